@@ -1,0 +1,30 @@
+// Compiles src into dist. With --if-stale it first installs what a fresh clone lacks, and skips what is up to date.
+import { execSync } from 'node:child_process';
+import { chmodSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+const run = (command) => execSync(command, { stdio: ['ignore', 2, 2] });
+const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const onlyIfStale = process.argv.includes('--if-stale');
+
+try {
+  const lacksPackages =
+    !changedAt('node_modules/typescript') ||
+    changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json') - 5000;
+  if (onlyIfStale && lacksPackages) run('npm ci --include=dev --ignore-scripts');
+
+  const sources = [
+    'tsconfig.json',
+    ...readdirSync('src', { recursive: true }).map((name) => join('src', name)),
+  ];
+  if (!onlyIfStale || sources.some((path) => changedAt(path) > changedAt('dist/cli.js'))) {
+    rmSync('dist', { recursive: true, force: true });
+    run(`"${process.execPath}" node_modules/typescript/bin/tsc --noEmitOnError`);
+    chmodSync('dist/cli.js', 0o755);
+  }
+} catch (error) {
+  console.error(error.message);
+  process.exit(1);
+}

@@ -1,0 +1,43 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+const SECOND = 1000;
+const MINUTE = 60 * SECOND;
+
+/** Sizes in bytes, times in milliseconds. docs/security.md explains them to users. */
+export const limits = {
+  manifestBytes: 4 * MiB,
+  imageConfigBytes: 16 * MiB,
+  indexDepth: 8,
+  headerBytes: 64 * KiB,
+  tokenBytes: 256 * KiB,
+  errorBytes: 16 * KiB,
+  listBytes: 16 * MiB,
+  connections: 4096,
+  openUploads: 256,
+  redirects: 8,
+
+  handshake: 10 * SECOND,
+  requestHeaders: 30 * SECOND,
+  // Longer than Go's 90 s, so that clients close first and never race us for an idle connection.
+  keepAlive: 2 * MINUTE,
+  stalledTransfer: 10 * MINUTE,
+  idleUpload: 15 * MINUTE,
+
+  // containerd 2.3 gives up after 30 s without headers, and Go follows nine redirects.
+  holdBeforeRedirect: 20 * SECOND,
+  holdRedirects: 9,
+
+  daemonGlance: 1900,
+  daemonAnswer: 15 * SECOND,
+  daemonProbe: 1500,
+  silentHungDelivery: MINUTE,
+  silentDelivery: 5 * MINUTE,
+
+  upstreamConnect: 5 * SECOND,
+  upstreamAnswer: 10 * SECOND,
+  upstreamBlobAnswer: MINUTE,
+  upstreamStall: 30 * SECOND,
+  upstreamWriteAnswer: 10 * MINUTE,
+  revalidate: 2 * SECOND,
+  revalidateTroubled: 200,
+} as const;

@@ -1,0 +1,66 @@
+export interface Flags {
+  config?: string;
+  listen?: string[];
+  registry?: string[];
+  dataDir?: string;
+  certsDir?: string;
+  logFormat?: string;
+}
+
+export interface Override {
+  path: string[];
+  value: unknown;
+  /** The flag or variable, for error messages. */
+  source: string;
+}
+
+export const splitList = (text: string): string[] => text.split(/[\s,]+/).filter(Boolean);
+const asText = (text: string): string => text;
+const asNumber = (text: string): unknown => (Number.isNaN(Number(text)) ? text : Number(text));
+
+function asBoolean(text: string): unknown {
+  if (/^(true|yes|on|1)$/i.test(text)) return true;
+  return /^(false|no|off|0)$/i.test(text) ? false : text;
+}
+
+const VARIABLES: Record<string, (text: string) => unknown> = {
+  listen: splitList,
+  dataDir: asText,
+  certsDir: asText,
+  'docker.host': asText,
+  'docker.transfer': asText,
+  'docker.prewarm': asBoolean,
+  'store.maxSize': asText,
+  'store.registry': asText,
+  'cluster.refreshNodes': asBoolean,
+  'access.clients': splitList,
+  'access.users': asText,
+  'access.hostnames': splitList,
+  upstreamProxy: asText,
+  tls: asBoolean,
+  'ca.nameConstraints': asBoolean,
+  'log.format': asText,
+  'log.level': asText,
+  drainSeconds: asNumber,
+};
+
+/** Variables, then flags: a later entry beats an earlier one. */
+export function overridesFrom(flags: Flags, env: NodeJS.ProcessEnv): Override[] {
+  const variables = Object.entries(VARIABLES).map(([key, read]) => {
+    const source = `AUTOREGISTRY_${key.replace(/\.|(?=[A-Z])/g, '_').toUpperCase()}`;
+    const text = env[source]?.trim();
+    return { path: key.split('.'), value: text ? read(text) : undefined, source };
+  });
+  return [
+    ...variables,
+    { path: ['listen'], value: flags.listen, source: '--listen' },
+    { path: ['dataDir'], value: flags.dataDir, source: '--data-dir' },
+    { path: ['certsDir'], value: flags.certsDir, source: '--certs-dir' },
+    { path: ['log', 'format'], value: flags.logFormat, source: '--log-format' },
+  ].filter(({ value }) => value !== undefined);
+}
+
+export function applyOverride(values: Record<string, unknown>, { path, value }: Override): void {
+  const [section = '', key] = path;
+  values[section] = key ? { ...(values[section] as object | undefined), [key]: value } : value;
+}

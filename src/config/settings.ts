@@ -1,0 +1,100 @@
+import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import envPaths from 'env-paths';
+import { UsageError } from './errors.js';
+import { explain } from './explain.js';
+import { applyOverride, type Flags, overridesFrom, splitList } from './overrides.js';
+import { type ProxyRules, proxyRules } from './proxy-rules.js';
+import { conflictIn, DEFAULT_REGISTRIES, defineRegistry, Registries, type Registry } from './registries.js';
+import { type CredentialSource, type ParsedSettings, settingsSchema } from './schema.js';
+import { parseRegistryHost } from './values.js';
+
+export interface Settings extends Omit<ParsedSettings, 'registries' | 'upstreamProxy'> {
+  file?: string;
+  dataDir: string;
+  certsDir: string;
+  registries: Registries;
+  upstreamProxy: ProxyRules;
+}
+
+type Fail = (path: string[], message: string) => UsageError;
+/** Makes the path at a key absolute. */
+type Anchor = <T extends string | undefined>(path: T, key?: string) => T;
+
+function anchorLogin<T extends { credentials: CredentialSource; caFile?: string }>(
+  owner: T,
+  anchor: Anchor,
+): T {
+  const { credentials, caFile } = owner;
+  return {
+    ...owner,
+    caFile: anchor(caFile),
+    credentials:
+      typeof credentials === 'string'
+        ? credentials
+        : { ...credentials, passwordFile: anchor(credentials.passwordFile) },
+  };
+}
+
+function buildRegistries(parsed: ParsedSettings, added: string[], anchor: Anchor, fail: Fail): Registries {
+  const registries = new Map<string, Registry>();
+  for (const [key, settings] of Object.entries(parsed.registries ?? {})) {
+    const name = parseRegistryHost(key)!;
+    const conflict = registries.has(name) ? `${name} is listed twice` : conflictIn(name, settings);
+    if (conflict) throw fail(['registries', key], conflict);
+    registries.set(name, defineRegistry(name, anchorLogin(settings, anchor)));
+  }
+  for (const host of [...(parsed.registries ? [] : DEFAULT_REGISTRIES), ...added]) {
+    const name = parseRegistryHost(host);
+    if (!name) throw new UsageError(`"${host}" is not a registry host like ghcr.io or localhost:5000`);
+    if (!registries.has(name)) registries.set(name, defineRegistry(name));
+  }
+  return new Registries([...registries.values()], !parsed.registries);
+}
+
+/** Flags beat variables, which beat the file. Paths in the file are relative to the file. */
+export async function loadSettings(flags: Flags, env: NodeJS.ProcessEnv = process.env): Promise<Settings> {
+  const folders = envPaths('autoregistry', { suffix: '' });
+  const usualFiles = [resolve('autoregistry.yaml'), join(folders.config, 'autoregistry.yaml')];
+  const file = flags.config ?? (env.AUTOREGISTRY_CONFIG || usualFiles.find((path) => existsSync(path)));
+  const contents = file ? (await import('./settings-file.js')).readSettingsFile(file) : undefined;
+  const values = { ...contents?.values };
+  const overrides = overridesFrom(flags, env);
+  for (const override of overrides) applyOverride(values, override);
+
+  const sourceOf = (path: string[]): string | undefined =>
+    overrides.findLast((override) => override.path.every((step, index) => step === path[index]))?.source;
+  const fail: Fail = (path, message) => {
+    const key = path.filter((step) => !/^\d+$/.test(step)).join('.');
+    return new UsageError(`${sourceOf(path) ?? `${contents?.locate(path)}: ${key}`}: ${message}`);
+  };
+  const anchor: Anchor = (path, key = '') => {
+    const base = file && !sourceOf(key.split('.')) ? dirname(file) : '.';
+    return (path && resolve(base, path.replace(/^~(?=$|[/\\])/, homedir()))) as typeof path;
+  };
+
+  const { data: parsed, error } = settingsSchema.safeParse(values);
+  if (!parsed) {
+    const problem = explain(error.issues);
+    throw fail(problem.path, problem.message);
+  }
+  const { access, tls } = parsed;
+  if (!access.users && Object.keys(access.repositories).length > 0) {
+    throw fail(['access', 'repositories'], 'rules for users need access.users');
+  }
+  const dataDir = anchor(parsed.dataDir, 'dataDir') ?? folders.data;
+  const added = flags.registry ?? splitList(env.AUTOREGISTRY_REGISTRY ?? '');
+  const upstreamProxy = proxyRules(parsed.upstreamProxy, env);
+  return {
+    ...parsed,
+    file: file && resolve(file),
+    dataDir,
+    certsDir: anchor(parsed.certsDir, 'certsDir') ?? join(dataDir, 'certs'),
+    registries: buildRegistries(parsed, added, anchor, fail),
+    store: anchorLogin(parsed.store, anchor),
+    access: { ...access, users: anchor(access.users, 'access.users') },
+    tls: typeof tls === 'boolean' ? tls : { certFile: anchor(tls.certFile), keyFile: anchor(tls.keyFile) },
+    upstreamProxy: { ...upstreamProxy, caFile: anchor(upstreamProxy.caFile) },
+  };
+}

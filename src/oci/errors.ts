@@ -1,0 +1,56 @@
+export type ErrorCode =
+  | 'BLOB_UNKNOWN'
+  | 'BLOB_UPLOAD_INVALID'
+  | 'BLOB_UPLOAD_UNKNOWN'
+  | 'DENIED'
+  | 'DIGEST_INVALID'
+  | 'MANIFEST_BLOB_UNKNOWN'
+  | 'MANIFEST_INVALID'
+  | 'MANIFEST_UNKNOWN'
+  | 'NAME_INVALID'
+  | 'NAME_UNKNOWN'
+  | 'SIZE_INVALID'
+  | 'TOOMANYREQUESTS'
+  | 'UNAUTHORIZED'
+  | 'UNAVAILABLE'
+  | 'UNKNOWN'
+  | 'UNSUPPORTED';
+
+/** A failure as a client will see it. */
+export class RegistryError extends Error {
+  constructor(
+    readonly status: number,
+    readonly code: ErrorCode,
+    message: string,
+    readonly headers: Record<string, string> = {},
+  ) {
+    super(message);
+  }
+}
+
+export function badGateway(message: string): RegistryError {
+  return new RegistryError(502, 'UNAVAILABLE', message);
+}
+
+export function denied(message: string): RegistryError {
+  return new RegistryError(403, 'DENIED', message);
+}
+
+export function manifestUnknown(name: string): RegistryError {
+  return new RegistryError(404, 'MANIFEST_UNKNOWN', `manifest unknown: ${name}`);
+}
+
+export function blobUnknown(digest: string): RegistryError {
+  return new RegistryError(404, 'BLOB_UNKNOWN', `blob unknown to registry: ${digest}`);
+}
+
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
+  return error instanceof Error ? error.message.trim() : String(error);
+}
+
+/** The `code` of a system or library error. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}

@@ -1,0 +1,99 @@
+import { z } from 'zod';
+import { type Algorithm, type Digest, digestOf, isDigest } from './digest.js';
+import { RegistryError } from './errors.js';
+
+export const OCI_MANIFEST = 'application/vnd.oci.image.manifest.v1+json';
+export const OCI_INDEX = 'application/vnd.oci.image.index.v1+json';
+export const OCI_CONFIG = 'application/vnd.oci.image.config.v1+json';
+export const OCI_LAYER = 'application/vnd.oci.image.layer.v1.tar';
+const MANIFEST_TYPES = [
+  'application/vnd.docker.distribution.manifest.v2+json',
+  'application/vnd.docker.distribution.manifest.list.v2+json',
+  OCI_MANIFEST,
+  OCI_INDEX,
+];
+export const ACCEPT_MANIFESTS = [...MANIFEST_TYPES, '*/*'].join(', ');
+
+const mediaType = z.string().regex(/^[\w!#$&^.+-]{1,127}\/[\w!#$&^.+-]{1,127}$/);
+const descriptor = z.object({
+  mediaType: z.string().optional(),
+  digest: z.custom<Digest>(isDigest, 'not a sha256 or sha512 digest'),
+  size: z.number().int().nonnegative(),
+  urls: z.array(z.string()).nullish(),
+  platform: z.object({ os: z.string().optional() }).nullish(),
+});
+const schema = z.object({
+  schemaVersion: z.literal(2),
+  mediaType: mediaType.or(z.literal('')).optional(),
+  artifactType: z.string().optional(),
+  config: descriptor.optional(),
+  layers: z.array(descriptor).nullish(),
+  manifests: z.array(descriptor).nullish(),
+  subject: descriptor.nullish(),
+  annotations: z.record(z.string(), z.string()).nullish(),
+});
+
+export type Descriptor = z.infer<typeof descriptor>;
+
+export interface Manifest {
+  /** Exactly as received. */
+  bytes: Buffer;
+  digest: Digest;
+  mediaType: string;
+  config?: Descriptor;
+  /** The config and the layers, less foreign layers, which no registry has to hold. */
+  blobs: Descriptor[];
+  children: Descriptor[];
+  subject?: Digest;
+  artifactType?: string;
+  annotations?: Record<string, string>;
+}
+
+function invalid(cause: string): RegistryError {
+  return new RegistryError(400, 'MANIFEST_INVALID', `manifest invalid: ${cause}`);
+}
+
+export function parseJson(text: Buffer | string): unknown {
+  try {
+    return JSON.parse(text.toString());
+  } catch {
+    return undefined;
+  }
+}
+
+export function parseManifest(bytes: Buffer, contentType?: string, algorithm?: Algorithm): Manifest {
+  const json = parseJson(bytes);
+  if (json === undefined) throw invalid('not JSON');
+  const { data, error } = schema.safeParse(json);
+  if (!data) throw invalid(`${error.issues[0]?.path.join('.')}: ${error.issues[0]?.message}`);
+  if (!data.config && data.manifests === undefined) throw invalid('it has neither config nor manifests');
+  const declared = MANIFEST_TYPES.find((type) => type === contentType?.split(';')[0]?.trim());
+  const layers = (data.layers ?? []).filter((layer) => !layer.urls?.length);
+  return {
+    bytes,
+    digest: digestOf(bytes, algorithm),
+    mediaType: data.mediaType || declared || (data.config ? OCI_MANIFEST : OCI_INDEX),
+    config: data.config,
+    blobs: data.config ? [data.config, ...layers] : layers,
+    children: data.manifests ?? [],
+    subject: data.subject?.digest,
+    artifactType: data.artifactType || data.config?.mediaType,
+    annotations: data.annotations ?? undefined,
+  };
+}
+
+/** An image manifest for content that came without one. */
+export function composeManifest(config: Descriptor, layers: Descriptor[], annotations?: object): Manifest {
+  const json = { schemaVersion: 2, mediaType: OCI_MANIFEST, config, layers, annotations };
+  return parseManifest(Buffer.from(JSON.stringify(json)));
+}
+
+const imageConfig = z.object({
+  rootfs: z.object({ diff_ids: z.array(z.custom<Digest>(isDigest)).nullish() }),
+});
+
+/** The digests of an image's uncompressed layers, or nothing if these bytes are no image config. */
+export function diffIdsOf(config: Buffer): Digest[] | undefined {
+  const { data } = imageConfig.safeParse(parseJson(config));
+  return data && (data.rootfs.diff_ids ?? []);
+}

@@ -1,0 +1,18 @@
+import { createHash } from 'node:crypto';
+import { algorithmOf, type Digest, hexOf } from './digest.js';
+import { badGateway } from './errors.js';
+
+/** Passes a stream on, but keeps back its end until the digest is right: wrong content never completes. */
+export async function* verified(chunks: AsyncIterable<Buffer>, digest: Digest): AsyncGenerator<Buffer> {
+  const hash = createHash(algorithmOf(digest));
+  let held: Buffer | undefined;
+  for await (const chunk of chunks) {
+    if (chunk.length === 0) continue;
+    hash.update(chunk);
+    if (held) yield held;
+    held = chunk;
+  }
+  if (hash.digest('hex') !== hexOf(digest))
+    throw badGateway(`the bytes sent for ${digest} have another digest`);
+  if (held) yield held;
+}
