@@ -1,0 +1,99 @@
+import type { Digest } from '../oci/digest.js';
+import type { LogEntry } from './log.js';
+
+/** Where content came from, as the X-Autoregistry-Source header says it. */
+export type Source = 'local' | 'pushed' | 'cache' | 'upstream' | 'offline';
+
+export const SOURCE_LABELS: Record<Source, string> = {
+  local: 'local build',
+  pushed: 'pushed by hand',
+  cache: 'cache',
+  upstream: 'upstream',
+  offline: 'offline copy',
+};
+
+export interface Pull {
+  time: string;
+  image: string;
+  digest: Digest;
+  source: Source;
+  ms: number;
+  client: string;
+  user?: string;
+}
+
+export interface Task {
+  kind: 'delivery' | 'pull';
+  name: string;
+  bytes: number;
+  total?: number;
+}
+
+type DeliveryObserver = (method: string, seconds: number) => void;
+
+const RECENT = 30;
+
+function remember<T>(list: T[], item: T): void {
+  list.unshift(item);
+  list.length = Math.min(list.length, RECENT);
+}
+
+/** A count for each of a small, fixed set of labels. */
+export class Tally<Label extends string> extends Map<Label, number> {
+  add(label: Label, amount = 1): void {
+    this.set(label, this.of(label) + amount);
+  }
+
+  of(label: Label): number {
+    return this.get(label) ?? 0;
+  }
+}
+
+/** What the proxy is doing and has done, for the page, the metrics and `doctor`. */
+export class Activity {
+  readonly tasks = new Set<Task>();
+  readonly recentPulls: Pull[] = [];
+  readonly recentProblems: LogEntry[] = [];
+  readonly pulls = new Tally<Source>();
+  readonly bytes = new Tally<Source>();
+  readonly deliveries = new Tally<'ok' | 'failed'>();
+  readonly upstreamErrors = new Tally<string>();
+  readonly refusals = new Tally<string>();
+  readonly tunnels = { open: 0, total: 0 };
+  /** Clients whose latest handshake refused our certificate. */
+  readonly distrustfulClients = new Set<string>();
+  private readonly unobserved: Parameters<DeliveryObserver>[] = [];
+  private observer?: DeliveryObserver;
+
+  delivered(method: string, milliseconds: number): void {
+    this.deliveries.add('ok');
+    if (this.observer) this.observer(method, milliseconds / 1000);
+    else if (this.unobserved.length < 10_000) this.unobserved.push([method, milliseconds / 1000]);
+  }
+
+  /** The observer also gets the deliveries from before it came. */
+  observeDeliveries(observer: DeliveryObserver): void {
+    this.observer = observer;
+    for (const delivery of this.unobserved.splice(0)) observer(...delivery);
+  }
+
+  pulled(pull: Pull): void {
+    this.pulls.add(pull.source);
+    remember(this.recentPulls, pull);
+  }
+
+  problem({ level, time, msg }: LogEntry): void {
+    const repeated = this.recentProblems.findIndex((entry) => entry.msg === msg);
+    if (repeated >= 0) this.recentProblems.splice(repeated, 1);
+    remember(this.recentProblems, { level, time, msg });
+  }
+
+  async track<T>(task: Task, work: () => Promise<T>): Promise<T> {
+    this.tasks.add(task);
+    try {
+      return await work();
+    } finally {
+      this.tasks.delete(task);
+    }
+  }
+}
