@@ -1,0 +1,143 @@
+import { createReadStream } from 'node:fs';
+import { rm } from 'node:fs/promises';
+import { type Digest, digestOf, hashName } from '../oci/digest.js';
+import { badGateway } from '../oci/errors.js';
+import { composeManifest, type Descriptor, OCI_LAYER, parseJson } from '../oci/manifest.js';
+import { type ByteRange, sliceStream } from '../oci/range.js';
+import { verified } from '../oci/verified.js';
+import { RemoteRepository, type Send } from './remote-repository.js';
+import { StagedBlob } from './staged-blob.js';
+import {
+  checkFormat,
+  type Content,
+  FORMAT_VERSION,
+  type RecordKey,
+  type Records,
+  type Store,
+} from './store.js';
+
+const EMPTY = Buffer.from('{}');
+const NOTHING: Descriptor = {
+  mediaType: 'application/vnd.autoregistry.v1+json',
+  digest: digestOf(EMPTY),
+  size: 2,
+};
+const RECORD = 'autoregistry.record';
+const FORMAT: RecordKey = { table: 'format', group: '', name: '' };
+
+/** A record is a small manifest with the JSON in an annotation, under a tag made from its key. */
+class RegistryRecords implements Records {
+  private readonly prepared = new Set<string>();
+
+  constructor(private readonly repositoryFor: (table: string) => RemoteRepository) {}
+
+  private async read(table: string, tag: string): Promise<unknown> {
+    const manifest = await this.repositoryFor(table).getManifest(tag);
+    return parseJson(manifest?.annotations?.[RECORD] ?? '');
+  }
+
+  async write(table: string, tag: string, annotations: object, layer = NOTHING): Promise<void> {
+    const repository = this.repositoryFor(table);
+    if (!this.prepared.has(table)) await repository.putBlob(NOTHING.digest, NOTHING.size, () => EMPTY);
+    this.prepared.add(table);
+    try {
+      await repository.putManifest(tag, composeManifest(NOTHING, [layer], annotations));
+    } catch (error) {
+      // The registry may have been wiped.
+      this.prepared.delete(table);
+      throw error;
+    }
+  }
+
+  private static tagOf({ group, name }: RecordKey): string {
+    return `${hashName(group)}-${hashName(name)}`;
+  }
+
+  get(key: RecordKey): Promise<unknown> {
+    return this.read(key.table, RegistryRecords.tagOf(key));
+  }
+
+  put(key: RecordKey, value: object): Promise<void> {
+    return this.write(key.table, RegistryRecords.tagOf(key), { [RECORD]: JSON.stringify(value) });
+  }
+
+  /** Writes an empty record, since many registries don't allow deletes. */
+  delete(key: RecordKey): Promise<void> {
+    return this.write(key.table, RegistryRecords.tagOf(key), {});
+  }
+
+  async *list(table: string, group?: string): AsyncGenerator<unknown> {
+    const prefix = group === undefined ? '' : hashName(group);
+    for await (const tag of this.repositoryFor(table).tags()) {
+      const value = tag.startsWith(prefix) ? await this.read(table, tag) : undefined;
+      if (value !== undefined) yield value;
+    }
+  }
+}
+
+/** Keeps everything in an OCI registry, so that replicas hold no state. */
+export class RegistryStore implements Store {
+  readonly records: RegistryRecords;
+  private readonly content: RemoteRepository;
+
+  private constructor(
+    url: URL,
+    sendFor: (repository: string) => Send,
+    private readonly scratch: string,
+  ) {
+    const prefix = url.pathname.replace(/^\/(v2(\/|$))?|\/$/g, '') || 'autoregistry';
+    const repositoryFor = (name: string): RemoteRepository =>
+      new RemoteRepository(sendFor(`${prefix}/${name}`), `${prefix}/${name}`, `the store at ${url.host}`);
+    this.records = new RegistryRecords(repositoryFor);
+    this.content = repositoryFor('content');
+  }
+
+  static async open(
+    url: URL,
+    sendFor: (repository: string) => Send,
+    scratch: string,
+  ): Promise<RegistryStore> {
+    const store = new RegistryStore(url, sendFor, scratch);
+    const format = await store.records.get(FORMAT);
+    if (format) checkFormat(format, url.href);
+    else await store.records.put(FORMAT, { version: FORMAT_VERSION });
+    await rm(scratch, { recursive: true, force: true });
+    return store;
+  }
+
+  sizeOf(digest: Digest): Promise<number | undefined> {
+    return this.content.blobSize(digest);
+  }
+
+  async open(digest: Digest): Promise<(Content & { size: number }) | undefined> {
+    const size = await this.sizeOf(digest);
+    if (size === undefined) return undefined;
+    return { size, read: (range) => this.read(digest, range), close: () => Promise.resolve() };
+  }
+
+  private async *read(digest: Digest, range?: ByteRange): AsyncGenerator<Buffer> {
+    const reply = await this.content.getBlob(
+      digest,
+      range ? { range: `bytes=${range.start}-${range.end - 1}` } : {},
+    );
+    if (!reply) throw badGateway(`${this.content.description} lost ${digest}`);
+    if (!range) yield* verified(reply.body, digest);
+    else yield* reply.status === 206 ? reply.body : sliceStream(reply.body, range);
+  }
+
+  stage(): Promise<StagedBlob> {
+    return StagedBlob.create(this.scratch);
+  }
+
+  async add(staged: StagedBlob, digest: Digest): Promise<void> {
+    await staged.verify(digest);
+    await this.content.putBlob(digest, staged.size, () => createReadStream(staged.path));
+    // The registry's garbage collector removes a blob that no tagged manifest names.
+    const layer = { mediaType: OCI_LAYER, digest, size: staged.size };
+    await this.records.write('content', digest.replace(':', '-').slice(0, 128), {}, layer);
+  }
+
+  async check(): Promise<void> {
+    checkFormat(await this.records.get(FORMAT), this.content.description);
+  }
+}

@@ -1,0 +1,83 @@
+import type { Readable } from 'node:stream';
+import { limits } from '../config/limits.js';
+import type { Digest } from '../oci/digest.js';
+import { badGateway } from '../oci/errors.js';
+import { ACCEPT_MANIFESTS, type Manifest, parseJson, parseManifest } from '../oci/manifest.js';
+import { readAtMost } from '../oci/range.js';
+
+export interface Reply {
+  status: number;
+  headers: Record<string, string | undefined>;
+  body: Readable;
+  /** Gives the connection back without reading the body. */
+  discard(): void;
+}
+
+export interface Call {
+  method: string;
+  path: string;
+  headers?: Record<string, string>;
+  body?: Buffer | Readable;
+}
+
+/** Sends a request with whatever login the registry needs. */
+export type Send = (call: Call) => Promise<Reply>;
+
+/** One repository of a registry that we read and write. */
+export class RemoteRepository {
+  constructor(
+    private readonly send: Send,
+    readonly path: string,
+    readonly description: string,
+  ) {}
+
+  private async call(call: Call): Promise<Reply | undefined> {
+    const path = /^(\/|https?:)/.test(call.path) ? call.path : `/v2/${this.path}/${call.path}`;
+    const reply = await this.send({ ...call, path });
+    if (reply.status < 300) return reply;
+    reply.discard();
+    if (reply.status === 404 && (call.method === 'GET' || call.method === 'HEAD')) return undefined;
+    throw badGateway(`${this.description} answered ${reply.status} to ${call.method} ${path.split('?')[0]}`);
+  }
+
+  async blobSize(digest: Digest): Promise<number | undefined> {
+    const reply = await this.call({ method: 'HEAD', path: `blobs/${digest}` });
+    reply?.discard();
+    return reply && Number(reply.headers['content-length']);
+  }
+
+  getBlob(digest: Digest, headers: Record<string, string>): Promise<Reply | undefined> {
+    return this.call({ method: 'GET', path: `blobs/${digest}`, headers });
+  }
+
+  async putBlob(digest: Digest, size: number, body: () => Buffer | Readable): Promise<void> {
+    if ((await this.blobSize(digest)) !== undefined) return;
+    const opened = await this.call({ method: 'POST', path: 'blobs/uploads/' });
+    opened?.discard();
+    const location = opened?.headers.location ?? '';
+    const path = `${location}${location.includes('?') ? '&' : '?'}digest=${digest}`;
+    const headers = { 'content-type': 'application/octet-stream', 'content-length': String(size) };
+    (await this.call({ method: 'PUT', path, headers, body: body() }))?.discard();
+  }
+
+  async getManifest(reference: string): Promise<Manifest | undefined> {
+    const headers = { accept: ACCEPT_MANIFESTS };
+    const reply = await this.call({ method: 'GET', path: `manifests/${reference}`, headers });
+    return reply && parseManifest(await readAtMost(reply.body, limits.manifestBytes, 'a manifest'));
+  }
+
+  async putManifest(reference: string, { bytes, mediaType }: Manifest): Promise<void> {
+    const headers = { 'content-type': mediaType };
+    (await this.call({ method: 'PUT', path: `manifests/${reference}`, headers, body: bytes }))?.discard();
+  }
+
+  async *tags(): AsyncGenerator<string> {
+    for (let path: string | undefined = 'tags/list'; path;) {
+      const reply = await this.call({ method: 'GET', path });
+      if (!reply) return;
+      const page = parseJson(await readAtMost(reply.body, limits.listBytes, 'a tag list'));
+      yield* (page as { tags?: string[] } | undefined)?.tags ?? [];
+      path = /<([^>]+)>/.exec(reply.headers.link ?? '')?.[1];
+    }
+  }
+}

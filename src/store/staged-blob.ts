@@ -1,0 +1,113 @@
+import { createHash, randomUUID } from 'node:crypto';
+import { type FileHandle, mkdir, open, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { algorithmOf, type Digest } from '../oci/digest.js';
+import { RegistryError } from '../oci/errors.js';
+import type { ByteRange } from '../oci/range.js';
+import { readRange } from './file-reader.js';
+
+/** How far the sender may run ahead of the disk. */
+const WRITE_AHEAD = 256 * 1024;
+/** Flushing as we go leaves little for the flush that the client waits on. */
+const FLUSH_EVERY = 32 * 1024 * 1024;
+
+/** Content on its way into the store: a temporary file, hashed as it is written. */
+export class StagedBlob {
+  /** Bytes accepted. */
+  size = 0;
+  /** Bytes that are in the file, and so can be read. */
+  written = 0;
+  onWritten?: () => void;
+  private readonly hash = createHash('sha256');
+  private queue: Buffer[] = [];
+  private writing?: Promise<void>;
+  private failure?: Error;
+  private flushedAt = 0;
+
+  private constructor(
+    readonly path: string,
+    private readonly file: FileHandle,
+  ) {}
+
+  static async create(folder: string): Promise<StagedBlob> {
+    await mkdir(folder, { recursive: true });
+    const path = join(folder, randomUUID());
+    return new StagedBlob(path, await open(path, 'wx+', 0o600));
+  }
+
+  /** Keeps the chunk until it is written, so the caller must not reuse it. */
+  async write(chunk: Buffer): Promise<void> {
+    if (this.failure) throw this.failure;
+    this.size += chunk.length;
+    this.queue.push(chunk);
+    this.writing ??= this.drain();
+    this.hash.update(chunk);
+    if (this.size - this.written > WRITE_AHEAD) await this.writing;
+  }
+
+  async writeAll(chunks: AsyncIterable<Buffer>): Promise<void> {
+    for await (const chunk of chunks) await this.write(chunk);
+  }
+
+  private async drain(): Promise<void> {
+    try {
+      while (this.queue.length > 0) {
+        const batch = this.queue;
+        const end = this.size;
+        this.queue = [];
+        const { bytesWritten } = await this.file.writev(batch, this.written);
+        this.written += bytesWritten;
+        // Writing the rest of a short write brings out its cause, such as a full disk.
+        if (this.written < end) this.queue.unshift(Buffer.concat(batch).subarray(bytesWritten));
+        if (this.written - this.flushedAt > FLUSH_EVERY) {
+          this.flushedAt = this.written;
+          this.file.datasync().catch((error: Error) => (this.failure ??= error));
+        }
+        this.onWritten?.();
+      }
+    } catch (error) {
+      this.failure = error as Error;
+    }
+    this.writing = undefined;
+  }
+
+  private async settle(): Promise<void> {
+    await this.writing;
+    if (this.failure) throw this.failure;
+  }
+
+  sha256(): Digest {
+    return `sha256:${this.hash.copy().digest('hex')}`;
+  }
+
+  async verify(expected: Digest): Promise<void> {
+    await this.settle();
+    let actual = this.sha256();
+    if (algorithmOf(expected) === 'sha512') {
+      const hash = createHash('sha512');
+      for await (const chunk of this.read({ start: 0, end: this.size })) hash.update(chunk);
+      actual = `sha512:${hash.digest('hex')}`;
+    }
+    if (actual !== expected) {
+      throw new RegistryError(400, 'DIGEST_INVALID', `the content has digest ${actual}, not ${expected}`);
+    }
+  }
+
+  /** Without this, a power cut could leave a short file under the digest's name. */
+  async flush(): Promise<void> {
+    await this.file.datasync();
+    await this.settle();
+  }
+
+  /** Works until `close`, also after the store has taken the file. */
+  read(range: ByteRange): AsyncIterable<Buffer> {
+    return readRange(this.file, range);
+  }
+
+  async close(): Promise<void> {
+    await this.writing;
+    await this.file.close().catch(() => undefined);
+    // What can't be removed now is swept at the next start.
+    await rm(this.path, { force: true }).catch(() => undefined);
+  }
+}
