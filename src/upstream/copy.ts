@@ -1,0 +1,42 @@
+import { Readable } from 'node:stream';
+import { limits } from '../config/limits.js';
+import { type Credentials, scopeOf } from '../oci/auth.js';
+import type { Digest } from '../oci/digest.js';
+import type { Library } from '../store/library.js';
+import { RemoteRepository, type Send } from '../store/remote-repository.js';
+import type { Identity } from './endpoint.js';
+import type { Upstream } from './upstream.js';
+
+export function writerFor(upstream: Upstream, path: string, identity: Identity): Send {
+  return (call) => {
+    const timeout = call.body instanceof Readable ? limits.upstreamWriteAnswer : undefined;
+    return upstream.home.send({ ...call, scopes: [scopeOf(path, 'pull,push')], identity, timeout });
+  };
+}
+
+async function* copied(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  for await (const chunk of chunks) yield Buffer.from(chunk);
+}
+
+/** Pushes a stored image to upstream, in the daemon's place and with the login that the daemon would get. */
+export async function copyToUpstream(
+  library: Library,
+  digest: Digest,
+  to: { upstream: Upstream; path: string; reference: string; credentials?: Credentials },
+): Promise<void> {
+  const { upstream, path, credentials } = to;
+  const identity: Identity = credentials ? { kind: 'client', credentials } : { kind: 'anonymous' };
+  const remote = new RemoteRepository(writerFor(upstream, path, identity), path, upstream.home.url.host);
+  const root = await library.manifest(digest);
+  if (!root) throw new Error(`${digest} left the store`);
+  const { manifests, blobs } = await library.tree(root);
+  for (const blob of blobs) {
+    const content = await library.open(blob);
+    if (!content) throw new Error(`${blob} left the store`);
+    const body = (): Readable => Readable.from(copied(content.read()), { objectMode: false });
+    await remote.putBlob(blob, content.size, body).finally(() => content.close());
+  }
+  for (const manifest of manifests.toReversed()) {
+    await remote.putManifest(manifest === root ? to.reference : manifest.digest, manifest);
+  }
+}
