@@ -1,0 +1,87 @@
+import { spawn } from 'node:child_process';
+import { Agent } from 'node:http';
+import { connect, isIP } from 'node:net';
+import { join } from 'node:path';
+import { Duplex } from 'node:stream';
+import { connect as connectTls } from 'node:tls';
+import { readTextIfPresent } from '../config/text-file.js';
+import { hostnameOf } from '../oci/reference.js';
+import type { DaemonAddress } from './locate.js';
+
+/** Through the user's own ssh, as the docker CLI does, so that ~/.ssh/config and known_hosts apply. */
+function connectSsh(url: URL): Duplex {
+  const login = [
+    ...(url.username ? ['-l', decodeURIComponent(url.username)] : []),
+    ...(url.port ? ['-p', url.port] : []),
+  ];
+  const socket = decodeURIComponent(url.pathname).replaceAll("'", "'\\''");
+  const remote = [
+    'docker',
+    ...(socket.length > 1 ? ['--host', `'unix://${socket}'`] : []),
+    'system',
+    'dial-stdio',
+  ];
+  const options = ['-T', '-o', 'BatchMode=yes', '-o', 'ConnectTimeout=10'];
+  const ssh = spawn('ssh', [...options, ...login, '--', hostnameOf(url.host), ...remote], {
+    windowsHide: true,
+  });
+  let complaint = '';
+  const stream = new Duplex({
+    read: () => void ssh.stdout.resume(),
+    write: (chunk: Buffer, _, done) => void ssh.stdin.write(chunk, () => done()),
+    destroy(error, done) {
+      ssh.kill();
+      done(error);
+    },
+  });
+  ssh.stdin.on('error', () => undefined);
+  ssh.stdout.on('data', (chunk) => stream.push(chunk) || ssh.stdout.pause());
+  ssh.stderr.on('data', (chunk: Buffer) => (complaint = (complaint + chunk.toString()).slice(-300)));
+  ssh.on('error', (error) => stream.destroy(new Error(`cannot run ssh: ${error.message}`)));
+  ssh.on('close', (code) =>
+    code ? stream.destroy(new Error(`ssh failed: ${complaint.trim()}`)) : stream.push(null),
+  );
+  // The HTTP agent calls these on whatever it pools.
+  const ignored = (): Duplex => stream;
+  return Object.assign(stream, { setKeepAlive: ignored, setTimeout: ignored, ref: ignored, unref: ignored });
+}
+
+function connectTo({ url, tls }: DaemonAddress): Duplex {
+  const path = /^(?:unix|npipe):\/\/(.+)$/.exec(url)?.[1];
+  if (path) return connect(path);
+  const parsed = new URL(url);
+  if (parsed.protocol === 'ssh:') return connectSsh(parsed);
+  const host = hostnameOf(parsed.host);
+  const port = Number(parsed.port || (tls ? 2376 : 2375));
+  if (!tls) return connect({ host, port, noDelay: true });
+  const [ca, cert, key] = ['ca', 'cert', 'key'].map((name) =>
+    readTextIfPresent(join(tls.folder, `${name}.pem`), 'the TLS file'),
+  );
+  return connectTls({
+    host,
+    port,
+    ca,
+    cert,
+    key,
+    rejectUnauthorized: tls.verify,
+    servername: isIP(host) ? undefined : host,
+  });
+}
+
+/** Kept-alive connections to a daemon, over any of Docker's transports. */
+export class DaemonAgent extends Agent {
+  constructor(private readonly address: DaemonAddress) {
+    super({ keepAlive: true, maxFreeSockets: 8, maxSockets: 64 });
+  }
+
+  override createConnection(): Duplex {
+    try {
+      return connectTo(this.address);
+    } catch (error) {
+      // The agent expects a failure as an event, after it has put its listeners on.
+      const failed = new Duplex({ read: () => undefined, write: () => undefined });
+      setImmediate(() => failed.destroy(error as Error));
+      return failed.on('error', () => undefined);
+    }
+  }
+}

@@ -1,0 +1,127 @@
+import { createHash } from 'node:crypto';
+import type { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import { limits } from '../config/limits.js';
+import { type Digest, digestOf } from '../oci/digest.js';
+import { composeManifest, diffIdsOf, type Manifest, OCI_CONFIG, OCI_LAYER } from '../oci/manifest.js';
+import { readAtMost } from '../oci/range.js';
+import type { Library } from '../store/library.js';
+
+// Reads `docker save`, in the layouts of Docker 20.10, of Podman and of OCI. Entries are stored by
+// their digest and the image is found by its id, so names are never paths and links need no following.
+
+/** Entries up to this size wait in memory until we know whether the image needs them. */
+const SMALL = 64 * 1024;
+const MOST_HELD = 16 * 1024 * 1024;
+
+export interface ArchiveRequest {
+  id: Digest;
+  diffIds: Digest[];
+  open(): Promise<Readable>;
+  progress(bytes: number): void;
+}
+
+function digestInName(name: string): Digest | undefined {
+  const hex = /(?:^|\/)([0-9a-f]{64})(?:\.json|\.tar)?$/.exec(name)?.[1];
+  return hex ? `sha256:${hex}` : undefined;
+}
+
+async function hashOf(chunks: AsyncIterable<Buffer>): Promise<Digest> {
+  const hash = createHash('sha256');
+  for await (const chunk of chunks) hash.update(chunk);
+  return `sha256:${hash.digest('hex')}`;
+}
+
+class ArchiveReader {
+  private readonly held = new Map<Digest, Buffer>();
+  private heldBytes = 0;
+  /** An entry was taken for a stored layer of the same size, and was another. */
+  guessedWrong = false;
+
+  constructor(
+    private readonly library: Library,
+    private readonly request: ArchiveRequest,
+    private readonly storedLayerSizes: Set<number | undefined>,
+  ) {}
+
+  async read(): Promise<void> {
+    const entries = (await import('tar-stream')).extract();
+    const source = await this.request.open();
+    let bytes = 0;
+    const feeding = pipeline(source, entries);
+    source.on('data', (chunk: Buffer) => this.request.progress((bytes += chunk.length)));
+    const consume = async (): Promise<void> => {
+      for await (const entry of entries) {
+        const { type, name, size = 0 } = entry.header;
+        if (type === 'file') await this.take(name, size, entry as AsyncIterable<Buffer> & { resume(): void });
+        else entry.resume();
+      }
+    };
+    await Promise.all([consume(), feeding]).finally(() => source.destroy());
+  }
+
+  private async take(
+    name: string,
+    size: number,
+    entry: AsyncIterable<Buffer> & { resume(): void },
+  ): Promise<void> {
+    const named = digestInName(name);
+    if (named ? await this.library.has(named) : !name.endsWith('layer.tar')) return void entry.resume();
+    if (size <= SMALL && this.heldBytes < MOST_HELD) {
+      const bytes = await readAtMost(entry, SMALL, name);
+      this.held.set(digestOf(bytes), bytes);
+      this.heldBytes += size;
+    } else if (!named && this.storedLayerSizes.has(size)) {
+      // Docker 20.10's names don't tell a layer's digest. Its size almost always does.
+      if (!(await this.library.has(await hashOf(entry)))) this.guessedWrong = true;
+    } else {
+      await this.library.addStream(entry, named);
+    }
+  }
+
+  private async keep(digest: Digest): Promise<void> {
+    const bytes = this.held.get(digest);
+    this.held.delete(digest);
+    if (bytes) await this.library.addBytes(bytes, digest);
+  }
+
+  /** The manifest or index that the id names; or, where the id names a config, a manifest made for it. */
+  async assemble(): Promise<Manifest> {
+    const { id } = this.request;
+    await this.keep(id);
+    const root = await this.library.bytes(id, limits.imageConfigBytes);
+    if (!root) throw new Error(`the archive does not hold ${id}`);
+    const diffIds = diffIdsOf(root);
+    if (!diffIds) return this.keepTree((await this.library.manifest(id))!);
+    const layers = [];
+    for (const digest of diffIds) {
+      await this.keep(digest);
+      const size = await this.library.store.sizeOf(digest);
+      if (size === undefined) throw new Error(`the archive does not hold the layer ${digest}`);
+      layers.push({ mediaType: OCI_LAYER, digest, size });
+    }
+    const manifest = composeManifest({ mediaType: OCI_CONFIG, digest: id, size: root.length }, layers);
+    await this.library.addBytes(manifest.bytes);
+    return manifest;
+  }
+
+  private async keepTree(root: Manifest): Promise<Manifest> {
+    for (;;) {
+      const waiting = (await this.library.tree(root)).missing.filter((digest) => this.held.has(digest));
+      if (waiting.length === 0) return root;
+      await Promise.all(waiting.map((digest) => this.keep(digest)));
+    }
+  }
+}
+
+/** Streams an image's archive into the store, writing no blob that is there already. */
+export async function importArchive(library: Library, request: ArchiveRequest): Promise<Manifest> {
+  const sizes = await Promise.all(request.diffIds.map((digest) => library.store.sizeOf(digest)));
+  let reader = new ArchiveReader(library, request, new Set(sizes));
+  await reader.read();
+  if (reader.guessedWrong) {
+    reader = new ArchiveReader(library, request, new Set());
+    await reader.read();
+  }
+  return reader.assemble();
+}

@@ -1,0 +1,209 @@
+import { limits } from '../config/limits.js';
+import type { Settings } from '../config/settings.js';
+import { type Digest, shortDigest } from '../oci/digest.js';
+import { badGateway, messageOf } from '../oci/errors.js';
+import type { Manifest } from '../oci/manifest.js';
+import type { Activity } from '../status/activity.js';
+import { formatBytes, formatDuration } from '../status/format.js';
+import type { Log } from '../status/log.js';
+import type { DeliveryRow } from '../store/catalog.js';
+import type { Library } from '../store/library.js';
+import { SingleFlight } from '../store/single-flight.js';
+import { importArchive } from './archive.js';
+import type { LocalImage } from './images.js';
+import { exportIsFaster, rememberLayers } from './layer-memory.js';
+import type { PushRoute } from './push-route.js';
+import type { Transfer } from './push.js';
+import type { Supervisor } from './supervise.js';
+
+type Method = DeliveryRow['method'];
+
+/** An export goes first, so that an image keeps its digest when a push follows to warm the daemon up. */
+const METHODS: Method[] = ['export', 'push'];
+const IDLE_BEFORE_WARM_UP = 3000;
+
+export const contentOf = (row: DeliveryRow): Digest[] => [
+  ...row.manifests.map(({ digest }) => digest),
+  ...row.blobs,
+];
+
+interface Parts {
+  transfer: Settings['docker']['transfer'];
+  library: Library;
+  route: PushRoute;
+  supervisor: Supervisor;
+  activity: Activity;
+  log: Log;
+}
+
+/** Brings images from the daemon into the store: one delivery an image, shared by all who wait for it. */
+export class Deliveries {
+  /** Deliveries that a client may be waiting for. */
+  awaited = 0;
+  private readonly flights = new SingleFlight<DeliveryRow>();
+  private readonly toWarmUp = new Map<string, LocalImage>();
+  private warmUpTimer?: NodeJS.Timeout;
+  private closed = false;
+
+  constructor(private readonly parts: Parts) {}
+
+  /** The record of an earlier delivery, if all of its content is still stored. */
+  async recorded(image: LocalImage, methods = METHODS): Promise<DeliveryRow | undefined> {
+    const { library } = this.parts;
+    for (const method of methods) {
+      const row = await library.catalog.deliveries.get(image.id, method);
+      if (row?.parts === image.parts && (await library.hasAll(contentOf(row)))) return row;
+    }
+    return undefined;
+  }
+
+  async deliver(image: LocalImage): Promise<DeliveryRow> {
+    return (
+      (await this.recorded(image)) ??
+      this.awaiting(this.flights.run(`${image.id}${image.parts}`, () => this.choose(image)))
+    );
+  }
+
+  /** Delivers in whichever way brings out a given digest. The two ways give different ones. */
+  async reproduce(image: LocalImage, digest: Digest): Promise<DeliveryRow | undefined> {
+    const { catalog } = this.parts.library;
+    const earlier = await Promise.all(METHODS.map((method) => catalog.deliveries.get(image.id, method)));
+    const known = earlier.find((row) => row && contentOf(row).includes(digest))?.method;
+    // Only a push compresses as the classic store's own pushes did; only an export keeps a partial index.
+    const pushable = !image.partial && (await this.mayPush(image));
+    const method = pushable && known !== 'export' ? 'push' : 'export';
+    if (method === 'export' && !known && !(await image.engine.info()).containerdStore) return undefined;
+    const row = await this.awaiting(this.by(method, image));
+    return contentOf(row).includes(digest) ? row : undefined;
+  }
+
+  private async awaiting<T>(work: Promise<T>): Promise<T> {
+    this.awaited++;
+    return work.finally(() => this.awaited--);
+  }
+
+  private async mayPush({ engine }: LocalImage): Promise<boolean> {
+    const { transfer, route } = this.parts;
+    if (transfer === 'push') return route.isOpen(engine, limits.daemonAnswer);
+    return transfer === 'auto' && !engine.isPodman && route.isOpen(engine);
+  }
+
+  private async choose(image: LocalImage): Promise<DeliveryRow> {
+    const { transfer, library } = this.parts;
+    const mayPush = await this.mayPush(image);
+    if (transfer === 'push' && !mayPush) {
+      throw badGateway(
+        "daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto",
+      );
+    }
+    if (!mayPush) return this.by('export', image);
+    const { containerdStore } = await image.engine.info();
+    if (transfer === 'auto' && !containerdStore && (await exportIsFaster(library, image))) {
+      const row = await this.by('export', image);
+      this.warmUpLater(image);
+      return row;
+    }
+    // A push would pick one platform by itself, or fail, where an export sends all that there are.
+    if (transfer === 'auto' && image.partial) return this.by('export', image);
+    return this.by('push', image).catch((error: unknown) => {
+      // Before Docker 28, that failure is the only sign of a partial image.
+      if (transfer === 'auto' && containerdStore && /content digest \S+ not found/.test(messageOf(error))) {
+        return this.by('export', image);
+      }
+      throw error;
+    });
+  }
+
+  private by(method: Method, image: LocalImage): Promise<DeliveryRow> {
+    const { library, supervisor, activity, log } = this.parts;
+    const run = async (): Promise<DeliveryRow> => {
+      const started = performance.now();
+      const root = await supervisor.run(image, image.name, (transfer) => this.fetch(method, image, transfer));
+      const { row, size } = await this.record(method, image, root);
+      const ms = Math.round(performance.now() - started);
+      activity.delivered(method, ms);
+      log.info(
+        { event: 'delivery', image: image.name, id: image.id, digest: row.digest, method, ms },
+        `delivered ${image.name} (${shortDigest(image.id)}, ${formatBytes(size)}) by ${method} in ${formatDuration(ms)}`,
+      );
+      return row;
+    };
+    return this.flights.run(`${image.id}${image.parts} ${method}`, async () => {
+      try {
+        return (await this.recorded(image, [method])) ?? (await (library.evictor?.pausedFor(run) ?? run()));
+      } catch (error) {
+        activity.deliveries.add('failed');
+        throw badGateway(`daemon ${method} failed: ${messageOf(error)}`);
+      }
+    });
+  }
+
+  private async fetch(method: Method, image: LocalImage, transfer: Transfer): Promise<Manifest> {
+    const { library, route } = this.parts;
+    if (method === 'export') {
+      const path = `/images/${image.id}/get`;
+      const open = (): ReturnType<typeof image.engine.stream> =>
+        image.engine.stream({ path, signal: transfer.signal });
+      return importArchive(library, { ...image, open, progress: (bytes) => transfer.progress(bytes) });
+    }
+    const manifest = await route.deliver(image, transfer);
+    if (manifest.config?.digest === image.id) await rememberLayers(library, manifest);
+    return manifest;
+  }
+
+  private async record(
+    method: Method,
+    image: LocalImage,
+    root: Manifest,
+  ): Promise<{ row: DeliveryRow; size: number }> {
+    const { library } = this.parts;
+    const tree = await library.tree(root);
+    const isWhole = ({ config, blobs }: Manifest): boolean =>
+      Boolean(config) && blobs.every(({ digest }) => tree.blobs.includes(digest));
+    const attestations = root.children
+      .filter(({ platform }) => platform?.os === 'unknown')
+      .map(({ digest }) => digest);
+    const runnable = tree.manifests.filter(
+      (manifest) => isWhole(manifest) && !attestations.includes(manifest.digest),
+    );
+    if (runnable.length === 0)
+      throw new Error(`the daemon lacks ${tree.missing[0] ?? 'the content'} of this image`);
+    // With one platform of an index, the tag gives that one, as `docker run` would.
+    const answer = tree.missing.length > 0 && runnable.length === 1 ? runnable[0]! : root;
+    const manifests = tree.manifests.map(({ digest, mediaType }) => ({ digest, mediaType }));
+    const row = {
+      imageId: image.id,
+      method,
+      parts: image.parts,
+      digest: answer.digest,
+      manifests,
+      blobs: tree.blobs,
+    };
+    await library.catalog.deliveries.put(row);
+    library.evictor?.lease(image.name, contentOf(row));
+    return { row, size: tree.size };
+  }
+
+  /** Once nothing is going on, lets the daemon compress the layers, so that the next edit is one small push. */
+  private warmUpLater(image?: LocalImage): void {
+    if (image) this.toWarmUp.set(image.name, image);
+    clearTimeout(this.warmUpTimer);
+    if (this.closed || this.toWarmUp.size === 0) return;
+    this.warmUpTimer = setTimeout(() => {
+      const [next] = this.toWarmUp.values();
+      if (!next || this.parts.activity.tasks.size > 0) return this.warmUpLater();
+      this.toWarmUp.delete(next.name);
+      void this.by('push', next)
+        .catch((error: unknown) => this.parts.log.debug(`warm-up of ${next.name}: ${messageOf(error)}`))
+        .finally(() => this.warmUpLater());
+    }, IDLE_BEFORE_WARM_UP).unref();
+  }
+
+  /** Stops what is running, and waits for its temporary tags to go. */
+  async close(): Promise<void> {
+    this.closed = true;
+    clearTimeout(this.warmUpTimer);
+    this.parts.supervisor.stop();
+    await this.flights.settled();
+  }
+}

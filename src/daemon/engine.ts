@@ -1,0 +1,125 @@
+import type { IncomingMessage } from 'node:http';
+import type Docker from 'dockerode';
+import { limits } from '../config/limits.js';
+import { codeOf } from '../oci/errors.js';
+import { DaemonAgent } from './agent.js';
+import type { DaemonAddress } from './locate.js';
+
+export interface EngineCall {
+  method?: string;
+  path: string;
+  query?: Record<string, string>;
+  /** Registry credentials for the daemon to use. */
+  authconfig?: object;
+  signal?: AbortSignal;
+}
+
+export interface EngineInfo {
+  containerdStore: boolean;
+  /** The daemon sends its own registry traffic through some proxy. */
+  proxied: boolean;
+  /** Its containers run in a VM, so their gateway is not this machine. */
+  inVm: boolean;
+}
+
+interface RawInfo {
+  DriverStatus?: string[][] | null;
+  HttpProxy?: string;
+  HttpsProxy?: string;
+  OperatingSystem?: string;
+}
+
+export const statusOf = (error: unknown): number | undefined => (error as { statusCode?: number }).statusCode;
+
+/** One daemon at one address. No API version is pinned: no single one spans Docker 20.10 to 29. */
+export class Engine {
+  version = '';
+  isPodman = false;
+  private knownInfo?: Promise<EngineInfo>;
+
+  private constructor(
+    readonly address: DaemonAddress,
+    readonly docker: Docker,
+    private readonly agent: DaemonAgent,
+  ) {}
+
+  static async connect(address: DaemonAddress): Promise<Engine> {
+    const { default: Dockerode } = await import('dockerode');
+    const agent = new DaemonAgent(address);
+    // The agent makes the connections. The rest keeps dockerode from reading DOCKER_HOST itself.
+    const options = { agent, socketPath: 'docker', host: undefined, protocol: 'http', timeout: undefined };
+    const engine = new Engine(address, new Dockerode(options as Docker.DockerOptions), agent);
+    const about = await engine.json<{ Version: string; Components?: { Name: string }[] }>({
+      path: '/version',
+    });
+    engine.version = about.Version;
+    engine.isPodman = about.Components?.some(({ Name }) => /podman/i.test(Name)) ?? false;
+    return engine;
+  }
+
+  /** dockerode's own methods drop the options of inspect, and most of them can't be cancelled. */
+  private dial<T>(
+    { method = 'GET', path, query, authconfig, signal }: EngineCall,
+    isStream: boolean,
+  ): Promise<T> {
+    const search = new URLSearchParams(query).toString();
+    const options = {
+      method,
+      // The modem cuts off a final `?`.
+      path: search ? `${path}?${search}?` : path,
+      authconfig,
+      isStream,
+      abortSignal: signal,
+      statusCodes: { 200: true, 201: true, 204: true },
+    };
+    return new Promise((resolve, reject) => {
+      this.docker.modem.dial(options, (error: Error | null, result: unknown) => {
+        if (!error) return resolve(result as T);
+        error.message = error.message.replace(/^\(HTTP code \d+\) unexpected - /, '');
+        reject(error);
+      });
+    });
+  }
+
+  async json<T>(call: EngineCall): Promise<T> {
+    const deadline = new AbortController();
+    const timer = setTimeout(() => deadline.abort(), limits.daemonAnswer);
+    const bounded = { ...call, signal: call.signal ?? deadline.signal };
+    try {
+      return await this.dial<T>(bounded, false).catch((error: unknown) => {
+        // A pooled connection dies with the daemon that restarted.
+        if (call.method || !['ECONNRESET', 'EPIPE'].includes(codeOf(error) ?? '')) throw error;
+        return this.dial<T>(bounded, false);
+      });
+    } catch (cause) {
+      if (!deadline.signal.aborted) throw cause;
+      throw new Error(`no answer in ${limits.daemonAnswer / 1000} s`, { cause });
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  stream(call: EngineCall): Promise<IncomingMessage> {
+    return this.dial(call, true);
+  }
+
+  info(): Promise<EngineInfo> {
+    return (this.knownInfo ??= this.json<RawInfo>({ path: '/info' }).then(
+      (info) => ({
+        containerdStore: info.DriverStatus?.some(([key]) => key === 'driver-type') ?? false,
+        proxied: Boolean(info.HttpProxy || info.HttpsProxy),
+        inVm:
+          process.platform !== 'linux' ||
+          /Docker Desktop|OrbStack|Rancher Desktop/.test(info.OperatingSystem ?? ''),
+      }),
+      (error: unknown) => {
+        this.knownInfo = undefined;
+        throw error;
+      },
+    ));
+  }
+
+  close(): void {
+    this.agent.destroy();
+  }
+}

@@ -1,0 +1,101 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import type { DockerConfigFile } from '../config/docker-config.js';
+import { readTextIfPresent } from '../config/text-file.js';
+import { digestOf, hexOf } from '../oci/digest.js';
+import { parseJson } from '../oci/manifest.js';
+
+export interface DaemonAddress {
+  url: string;
+  /** Why this one. */
+  source: string;
+  /** The folder with ca.pem, cert.pem and key.pem. */
+  tls?: { folder: string; verify: boolean };
+}
+
+export interface Surroundings {
+  env: NodeJS.ProcessEnv;
+  platform: NodeJS.Platform;
+  home: string;
+  config: DockerConfigFile;
+}
+
+const contextFile = z.object({
+  Endpoints: z.object({ docker: z.object({ Host: z.string(), SkipTLSVerify: z.boolean().optional() }) }),
+});
+
+function fromHost(host: string, source: string, { env, config }: Surroundings): DaemonAddress {
+  const url = host.includes('://') ? host : `${host.startsWith('/') ? 'unix' : 'tcp'}://${host}`;
+  if (!env.DOCKER_TLS_VERIFY && !env.DOCKER_TLS) return { url, source };
+  return {
+    url,
+    source,
+    tls: { folder: env.DOCKER_CERT_PATH || config.folder, verify: Boolean(env.DOCKER_TLS_VERIFY) },
+  };
+}
+
+function fromContext(name: string, { config }: Surroundings): DaemonAddress {
+  const id = hexOf(digestOf(name));
+  const text = readTextIfPresent(
+    join(config.folder, 'contexts', 'meta', id, 'meta.json'),
+    'the Docker context',
+  );
+  const endpoint = contextFile.safeParse(parseJson(text ?? '')).data?.Endpoints.docker;
+  if (!endpoint) throw new Error(`the Docker context "${name}" does not exist; see: docker context ls`);
+  const folder = join(config.folder, 'contexts', 'tls', id, 'docker');
+  const tls =
+    existsSync(folder) || endpoint.SkipTLSVerify ? { folder, verify: !endpoint.SkipTLSVerify } : undefined;
+  return { url: endpoint.Host, source: `Docker context ${name}`, tls };
+}
+
+function usualAddresses({ env, platform, home }: Surroundings): DaemonAddress[] {
+  if (platform === 'win32') {
+    const pipes = {
+      docker_engine: 'Docker',
+      dockerDesktopLinuxEngine: 'Docker Desktop',
+      'podman-machine-default': 'Podman',
+    };
+    return Object.entries(pipes).map(([pipe, owner]) => ({
+      url: `npipe:////./pipe/${pipe}`,
+      source: `${owner}'s usual pipe`,
+    }));
+  }
+  const runtime = env.XDG_RUNTIME_DIR;
+  const sockets: [string, string | undefined][] = [
+    ['Docker', '/var/run/docker.sock'],
+    ['Docker Desktop', `${home}/.docker/run/docker.sock`],
+    ['Docker Desktop', `${home}/.docker/desktop/docker.sock`],
+    ['rootless Docker', runtime && `${runtime}/docker.sock`],
+    ['Colima', `${home}/.colima/default/docker.sock`],
+    ['Colima', `${home}/.config/colima/default/docker.sock`],
+    ['OrbStack', `${home}/.orbstack/run/docker.sock`],
+    ['Rancher Desktop', `${home}/.rd/docker.sock`],
+    ['Podman', runtime && `${runtime}/podman/podman.sock`],
+    ['Podman', `${home}/.local/share/containers/podman/machine/podman.sock`],
+    ['Podman', '/run/podman/podman.sock'],
+  ];
+  return sockets.flatMap(([owner, path]) =>
+    path ? [{ url: `unix://${path}`, source: `${owner}'s usual socket` }] : [],
+  );
+}
+
+function currentContext(config: DockerConfigFile): string | undefined {
+  try {
+    return config.read().currentContext ?? undefined;
+  } catch {
+    // The docker CLI also goes on without a config.json that it can't read.
+    return undefined;
+  }
+}
+
+/** Where to look for the daemon, in the docker CLI's order. Only guesses come as a list. */
+export function daemonAddresses(setting: string | undefined, surroundings: Surroundings): DaemonAddress[] {
+  const { env, config } = surroundings;
+  if (setting) return [fromHost(setting, 'docker.host', surroundings)];
+  if (env.DOCKER_HOST) return [fromHost(env.DOCKER_HOST.trim(), 'DOCKER_HOST', surroundings)];
+  const context = env.DOCKER_CONTEXT || currentContext(config);
+  return context && context !== 'default'
+    ? [fromContext(context, surroundings)]
+    : usualAddresses(surroundings);
+}

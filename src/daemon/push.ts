@@ -1,0 +1,53 @@
+import type { Credentials } from '../oci/auth.js';
+import { type Digest, isDigest } from '../oci/digest.js';
+import type { Engine } from './engine.js';
+import { jsonLines } from './json-lines.js';
+
+/** How a transfer reports that it is alive, and is told to stop. */
+export interface Transfer {
+  signal: AbortSignal;
+  progress(bytes: number): void;
+}
+
+interface PushMessage {
+  id?: string;
+  status?: string;
+  progressDetail?: { current?: number };
+  error?: string;
+  errorDetail?: { message?: string };
+}
+
+export interface PushOrder {
+  repository: string;
+  tag: string;
+  credentials?: Credentials;
+  /** Podman, unlike Docker, wants TLS on loopback too unless it is told. */
+  onLoopback: boolean;
+}
+
+/** `docker push`. Returns the digest that the daemon reports, if it reports one. */
+export async function push(
+  engine: Engine,
+  order: PushOrder,
+  transfer: Transfer,
+): Promise<Digest | undefined> {
+  const { repository, tag, credentials = {} } = order;
+  const stream = await engine.stream({
+    method: 'POST',
+    path: `/images/${repository}/push`,
+    query: { tag, ...(engine.isPodman && order.onLoopback && { tlsVerify: 'false' }) },
+    // Docker refuses a push without the header, so an anonymous one sends `{}`.
+    authconfig: 'refreshToken' in credentials ? { identitytoken: credentials.refreshToken } : credentials,
+    signal: transfer.signal,
+  });
+  const sent = new Map<string, number>();
+  let digest: string | undefined;
+  for await (const { id, status, progressDetail, error, errorDetail } of jsonLines<PushMessage>(stream)) {
+    // A push that fails is still HTTP 200.
+    if (error || errorDetail) throw new Error(errorDetail?.message || error);
+    if (id && progressDetail?.current) sent.set(id, progressDetail.current);
+    transfer.progress([...sent.values()].reduce((sum, bytes) => sum + bytes, 0));
+    digest = /digest: (\S+)/.exec(status ?? '')?.[1] ?? digest;
+  }
+  return isDigest(digest) ? digest : undefined;
+}

@@ -1,0 +1,58 @@
+import { limits } from '../config/limits.js';
+import { codeOf } from '../oci/errors.js';
+import type { Activity, Task } from '../status/activity.js';
+import { formatBytes } from '../status/format.js';
+import type { Log } from '../status/log.js';
+import type { LocalImage } from './images.js';
+import type { Transfer } from './push.js';
+
+const CHECK_EVERY = 5000;
+
+/** Watches transfers from the daemon: shows their progress, and ends those that hang. */
+export class Supervisor {
+  private readonly running = new Set<AbortController>();
+  private stopped = false;
+
+  constructor(
+    private readonly activity: Activity,
+    private readonly log: Log,
+  ) {}
+
+  async run<T>(image: LocalImage, name: string, work: (transfer: Transfer) => Promise<T>): Promise<T> {
+    if (this.stopped) throw new Error('autoregistry is shutting down');
+    const task: Task = { kind: 'delivery', name, bytes: 0, total: image.size || undefined };
+    const control = new AbortController();
+    let lastSign = Date.now();
+    const progress = (bytes: number): void => {
+      if (bytes !== task.bytes) lastSign = Date.now();
+      task.bytes = bytes;
+    };
+    const giveUp = (silence: number): void =>
+      control.abort(new Error(`the daemon sent nothing for ${Math.round(silence / 1000)} s`));
+    const timer = setInterval(() => {
+      this.log.info(
+        `delivering ${name}: ${formatBytes(task.bytes)} of at most ${formatBytes(Math.max(image.size, task.bytes))}`,
+      );
+      const silence = Date.now() - lastSign;
+      // A large export is silent at first, so a daemon that still answers gets longer.
+      if (silence > limits.silentDelivery) giveUp(silence);
+      else if (silence > limits.silentHungDelivery)
+        image.engine.json({ path: '/_ping' }).catch(() => giveUp(silence));
+    }, CHECK_EVERY);
+    this.running.add(control);
+    try {
+      return await this.activity.track(task, () => work({ signal: control.signal, progress }));
+    } catch (cause) {
+      if (control.signal.aborted) throw control.signal.reason;
+      throw codeOf(cause) === 'ECONNRESET' ? new Error('the daemon closed the connection', { cause }) : cause;
+    } finally {
+      clearInterval(timer);
+      this.running.delete(control);
+    }
+  }
+
+  stop(): void {
+    this.stopped = true;
+    for (const control of this.running) control.abort(new Error('autoregistry is shutting down'));
+  }
+}

@@ -1,0 +1,95 @@
+import { randomBytes } from 'node:crypto';
+import { messageOf } from '../oci/errors.js';
+import type { Log } from '../status/log.js';
+import { type Engine, statusOf } from './engine.js';
+import { inspect, type LocalImage } from './images.js';
+import { DELIVERY_REPOSITORY } from './inbox.js';
+
+const TEMPORARY = new RegExp(`^(?:127\\.0\\.0\\.1|\\[::1\\]):\\d+/${DELIVERY_REPOSITORY}[:@]`);
+
+function remove(engine: Engine, name: string, force = false): Promise<unknown> {
+  return engine.json({
+    method: 'DELETE',
+    path: `/images/${name}`,
+    query: { noprune: '1', force: force ? '1' : '0' },
+  });
+}
+
+function tag(engine: Engine, id: string, name: string): Promise<unknown> {
+  const colon = name.lastIndexOf(':');
+  const query = { repo: name.slice(0, colon), tag: name.slice(colon + 1) };
+  return engine.json({ method: 'POST', path: `/images/${id}/tag`, query });
+}
+
+/** The names that an image wears while the daemon pushes it to us. */
+export class TemporaryTags {
+  private readonly inUse = new Set<string>();
+
+  constructor(
+    /** Tells our leftovers from the tags of another autoregistry on the same daemon. */
+    private readonly owner: string,
+    private readonly log: Log,
+  ) {}
+
+  newTag(): string {
+    return `${this.owner}-${randomBytes(6).toString('hex')}`;
+  }
+
+  /** Tags by id, so that a rebuild in between can't change what is pushed. */
+  async wear<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
+    this.inUse.add(name);
+    try {
+      await tag(image.engine, image.id, name);
+      return await work();
+    } finally {
+      await this.takeOff(image.engine, name, image.name).catch((error: unknown) => {
+        this.log.warn(`cannot remove the temporary tag ${name} yet: ${messageOf(error)}`);
+      });
+      this.inUse.delete(name);
+    }
+  }
+
+  /**
+   * Removing an image's last name deletes the image. If a rebuild took its tag meanwhile, it must stay
+   * as the untagged image that it would have been without us.
+   */
+  private async takeOff(engine: Engine, name: string, usersName?: string): Promise<void> {
+    const image = await inspect(engine, name);
+    if (!image) return;
+    const { containerdStore } = await engine.info();
+    const names = [...image.tags, ...(containerdStore ? [] : image.digests)];
+    const isLastName = names.every((other) => TEMPORARY.test(other));
+    const successor = isLastName && usersName ? await inspect(engine, usersName) : undefined;
+    if (successor && successor.id !== image.id) {
+      if (!containerdStore && !engine.isPodman) return this.takeOffUnderChild(image, name);
+      // Moving a tag away never deletes.
+      await tag(engine, successor.id, name);
+    }
+    await remove(engine, name).catch((error: unknown) => {
+      if (statusOf(error) === 409) return remove(engine, name, true);
+      if (statusOf(error) !== 404) throw error;
+    });
+  }
+
+  /** The classic store would keep a digest name if the tag moved. But it never deletes an image that has a child. */
+  private async takeOffUnderChild({ engine, id }: LocalImage, name: string): Promise<void> {
+    const container = await engine.docker.createContainer({
+      Image: id,
+      Cmd: ['never-started'],
+      NetworkDisabled: true,
+    });
+    const child = await engine
+      .json<{ Id: string }>({ method: 'POST', path: '/commit', query: { container: container.id } })
+      .finally(() => container.remove({ v: true }));
+    await remove(engine, name, true).finally(() => remove(engine, child.Id));
+  }
+
+  /** Removes what a crash left. */
+  async sweep(engine: Engine): Promise<void> {
+    const images = await engine.json<{ RepoTags?: string[] | null }[]>({ path: '/images/json' });
+    for (const name of images.flatMap(({ RepoTags }) => RepoTags ?? [])) {
+      const isOurs = TEMPORARY.test(name) && name.replace(TEMPORARY, '').startsWith(`${this.owner}-`);
+      if (isOurs && !this.inUse.has(name)) await this.takeOff(engine, name);
+    }
+  }
+}

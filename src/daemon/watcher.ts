@@ -1,0 +1,110 @@
+import { EventEmitter } from 'node:events';
+import { setTimeout } from 'node:timers/promises';
+import { messageOf } from '../oci/errors.js';
+import { type ImageName, parseImageName } from '../oci/reference.js';
+import type { Log } from '../status/log.js';
+import type { Daemon } from './daemon.js';
+import type { Engine } from './engine.js';
+import { jsonLines } from './json-lines.js';
+
+interface DockerEvent {
+  Type?: string;
+  Action?: string;
+  Actor?: { ID?: string; Attributes?: { name?: string } };
+}
+
+interface Events {
+  connected: [Engine];
+  /** A tag was set here, by a build or by `docker tag`. */
+  tagged: [ImageName];
+  /** Tags may have moved: by a build, a pull or a load. */
+  imagesChanged: [];
+  networksChanged: [];
+  nodeStarted: [];
+}
+
+const RETRY = 1000;
+
+/** Follows the daemon's events across its restarts. They are hints: no answer to a pull rests on them. */
+export class Watcher extends EventEmitter<Events> {
+  status = { connected: false, text: 'not connected yet' };
+  private readonly stopped = new AbortController();
+
+  constructor(
+    private readonly daemon: Daemon,
+    private readonly isOwnTag: (image: ImageName) => boolean,
+    private readonly log: Log,
+  ) {
+    super();
+  }
+
+  async run(): Promise<void> {
+    if (!this.daemon.enabled)
+      return void (this.status = { connected: false, text: 'none (docker.host: none)' });
+    while (!this.stopped.signal.aborted) {
+      try {
+        await this.follow(await this.daemon.engine());
+      } catch (error) {
+        const text = `no Docker daemon: ${messageOf(error)}`;
+        if (text !== this.status.text && !this.stopped.signal.aborted) {
+          this.log.warn(`${text}; local builds are served once it is up`);
+        }
+        this.status = { connected: false, text };
+      }
+      await setTimeout(RETRY, undefined, { signal: this.stopped.signal }).catch(() => undefined);
+    }
+  }
+
+  private async follow(engine: Engine): Promise<void> {
+    const left = new AbortController();
+    const leave = (): void => left.abort();
+    const contextCheck = setInterval(() => {
+      this.daemon.engine().then((current) => current === engine || leave(), leave);
+    }, RETRY).unref();
+    this.stopped.signal.addEventListener('abort', leave);
+    try {
+      const filters = JSON.stringify({ type: ['image', 'network', 'container'] });
+      // Podman sends no headers until its first event.
+      const events = engine.stream({ path: '/events', query: { filters }, signal: left.signal });
+      events.catch(() => undefined);
+      const store = (await engine.info()).containerdStore ? ', containerd image store' : '';
+      const { url, source } = engine.address;
+      this.status = {
+        connected: true,
+        text: `${engine.isPodman ? 'Podman' : 'Docker'} ${engine.version}${store}`,
+      };
+      this.log.info(`using ${this.status.text} at ${url} (${source})`);
+      this.emit('connected', engine);
+      for await (const event of jsonLines<DockerEvent>(await events)) this.dispatch(event);
+    } catch (error) {
+      // A stream that broke says no more than the next attempt will.
+      if (!this.status.connected) throw error;
+    } finally {
+      leave();
+      clearInterval(contextCheck);
+      this.stopped.signal.removeEventListener('abort', leave);
+      this.status = { ...this.status, connected: false };
+      this.daemon.forget(engine);
+    }
+  }
+
+  private dispatch({ Type, Action = '', Actor }: DockerEvent): void {
+    if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
+    if (
+      Type === 'container' &&
+      Action === 'start' &&
+      /k3d\.cluster|k8s\.kind\.cluster/.test(Object.keys(Actor?.Attributes ?? {}).join())
+    ) {
+      this.emit('nodeStarted');
+    }
+    if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
+    const image = parseImageName((Actor?.Attributes?.name ?? '').replace(/^localhost\//, ''));
+    if (image && this.isOwnTag(image)) return;
+    if (image && Action === 'tag') this.emit('tagged', image);
+    this.emit('imagesChanged');
+  }
+
+  stop(): void {
+    this.stopped.abort();
+  }
+}

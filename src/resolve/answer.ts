@@ -1,0 +1,26 @@
+import type { Registry } from '../config/registries.js';
+import type { Manifest } from '../oci/manifest.js';
+import type { Repository } from '../oci/reference.js';
+import type { Source } from '../status/activity.js';
+import type { Content } from '../store/store.js';
+import type { Pull } from '../upstream/pull.js';
+
+/** A repository as one client may see it. */
+export interface Question {
+  registry: Registry;
+  repository: Repository;
+  /** Upstream in that client's name. Absent for `upstream: none`. */
+  pull?: Pull;
+  /** The daemon's own requests never trigger a delivery. */
+  fromDaemon: boolean;
+}
+
+export interface ManifestAnswer {
+  manifest: Manifest;
+  source: Source;
+}
+
+export interface BlobAnswer {
+  content: Content;
+  source: Source;
+}
