@@ -1,0 +1,144 @@
+#!/usr/bin/env node
+import { Command, CommanderError } from 'commander';
+import { type Reporting, warn } from './commands/output.js';
+import { UsageError } from './config/errors.js';
+import type { Flags } from './config/overrides.js';
+import type { Settings } from './config/settings.js';
+import { VERSION } from './config/version.js';
+import { messageOf } from './oci/errors.js';
+
+type Options = Flags & Reporting & { print?: boolean; dryRun?: boolean; all?: boolean };
+type Action = (settings: Settings, options: Options, ...args: string[]) => Promise<void>;
+
+const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+const program = new Command('autoregistry')
+  .description('A proxy that makes your cluster run the image you just built, with no push.')
+  .version(VERSION)
+  .exitOverride()
+  .showHelpAfterError('(see --help)')
+  .addHelpText(
+    'after',
+    `
+Examples:
+  autoregistry serve                 run the proxy on port 3128
+  autoregistry k3d create dev        create a k3d cluster that uses it
+  autoregistry attach dev            or wire up a running k3d or kind cluster
+  autoregistry why myapp:dev         see what a pull would get`,
+  );
+
+/** Each action imports its own code, so that no command waits for the others' to load. */
+function define(
+  parent: Command,
+  usage: string,
+  description: string,
+  examples: string[],
+  action: Action,
+): Command {
+  const command = parent
+    .command(usage)
+    .description(description)
+    .option('--config <file>', "settings (default: ./autoregistry.yaml, else the user's config folder)")
+    .option('--listen <address>', 'address to listen on; repeatable (default: :3128)', collect)
+    .option('--registry <host>', 'another registry to intercept; repeatable', collect)
+    .option('--data-dir <folder>', "the store (default: the user's data folder)")
+    .option('--certs-dir <folder>', 'ca.crt and ca.key (default: certs in the data folder)')
+    .addHelpText(
+      'after',
+      `\nExamples:\n${examples.map((example) => `  autoregistry ${example}`).join('\n')}`,
+    );
+  return command.action(async () => {
+    const { loadSettings } = await import('./config/settings.js');
+    const options = command.opts<Options>();
+    await action(await loadSettings(options), options, ...command.args);
+  });
+}
+
+const reporting = (...args: Parameters<typeof define>): Command =>
+  define(...args).option('--json', 'print JSON');
+
+define(
+  program,
+  'serve',
+  'run the proxy',
+  ['serve', 'serve --listen :5000 --registry registry.corp.example'],
+  async (settings) => (await import('./commands/serve.js')).serve(settings),
+).option('--log-format <format>', 'text or json (default: text)');
+
+for (const [flavour, example] of [
+  ['k3d', '--agents 2'],
+  ['kind', '--config kind.yaml'],
+] as const) {
+  define(
+    program.command(flavour).description(`${flavour} clusters`),
+    `create <name> [${flavour}-args...]`,
+    `create a ${flavour} cluster that uses the proxy`,
+    [`${flavour} create dev`, `${flavour} create dev --print -- ${example}`],
+    async (settings, options, name, ...more) =>
+      (await import('./commands/cluster.js')).create(settings, flavour, name, more, options),
+  ).option('--print', 'only print the command');
+}
+
+reporting(
+  program,
+  'attach <cluster>',
+  'wire up a running k3d or kind cluster',
+  ['attach dev'],
+  async (settings, options, cluster) =>
+    (await import('./commands/cluster.js')).attachCluster(settings, cluster, options),
+);
+reporting(program, 'detach <cluster>', 'undo attach', ['detach dev'], async (settings, options, cluster) =>
+  (await import('./commands/cluster.js')).detachCluster(settings, cluster, options),
+);
+reporting(
+  program,
+  'doctor',
+  'check every link from daemon to node, and name the fix',
+  ['doctor'],
+  async (settings, options) => (await import('./commands/doctor.js')).doctor(settings, options),
+);
+reporting(
+  program,
+  'why <image>',
+  'say which source answers for an image now, and why',
+  ['why myapp:dev'],
+  async (settings, options, image) => (await import('./commands/why.js')).why(settings, image, options),
+);
+reporting(program, 'images', 'list the store', ['images --json'], async (settings, options) =>
+  (await import('./commands/store.js')).images(settings, options),
+);
+reporting(
+  program,
+  'prune',
+  'remove what no tag needs from the store',
+  ['prune --dry-run', 'prune --all'],
+  async (settings, options) => (await import('./commands/store.js')).prune(settings, options),
+)
+  .option('--dry-run', 'only say what would go')
+  .option('--all', 'also tagged images, except those pushed by hand');
+
+const ca = program.command('ca').description('the certificate authority');
+reporting(
+  ca,
+  'print',
+  'print the CA certificate',
+  ['ca print > ca.crt', 'ca print --json'],
+  async (settings, options) => (await import('./commands/ca.js')).printCa(settings, options),
+);
+reporting(ca, 'rotate', 'replace the CA with a new one', ['ca rotate'], async (settings, options) =>
+  (await import('./commands/ca.js')).rotate(settings, options),
+);
+
+// A reader that has gone, as with `| head`, is no failure.
+process.stdout.on('error', () => undefined);
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : 2;
+  else {
+    warn(messageOf(error));
+    process.exitCode = error instanceof UsageError ? 2 : 1;
+  }
+}
+// A helper or a socket that hangs must not keep a finished command alive.
+process.stderr.write('', () => process.stdout.write('', () => process.exit()));

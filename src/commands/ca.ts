@@ -1,0 +1,37 @@
+import { dirname } from 'node:path';
+import { installCaCommand } from '../cluster/set-up.js';
+import type { Settings } from '../config/settings.js';
+import { type Ca, openCa, rotateCa } from '../tls/ca-files.js';
+import { report, type Reporting } from './output.js';
+import { describeProxy, runningProxy } from './session.js';
+
+function factsOf({ path, certificate, pem }: Ca): Record<string, string> {
+  const sha256 = certificate.fingerprint256.replaceAll(':', '').toLowerCase();
+  return {
+    path,
+    subject: certificate.subject,
+    sha256,
+    expires: new Date(certificate.validTo).toISOString(),
+    pem,
+  };
+}
+
+export async function printCa(settings: Settings, options: Reporting): Promise<void> {
+  const { caPath, constrainTo } = await describeProxy(settings);
+  const ca = await openCa(dirname(caPath), constrainTo);
+  report(options, factsOf(ca), () => ca.pem.trimEnd());
+}
+
+export async function rotate(settings: Settings, options: Reporting): Promise<void> {
+  const { caPath, constrainTo } = await describeProxy(settings);
+  const { ca, backup } = await rotateCa(dirname(caPath), constrainTo);
+  await (await runningProxy(settings))?.reloadCa();
+  report(options, { ...factsOf(ca), backup }, () =>
+    [
+      `Made a new CA, ${ca.path} (SHA-256 ${factsOf(ca).sha256}).`,
+      ...(backup ? [`The old one is in ${backup}; delete it once every node trusts the new one.`] : []),
+      'Attached clusters need nothing. Restart the nodes of clusters that mount the CA. On other nodes, run:',
+      `  ${installCaCommand('NODE', ca.path)}`,
+    ].join('\n'),
+  );
+}

@@ -1,0 +1,192 @@
+import { once } from 'node:events';
+import { constants, existsSync } from 'node:fs';
+import { access, statfs } from 'node:fs/promises';
+import { createServer } from 'node:net';
+import { dirname } from 'node:path';
+import { daemonFor, keychainFor } from '../app.js';
+import { type Check, checkNode } from '../cluster/node-checks.js';
+import { findNodes } from '../cluster/node.js';
+import { quote } from '../cluster/shell.js';
+import type { Settings } from '../config/settings.js';
+import { ownAddresses } from '../daemon/bridges.js';
+import type { Engine } from '../daemon/engine.js';
+import { codeOf, messageOf } from '../oci/errors.js';
+import { hostnameOf } from '../oci/reference.js';
+import type { About } from '../proxy/control.js';
+import { ownNames } from '../proxy/doors.js';
+import { formatBytes, paint, printable } from '../status/format.js';
+import { silentLog } from '../status/log.js';
+import { Authority } from '../tls/authority.js';
+import { type Ca, readCa } from '../tls/ca-files.js';
+import { askHelper } from '../upstream/credential-helper.js';
+import { report, type Reporting } from './output.js';
+import { describeProxy } from './session.js';
+
+const DAY = 24 * 60 * 60 * 1000;
+const LOW_DISK = 1_000_000_000;
+
+async function checkDaemon({ dockerHost }: About): Promise<[Check, Engine?]> {
+  const name = 'daemon';
+  if (dockerHost === 'none') return [{ name, status: 'ok', detail: 'none is wanted (docker.host: none)' }];
+  try {
+    const engine = await daemonFor(dockerHost).engine();
+    const detail = `${engine.isPodman ? 'Podman' : 'Docker'} ${engine.version} at ${engine.address.url} (${engine.address.source})`;
+    return [{ name, status: 'ok', detail }, engine];
+  } catch (error) {
+    const start = process.platform === 'linux' ? 'sudo systemctl start docker' : 'docker desktop start';
+    const isForbidden = codeOf((error as Error).cause) === 'EACCES';
+    return [
+      {
+        name,
+        status: 'fail',
+        detail: messageOf(error),
+        fix: isForbidden
+          ? 'sudo usermod -aG docker "$USER"'
+          : `${start}; or pick another daemon: docker context use NAME`,
+      },
+    ];
+  }
+}
+
+async function checkPort({ serving, listen, port }: About & { serving: boolean }): Promise<Check> {
+  const name = 'port';
+  if (serving)
+    return {
+      name,
+      status: 'ok',
+      detail: `the proxy listens on ${listen.map((address) => `${address.host ?? ''}:${address.port}`).join(', ')}`,
+    };
+  const probe = createServer().listen(port, listen[0]?.host);
+  const free = await once(probe, 'listening').then(
+    () => true,
+    () => false,
+  );
+  probe.close();
+  return free
+    ? {
+        name,
+        status: 'fail',
+        detail: `the proxy is not running; port ${port} is free`,
+        fix: 'autoregistry serve',
+      }
+    : {
+        name,
+        status: 'fail',
+        detail: `another program, or a proxy with another --data-dir, has port ${port}`,
+        fix: `autoregistry serve --listen :${port + 1}`,
+      };
+}
+
+async function checkCa({ caPath, registries }: About): Promise<[Check, Ca?]> {
+  const name = 'CA';
+  const fix = 'autoregistry ca rotate';
+  if (!existsSync(dirname(caPath)))
+    return [{ name, status: 'warn', detail: 'there is none yet', fix: 'autoregistry serve' }];
+  try {
+    const ca = readCa(dirname(caPath));
+    const days = Math.floor((Date.parse(ca.certificate.validTo) - Date.now()) / DAY);
+    const forbidden = await new Authority(ca).forbidden(registries.map(hostnameOf));
+    if (forbidden.length > 0)
+      return [
+        { name, status: 'fail', detail: `its name constraints rule out ${forbidden.join(', ')}`, fix },
+        ca,
+      ];
+    const detail = `${caPath} expires in ${days} days`;
+    return [days < 30 ? { name, status: 'warn', detail, fix } : { name, status: 'ok', detail }, ca];
+  } catch (error) {
+    return [{ name, status: 'fail', detail: messageOf(error), fix }];
+  }
+}
+
+async function checkDisk({ dataDir }: Settings): Promise<Check> {
+  const name = 'disk';
+  let folder = dataDir;
+  while (!existsSync(folder) && dirname(folder) !== folder) folder = dirname(folder);
+  try {
+    await access(folder, constants.W_OK);
+    const { bavail, bsize } = await statfs(folder);
+    const detail = `${formatBytes(bavail * bsize)} free for ${dataDir}`;
+    if (bavail * bsize >= LOW_DISK) return { name, status: 'ok', detail };
+    return {
+      name,
+      status: bavail * bsize < LOW_DISK / 10 ? 'fail' : 'warn',
+      detail,
+      fix: 'autoregistry prune --all',
+    };
+  } catch (error) {
+    return { name, status: 'fail', detail: messageOf(error), fix: `sudo chown -R "$USER" ${quote(dataDir)}` };
+  }
+}
+
+async function checkCredentials({ registries }: Settings): Promise<Check[]> {
+  const keychain = keychainFor(silentLog());
+  const loggedIn: string[] = [];
+  const problems = new Map<string, Check>();
+  const checkOne = async ({
+    name,
+    credentials,
+    upstreams,
+  }: ReturnType<Settings['registries']['all']>[number]): Promise<void> => {
+    try {
+      const place = upstreams.length > 0 ? keychain.locate(credentials, name) : undefined;
+      if (
+        place?.helper === undefined ? place?.credentials : await askHelper(place.helper, place.server, 10_000)
+      )
+        loggedIn.push(name);
+    } catch (error) {
+      const fix =
+        typeof credentials === 'string'
+          ? `install or unlock the helper, or take it out of Docker's config.json; then: docker login ${name}`
+          : `set the password for ${name} where the settings say`;
+      problems.set(messageOf(error), { name: 'credentials', status: 'fail', detail: messageOf(error), fix });
+    }
+  };
+  await Promise.all(registries.all().map(checkOne));
+  const detail =
+    loggedIn.length > 0 ? `logins for ${loggedIn.sort().join(', ')}` : 'no logins; public images only';
+  return problems.size > 0 ? [...problems.values()] : [{ name: 'credentials', status: 'ok', detail }];
+}
+
+async function checkNodes(engine: Engine, proxy: About, settings: Settings, ca?: Ca): Promise<Check[]> {
+  const nodes = await findNodes(engine.docker);
+  if (nodes.length === 0)
+    return [
+      {
+        name: 'clusters',
+        status: 'warn',
+        detail: 'no k3d or kind cluster is running',
+        fix: 'autoregistry k3d create dev',
+      },
+    ];
+  const place = {
+    ports: proxy.listen.map(({ port }) => port),
+    hostnames: [...ownNames(settings), ...ownAddresses()],
+  };
+  return Promise.all(nodes.map((node) => checkNode(node, { ...proxy, ...place, caPem: ca?.pem ?? '' })));
+}
+
+function asText({ name, status, detail, fix }: Check): string {
+  const label = paint(({ ok: 'green', warn: 'yellow', fail: 'red' } as const)[status], status.padEnd(4));
+  return `${label}  ${printable(`${name}: ${detail}`)}${fix ? `\n      fix: ${printable(fix)}` : ''}`;
+}
+
+export async function doctor(settings: Settings, options: Reporting): Promise<void> {
+  const proxy = await describeProxy(settings);
+  const [[daemon, engine], port, [caCheck, ca], disk, credentials] = await Promise.all([
+    checkDaemon(proxy),
+    checkPort(proxy),
+    checkCa(proxy),
+    checkDisk(settings),
+    checkCredentials(settings),
+  ]);
+  const checks = [
+    daemon,
+    port,
+    caCheck,
+    disk,
+    ...credentials,
+    ...(engine ? await checkNodes(engine, proxy, settings, ca) : []),
+  ];
+  report(options, checks, () => checks.map(asText).join('\n'));
+  if (checks.some(({ status }) => status === 'fail')) process.exitCode = 1;
+}

@@ -1,0 +1,89 @@
+import { startProxy } from '../app.js';
+import { setUpCommands } from '../cluster/set-up.js';
+import type { Settings } from '../config/settings.js';
+import { VERSION } from '../config/version.js';
+import { messageOf } from '../oci/errors.js';
+import { isLoopback } from '../proxy/addresses.js';
+import type { About } from '../proxy/control.js';
+import { paint } from '../status/format.js';
+import type { Log } from '../status/log.js';
+
+/** Windows has no SIGTERM, and sends SIGBREAK or SIGHUP for Ctrl+Break and a closed console. */
+const SIGNALS: NodeJS.Signals[] =
+  process.platform === 'win32' ? ['SIGINT', 'SIGBREAK', 'SIGHUP'] : ['SIGINT', 'SIGTERM'];
+/** npm passes a terminal's Ctrl+C on, so one key press can arrive twice. */
+const SAME_PRESS = 500;
+
+function greet(about: About, settings: Settings, log: Log): void {
+  const addresses = about.listen.map(
+    ({ host = '', port }) => `${host.includes(':') ? `[${host}]` : host}:${port}`,
+  );
+  const fields = {
+    listen: addresses,
+    port: about.port,
+    ca: about.caPath,
+    dataDir: settings.dataDir,
+    settings: settings.file,
+  };
+  log.info({ event: 'listening', ...fields }, `autoregistry ${VERSION} listening on ${addresses.join(', ')}`);
+  if (settings.log.format === 'json') return;
+  const facts = [
+    ['Status page', `${about.secure ? 'https' : 'http'}://localhost:${about.port}/`],
+    ['Intercepting', about.registries.join(', ')],
+    ['CA', about.caPath],
+    ['Store', settings.store.registry?.href ?? settings.dataDir],
+    ['Settings', settings.file ?? 'defaults'],
+  ].map(([name = '', value]) => `  ${paint('dim', name.padEnd(13))} ${value}`);
+  const commands = setUpCommands(about).map(
+    ({ title, command }) => `  ${paint('dim', `${title}:`)}\n    ${command}`,
+  );
+  process.stdout.write(`\n${facts.join('\n')}\n\n${commands.join('\n')}\n\n`);
+}
+
+function warnOfOpenDoors({ access, tls }: Settings, log: Log): void {
+  const beyondDefault = access.clients.filter(
+    ([address, bits]) => !isLoopback(address.toString()) || bits < 8,
+  );
+  if (beyondDefault.length === 0) return;
+  const networks = beyondDefault.map(([address, bits]) => `${address.toString()}/${bits}`).join(', ');
+  if (!access.users) {
+    log.warn(
+      `WARNING: OPEN WITHOUT A LOGIN to ${networks}. Anyone there can pull your local builds, pull with your registry credentials and tunnel through this machine. Set access.users.`,
+    );
+  } else if (!tls) log.warn(`logins from ${networks} cross the network in clear; set tls: true`);
+}
+
+export async function serve(settings: Settings): Promise<void> {
+  const deadline = new AbortController();
+  const stopRequested = new Promise<void>((resolve) => {
+    let firstAt: number | undefined;
+    const onSignal = (): void => {
+      firstAt ??= Date.now();
+      if (Date.now() - firstAt > SAME_PRESS) deadline.abort();
+      resolve();
+    };
+    for (const signal of SIGNALS) process.on(signal, onSignal);
+  });
+
+  const proxy = await startProxy(settings);
+  const { log } = proxy;
+  // One request's fault must not end everybody's tunnels.
+  process.on('unhandledRejection', (error) =>
+    log.error({ err: error }, `internal error: ${messageOf(error)}`),
+  );
+  greet((await proxy.operations.about())!, settings, log);
+  warnOfOpenDoors(settings, log);
+  void proxy.forbiddenHosts().then((hosts) => {
+    if (hosts.length > 0)
+      log.warn(
+        `the CA's name constraints rule out ${hosts.join(', ')}; make a new one with: autoregistry ca rotate`,
+      );
+  });
+
+  await stopRequested;
+  log.info(
+    `shutting down; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`,
+  );
+  setTimeout(() => deadline.abort(), settings.drainSeconds * 1000).unref();
+  await proxy.close(deadline.signal);
+}

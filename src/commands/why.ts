@@ -1,0 +1,44 @@
+import { UsageError } from '../config/errors.js';
+import type { Settings } from '../config/settings.js';
+import { parseImageName } from '../oci/reference.js';
+import type { Explanation } from '../resolve/why.js';
+import { SOURCE_LABELS } from '../status/activity.js';
+import { report, type Reporting, table } from './output.js';
+import { withOperations } from './session.js';
+
+const SOURCES = { ...SOURCE_LABELS, tunnel: 'its registry, untouched', none: 'nobody: the pull would fail' };
+const DAEMON = {
+  has: '',
+  lacks: 'does not have it',
+  down: 'not running',
+  silent: 'does not answer',
+  'not asked': 'not asked',
+};
+
+function asText({ image, source, rule, daemon, stored, upstream, credentials, notes }: Explanation): string {
+  const details = daemon && [
+    ['Daemon', daemon.id ?? `${DAEMON[daemon.state]}${daemon.cause ? ` (${daemon.cause})` : ''}`],
+    ['Stored', stored ?? 'nothing'],
+    ['Upstream', upstream?.digest ?? upstream?.problem ?? ''],
+    ['Credentials', credentials ?? 'none needed'],
+  ];
+  return table([
+    ['Image', image],
+    ['Comes from', SOURCES[source]],
+    ['Because', rule],
+    ...(details ?? []),
+    ...notes.map((note) => ['Note', note]),
+  ]);
+}
+
+export async function why(settings: Settings, image: string, options: Reporting): Promise<void> {
+  if (!parseImageName(image))
+    throw new UsageError(`"${image}" is not an image name like myapp:dev or ghcr.io/acme/app:1.2`);
+  const explanation = await withOperations(settings, async (operations) => {
+    const found = await operations.why(image);
+    if (!(await operations.about()))
+      found.notes.push('the proxy is not running; start it with: autoregistry serve');
+    return found;
+  });
+  report(options, explanation, () => asText(explanation));
+}

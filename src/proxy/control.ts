@@ -1,0 +1,74 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, request, type Server } from 'node:http';
+import { json } from 'node:stream/consumers';
+import type { ProxyFacts } from '../cluster/set-up.js';
+import type { ListenAddress } from '../config/values.js';
+import { messageOf } from '../oci/errors.js';
+import { sendJson } from '../registry/respond.js';
+import type { Explanation } from '../resolve/why.js';
+import type { PruneReport, PruneRequest, StoredImage } from '../store/housekeeping.js';
+
+/** What the running proxy was started with, which may differ from what a command would read. */
+export interface About extends ProxyFacts {
+  listen: ListenAddress[];
+  registries: string[];
+  /** The host names that a new CA must be limited to. */
+  constrainTo?: string[];
+  requiresLogin: boolean;
+  dockerHost?: string;
+  distrustfulClients: string[];
+}
+
+export interface Operations {
+  /** Nothing, unless a proxy is serving. */
+  about(): Promise<About | undefined>;
+  why(image: string): Promise<Explanation>;
+  images(): Promise<StoredImage[]>;
+  prune(request: PruneRequest): Promise<PruneReport>;
+  reloadCa(): Promise<void>;
+}
+
+/** Serves commands on the socket that locks the data folder. Only the folder's owner can connect to it. */
+export function controlServer(operations: Promise<Operations>): Server {
+  return createServer((incoming, response) => {
+    const run = async (): Promise<unknown> => {
+      const name = (incoming.url ?? '').slice(1) as keyof Operations;
+      const { argument } = (await json(incoming)) as { argument: never };
+      const all = await operations;
+      if (!Object.hasOwn(all, name))
+        throw new Error('the running autoregistry is another version; restart it');
+      return all[name](argument);
+    };
+    run().then(
+      (result) => sendJson(response, { result }),
+      (error: unknown) => sendJson(response, { error: messageOf(error) }, {}, 500),
+    );
+  });
+}
+
+export function remoteOperations(socketPath: string): Operations {
+  const call = async <T>(name: keyof Operations, argument?: unknown, patience = 600_000): Promise<T> => {
+    const outgoing = request({
+      socketPath,
+      method: 'POST',
+      path: `/${name}`,
+      agent: false,
+      signal: AbortSignal.timeout(patience),
+    });
+    const [response] = (await once(outgoing.end(JSON.stringify({ argument })), 'response').catch(
+      (cause: unknown) => {
+        throw new Error(`the running autoregistry does not answer: ${messageOf(cause)}`, { cause });
+      },
+    )) as [IncomingMessage];
+    const { result, error } = (await json(response)) as { result: T; error?: string };
+    if (error) throw new Error(error);
+    return result;
+  };
+  return {
+    about: () => call('about', undefined, 10_000),
+    why: (image) => call('why', image),
+    images: () => call('images'),
+    prune: (what) => call('prune', what),
+    reloadCa: () => call('reloadCa'),
+  };
+}

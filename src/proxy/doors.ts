@@ -1,0 +1,128 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { hostname } from 'node:os';
+import { TLSSocket } from 'node:tls';
+import { HOST_ALIASES } from '../cluster/wiring.js';
+import type { Registry } from '../config/registries.js';
+import type { Settings } from '../config/settings.js';
+import { denied } from '../oci/errors.js';
+import { hostnameOf } from '../oci/reference.js';
+import type { RegistryApi } from '../registry/api.js';
+import type { Audit } from '../registry/audit.js';
+import { type Client, type Exchange, splitTarget } from '../registry/exchange.js';
+import { asRegistryError, sendError } from '../registry/respond.js';
+import { isExpectedHost } from './addresses.js';
+import type { Gate } from './gate.js';
+import type { Interception } from './interceptor.js';
+import type { Site } from './site.js';
+
+const schemeOf = ({ socket }: IncomingMessage): string => (socket instanceof TLSSocket ? 'https' : 'http');
+
+/** The names that the port itself goes by, less those of registries. */
+export function ownNames({ access }: Settings): string[] {
+  const machine = hostname().toLowerCase();
+  const short = machine.split('.')[0] ?? machine;
+  return [
+    ...new Set([
+      ...access.hostnames.map(hostnameOf),
+      'localhost',
+      machine,
+      short,
+      `${short}.local`,
+      ...HOST_ALIASES,
+    ]),
+  ];
+}
+
+/** Turns an admitted request into an exchange with the registry API or the site. */
+export class Doors {
+  private readonly names: Set<string>;
+
+  constructor(
+    private readonly settings: Settings,
+    private readonly gate: Gate,
+    private readonly api: RegistryApi,
+    private readonly site: Site,
+    private readonly audit: Audit,
+  ) {
+    this.names = new Set([
+      ...ownNames(settings),
+      ...settings.registries.all().map(({ name }) => hostnameOf(name)),
+    ]);
+  }
+
+  /** Inside a CONNECT. The login is checked again, so that a removed user is out at once. */
+  async intercepted(
+    request: IncomingMessage,
+    response: ServerResponse,
+    interception: Interception,
+  ): Promise<void> {
+    const { registry, host, address, proxyAuthorization } = interception;
+    const client = { address };
+    try {
+      await this.gate.logIn(client, proxyAuthorization, 'proxy');
+      if (!request.url?.startsWith('/')) throw denied('a tunnel to a registry takes paths only');
+      const origin = `${schemeOf(request)}://${host.replace(schemeOf(request) === 'https' ? /:443$/ : /:80$/, '')}`;
+      await this.proxied(request, response, client, registry, origin, request.url);
+    } catch (error) {
+      sendError(response, this.noted(client, host, error, true));
+    }
+  }
+
+  proxied(
+    request: IncomingMessage,
+    response: ServerResponse,
+    client: Client,
+    registry: Registry,
+    origin: string,
+    target: string,
+  ): Promise<void> {
+    const { authorization } = request.headers;
+    const exchange = { request, response, client, registry, origin, authorization, ...splitTarget(target) };
+    return this.api.handle({ ...exchange, door: 'proxy', doorLogin: false });
+  }
+
+  /** Sent to the port itself: a registry, a containerd mirror, or the site. */
+  async direct(request: IncomingMessage, response: ServerResponse, client: Client): Promise<void> {
+    const { registries } = this.settings;
+    const { host = '', authorization } = request.headers;
+    const named = registries.find(host);
+    if (!named && !isExpectedHost(host, this.names))
+      throw denied(`unexpected Host "${host}"; if it is this proxy's name, add it to access.hostnames`);
+    const { pathname, query } = splitTarget(request.url ?? '');
+    const namespace = query.get('ns');
+    const doorLogin = this.gate.requiresLogin;
+    const scheme = request.headers['x-forwarded-proto'] === 'https' ? 'https' : schemeOf(request);
+    const exchange: Exchange = {
+      request,
+      response,
+      client,
+      door: 'port',
+      origin: `${scheme}://${host}`,
+      registry:
+        namespace === null
+          ? (named ?? registries.find(`localhost:${request.socket.localPort}`))
+          : registries.find(namespace),
+      pathname,
+      query,
+      authorization: doorLogin ? undefined : authorization,
+      doorLogin,
+    };
+    if (!this.site.isPublic(pathname) && !this.api.isDelivery(exchange))
+      await this.gate.logIn(client, authorization, 'port');
+    await (/^\/v2(\/|$)/.test(pathname) ? this.api.handle(exchange) : this.site.handle(exchange));
+  }
+
+  /** Logs a refusal at the door. A client's first try without its login is only part of the protocol. */
+  noted(
+    client: Client,
+    subject: string,
+    thrown: unknown,
+    triedLogin: boolean,
+  ): ReturnType<typeof asRegistryError> {
+    const error = asRegistryError(thrown);
+    const routine =
+      error.status === 404 || (error.status === 401 && !triedLogin && !/\/(manifests|blobs)\//.test(subject));
+    this.audit.failure(client, subject, error, routine);
+    return error;
+  }
+}

@@ -1,0 +1,82 @@
+import { Agent } from 'node:https';
+import { Server as NetServer } from 'node:net';
+import { within } from '../config/deadline.js';
+import type { ListenAddress } from '../config/values.js';
+import { messageOf } from '../oci/errors.js';
+import type { Log } from '../status/log.js';
+import type { Leaf } from '../tls/authority.js';
+import { trustAlso } from '../tls/trust.js';
+import { Listener, type ListenerParts } from './listener.js';
+
+/** Picks up a renewed certificate file, and renews our own long before it ends. */
+const RENEW_EVERY = 60 * 60 * 1000;
+
+/** All listen addresses together. */
+export class Front {
+  private readonly listeners: Listener[] = [];
+  private renewal?: NodeJS.Timeout;
+
+  constructor(
+    private readonly parts: Omit<ListenerParts, 'proxyAgent'>,
+    private readonly certificate: () => Promise<Leaf | undefined>,
+    private readonly proxyCas: string[],
+    private readonly log: Log,
+  ) {}
+
+  /** With the ports that were really bound. */
+  get addresses(): ListenAddress[] {
+    return this.listeners.map(({ host, port }) => ({ host, port }));
+  }
+
+  /** Where a daemon on this machine finds us. */
+  get loopbackHost(): string | undefined {
+    const ipv4 = this.addresses.find(({ host }) =>
+      [undefined, '0.0.0.0', '::', '127.0.0.1', 'localhost'].includes(host),
+    );
+    const ipv6 = this.addresses.find(({ host }) => host === '::1');
+    return ipv4 ? `127.0.0.1:${ipv4.port}` : ipv6 && `[::1]:${ipv6.port}`;
+  }
+
+  async listen(addresses: ListenAddress[]): Promise<void> {
+    const tls = await this.certificate();
+    const proxyAgent = new Agent({ secureContext: trustAlso(this.proxyCas) });
+    for (const address of addresses) {
+      const listener = new Listener(address, { ...this.parts, proxyAgent }, tls);
+      await listener.listen();
+      this.listeners.push(listener);
+      this.parts.registries.addOwnPort(listener.port);
+    }
+    if (tls) this.renewal = setInterval(() => void this.renew(), RENEW_EVERY).unref();
+  }
+
+  async renew(): Promise<void> {
+    try {
+      const tls = await this.certificate();
+      for (const { server } of this.listeners)
+        if (tls && 'setSecureContext' in server) server.setSecureContext(tls);
+    } catch (error) {
+      this.log.error(`cannot renew the listener's certificate: ${messageOf(error)}`);
+    }
+  }
+
+  /**
+   * Takes no new connections, so that a balancer sends them elsewhere, and waits for what is in flight.
+   * A delivery comes in through the same port, so that stays open while `delivering` holds.
+   */
+  async drain(deadline: AbortSignal, delivering: () => boolean): Promise<boolean> {
+    const stopAccepting = (): void => {
+      // net's close, not http's, which would also end the idle connections of a pull that is under way.
+      if (!delivering())
+        for (const { server } of this.listeners) if (server.listening) NetServer.prototype.close.call(server);
+    };
+    stopAccepting();
+    const timer = setInterval(stopAccepting, 100);
+    return this.parts.traffic.drain(deadline).finally(() => clearInterval(timer));
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.renewal);
+    this.parts.interceptor.close();
+    await within(1000, Promise.allSettled(this.listeners.map((listener) => listener.close(true))));
+  }
+}

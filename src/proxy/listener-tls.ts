@@ -1,0 +1,36 @@
+import { createSecureContext } from 'node:tls';
+import { UsageError } from '../config/errors.js';
+import type { Settings } from '../config/settings.js';
+import { readText } from '../config/text-file.js';
+import { messageOf } from '../oci/errors.js';
+import type { Authority, Leaf } from '../tls/authority.js';
+import { ownNames } from './doors.js';
+
+/** The names that the proxy's own certificate is for. */
+export function listenerNames(settings: Settings): string[] {
+  return [...ownNames(settings), '127.0.0.1', '::1'];
+}
+
+/** The listener's certificate as it should be now, or nothing for a plain listener. */
+export async function listenerCertificate(
+  settings: Settings,
+  authority: Authority,
+): Promise<Leaf | undefined> {
+  const { tls } = settings;
+  if (tls === false) return undefined;
+  if (tls === true) {
+    const names = listenerNames(settings);
+    const forbidden = await authority.forbidden(names);
+    return authority.issue(names.filter((name) => !forbidden.includes(name)));
+  }
+  const leaf = { cert: readText(tls.certFile, 'tls.certFile'), key: readText(tls.keyFile, 'tls.keyFile') };
+  try {
+    createSecureContext(leaf);
+  } catch (cause) {
+    throw new UsageError(
+      `${tls.certFile} and ${tls.keyFile} are not a PEM certificate and its key: ${messageOf(cause)}`,
+      { cause },
+    );
+  }
+  return leaf;
+}

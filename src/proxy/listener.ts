@@ -1,0 +1,254 @@
+import { Agent, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { type PrepareRequestFunctionResult, Server as ProxyChain } from 'proxy-chain';
+import { limits } from '../config/limits.js';
+import type { Registries } from '../config/registries.js';
+import { type ListenAddress, parseHttpUrl, portOf } from '../config/values.js';
+import { badGateway, codeOf, messageOf, RegistryError } from '../oci/errors.js';
+import type { Client } from '../registry/exchange.js';
+import { sendError } from '../registry/respond.js';
+import type { Leaf } from '../tls/authority.js';
+import { plainAddress } from './addresses.js';
+import type { Destination, Destinations } from './destinations.js';
+import type { Doors } from './doors.js';
+import type { Gate } from './gate.js';
+import { applyLimits, refuse, refuseMalformed } from './http-limits.js';
+import type { Interceptor } from './interceptor.js';
+import type { Traffic } from './traffic.js';
+import { forwardUpgrade, requestHead } from './upgrade.js';
+
+export interface ListenerParts {
+  registries: Registries;
+  gate: Gate;
+  destinations: Destinations;
+  interceptor: Interceptor;
+  doors: Doors;
+  traffic: Traffic;
+  /** For an upstream proxy that speaks TLS. */
+  proxyAgent: PrepareRequestFunctionResult['httpsAgent'];
+}
+
+/** How long a client that is not admitted may take to hear so. */
+const STRANGER_STAY = 3000;
+const plans = new WeakMap<IncomingMessage, PrepareRequestFunctionResult>();
+// No pooling: a connection that one client was allowed must not serve another.
+const httpAgent = new Agent({ keepAlive: false });
+
+const clientAt = (socket: Socket): Client => ({ address: plainAddress(socket.remoteAddress) });
+/** A URL's query or login may hold secrets. */
+const subjectOf = ({ url = '' }: IncomingMessage): string =>
+  url.replace(/\?.*|(?<=^|\/\/)[^/]*@/g, '').slice(0, 300);
+
+function targetOf({ method, url = '' }: IncomingMessage): URL {
+  const isValid =
+    method === 'CONNECT' ? /^(\[[\da-f:.]+\]|[\w.-]+):\d+$/i.test(url) : /^http:\/\//i.test(url);
+  const target = isValid ? parseHttpUrl(url) : undefined;
+  if (!target)
+    throw new RegistryError(
+      400,
+      'UNSUPPORTED',
+      'expected CONNECT host:port, or a request for an http:// URL',
+    );
+  return target;
+}
+
+/** One listen address: admits each client, then tunnels, forwards or intercepts. */
+export class Listener extends ProxyChain {
+  /** Tunnels that have not been answered yet, by connection id. */
+  private readonly opening = new Map<unknown, { socket: Socket; host: string; sent: number }>();
+  private readonly returning = new WeakSet<Socket>();
+
+  constructor(
+    address: ListenAddress,
+    private readonly parts: ListenerParts,
+    tls?: Leaf,
+  ) {
+    const common = { ...address, authRealm: 'autoregistry' };
+    super(
+      tls
+        ? { ...common, serverType: 'https', httpsOptions: { ...tls, handshakeTimeout: limits.handshake } }
+        : common,
+    );
+    this.prepareRequestFunction = ({ request }) => plans.get(request);
+    applyLimits(this.server);
+    this.server.on(
+      'upgrade',
+      (request, socket, head) => void this.onUpgrade(request, socket as Socket, head),
+    );
+    // Also counts connections that are still in their TLS handshake.
+    this.server.maxConnections = 2 * limits.connections;
+  }
+
+  override async listen(): Promise<void> {
+    await super.listen().catch((cause: unknown) => {
+      const problems: Record<string, string> = {
+        EADDRINUSE: 'the port is in use; stop what uses it, or choose another with --listen',
+        EACCES: 'this user may not use that port; choose one above 1023 with --listen',
+        EADDRNOTAVAIL: 'this machine has no such address',
+      };
+      throw new Error(
+        `cannot listen on ${this.host ?? ''}:${this.port}: ${problems[codeOf(cause) ?? ''] ?? messageOf(cause)}`,
+        { cause },
+      );
+    });
+    this.server.on('error', () => undefined);
+  }
+
+  override onConnection(socket: Socket): void {
+    const { traffic, gate } = this.parts;
+    if (this.returning.has(socket)) return;
+    super.onConnection(socket);
+    if (socket.destroyed) return;
+    socket.once('close', () => traffic.connections--);
+    // Finds peers that vanished, since tunnels may idle without limit.
+    socket.setKeepAlive(true, 60_000);
+    if (++traffic.connections > limits.connections) {
+      return refuse(
+        socket,
+        new RegistryError(503, 'UNAVAILABLE', `over the limit of ${limits.connections} connections`),
+      );
+    }
+    void gate
+      .admits(socket)
+      .then((admitted) => admitted || setTimeout(() => socket.destroy(), STRANGER_STAY).unref());
+  }
+
+  override onClientError(error: Error, socket: Socket): void {
+    refuseMalformed(error, socket);
+  }
+
+  /** Admits a proxy request, and says where it wants to go. */
+  private async enter(request: IncomingMessage, client: Client): Promise<URL> {
+    await this.parts.gate.admit(request.socket, client);
+    await this.parts.gate.logIn(client, request.headers['proxy-authorization'], 'proxy');
+    return targetOf(request);
+  }
+
+  private plan(request: IncomingMessage, plan: PrepareRequestFunctionResult): void {
+    // The login is ours to judge, and proxy-chain refuses kinds that it doesn't know.
+    delete request.headers['proxy-authorization'];
+    plans.set(request, plan);
+  }
+
+  private planOutward(request: IncomingMessage, { proxy, lookup }: Destination): void {
+    const dnsLookup = lookup as PrepareRequestFunctionResult['dnsLookup'];
+    this.plan(request, {
+      upstreamProxyUrl: proxy?.href,
+      dnsLookup,
+      httpAgent,
+      httpsAgent: this.parts.proxyAgent,
+    });
+  }
+
+  private plainRegistry(target: URL): ReturnType<Registries['find']> {
+    return (
+      this.parts.registries.find(target.host) ??
+      this.parts.registries.find(`${target.hostname}:${portOf(target)}`)
+    );
+  }
+
+  override async onRequest(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { gate, doors, destinations, traffic } = this.parts;
+    const client = clientAt(request.socket);
+    if (!request.socket.writable) return;
+    traffic.request(response);
+    try {
+      if (request.url?.startsWith('/')) {
+        await gate.admit(request.socket, client);
+        return await doors.direct(request, response, client);
+      }
+      const target = await this.enter(request, client);
+      const registry = this.plainRegistry(target);
+      if (registry)
+        return await doors.proxied(
+          request,
+          response,
+          client,
+          registry,
+          target.origin,
+          `${target.pathname}${target.search}`,
+        );
+      this.planOutward(request, await destinations.judge(client, target));
+      request.socket.setTimeout(0);
+      if (!response.destroyed) await super.onRequest(request, response);
+    } catch (error) {
+      sendError(
+        response,
+        doors.noted(client, subjectOf(request), error, Boolean(request.headers.authorization)),
+      );
+    }
+  }
+
+  override async onConnect(request: IncomingMessage, socket: Socket, head: Buffer): Promise<void> {
+    const { registries, doors, destinations, interceptor, traffic } = this.parts;
+    const client = clientAt(socket);
+    if (!socket.writable) return;
+    socket.setTimeout(0);
+    try {
+      const target = await this.enter(request, client);
+      const host = `${target.hostname}:${portOf(target)}`;
+      const registry =
+        registries.find(host) ?? (portOf(target) === 80 ? registries.find(target.hostname) : undefined);
+      if (registry) {
+        const interception = {
+          registry,
+          host,
+          address: client.address,
+          proxyAuthorization: request.headers['proxy-authorization'],
+        };
+        this.plan(request, { customConnectServer: await interceptor.serverFor(interception) });
+      } else {
+        this.planOutward(request, await destinations.judge(client, target));
+      }
+      if (socket.destroyed) return;
+      if (!registry) this.watchTunnel(socket, host, traffic);
+      // proxy-chain must connect to the very spelling that was judged.
+      request.url = host;
+      await super.onConnect(request, socket, head);
+    } catch (error) {
+      refuse(socket, doors.noted(client, subjectOf(request), error, true));
+    }
+  }
+
+  private watchTunnel(socket: Socket & { proxyChainId?: number }, host: string, traffic: Traffic): void {
+    traffic.tunnel(socket);
+    this.opening.set(socket.proxyChainId, { socket, host, sent: socket.bytesWritten });
+    socket.once('close', () => this.opening.delete(socket.proxyChainId));
+  }
+
+  /** proxy-chain drops the client of a tunnel that can't connect, and only its log says why. */
+  override log(connectionId: unknown, text: string): void {
+    const cause = /^Direct Destination Socket Error: \w*(?: \[(\w+)\])?:? ?(.*)/.exec(text);
+    const tunnel = cause && this.opening.get(connectionId);
+    if (tunnel && tunnel.socket.bytesWritten === tunnel.sent) {
+      refuse(tunnel.socket, badGateway(`cannot reach ${tunnel.host}: ${cause[2] || cause[1]}`));
+    }
+  }
+
+  private async onUpgrade(request: IncomingMessage, socket: Socket, head: Buffer): Promise<void> {
+    const { doors, destinations, traffic } = this.parts;
+    const client = clientAt(socket);
+    try {
+      const target = request.url?.startsWith('/') ? undefined : await this.enter(request, client);
+      if (!target || this.plainRegistry(target)) return this.declineUpgrade(request, socket, head);
+      const destination = await destinations.judge(client, target);
+      if (socket.destroyed) return;
+      traffic.tunnel(socket.setTimeout(0));
+      await forwardUpgrade(request, socket, head, destination);
+    } catch (error) {
+      refuse(socket, doors.noted(client, subjectOf(request), error, true));
+    }
+  }
+
+  /** Some clients offer HTTP/2 this way. The request is read again without the offer. */
+  private declineUpgrade(request: IncomingMessage, socket: Socket, head: Buffer): void {
+    socket.unshift(
+      Buffer.concat([
+        requestHead(request, request.url ?? '', /^(upgrade|connection)$/i, ['Connection: close']),
+        head,
+      ]),
+    );
+    this.returning.add(socket);
+    this.server.emit(this.serverType === 'https' ? 'secureConnection' : 'connection', socket);
+  }
+}

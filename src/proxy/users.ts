@@ -1,0 +1,99 @@
+import { createHmac, randomBytes } from 'node:crypto';
+import { Worker } from 'node:worker_threads';
+import { LRUCache } from 'lru-cache';
+import { versionOf } from '../config/text-file.js';
+import type { Login } from '../oci/auth.js';
+import { messageOf, RegistryError } from '../oci/errors.js';
+import type { Log } from '../status/log.js';
+import { SingleFlight } from '../store/single-flight.js';
+import { readHtpasswd } from './htpasswd.js';
+
+const WRONG_LOGINS = 5;
+const PER = 60_000;
+
+/** `access.users`: checks each password once, in a worker, and limits guessing. */
+export class Users {
+  private hashes: Map<string, string>;
+  private version?: string;
+  private readonly salt = randomBytes(32);
+  private readonly right = new LRUCache<string, true>({ max: 10_000 });
+  /** By address and user: behind a load balancer, everybody has the same address. */
+  private readonly guesses = new LRUCache<string, Set<string>>({ max: 10_000, ttl: PER });
+  private readonly checks = new SingleFlight<boolean>();
+  private readonly turns = new Map<string, Promise<unknown>>();
+  private readonly answers: ((matches: boolean) => void)[] = [];
+  private worker?: Worker;
+
+  constructor(
+    private readonly path: string,
+    private readonly log: Log,
+  ) {
+    this.version = versionOf(path);
+    this.hashes = readHtpasswd(path);
+  }
+
+  private reloadIfChanged(): void {
+    const version = versionOf(this.path);
+    if (version === this.version) return;
+    this.version = version;
+    try {
+      this.hashes = readHtpasswd(this.path);
+      this.log.info(`read ${this.hashes.size} users from ${this.path}`);
+    } catch (error) {
+      this.log.error(`${messageOf(error)}; the users from before still apply`);
+    }
+  }
+
+  async verify({ username, password }: Login, address: string): Promise<boolean> {
+    this.reloadIfChanged();
+    const hash = this.hashes.get(username);
+    const key = createHmac('sha256', this.salt)
+      .update(JSON.stringify([username, password, hash]))
+      .digest('hex');
+    if (this.right.get(key)) return true;
+    if (this.checks.has(key)) return this.checks.run(key, () => Promise.resolve(false));
+
+    const guesser = `${address} ${hash ? username : ''}`;
+    const guesses = this.guesses.get(guesser) ?? new Set();
+    if (guesses.size >= WRONG_LOGINS) {
+      throw new RegistryError(429, 'TOOMANYREQUESTS', 'too many wrong logins; try again in a minute', {
+        'retry-after': '60',
+      });
+    }
+    // A client with an outdated password repeats it, and must not lock the new one out.
+    if (guesses.has(key)) return false;
+    this.guesses.set(guesser, guesses.add(key));
+    // An unknown name costs the same time as a known one.
+    const [anyHash] = this.hashes.values();
+    const check = async (): Promise<boolean> =>
+      anyHash !== undefined && (await this.inTurn(address, password, hash ?? anyHash)) && hash !== undefined;
+    if (!(await this.checks.run(key, check))) return false;
+    guesses.delete(key);
+    this.right.set(key, true);
+    return true;
+  }
+
+  /** One check at a time for each address, so that a flood from one delays the others by one check. */
+  private inTurn(address: string, password: string, hash: string): Promise<boolean> {
+    const turn = (this.turns.get(address) ?? Promise.resolve()).then(() => this.compare(password, hash));
+    this.turns.set(address, turn);
+    void turn.then(() => this.turns.get(address) === turn && this.turns.delete(address));
+    return turn;
+  }
+
+  private compare(password: string, hash: string): Promise<boolean> {
+    this.worker ??= new Worker(new URL('./bcrypt-worker.js', import.meta.url))
+      .on('message', (matches: boolean) => this.answers.shift()?.(matches))
+      .on('error', (error) => {
+        this.log.error(`cannot check passwords: ${messageOf(error)}`);
+        this.worker = undefined;
+        for (const answer of this.answers.splice(0)) answer(false);
+      });
+    this.worker.postMessage({ password, hash });
+    return new Promise((answer) => this.answers.push(answer));
+  }
+
+  async close(): Promise<void> {
+    await this.worker?.terminate();
+  }
+}

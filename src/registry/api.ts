@@ -1,0 +1,196 @@
+import { LATE, within } from '../config/deadline.js';
+import { limits } from '../config/limits.js';
+import type { Registry } from '../config/registries.js';
+import { ownAddresses } from '../daemon/bridges.js';
+import type { Daemon } from '../daemon/daemon.js';
+import { DELIVERY_REPOSITORY, type Inbox } from '../daemon/inbox.js';
+import { scopeOf } from '../oci/auth.js';
+import { isDigest } from '../oci/digest.js';
+import { denied, manifestUnknown, RegistryError } from '../oci/errors.js';
+import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
+import type { Question } from '../resolve/answer.js';
+import type { Origin } from '../store/catalog.js';
+import { Pull, UpstreamRefusal } from '../upstream/pull.js';
+import type { Upstream } from '../upstream/upstream.js';
+import type { Audit } from './audit.js';
+import { type Exchange, isRead } from './exchange.js';
+import type { Hosted } from './hosted.js';
+import type { Intake } from './intake.js';
+import type { Listings } from './listings.js';
+import type { Caller, Logins } from './logins.js';
+import type { Passage } from './passage.js';
+import type { Pulls } from './pulls.js';
+import { forward, passOn } from './relay.js';
+import { asRegistryError, sendError, sendJson } from './respond.js';
+import { parseRoute, type RepositoryRoute, requireTag } from './route.js';
+
+interface Parts {
+  upstreamOf(registry: string): Upstream | undefined;
+  daemon: Daemon;
+  inbox: Inbox;
+  logins: Logins;
+  pulls: Pulls;
+  hosted: Hosted;
+  intake: Intake;
+  listings: Listings;
+  passage: Passage;
+  audit: Audit;
+}
+
+type Listing = Extract<RepositoryRoute, { kind: 'tags' | 'referrers' }>;
+
+/** The distribution API, at every door. */
+export class RegistryApi {
+  constructor(private readonly parts: Parts) {}
+
+  /** Requests that the daemon makes with its secret, or to get asked for it, need no user's login. */
+  isDelivery(exchange: Exchange): boolean {
+    return exchange.pathname.startsWith(`/v2/${DELIVERY_REPOSITORY}/`);
+  }
+
+  async handle(exchange: Exchange): Promise<void> {
+    try {
+      await this.route(exchange);
+    } catch (thrown) {
+      const { response, request, client, subject, pathname, authorization } = exchange;
+      if (response.destroyed) return;
+      const error = asRegistryError(thrown);
+      // First challenges, and a pusher's questions about what exists, are part of the protocol.
+      const isMiss =
+        error.status === 404 && (!subject || (subject.includes('@') && request.method === 'HEAD'));
+      const routine = isMiss || (error.status === 401 && !authorization && (!subject || !isRead(exchange)));
+      this.parts.audit.failure(client, subject ?? `${exchange.origin}${pathname}`, error, routine);
+      sendError(response, error);
+    }
+  }
+
+  private async route(exchange: Exchange): Promise<void> {
+    const { logins, inbox, intake, listings, passage } = this.parts;
+    const { registry, response, request, door } = exchange;
+    const route = parseRoute(exchange.pathname);
+    const upstream = registry && this.parts.upstreamOf(registry.name);
+    if (route.kind !== 'other') response.setHeader('docker-distribution-api-version', 'registry/2.0');
+    if (door === 'port') {
+      if (request.headers.origin && !isRead(exchange)) throw denied('web pages may not write here');
+      if (route.path === DELIVERY_REPOSITORY)
+        return intake.handle(exchange, route, logins.isDaemon(exchange));
+      // Docker sends credentials only to a registry whose ping asks for them.
+      const awaitsDaemon =
+        inbox.expecting && request.headers.host === inbox.host && !request.headers.authorization;
+      if (route.kind === 'ping' && awaitsDaemon) throw logins.challenge(exchange, 'authentication required');
+    }
+    if (route.kind === 'token') return logins.issueToken(exchange, upstream);
+    if (!registry && route.kind === 'ping' && !exchange.query.has('ns')) return sendJson(response, {});
+    if (!registry) throw notConfigured(exchange);
+    const caller = logins.identify(exchange);
+    if (route.path !== undefined) return this.inRepository(exchange, registry, route, caller);
+    if (route.kind === 'ping') return this.ping(exchange, registry, caller, upstream);
+    if (upstream) return passage.other(exchange, upstream, caller);
+    if (route.kind === 'catalog') return listings.repositories(exchange, registry.name);
+    throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
+  }
+
+  /** A registry with an upstream always challenges, without asking upstream: that works offline too. */
+  private async ping(
+    exchange: Exchange,
+    registry: Registry,
+    caller: Caller,
+    upstream?: Upstream,
+  ): Promise<void> {
+    if (!upstream || exchange.authorization || exchange.doorLogin) {
+      if (upstream && !caller.ticket && caller.identity.kind !== 'proxy') {
+        return passOn(
+          exchange,
+          upstream,
+          await forward(exchange, upstream, { identity: caller.identity, scopes: [] }),
+        );
+      }
+      return sendJson(exchange.response, {});
+    }
+    if (registry.pushTo === 'upstream') {
+      const answer = await forward(exchange, upstream, { identity: { kind: 'verbatim' }, scopes: [] });
+      if (answer.status !== 401) return passOn(exchange, upstream, answer);
+      answer.discard();
+    }
+    throw this.parts.logins.challenge(exchange, 'authentication required');
+  }
+
+  private async inRepository(
+    exchange: Exchange,
+    registry: Registry,
+    route: RepositoryRoute,
+    caller: Caller,
+  ): Promise<void> {
+    const { logins, pulls, hosted, passage } = this.parts;
+    const repository = repositoryOf(registry.name, route.path);
+    const reference =
+      route.kind === 'manifest' ? route.reference : route.kind === 'blob' ? route.digest : undefined;
+    exchange.subject = reference === undefined ? repository.name : formatImageName({ repository, reference });
+    if (exchange.client.mayUse?.(repository.name) === false)
+      throw denied(`${exchange.client.user} may not use ${repository.name}`);
+    if (reference !== undefined && !isDigest(reference) && !isTag(reference)) {
+      if (isRead(exchange)) throw manifestUnknown(exchange.subject);
+      requireTag(reference);
+    }
+    const upstream = this.parts.upstreamOf(registry.name);
+    const pull = upstream && new Pull(upstream, repository, caller.identity);
+    const question = { registry, repository, pull, fromDaemon: await this.isFromDaemon(exchange) };
+    const writing = !isRead(exchange) || route.kind === 'upload';
+
+    if (upstream && (writing || caller.pushing || registry.pushTo === 'upstream'))
+      return passage.relay(exchange, question, route, caller);
+    if (writing) return hosted.write(exchange, repository, route);
+    try {
+      switch (route.kind) {
+        case 'manifest':
+          if (caller.pushing) return await hosted.answerPusher(exchange, repository, route.reference);
+          return await pulls.manifest(exchange, question, route.reference);
+        case 'blob':
+          return await pulls.blob(exchange, question, route.digest);
+        default:
+          return await this.list(exchange, question, route, caller);
+      }
+    } catch (error) {
+      if (!(error instanceof UpstreamRefusal)) throw error;
+      throw logins.refusal(exchange, caller, error.message, scopeOf(repository.path), error.challenge);
+    }
+  }
+
+  private async isFromDaemon({ request, client, door }: Exchange): Promise<boolean> {
+    const sentByIt = await this.parts.daemon.sent(request.headers['user-agent'] ?? '', door === 'proxy');
+    return sentByIt && (client.address.startsWith('127.') || ownAddresses().includes(client.address));
+  }
+
+  /** Upstream's list where it has one; else what the store knows. */
+  private async list(exchange: Exchange, question: Question, route: Listing, caller: Caller): Promise<void> {
+    const { listings, passage } = this.parts;
+    const { repository, pull } = question;
+    const origins: Origin[] = pull ? ['local', 'cache'] : ['local', 'pushed'];
+    if (pull) {
+      const known = await listings.knows(repository, origins).catch(() => false);
+      const asking = passage.ask(exchange, question, route, caller);
+      const answer = known ? await within(limits.revalidate, asking).catch(() => undefined) : await asking;
+      const isBuiltOnly =
+        answer !== LATE && answer?.status === 404 && (await listings.knows(repository, ['local']));
+      const failed =
+        answer === LATE || !answer || answer.status === 429 || answer.status >= 500 || isBuiltOnly;
+      if (!known || !failed) return passOn(exchange, pull.upstream, await asking);
+      void asking.then(
+        (unused) => unused.discard(),
+        () => undefined,
+      );
+    }
+    return route.kind === 'tags'
+      ? listings.tags(exchange, repository, origins)
+      : listings.referrers(exchange, repository, route.digest, origins);
+  }
+}
+
+function notConfigured({ query, request }: Exchange): RegistryError {
+  const name = query.get('ns') ?? request.headers.host;
+  return new RegistryError(
+    404,
+    'NAME_UNKNOWN',
+    `${name} is not a configured registry; add it under registries, or with --registry`,
+  );
+}

@@ -1,0 +1,80 @@
+import { LRUCache } from 'lru-cache';
+import { type Digest, isDigest, shortDigest } from '../oci/digest.js';
+import type { RegistryError } from '../oci/errors.js';
+import { formatImageName, type ImageName } from '../oci/reference.js';
+import { type Activity, type Source, SOURCE_LABELS } from '../status/activity.js';
+import { formatDuration } from '../status/format.js';
+import type { Log } from '../status/log.js';
+import type { Client } from './exchange.js';
+
+const who = ({ user, address }: Client): string => (user ? `${user} at ${address}` : address);
+const fieldsOf = ({ user, address }: Client): object => ({ user, client: address });
+
+export interface Served {
+  digest: Digest;
+  children?: { digest: Digest }[];
+  source: Source;
+  ms: number;
+}
+
+/** One line for each pull, push and refusal. */
+export class Audit {
+  /** The manifests that a client will ask for next as part of a pull that we have logged. */
+  private readonly expected = new LRUCache<string, true>({ max: 10_000, ttl: 60_000 });
+
+  constructor(
+    private readonly activity: Activity,
+    private readonly log: Log,
+  ) {}
+
+  pull(
+    client: Client,
+    image: ImageName,
+    method: string | undefined,
+    { digest, children = [], source, ms }: Served,
+  ): void {
+    const keyOf = (part: { digest: Digest }): string =>
+      `${who(client)} ${image.repository.name}@${part.digest}`;
+    const continues = isDigest(image.reference) && method === 'GET' && this.expected.has(keyOf({ digest }));
+    for (const part of continues ? children : [{ digest }, ...children]) this.expected.set(keyOf(part), true);
+    if (continues) return;
+    const name = formatImageName(image);
+    const pull = {
+      image: name,
+      digest,
+      source,
+      ms: Math.round(ms),
+      client: client.address,
+      user: client.user,
+    };
+    this.activity.pulled({ ...pull, time: new Date().toISOString() });
+    this.log.info(
+      { event: 'pull', ...pull },
+      `pull ${name} from ${SOURCE_LABELS[source]} in ${formatDuration(ms)} (${shortDigest(digest)}, for ${who(client)})`,
+    );
+  }
+
+  write(client: Client, event: 'push' | 'delete', image: string, digest?: string): void {
+    const shown = isDigest(digest) ? `${shortDigest(digest)}, ` : '';
+    this.log.info(
+      { event, ...fieldsOf(client), image, digest },
+      `${event} ${image} (${shown}by ${who(client)})`,
+    );
+  }
+
+  /** `subject` is an image, or else the host or path that was asked for. */
+  failure(client: Client, subject: string, { status, message }: RegistryError, routine = false): void {
+    const refused = [401, 403, 407, 429].includes(status);
+    const digest = subject.split('@')[1];
+    const fields = {
+      event: refused ? 'refusal' : 'failure',
+      ...fieldsOf(client),
+      image: subject,
+      digest,
+      status,
+    };
+    if (refused && !routine) this.activity.refusals.add(String(status));
+    const level = routine ? 'debug' : status >= 500 ? 'error' : 'warn';
+    this.log[level](fields, `${refused ? 'refused' : 'failed'} ${subject} for ${who(client)}: ${message}`);
+  }
+}

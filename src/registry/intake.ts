@@ -1,0 +1,56 @@
+import { DELIVERY_REPOSITORY, type Inbox } from '../daemon/inbox.js';
+import { isDigest } from '../oci/digest.js';
+import { blobUnknown, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
+import type { Library } from '../store/library.js';
+import type { Exchange } from './exchange.js';
+import { confirmManifest, notPushed, receiveManifest } from './manifest-upload.js';
+import { sendBlobHead } from './pulls.js';
+import type { RepositoryRoute } from './route.js';
+import type { Uploads, UploadTarget } from './uploads.js';
+
+/** The repository that the daemon pushes its builds to. It hands nothing out. */
+export class Intake {
+  private readonly target: UploadTarget;
+
+  constructor(
+    private readonly inbox: Inbox,
+    private readonly library: Library,
+    private readonly uploads: Uploads,
+  ) {
+    this.target = {
+      path: DELIVERY_REPOSITORY,
+      owner: DELIVERY_REPOSITORY,
+      limited: false,
+      mount: (digest) => library.has(digest),
+      keep: (staged, digest) => library.add(staged, digest),
+    };
+  }
+
+  async handle(exchange: Exchange, route: RepositoryRoute, hasSecret: boolean): Promise<void> {
+    const { method } = exchange.request;
+    const slot = route.kind === 'manifest' ? this.inbox.slot(route.reference) : undefined;
+    if (slot && method !== 'PUT') {
+      slot.seen = true;
+      throw manifestUnknown(DELIVERY_REPOSITORY);
+    }
+    if (!hasSecret) {
+      const challenge = { 'www-authenticate': 'Basic realm="autoregistry"' };
+      throw new RegistryError(401, 'UNAUTHORIZED', "only the proxy's own daemon may write here", challenge);
+    }
+    if (route.kind === 'upload') return this.uploads.handle(exchange, this.target, route.id);
+    if (route.kind === 'blob' && method === 'HEAD') {
+      const size = await this.library.store.sizeOf(route.digest);
+      if (size === undefined) throw blobUnknown(route.digest);
+      return sendBlobHead(exchange, route.digest, 'local', size);
+    }
+    // Told that we have a manifest, the daemon would skip the PUT that we are waiting for.
+    if (route.kind !== 'manifest' || method !== 'PUT') throw manifestUnknown(DELIVERY_REPOSITORY);
+    if (!slot && !isDigest(route.reference)) throw denied('nobody is waiting for this tag');
+    const manifest = await receiveManifest(exchange, route.reference);
+    const [missing] = (await this.library.tree(manifest)).missing;
+    if (missing) throw notPushed(missing);
+    await this.library.addBytes(manifest.bytes, manifest.digest);
+    if (slot) slot.manifest = manifest;
+    confirmManifest(exchange, DELIVERY_REPOSITORY, manifest);
+  }
+}

@@ -1,0 +1,118 @@
+import { limits } from '../config/limits.js';
+import type { Inbox } from '../daemon/inbox.js';
+import { type Credentials, parseBasic } from '../oci/auth.js';
+import { denied, RegistryError } from '../oci/errors.js';
+import { readAtMost } from '../oci/range.js';
+import { type Identity, isRefusal } from '../upstream/endpoint.js';
+import type { Upstream } from '../upstream/upstream.js';
+import { bodyOf, type Exchange, locationOf } from './exchange.js';
+import { sendJson } from './respond.js';
+import { TOKEN_PATH } from './route.js';
+import type { Ticket, Tickets } from './tickets.js';
+
+/** Who a client says it is, as far as the registry goes. */
+export interface Caller {
+  /** In whose name its reads go upstream. */
+  identity: Identity;
+  ticket?: Ticket;
+  /** It is asking on behalf of a push, so only the real destination may answer. */
+  pushing: boolean;
+}
+
+/** containerd's pusher, which Docker and BuildKit use, first asks with a HEAD for the one type that it has. */
+function isPushCheck({ request: { method, headers } }: Exchange): boolean {
+  const isPusher = /containerd|buildkit/i.test(headers['user-agent'] ?? '');
+  return method === 'HEAD' && isPusher && /^[^,]+, \*\/\*$/.test(headers.accept ?? '');
+}
+
+/** Lets clients bring their own credentials without requiring any. docs/credentials.md has the reasons. */
+export class Logins {
+  constructor(
+    private readonly tickets: Tickets,
+    private readonly inbox: Inbox,
+  ) {}
+
+  identify(exchange: Exchange): Caller {
+    const { authorization } = exchange;
+    const ticket = this.tickets.open(authorization);
+    if (ticket === 'invalid' || (ticket && ticket.registry !== (exchange.registry?.name ?? ''))) {
+      throw this.challenge(exchange, 'the token has expired');
+    }
+    const credentials = ticket ? ticket.credentials : parseBasic(authorization);
+    const pushing =
+      isPushCheck(exchange) || (ticket?.scopes.some((scope) => /[:,]push(,|$)/.test(scope)) ?? false);
+    if (credentials && !this.inbox.isSecret(credentials) && !isBlank(credentials)) {
+      return { identity: { kind: 'client', credentials }, ticket, pushing };
+    }
+    const isForeign = authorization && !ticket && !credentials;
+    return { identity: isForeign ? { kind: 'verbatim', authorization } : { kind: 'proxy' }, ticket, pushing };
+  }
+
+  isDaemon({ request }: Exchange): boolean {
+    const ticket = this.tickets.open(request.headers.authorization);
+    return this.inbox.isSecret(
+      typeof ticket === 'object' ? ticket.credentials : parseBasic(request.headers.authorization),
+    );
+  }
+
+  /** Sends the client to our token endpoint. */
+  challenge(exchange: Exchange, message: string, scope?: string, alreadyTried = false): RegistryError {
+    if (exchange.doorLogin) return denied(message);
+    const parameters = [
+      `realm="${exchange.origin}${locationOf(exchange, TOKEN_PATH)}"`,
+      'service="autoregistry"',
+    ];
+    if (scope) parameters.push(`scope="${scope}"`);
+    // Without an error, containerd asks five more times.
+    if (alreadyTried) parameters.push('error="insufficient_scope"');
+    return new RegistryError(401, 'UNAUTHORIZED', message, {
+      'www-authenticate': `Bearer ${parameters.join(',')}`,
+    });
+  }
+
+  /** Passes upstream's refusal on, so that a client that has credentials gets to show them. */
+  refusal(
+    exchange: Exchange,
+    caller: Caller,
+    message: string,
+    scope?: string,
+    upstreams?: string,
+  ): RegistryError {
+    if (caller.identity.kind !== 'verbatim' || !upstreams)
+      return this.challenge(exchange, message, scope, Boolean(caller.ticket));
+    return new RegistryError(401, 'UNAUTHORIZED', message, { 'www-authenticate': upstreams });
+  }
+
+  async issueToken(exchange: Exchange, upstream?: Upstream): Promise<void> {
+    const posted = exchange.request.method === 'POST';
+    const body = posted && (await readAtMost(bodyOf(exchange), limits.tokenBytes, 'the token request'));
+    const form = body ? new URLSearchParams(body.toString()) : exchange.query;
+    const given = posted ? credentialsIn(form) : parseBasic(exchange.authorization);
+    const credentials = given && !isBlank(given) ? given : undefined;
+    const scopes = form.getAll('scope').flatMap((scope) => scope.split(' ').filter(Boolean));
+    // A request with no scope is `docker login`, which must fail for a wrong password.
+    if (upstream && credentials && scopes.length === 0 && !this.inbox.isSecret(credentials)) {
+      const answer = await upstream.home.send({
+        method: 'GET',
+        path: '/v2/',
+        scopes,
+        identity: { kind: 'client', credentials },
+      });
+      answer.discard();
+      if (isRefusal(answer.status))
+        throw new RegistryError(401, 'UNAUTHORIZED', `${upstream.registry.name} refuses this login`);
+    }
+    const token = this.tickets.seal({ registry: exchange.registry?.name ?? '', scopes, credentials });
+    const answer = { token, access_token: token, expires_in: 3600, issued_at: new Date().toISOString() };
+    sendJson(exchange.response, answer, { 'cache-control': 'no-store' });
+  }
+}
+
+const isBlank = (credentials: Credentials): boolean => 'password' in credentials && !credentials.password;
+
+function credentialsIn(form: URLSearchParams): Credentials | undefined {
+  const refreshToken = form.get('refresh_token');
+  return refreshToken
+    ? { refreshToken }
+    : { username: form.get('username') ?? '', password: form.get('password') ?? '' };
+}

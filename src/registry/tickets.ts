@@ -1,0 +1,48 @@
+import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
+import type { Credentials } from '../oci/auth.js';
+
+const PREFIX = 'autoregistry.';
+const LIFETIME = 24 * 60 * 60 * 1000;
+
+export interface Ticket {
+  registry: string;
+  scopes: string[];
+  /** Absent for a client that has none. */
+  credentials?: Credentials;
+}
+
+/**
+ * The proxy's own bearer tokens. One carries a client's credentials, sealed, from our token endpoint
+ * back to us. So every client can be challenged, also one with no login, and replicas share no sessions.
+ */
+export class Tickets {
+  constructor(private readonly key: () => Buffer) {}
+
+  seal(ticket: Ticket): string {
+    const nonce = randomBytes(12);
+    const cipher = createCipheriv('aes-256-gcm', this.key(), nonce);
+    const sealed = [
+      cipher.update(JSON.stringify({ ...ticket, until: Date.now() + LIFETIME })),
+      cipher.final(),
+    ];
+    return PREFIX + Buffer.concat([nonce, cipher.getAuthTag(), ...sealed]).toString('base64url');
+  }
+
+  /** Nothing for a header that holds no token of ours. */
+  open(authorization: string | undefined): Ticket | 'invalid' | undefined {
+    const token = /^bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
+    if (!token?.startsWith(PREFIX)) return undefined;
+    try {
+      const bytes = Buffer.from(token.slice(PREFIX.length), 'base64url');
+      const decipher = createDecipheriv('aes-256-gcm', this.key(), bytes.subarray(0, 12), {
+        authTagLength: 16,
+      });
+      decipher.setAuthTag(bytes.subarray(12, 28));
+      const text = Buffer.concat([decipher.update(bytes.subarray(28)), decipher.final()]).toString();
+      const ticket = JSON.parse(text) as Ticket & { until: number };
+      return ticket.until > Date.now() ? ticket : 'invalid';
+    } catch {
+      return 'invalid';
+    }
+  }
+}

@@ -1,0 +1,155 @@
+import { randomUUID } from 'node:crypto';
+import { limits } from '../config/limits.js';
+import { type Digest, isDigest } from '../oci/digest.js';
+import { RegistryError } from '../oci/errors.js';
+import type { Library } from '../store/library.js';
+import type { StagedBlob } from '../store/staged-blob.js';
+import { bodyOf, type Exchange, locationOf } from './exchange.js';
+import { send, unsupported } from './respond.js';
+import { requireDigest } from './route.js';
+
+/** Where uploaded blobs go. */
+export interface UploadTarget {
+  /** The repository's path in URLs. */
+  path: string;
+  /** An upload belongs to the target that opened it. */
+  owner: string;
+  /** The daemon's uploads are not counted, so that no client can crowd a delivery out. */
+  limited: boolean;
+  mount(digest: Digest, from: string | null): Promise<boolean>;
+  keep(staged: StagedBlob, digest: Digest): Promise<void>;
+}
+
+interface Upload {
+  id: string;
+  target: UploadTarget;
+  staged: StagedBlob;
+  busy: boolean;
+  expiry: NodeJS.Timeout;
+}
+
+/** Blob uploads: monolithic, chunked, streamed and mounted. */
+export class Uploads {
+  private readonly open = new Map<string, Upload>();
+  private counted = 0;
+
+  constructor(private readonly library: Library) {}
+
+  async handle(exchange: Exchange, target: UploadTarget, id: string): Promise<void> {
+    const { method } = exchange.request;
+    if (!id) {
+      if (method !== 'POST') throw unsupported('POST');
+      return this.begin(exchange, target);
+    }
+    const upload = this.open.get(id);
+    if (upload?.target.owner !== target.owner)
+      throw new RegistryError(404, 'BLOB_UPLOAD_UNKNOWN', 'blob upload unknown to registry');
+    if (method === 'GET' || method === 'HEAD')
+      return send(exchange.response, 204, progressOf(exchange, upload));
+    if (upload.busy)
+      throw new RegistryError(416, 'BLOB_UPLOAD_INVALID', 'another request is writing to this upload');
+    switch (method) {
+      case 'PATCH':
+        await this.append(exchange, upload);
+        return send(exchange.response, 202, progressOf(exchange, upload));
+      case 'PUT':
+        return this.finish(exchange, upload, requireDigest(exchange.query.get('digest')));
+      case 'DELETE':
+        await this.drop(upload);
+        return send(exchange.response, 204);
+      default:
+        throw unsupported('GET, PATCH, PUT, DELETE');
+    }
+  }
+
+  private async begin(exchange: Exchange, target: UploadTarget): Promise<void> {
+    const { query } = exchange;
+    const mount = query.get('mount');
+    if (isDigest(mount) && (await target.mount(mount, query.get('from'))))
+      return sendCreated(exchange, target, mount);
+    const digest = query.has('digest') ? requireDigest(query.get('digest')) : undefined;
+    if (!/^sha(256|512)$/.test(query.get('digest-algorithm') ?? 'sha256')) {
+      throw new RegistryError(400, 'DIGEST_INVALID', 'the digest algorithm must be sha256 or sha512');
+    }
+    if (target.limited && this.counted >= limits.openUploads) {
+      throw new RegistryError(
+        429,
+        'TOOMANYREQUESTS',
+        `${limits.openUploads} uploads are open already; finish or cancel some`,
+      );
+    }
+    this.counted += Number(target.limited);
+    const staged = await this.library.store.stage().catch((error: unknown) => {
+      this.counted -= Number(target.limited);
+      throw error;
+    });
+    const expiry = setTimeout(
+      () => void (upload.busy ? expiry.refresh() : this.drop(upload)),
+      limits.idleUpload,
+    ).unref();
+    const upload: Upload = { id: randomUUID(), target, staged, busy: false, expiry };
+    this.open.set(upload.id, upload);
+    if (digest) return this.finish(exchange, upload, digest).finally(() => this.drop(upload));
+    send(exchange.response, 202, progressOf(exchange, upload));
+  }
+
+  private async append(exchange: Exchange, upload: Upload): Promise<void> {
+    const { 'content-range': range, 'content-length': length } = exchange.request.headers;
+    const [, start, end] = /^(?:bytes[ =])?(\d+)-(\d+)/.exec(range ?? '') ?? [];
+    if (range && Number(start) !== upload.staged.size) {
+      throw new RegistryError(
+        416,
+        'BLOB_UPLOAD_INVALID',
+        `the next chunk starts at byte ${upload.staged.size}`,
+        progressOf(exchange, upload),
+      );
+    }
+    if (range && Number(length) > 0 && Number(length) !== Number(end) - Number(start) + 1) {
+      throw new RegistryError(400, 'SIZE_INVALID', 'Content-Length does not match Content-Range');
+    }
+    upload.busy = true;
+    try {
+      await upload.staged.writeAll(bodyOf(exchange));
+    } catch (error) {
+      // Only a client that sends ranges can resume; any other starts a new upload.
+      if (!range) await this.drop(upload);
+      throw error;
+    } finally {
+      upload.busy = false;
+      if (this.open.has(upload.id)) upload.expiry.refresh();
+    }
+  }
+
+  private async finish(exchange: Exchange, upload: Upload, digest: Digest): Promise<void> {
+    await this.append(exchange, upload);
+    upload.busy = true;
+    await upload.target.keep(upload.staged, digest).finally(() => this.drop(upload));
+    sendCreated(exchange, upload.target, digest);
+  }
+
+  private async drop(upload: Upload): Promise<void> {
+    if (!this.open.delete(upload.id)) return;
+    this.counted -= Number(upload.target.limited);
+    clearTimeout(upload.expiry);
+    await upload.staged.close();
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.open.values()].map((upload) => this.drop(upload)));
+  }
+}
+
+function progressOf(exchange: Exchange, { id, target, staged }: Upload): Record<string, string> {
+  return {
+    location: locationOf(exchange, `/v2/${target.path}/blobs/uploads/${id}`),
+    range: `0-${Math.max(0, staged.size - 1)}`,
+    'docker-upload-uuid': id,
+  };
+}
+
+function sendCreated(exchange: Exchange, { path }: UploadTarget, digest: Digest): void {
+  send(exchange.response, 201, {
+    location: locationOf(exchange, `/v2/${path}/blobs/${digest}`),
+    'docker-content-digest': digest,
+  });
+}
