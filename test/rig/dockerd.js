@@ -1,0 +1,84 @@
+import { copyFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { engines } from './engines.js';
+import { attempt, folder, run, start, waitFor } from './processes.js';
+
+/** A build context for a BusyBox image that prints its mark. */
+export function context(mark, { files = {}, steps = '' } = {}) {
+  const dockerfile = `FROM scratch\nCOPY busybox /bin/busybox\n${steps}\nCOPY mark /mark\nCMD ["/bin/busybox", "cat", "/mark"]\n`;
+  const path = folder({ Dockerfile: dockerfile, mark, ...files });
+  copyFileSync(join(engines, 'old/bin/busybox'), join(path, 'busybox'));
+  return path;
+}
+
+/** A real Docker daemon with its own data, and its CLI. */
+export async function startDockerd(t, set, { env, netns, args = [] } = {}) {
+  const home = folder({
+    'daemon.json': JSON.stringify(set === 'new' ? { features: { 'containerd-snapshotter': true } } : {}),
+    'cli/config.json': JSON.stringify({
+      cliPluginsExtraDirs: set === 'new' ? [join(engines, 'new/usr/libexec/docker/cli-plugins')] : [],
+    }),
+  });
+  const socket = join(home, 'docker.sock');
+  const host = `unix://${socket}`;
+  const cliOptions = (options) => ({
+    set,
+    ...options,
+    env: { DOCKER_HOST: host, DOCKER_CONFIG: join(home, 'cli'), ...options?.env },
+  });
+  const docker = (...words) => run(['docker', ...words], cliOptions());
+  let daemon;
+
+  Object.assign(docker, {
+    set,
+    host,
+    socket,
+    cliOptions,
+    attempt: (...words) => attempt(['docker', ...words], cliOptions()),
+    id: (name) => docker('inspect', '-f', '{{.Id}}', name),
+    /** Everything that `docker images` shows. */
+    listing: async () =>
+      (
+        await docker(
+          'images',
+          '--digests',
+          '--no-trunc',
+          '--format',
+          '{{.Repository}} {{.Tag}} {{.Digest}} {{.ID}}',
+        )
+      )
+        .split('\n')
+        .sort(),
+    async build(name, mark, options = {}) {
+      await docker('build', '-q', '-t', name, ...(options.args ?? []), context(mark, options));
+      return docker.id(name);
+    },
+    async start() {
+      const paths = { 'config-file': 'daemon.json', 'data-root': 'data', 'exec-root': 'run', pidfile: 'pid' };
+      const flags = Object.entries(paths).map(([flag, name]) => `--${flag}=${join(home, name)}`);
+      daemon = start(
+        [
+          'dockerd',
+          ...flags,
+          '-H',
+          host,
+          '--iptables=false',
+          '--bridge=none',
+          '--ip-forward=false',
+          '--shutdown-timeout=1',
+          ...args,
+        ],
+        { set, env, netns },
+      );
+      await waitFor(
+        () => `dockerd: ${daemon.output}`,
+        () => docker('version'),
+      );
+    },
+    stop: (signal) => daemon.stop(signal),
+    signal: (signal) => daemon.child.kill(signal),
+  });
+  await docker.start();
+  t.teardown(() => (docker.signal('SIGCONT'), docker.stop()));
+  return docker;
+}

@@ -1,0 +1,113 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { envOf } from './engines.js';
+
+export { sleep };
+
+const scratch = mkdtempSync(join(tmpdir(), 'ar'));
+const children = new Set();
+process.on('exit', () => {
+  for (const child of children) child.kill('SIGKILL');
+  // In a namespace the folder holds mounts, and goes when the namespace has.
+  if (!process.env.RIG_ISOLATED) rmSync(scratch, { recursive: true, force: true, maxRetries: 3 });
+});
+
+/** A new folder, with some files in it. */
+export function folder(files = {}) {
+  const path = mkdtempSync(join(scratch, 'd'));
+  for (const [name, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(path, name)), { recursive: true });
+    writeFileSync(join(path, name), content, { mode: String(content).startsWith('#!') ? 0o755 : 0o644 });
+  }
+  return path;
+}
+
+export const file = (content, name = 'file') => join(folder({ [name]: content }), name);
+
+/** Starts a program. `netns` runs it in another network namespace. */
+export function start(command, { set, env, netns, input, ...options } = {}) {
+  const [program, ...args] = netns ? ['nsenter', `--net=/run/netns/${netns}`, ...command] : command;
+  const rigEnv = process.env.RIG_ISOLATED ? envOf(set) : { NODE_OPTIONS: '' };
+  const child = spawn(program, args, { ...options, env: { ...process.env, ...rigEnv, ...env } });
+  const handle = { child, stdout: '', stderr: '', output: '' };
+  for (const name of ['stdout', 'stderr']) {
+    child[name].setEncoding('utf8').on('data', (text) => {
+      handle[name] += text;
+      handle.output += text;
+    });
+  }
+  child.stdin.on('error', () => {}).end(input);
+  children.add(child);
+  handle.closed = once(child, 'close');
+  handle.exited = once(child, 'exit').then(([code]) => (children.delete(child), code));
+  for (const promise of [handle.closed, handle.exited]) promise.catch(() => {});
+  handle.stop = (signal = 'SIGTERM') => (child.kill(signal), handle.exited);
+  return handle;
+}
+
+/** Runs a program to its end, whatever its exit code. */
+export async function attempt(command, options) {
+  const handle = start(command, options);
+  const [code] = await handle.closed;
+  return { code, stdout: handle.stdout, stderr: handle.stderr, output: handle.output };
+}
+
+/** Runs a program that must succeed. */
+export async function run(command, options) {
+  const { code, stdout, output } = await attempt(command, options);
+  if (code !== 0) throw new Error(`${command.join(' ')} exited with ${code}: ${output}`);
+  return stdout.trim();
+}
+
+export async function waitFor(what, condition, seconds = 60) {
+  let failure;
+  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(25)) {
+    try {
+      const value = await condition();
+      if (value) return value;
+    } catch (error) {
+      failure = error;
+    }
+  }
+  throw new Error(`gave up waiting for ${typeof what === 'function' ? what() : what}`, { cause: failure });
+}
+
+export async function accepts(...address) {
+  const socket = connect(...address);
+  await once(socket, 'connect').finally(() => socket.destroy());
+  return true;
+}
+
+/** Listens on loopback, and closes with the test. Returns the port. */
+export async function listen(t, server, port = 0, host = '127.0.0.1') {
+  const sockets = new Set();
+  server.on('connection', (socket) =>
+    sockets.add(socket.on('error', () => {}).on('close', () => sockets.delete(socket))),
+  );
+  await once(server.listen(port, host), 'listening');
+  server.shut = () => {
+    server.close();
+    for (const socket of sockets) socket.destroy();
+  };
+  t.teardown(server.shut);
+  return server.address().port;
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address();
+  await new Promise((closed) => server.close(closed));
+  return port;
+}
+
+/** A promise and the function that resolves it. */
+export function gate() {
+  let open;
+  return Object.assign(new Promise((resolve) => (open = resolve)), { open });
+}

@@ -1,0 +1,102 @@
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { hashSync } from 'bcryptjs';
+import { ask, basic } from './http.js';
+import { INDEX, MANIFEST, push } from './images.js';
+import { testPki } from './pki.js';
+import { accepts, file, folder, freePort, start, waitFor } from './processes.js';
+import { startTokenService } from './token-service.js';
+
+export const ALICE = { username: 'alice', password: 'wonder:land é' };
+export const BOB = { username: 'bob', password: 'builder' };
+export const ACCEPT = [
+  MANIFEST,
+  INDEX,
+  'application/vnd.docker.distribution.manifest.v2+json',
+  'application/vnd.docker.distribution.manifest.list.v2+json',
+].join();
+
+export const htpasswd = (logins, cost = 4) =>
+  logins.map(({ username, password }) => `${username}:${hashSync(password, cost)}\n`).join('');
+
+/** Debian's docker-registry. `auth` is basic or bearer, for ALICE and BOB. */
+export async function startRegistry(t, { auth, tls = Boolean(auth), port, realm, quiet } = {}) {
+  port ??= await freePort();
+  const { ca, server } = await testPki();
+  const storage = folder();
+  const tokens =
+    auth === 'bearer' ? await startTokenService(t, { alice: ALICE.password, bob: BOB.password }) : undefined;
+  const config = {
+    version: 0.1,
+    log: { level: 'error', accesslog: { disabled: Boolean(quiet) } },
+    storage: { filesystem: { rootdirectory: storage }, delete: { enabled: true } },
+    http: {
+      addr: `127.0.0.1:${port}`,
+      secret: 'test',
+      tls: tls ? { certificate: server.certFile, key: server.keyFile } : undefined,
+    },
+    auth: {
+      basic: { htpasswd: { realm: 'test', path: file(htpasswd([ALICE, BOB])) } },
+      bearer: {
+        token: {
+          realm: realm ?? tokens?.realm,
+          service: 'registry',
+          issuer: 'test',
+          rootcertbundle: tokens?.certFile,
+        },
+      },
+    }[auth],
+  };
+  const configFile = file(JSON.stringify(config));
+  const url = `${tls ? 'https' : 'http'}://127.0.0.1:${port}`;
+  let handle;
+
+  const registry = {
+    url,
+    port,
+    tokens,
+    storage,
+    configFile,
+    /** Settings that make it a proxy's upstream. */
+    settings: { upstream: url, caFile: ca.certFile },
+    async start() {
+      handle = start(['docker-registry', 'serve', configFile]);
+      await waitFor(
+        () => `docker-registry: ${handle.output}`,
+        () => accepts(port, '127.0.0.1'),
+      );
+    },
+    stop: () => handle.stop('SIGKILL'),
+    wipe: () => rmSync(join(storage, 'docker'), { recursive: true, force: true }),
+    /** `METHOD path` of every request so far. */
+    async requests() {
+      const marker = `/marker-${Math.random()}`;
+      await ask(url + marker, { ca: ca.cert });
+      await waitFor('the access log', () => handle.output.includes(marker));
+      return [...handle.stdout.matchAll(/"([A-Z]+ \/v2\S+) HTTP/g)].map((match) => match[1]);
+    },
+    async token(repository, login = ALICE) {
+      const answer = await ask(`${tokens.realm}?scope=repository:${repository}:pull,push`, {
+        ca: ca.cert,
+        headers: { authorization: basic(login) },
+      });
+      return `Bearer ${answer.json.token}`;
+    },
+    /** A request as ALICE. */
+    async send(path, options = {}) {
+      const repository = /^\/v2\/(.+)\/(blobs|manifests|tags)\//.exec(path)?.[1];
+      const authorization = tokens ? await registry.token(repository) : basic(ALICE);
+      return ask(url + path, {
+        ca: ca.cert,
+        ...options,
+        headers: { authorization, accept: ACCEPT, ...options.headers },
+      });
+    },
+    put: async (name, image) => (await push(registry.send, name, image), image),
+    digestOf: async (name) =>
+      (await registry.send(`/v2/${name.replace(':', '/manifests/')}`, { method: 'HEAD' })).digest,
+  };
+  await registry.start();
+  t.teardown(registry.stop);
+  return registry;
+}
