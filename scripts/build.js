@@ -13,7 +13,7 @@ try {
   const lacksPackages =
     !changedAt('node_modules/typescript') ||
     changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json') - 5000;
-  if (onlyIfStale && lacksPackages) run('npm ci --include=dev --ignore-scripts');
+  if (onlyIfStale && lacksPackages) run('npm ci --global=false --include=dev --ignore-scripts');
 
   const sources = [
     'tsconfig.json',

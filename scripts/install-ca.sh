@@ -56,7 +56,14 @@ has() { command -v "$1" >/dev/null 2>&1; }
 # The proxy is asked directly, whatever proxy the node is set to use.
 download() (
   unset http_proxy https_proxy HTTP_PROXY HTTPS_PROXY
-  if has curl; then curl -fsS --max-time 30 "$1"; else wget -q -T 30 -O - "$1"; fi
+  # Some builds of BusyBox crash on wget's own -T.
+  if has curl; then
+    curl -fsS --max-time 30 "$1"
+  elif has timeout; then
+    timeout 30 wget -q -O - "$1"
+  else
+    wget -q -O - "$1"
+  fi
 )
 
 read_source() {

@@ -101,7 +101,12 @@ export function routeOf(
 export async function reaches(node: ClusterNode, origin: string): Promise<'yes' | 'refused' | 'no'> {
   const script = `
     unset http_proxy https_proxy HTTP_PROXY HTTPS_PROXY
-    if command -v curl >/dev/null; then curl -ksS -m 3 -o /dev/null -D - "$1"; else wget -S -T 3 -O /dev/null "$1"; fi 2>&1 || true`;
+    if command -v curl >/dev/null; then curl -ksS -m 3 -o /dev/null -D - "$1"; exit 0; fi
+    # Some builds of BusyBox crash on wget's own -T.
+    wget -S -O /dev/null "$1" 2>&1 &
+    asking=$!
+    (sleep 3; kill $asking) >/dev/null 2>&1 &
+    wait $asking || true`;
   const answer = await node.run(script, `${origin}/healthz`);
   return /x-autoregistry-instance/i.test(answer) ? 'yes' : / 403 /.test(answer) ? 'refused' : 'no';
 }

@@ -57,7 +57,9 @@ class ArchiveReader {
         else entry.resume();
       }
     };
-    await Promise.all([consume(), feeding]).finally(() => source.destroy());
+    // Both must end before we do, or a half-written file would outlive the failure.
+    const [stored, fed] = await Promise.allSettled([consume(), feeding]);
+    for (const outcome of [stored, fed]) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
   private async take(

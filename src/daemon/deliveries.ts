@@ -1,3 +1,4 @@
+import { LATE, within } from '../config/deadline.js';
 import { limits } from '../config/limits.js';
 import type { Settings } from '../config/settings.js';
 import { type Digest, shortDigest } from '../oci/digest.js';
@@ -10,7 +11,7 @@ import type { DeliveryRow } from '../store/catalog.js';
 import type { Library } from '../store/library.js';
 import { SingleFlight } from '../store/single-flight.js';
 import { importArchive } from './archive.js';
-import type { LocalImage } from './images.js';
+import { inspect, type LocalImage } from './images.js';
 import { exportIsFaster, rememberLayers } from './layer-memory.js';
 import type { PushRoute } from './push-route.js';
 import type { Transfer } from './push.js';
@@ -133,7 +134,12 @@ export class Deliveries {
         return (await this.recorded(image, [method])) ?? (await (library.evictor?.pausedFor(run) ?? run()));
       } catch (error) {
         activity.deliveries.add('failed');
-        throw badGateway(`daemon ${method} failed: ${messageOf(error)}`);
+        const isGone =
+          (await within(limits.daemonGlance, inspect(image.engine, image.id)).catch(() => LATE)) ===
+          undefined;
+        throw badGateway(
+          `daemon ${method} failed: ${isGone ? 'the image was removed from the daemon' : messageOf(error)}`,
+        );
       }
     });
   }

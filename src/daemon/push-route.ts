@@ -1,7 +1,7 @@
 import { limits } from '../config/limits.js';
 import type { Manifest } from '../oci/manifest.js';
 import type { Log } from '../status/log.js';
-import { type Engine, statusOf } from './engine.js';
+import type { Engine } from './engine.js';
 import type { LocalImage } from './images.js';
 import { DELIVERY_REPOSITORY, type Inbox } from './inbox.js';
 import { push, type Transfer } from './push.js';
@@ -47,7 +47,9 @@ export class PushRoute {
     const tag = this.tags.newTag();
     const path = `/distribution/${this.inbox.host}/${DELIVERY_REPOSITORY}:${tag}/json`;
     const ask = (): Promise<unknown> =>
-      engine.json({ path, signal: AbortSignal.timeout(patience) }).catch(() => undefined);
+      engine
+        .json({ path, authconfig: this.inbox.login, signal: AbortSignal.timeout(patience) })
+        .catch(() => undefined);
     return (await this.inbox.expect(tag, ask)).seen;
   }
 
@@ -56,11 +58,9 @@ export class PushRoute {
     const repository = `${this.inbox.host}/${DELIVERY_REPOSITORY}`;
     const tag = this.tags.newTag();
     const order = { repository, tag, credentials: this.inbox.login, onLoopback: true };
-    const { manifest } = await this.inbox
-      .expect(tag, () => this.tags.wear(image, `${repository}:${tag}`, () => push(engine, order, transfer)))
-      .catch((cause: unknown) => {
-        throw statusOf(cause) === 404 ? new Error('the image was removed from the daemon', { cause }) : cause;
-      });
+    const { manifest } = await this.inbox.expect(tag, () =>
+      this.tags.wear(image, `${repository}:${tag}`, () => push(engine, order, transfer)),
+    );
     if (!manifest) throw new Error('it ended without writing a manifest');
     // Of an index that it holds in part, the containerd store pushes one platform.
     const isOnePlatform = manifest.config && (await engine.info()).containerdStore;

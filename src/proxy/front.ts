@@ -1,5 +1,6 @@
-import { Agent } from 'node:https';
-import { Server as NetServer } from 'node:net';
+import { Agent, type RequestOptions } from 'node:https';
+import { isIP, Server as NetServer } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { within } from '../config/deadline.js';
 import type { ListenAddress } from '../config/values.js';
 import { messageOf } from '../oci/errors.js';
@@ -10,6 +11,14 @@ import { Listener, type ListenerParts } from './listener.js';
 
 /** Picks up a renewed certificate file, and renews our own long before it ends. */
 const RENEW_EVERY = 60 * 60 * 1000;
+
+/** Node takes the name to verify from the Host header, which in a proxy request is the target's. */
+class UpstreamProxyAgent extends Agent {
+  override createConnection(options: RequestOptions): Duplex | null | undefined {
+    const host = options.host ?? '';
+    return super.createConnection({ ...options, servername: isIP(host) ? '' : host });
+  }
+}
 
 /** All listen addresses together. */
 export class Front {
@@ -39,7 +48,7 @@ export class Front {
 
   async listen(addresses: ListenAddress[]): Promise<void> {
     const tls = await this.certificate();
-    const proxyAgent = new Agent({ secureContext: trustAlso(this.proxyCas) });
+    const proxyAgent = new UpstreamProxyAgent({ secureContext: trustAlso(this.proxyCas) });
     for (const address of addresses) {
       const listener = new Listener(address, { ...this.parts, proxyAgent }, tls);
       await listener.listen();

@@ -100,6 +100,8 @@ export class Listener extends ProxyChain {
     super.onConnection(socket);
     if (socket.destroyed) return;
     socket.once('close', () => traffic.connections--);
+    // Ours, proxy-chain's and a pipe's listeners together pass Node's default of ten.
+    socket.setMaxListeners(20);
     // Finds peers that vanished, since tunnels may idle without limit.
     socket.setKeepAlive(true, 60_000);
     if (++traffic.connections > limits.connections) {

@@ -65,19 +65,20 @@ export class Users {
     this.guesses.set(guesser, guesses.add(key));
     // An unknown name costs the same time as a known one.
     const [anyHash] = this.hashes.values();
-    const check = async (): Promise<boolean> =>
-      anyHash !== undefined && (await this.inTurn(address, password, hash ?? anyHash)) && hash !== undefined;
-    if (!(await this.checks.run(key, check))) return false;
+    const compare = async (): Promise<boolean> =>
+      anyHash !== undefined && (await this.compare(password, hash ?? anyHash)) && hash !== undefined;
+    // Users of one address take turns, and so do addresses: a flood delays others by one check.
+    if (!(await this.checks.run(key, () => this.inTurn(guesser, () => this.inTurn(address, compare)))))
+      return false;
     guesses.delete(key);
     this.right.set(key, true);
     return true;
   }
 
-  /** One check at a time for each address, so that a flood from one delays the others by one check. */
-  private inTurn(address: string, password: string, hash: string): Promise<boolean> {
-    const turn = (this.turns.get(address) ?? Promise.resolve()).then(() => this.compare(password, hash));
-    this.turns.set(address, turn);
-    void turn.then(() => this.turns.get(address) === turn && this.turns.delete(address));
+  private inTurn(queue: string, check: () => Promise<boolean>): Promise<boolean> {
+    const turn = (this.turns.get(queue) ?? Promise.resolve()).then(check);
+    this.turns.set(queue, turn);
+    void turn.then(() => this.turns.get(queue) === turn && this.turns.delete(queue));
     return turn;
   }
 

@@ -43,9 +43,11 @@ type Listing = Extract<RepositoryRoute, { kind: 'tags' | 'referrers' }>;
 export class RegistryApi {
   constructor(private readonly parts: Parts) {}
 
-  /** Requests that the daemon makes with its secret, or to get asked for it, need no user's login. */
-  isDelivery(exchange: Exchange): boolean {
-    return exchange.pathname.startsWith(`/v2/${DELIVERY_REPOSITORY}/`);
+  /** The daemon's repository has a secret of its own, in place of a user's login. */
+  isDelivery({ pathname }: Exchange): boolean {
+    return (
+      pathname.startsWith(`/v2/${DELIVERY_REPOSITORY}/`) && parseRoute(pathname).path === DELIVERY_REPOSITORY
+    );
   }
 
   async handle(exchange: Exchange): Promise<void> {

@@ -19,8 +19,8 @@ export interface Served {
 
 /** One line for each pull, push and refusal. */
 export class Audit {
-  /** The manifests that a client will ask for next as part of a pull that we have logged. */
-  private readonly expected = new LRUCache<string, true>({ max: 10_000, ttl: 60_000 });
+  /** How often a client is yet to fetch a manifest as part of a pull that we have logged. */
+  private readonly expected = new LRUCache<string, number>({ max: 10_000, ttl: 60_000 });
 
   constructor(
     private readonly activity: Activity,
@@ -35,8 +35,14 @@ export class Audit {
   ): void {
     const keyOf = (part: { digest: Digest }): string =>
       `${who(client)} ${image.repository.name}@${part.digest}`;
-    const continues = isDigest(image.reference) && method === 'GET' && this.expected.has(keyOf({ digest }));
-    for (const part of continues ? children : [{ digest }, ...children]) this.expected.set(keyOf(part), true);
+    const due = isDigest(image.reference) && method === 'GET' ? this.expected.get(keyOf({ digest })) : 0;
+    const continues = Boolean(due);
+    if (due) this.expected.set(keyOf({ digest }), due - 1);
+    for (const key of [...(method === 'HEAD' ? [{ digest }] : []), ...(continues ? [] : children)].map(
+      keyOf,
+    )) {
+      this.expected.set(key, (this.expected.get(key) ?? 0) + 1);
+    }
     if (continues) return;
     const name = formatImageName(image);
     const pull = {

@@ -40,10 +40,10 @@ function copyable({ title, command }) {
   const button = make('button', { type: 'button', ariaLabel: 'Copy: ' + title }, 'Copy');
   button.addEventListener('click', async () => {
     // The clipboard API is missing on plain HTTP, except on localhost.
-    getSelection().selectAllChildren(code);
-    const copied = await navigator.clipboard?.writeText(command).then(() => true, () => false) || document.execCommand('copy');
+    const bySelection = () => (getSelection().selectAllChildren(code), document.execCommand('copy'));
+    const copied = await (navigator.clipboard?.writeText(command).then(() => true, bySelection) ?? bySelection());
     byId('notice').textContent = button.textContent = copied ? 'Copied' : 'Selected';
-    setTimeout(() => (button.textContent = 'Copy'), 2000);
+    setTimeout(() => ((button.textContent = 'Copy'), (byId('notice').textContent = '')), 2000);
   });
   return [make('h3', {}, title), make('div', { className: 'command' }, make('pre', {}, code), button)];
 }

@@ -34,6 +34,7 @@ pre { flex: 1; min-width: 0; margin: 0; padding: .5rem .75rem; background: var(-
   white-space: pre-wrap; overflow-wrap: anywhere; }
 button { font: inherit; min-width: 5rem; padding: .4rem .75rem; color: var(--accent); background: none;
   border: 1px solid var(--line); border-radius: 6px; cursor: pointer; }
+#notice { position: absolute; clip-path: inset(50%); }
 :focus-visible { outline: 2px solid var(--accent); outline-offset: 2px; }
 .local, .connected { color: var(--good); }
 .cache, .pushed { color: var(--accent); }

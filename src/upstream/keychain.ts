@@ -12,7 +12,7 @@ import { askHelper } from './credential-helper.js';
 
 const HUB_SERVER = 'https://index.docker.io/v1/';
 /** A public image waits this long for a helper; one that was refused without it waits longer. */
-const HELPER_PATIENCE = { first: 1500, afterRefusal: 8000 };
+const HELPER_PATIENCE = { first: 1000, afterRefusal: 8000 };
 
 /** Where the login for a host is. */
 export type CredentialPlace = { description: string } & (
