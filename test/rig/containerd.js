@@ -33,7 +33,7 @@ export async function startNode(t, set, { proxy, env, hosts = {}, netns } = {}) 
     () => `containerd: ${daemon.output}`,
     () => images.has('probe').then(() => true),
   );
-  const ctr = (...words) => run(['ctr', '-a', socket, '-n', 'k8s.io', ...words], { set });
+  const ctr = (...words) => run(['ctr', '-a', socket, '-n', 'k8s.io', ...words], { set, env: proxyEnv });
   const node = {
     ...images,
     socket,

@@ -1,6 +1,7 @@
 // Import this first. It runs the importing file again inside namespaces of its own, or skips it.
 import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { basename, join } from 'node:path';
 import { obstacle, root } from './engines.js';
 
@@ -15,7 +16,7 @@ if (!process.env.RIG_ISOLATED) {
   // Short, because socket paths are limited.
   const scratch = mkdtempSync('/tmp/ar-');
   const inherited = Object.entries(process.env).filter(
-    ([name]) => !/proxy$|^(DOCKER|XDG|AUTOREGISTRY|NODE_OPTIONS|NODE_EXTRA|SSL_)/i.test(name),
+    ([name]) => !/proxy$|^(DOCKER|XDG|AUTOREGISTRY|NODE_OPTIONS|NODE_EXTRA|SSL_|npm_)/i.test(name),
   );
   const command = [
     'sh',
@@ -29,9 +30,20 @@ if (!process.env.RIG_ISOLATED) {
     ['-n', '-m', '-p', '-f', '--kill-child', '--mount-proc', ...command],
     {
       stdio: 'inherit',
-      env: { ...Object.fromEntries(inherited), RIG_ISOLATED: '1', TAP_TIMEOUT: '900' },
+      env: {
+        ...Object.fromEntries(inherited),
+        RIG_ISOLATED: '1',
+        RIG_NPM_CACHE: process.env.npm_config_cache ?? join(homedir(), '.npm'),
+        TAP_TIMEOUT: '900',
+      },
     },
   );
   rmSync(scratch, { recursive: true, force: true });
   process.exit(status ?? 1);
+}
+
+if (process.argv[1].endsWith('.test.js')) {
+  // A test that failed half way may have left a server running.
+  const { default: t } = await import('tap');
+  t.on('end', () => setTimeout(() => process.exit(), 15_000).unref());
 }

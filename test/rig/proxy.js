@@ -116,10 +116,9 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
     cliJson: async (...words) => JSON.parse((await proxy.cli(...words, '--json')).stdout),
     blobPath: (digest) => join(dataDir, 'blobs/sha256', digest.slice(7, 9), digest.slice(7)),
     storedBytes: () =>
-      filesUnder(join(dataDir, 'blobs')).reduce(
-        (sum, path) => sum + (statSync(path, { throwIfNoEntry: false })?.size ?? 0),
-        0,
-      ),
+      filesUnder(dataDir)
+        .filter((path) => path.startsWith(join(dataDir, 'blobs')))
+        .reduce((sum, path) => sum + (statSync(path, { throwIfNoEntry: false })?.size ?? 0), 0),
     temporaryFiles: () => filesUnder(dataDir).filter((path) => path.startsWith(join(dataDir, 'tmp'))),
   };
   await proxy.start();
@@ -127,7 +126,7 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
     await proxy.stop('SIGKILL');
     if (process.env.RIG_VERBOSE) console.error(handle.output);
     if (/internal error/.test(handle.output) || handle.stderr)
-      throw new Error(`the proxy had a fault: ${handle.output}`);
+      throw new Error(`the proxy had a fault: ${handle.stderr || handle.stdout}`);
   });
   return proxy;
 }

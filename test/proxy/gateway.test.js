@@ -1,0 +1,273 @@
+import '../rig/isolate.js';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { connect } from 'node:net';
+import { text } from 'node:stream/consumers';
+import t from 'tap';
+import { startNode } from '../rig/containerd.js';
+import { startDockerd } from '../rig/dockerd.js';
+import { SETS } from '../rig/engines.js';
+import { ask, basic, tunnel } from '../rig/http.js';
+import { image, push } from '../rig/images.js';
+import { addNames } from '../rig/network.js';
+import { testPki } from '../rig/pki.js';
+import { file, listen, run, waitFor } from '../rig/processes.js';
+import { startProxy } from '../rig/proxy.js';
+import { htpasswd, startRegistry } from '../rig/registry.js';
+
+const DEV = { username: 'dev', password: 'p:ss wörd' };
+const CI = { username: 'ci', password: 'robot' };
+const proxyUrl = (base, { username, password }) =>
+  base.replace('//', `//${username}:${encodeURIComponent(password)}@`);
+const as = (login) => ({ headers: { authorization: basic(login) } });
+
+addNames('127.0.0.1', 'up.registry.test', 'alias.corp.test', 'gw.corp.test');
+const docker = await startDockerd(t, 'old');
+const upstream = await startRegistry(t, { tls: true });
+const UP = `up.registry.test:${upstream.port}`;
+const [open, secret] = [
+  await upstream.put('open/app:1', await image()),
+  await upstream.put('secret/app:1', await image()),
+];
+const users = file(
+  `\ufeff# the team\r\n${htpasswd([DEV, CI]).replaceAll('\n', '\r\n').replace('$2b$', '$2y$')}`,
+);
+const site = await listen(
+  t,
+  createServer((request, response) => response.end('site')),
+);
+const access = {
+  users,
+  hostnames: ['gw.corp.test'],
+  repositories: { ci: [`${UP}/open/**`, 'dev.registry.test/ci/**'] },
+  tunnel: { allow: ['127.0.0.1', '*.test'], deny: ['*:22'] },
+};
+const registries = { [UP]: { caFile: upstream.settings.caFile }, 'dev.registry.test': { upstream: 'none' } };
+const proxy = await startProxy(t, { docker: { host: docker.host }, registries, access });
+
+await t.test('every door wants a login, except the probes and the CA', async (t) => {
+  for (const login of [
+    undefined,
+    { ...DEV, password: 'wrong' },
+    { username: 'nobody', password: DEV.password },
+  ]) {
+    t.match(await tunnel(proxy.port, UP, { login }), {
+      status: 407,
+      headers: { 'proxy-authenticate': /^Basic/ },
+    });
+    t.equal((await proxy.ask(`http://127.0.0.1:${site}/`, { login })).status, 407);
+    for (const path of [
+      '/',
+      '/api/status',
+      '/metrics',
+      '/v2/',
+      `/v2/open/app/manifests/1?ns=${UP}`,
+      '/v2/_autoregistry/token',
+    ]) {
+      t.match(
+        await proxy.direct(path, login && as(login)),
+        { status: 401, headers: { 'www-authenticate': /^Basic/ } },
+        path,
+      );
+    }
+  }
+  for (const path of ['/healthz', '/readyz', '/ca.crt']) t.equal((await proxy.direct(path)).status, 200);
+  t.equal((await proxy.direct(`/v2/open/app/manifests/1?ns=${UP}`, as(DEV))).digest, open.digest);
+  t.equal(
+    (await proxy.direct(`/v2/autoregistry-delivery/x/manifests/1?ns=${UP}`)).status,
+    401,
+    "a name below the daemon's is no way in",
+  );
+});
+
+await t.test(
+  'nodes log in through the proxy URL, the daemon still delivers, and it is all on record',
+  async (t) => {
+    await docker.build('dev.registry.test/app:1', 'built');
+    for (const set of SETS) {
+      const node = await startNode(t, set, { proxy: { ...proxy, url: proxyUrl(proxy.url, DEV) } });
+      await node.pull(`${UP}/secret/app:1`);
+      t.equal(await node.pullAndRun('dev.registry.test/app:1'), 'built');
+    }
+    t.match(proxy.events('pull').at(-2), {
+      user: 'dev',
+      client: '127.0.0.1',
+      image: `${UP}/secret/app:1`,
+      digest: secret.digest,
+    });
+    await push(
+      (path, options) => proxy.ask(`https://dev.registry.test${path}`, { ...options, login: DEV }),
+      'private:1',
+      secret,
+    );
+    t.match(await proxy.logged(/^push /), {
+      user: 'dev',
+      client: '127.0.0.1',
+      image: 'dev.registry.test/private:1',
+      digest: secret.digest,
+    });
+    t.notMatch(proxy.process.output, 'wörd');
+  },
+);
+
+await t.test('a repository that a user may not pull is closed by every way', async (t) => {
+  const ci = { login: CI };
+  const [{ digest }] = secret.layers;
+  t.equal((await proxy.pull(`${UP}/open/app:1`, ci)).digest, open.digest);
+  t.equal((await proxy.manifest(`${UP}/secret/app@${secret.digest}`, ci)).status, 403);
+  t.match(await proxy.logged(/ci may not use/), {
+    event: 'refusal',
+    user: 'ci',
+    client: '127.0.0.1',
+    digest: secret.digest,
+  });
+  t.equal((await proxy.blob(`${UP}/secret/app`, digest, ci)).status, 403);
+  t.equal((await proxy.direct(`/v2/secret/app/manifests/1?ns=${UP}`, as(CI))).status, 403);
+  for (const [host, path, from] of [
+    [UP, 'open/app', 'secret/app'],
+    ['dev.registry.test', 'ci/app', 'private'],
+  ]) {
+    t.equal(
+      (
+        await proxy.ask(`https://${host}/v2/${path}/blobs/uploads/?mount=${digest}&fr%6fm=${from}`, {
+          ...ci,
+          method: 'POST',
+        })
+      ).status,
+      202,
+      'no mount',
+    );
+    t.equal((await proxy.blob(`${host}/${path}`, digest, ci)).status, 404);
+  }
+  const spellings = [
+    '//v2/secret/app/manifests/1',
+    '/v2/open/../secret/app/manifests/1',
+    '/%76%32/secret/app/manifests/1',
+    '/v2/_catalog',
+    '/v2/open/app/blobs/uploads/..\\..\\..\\..\\secret\\app\\tags\\list',
+  ];
+  for (const path of spellings)
+    t.match(String((await proxy.ask(`https://${UP}/`, { ...ci, path })).status), /^40[03]$/, path);
+  for (const host of ['127.0.0.1', 'alias.corp.test']) {
+    t.match(
+      await tunnel(proxy.port, `${host}:${upstream.port}`, ci),
+      { status: 403, reason: /a way around/ },
+      host,
+    );
+    t.equal((await tunnel(proxy.port, `${host}:${upstream.port}`, { login: DEV })).status, 200);
+  }
+  t.equal(
+    (await proxy.ask(`https://UP.registry.test.:${upstream.port}/v2/secret/app/manifests/1`, ci)).status,
+    403,
+  );
+  t.notMatch((await proxy.direct('/api/status', as(CI))).text, /secret|private|dev.registry.test\/app/);
+  t.same((await proxy.ask('https://dev.registry.test/v2/_catalog', ci)).json.repositories, []);
+});
+
+await t.test('access.tunnel decides where tunnels and forwards may go', async (t) => {
+  t.equal((await proxy.ask(`http://alias.corp.test:${site}/`, { login: CI })).text, 'site');
+  for (const target of [`localhost:${site}`, 'alias.corp.test:22']) {
+    t.match(await tunnel(proxy.port, target, { login: DEV }), {
+      status: 403,
+      reason: /access.tunnel does not allow/,
+    });
+    t.equal((await proxy.ask(`http://${target}/`, { login: DEV })).status, 403);
+  }
+});
+
+await t.test('wrong logins are limited and starve nobody, and the file is reread', async (t) => {
+  const slow = { username: 'slow', password: 'costly' };
+  const fresh = { username: 'fresh', password: 'new here' };
+  writeFileSync(users, htpasswd([DEV, fresh]) + htpasswd([slow], 12));
+  const statusOf = async (login, localAddress) =>
+    (await proxy.direct('/v2/', { ...as(login), localAddress })).status;
+  t.equal(await statusOf(CI), 401, 'a removed user is out');
+  const flood = Promise.all(
+    Array.from({ length: 60 }, (_, index) => statusOf({ ...slow, password: `guess ${index}` }, '127.0.0.2')),
+  );
+  await proxy.logged(/too many wrong logins/);
+  t.same(await Promise.race([flood, Promise.all([statusOf(DEV, '127.0.0.2'), statusOf(fresh)])]), [200, 200]);
+  t.equal((await flood).filter((status) => status === 401).length, 5);
+  t.same([await statusOf(slow, '127.0.0.2'), await statusOf(slow)], [429, 200]);
+  t.equal(await statusOf(slow, '127.0.0.2'), 200, 'a right login is remembered, and needs no check');
+  writeFileSync(users, 'dev:$apr1$md5\n');
+  t.equal(await statusOf(DEV), 200);
+  await proxy.logged(/:1: expected NAME:BCRYPT-HASH.*the users from before still apply/);
+  writeFileSync(users, htpasswd([DEV, CI]));
+});
+
+await t.test('metrics count what happened, under labels that no client chooses', async (t) => {
+  const { text } = await proxy.direct('/metrics', as(DEV));
+  const expected = [
+    /pulls_total{source="local"} 2/,
+    /served_bytes_total{source="upstream"} [1-9]/,
+    /delivery_seconds_count{method="push"} 1/,
+    /refusals_total{status="429"} 56/,
+    /tunnels_total 2/,
+    /daemon_up 1/,
+  ];
+  for (const line of expected) t.match(text, line);
+  t.match(text, `autoregistry_store_bytes ${proxy.storedBytes()}\n`);
+  t.notMatch(text, /secret|127\.0/);
+});
+
+await t.test('past the limit, a connection is refused at once', async (t) => {
+  const sockets = [];
+  while (sockets.length < 4096) {
+    const batch = Array.from({ length: 128 }, () => connect(proxy.port, '127.0.0.1').on('error', () => {}));
+    sockets.push(...batch);
+    await Promise.all(batch.map((socket) => once(socket, 'connect')));
+  }
+  t.match(await text(connect(proxy.port, '127.0.0.1')), /^HTTP\/1.1 503 over the limit of 4096 connections/);
+  for (const socket of sockets) socket.destroy();
+  await waitFor('room', async () => (await proxy.direct('/healthz')).status === 200);
+});
+
+await t.test('the listener speaks TLS, with its own certificate or a given one', async (t) => {
+  const { ca, server } = await testPki();
+  for (const [tls, trusted] of [
+    [true, proxy.ca],
+    [{ certFile: server.certFile, keyFile: server.keyFile }, ca.cert],
+  ]) {
+    await proxy.restart({ tls });
+    const url = `https://gw.corp.test:${proxy.port}`;
+    t.equal((await ask(`${url}/v2/`, { ca: trusted, ...as(DEV) })).status, 200);
+    await t.rejects(proxy.direct('/v2/', as(DEV)), 'and nothing else');
+    await docker.build('dev.registry.test/app:1', `tls ${Boolean(tls.certFile)}`);
+    const node = await startNode(t, 'new', {
+      proxy: { url: proxyUrl(url, DEV), caFile: file(proxy.ca + trusted) },
+    });
+    t.equal(await node.pullAndRun('dev.registry.test/app:1'), `tls ${Boolean(tls.certFile)}`);
+    t.equal(
+      await run([
+        'curl',
+        '-sp',
+        '--noproxy',
+        '',
+        '--proxy-cacert',
+        file(trusted),
+        '-x',
+        proxyUrl(url, DEV),
+        `http://127.0.0.1:${site}/`,
+      ]),
+      'site',
+    );
+  }
+});
+
+await t.test("containerd enforces the CA's name constraints", async (t) => {
+  const hosted = { upstream: 'none' };
+  const limited = await startProxy(t, {
+    ca: { nameConstraints: true },
+    registries: { 'inside.registry.test': hosted },
+  });
+  await limited.restart({ registries: { 'inside.registry.test': hosted, 'outside.registry.test': hosted } });
+  await limited.logged(/name constraints rule out outside.registry.test/);
+  await push((path, options) => limited.ask(`https://inside.registry.test${path}`, options), 'app:1', open);
+  for (const set of SETS) {
+    const node = await startNode(t, set, { proxy: limited });
+    await t.resolves(node.pull('inside.registry.test/app:1'));
+    await t.rejects(node.pull('outside.registry.test/app:1'), /not authorized to sign for this name/);
+  }
+});

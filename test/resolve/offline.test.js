@@ -1,0 +1,163 @@
+import '../rig/isolate.js';
+import t from 'tap';
+import { tools } from '../rig/clients.js';
+import { startNode } from '../rig/containerd.js';
+import { startDockerd } from '../rig/dockerd.js';
+import { startFaults } from '../rig/faults.js';
+import { basic } from '../rig/http.js';
+import { content, image, layer, MANIFEST } from '../rig/images.js';
+import { folder, sleep, waitFor } from '../rig/processes.js';
+import { startProxy } from '../rig/proxy.js';
+import { ALICE, BOB, startRegistry } from '../rig/registry.js';
+
+const registry = await startRegistry(t, { auth: 'bearer' });
+const front = await startFaults(t, registry.url, { tls: true });
+const UP = 'up.registry.test';
+const proxy = await startProxy(t, { registries: { [UP]: front.settings } });
+const app = await registry.put('public/app:1', await image());
+await proxy.pull(`${UP}/public/app:1`);
+t.afterEach(front.heal);
+
+const OUTAGES = {
+  hangs: [() => {}, /Timeout|no answer/],
+  'resets connections': [(request, response) => response.destroy(), /cannot reach/],
+  'answers 429': [(request, response) => response.writeHead(429).end(), /429 \(rate limit\)/],
+  'answers 503': [(request, response) => response.writeHead(503).end('<html>'), /answered 503/],
+};
+
+for (const [outage, [fault, cause]] of Object.entries(OUTAGES)) {
+  await t.test(
+    `when upstream ${outage}, a cached tag is served and an uncached one fails with the cause`,
+    async (t) => {
+      front.fault = fault;
+      await proxy.restart();
+      t.match(await proxy.pull(`${UP}/public/app:1`), { digest: app.digest, source: 'offline' });
+      t.equal(
+        (await proxy.logged(/serving the offline copy of up.registry.test\/public\/app:1/)).level,
+        'warn',
+      );
+      t.match(await proxy.manifest(`${UP}/public/new:1`), { status: 502, reason: cause });
+      front.heal();
+      await waitFor('recovery', async () => (await proxy.manifest(`${UP}/public/app:1`)).source === 'cache');
+    },
+  );
+}
+
+await t.test(
+  'after one slow answer nobody waits, and a late answer that the tag has moved is heeded',
+  async (t) => {
+    const slowBy = (milliseconds) =>
+      front.on(/^HEAD/, (request, response, pass) => sleep(milliseconds).then(() => pass()));
+    await registry.put('public/slow:1', app);
+    await proxy.pull(`${UP}/public/slow:1`);
+    front.fault = () => {};
+    t.equal((await proxy.manifest(`${UP}/public/slow:1`)).source, 'offline');
+    const moved = await registry.put('public/slow:1', await image());
+    slowBy(1500);
+    t.equal(
+      (await proxy.manifest(`${UP}/public/slow:1`)).source,
+      'offline',
+      'an answer that would have been in time is not waited for',
+    );
+    slowBy(2500);
+    await waitFor(
+      'the new image',
+      async () => (await proxy.manifest(`${UP}/public/slow:1`)).digest === moved.digest,
+    );
+  },
+);
+
+await t.test('a rate limit on the GET alone also falls back to the copy', async (t) => {
+  await registry.put('public/limited:1', app);
+  await proxy.pull(`${UP}/public/limited:1`);
+  await registry.put('public/limited:1', await image());
+  front.on(/^GET/, (request, response) => response.writeHead(429).end());
+  t.match(await proxy.pull(`${UP}/public/limited:1`), { digest: app.digest, source: 'offline' });
+});
+
+await t.test('a 404 is believed, also once upstream is down', async (t) => {
+  const gone = await registry.put('public/gone:1', await image());
+  await proxy.pull(`${UP}/public/gone:1`);
+  front.on(/gone/, (request, response) => response.writeHead(404).end());
+  t.equal((await proxy.manifest(`${UP}/public/gone:1`)).status, 404);
+  front.fault = (request, response) => response.destroy();
+  t.equal((await proxy.manifest(`${UP}/public/gone:1`)).status, 502);
+  t.equal((await proxy.manifest(`${UP}/public/gone@${gone.digest}`)).status, 200);
+});
+
+await t.test("what a client's secret fetched goes to nobody without one", async (t) => {
+  const secret = await registry.put('private/app:1', await image());
+  const [alice, bob, guesser] = [ALICE, BOB, { ...ALICE, password: 'guess' }].map((login) => ({
+    headers: { authorization: basic(login) },
+  }));
+  await proxy.pull(`${UP}/private/app:1`, alice);
+  const bait = content(MANIFEST, {
+    ...JSON.parse(secret.bytes),
+    annotations: { names: 'the private blobs' },
+  });
+  front.on(/public\/bait\/manifests/, (request, response) =>
+    response.writeHead(200, { 'content-type': MANIFEST }).end(bait.bytes),
+  );
+  t.equal((await proxy.manifest(`${UP}/public/bait:1`)).status, 200);
+
+  async function readableBy(client) {
+    const asks = ['private/app', 'public/app', 'public/bait'].flatMap((path) => [
+      proxy.manifest(`${UP}/${path}@${secret.digest}`, client),
+      proxy.blob(`${UP}/${path}`, secret.layers[0].digest, client),
+      proxy.blob(`${UP}/${path}`, secret.layers[0].digest, { ...client, method: 'HEAD' }),
+    ]);
+    asks.push(
+      proxy.manifest(`${UP}/private/app:1`, client),
+      proxy.ask(`https://${UP}/v2/private/app/tags/list`, client),
+    );
+    return (await Promise.all(asks)).filter(({ status }) => status === 200).length;
+  }
+  front.heal();
+  t.same([await readableBy({}), await readableBy(guesser)], [0, 0]);
+  front.fault = (request, response) => response.destroy();
+  await proxy.restart();
+  t.same(
+    [await readableBy({}), await readableBy(guesser), await readableBy(bob)],
+    [0, 0, 0],
+    'nor while upstream is down',
+  );
+  t.equal(
+    (await proxy.pull(`${UP}/private/app:1`, alice)).source,
+    'offline',
+    'but the client that fetched it gets it',
+  );
+
+  front.heal();
+  await waitFor('recovery', async () => (await proxy.manifest(`${UP}/private/app:1`, bob)).status === 200);
+  t.notMatch(
+    (await proxy.pull(`${UP}/private/app:1`, bob)).sources.join(),
+    'upstream',
+    'another that upstream allows is served from the cache',
+  );
+  front.fault = (request, response) => response.writeHead(403).end();
+  await waitFor(
+    'the refusal',
+    async () => (await proxy.manifest(`${UP}/private/app:1`, alice)).status === 401,
+  );
+  front.fault = (request, response) => response.destroy();
+  t.equal(await readableBy(alice), 0, 'and a refusal ends the offline right');
+});
+
+await t.test(
+  'with upstream gone, real clients pull, also an image whose shared layer was fetched for another',
+  async (t) => {
+    const base = await layer(50_000);
+    for (const name of ['first', 'second']) await registry.put(`public/${name}:1`, await image([base, 1000]));
+    const online = await startNode(t, 'old', { proxy });
+    for (const name of ['first', 'second']) await online.pull(`${UP}/public/${name}:1`);
+    t.equal(front.count(new RegExp(`second/blobs/${base.digest}`)), 0);
+    front.shut();
+    await proxy.restart();
+    await t.resolves((await startNode(t, 'new', { proxy })).pull(`${UP}/public/second:1`));
+    const docker = await startDockerd(t, 'old', {
+      env: { HTTPS_PROXY: proxy.url, SSL_CERT_FILE: proxy.caFile },
+    });
+    await t.resolves(docker('pull', `${UP}/public/app:1`), 'docker, which pings first');
+    await t.resolves(tools(proxy).skopeo('copy', `docker://${UP}/public/app:1`, `dir:${folder()}`));
+  },
+);

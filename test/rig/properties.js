@@ -1,0 +1,15 @@
+import fc from 'fast-check';
+
+/** A seeded property test. Set SEED to try other cases. */
+export function holds(t, name, arbitraries, predicate, numRuns = 300) {
+  return t.test(name, async (t) => {
+    const property = fc.asyncProperty(...arbitraries, async (...values) => predicate(...values));
+    const result = await fc.check(property, { seed: Number(process.env.SEED ?? 20261220), numRuns });
+    t.notOk(
+      result.failed,
+      result.failed
+        ? fc.defaultReportMessage(result) + String(result.errorInstance?.stack)
+        : `${result.numRuns} cases`,
+    );
+  });
+}

@@ -1,0 +1,110 @@
+import '../rig/isolate.js';
+import { randomBytes } from 'node:crypto';
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { readAtMost } from '../../dist/oci/range.js';
+import { DiskStore } from '../../dist/store/disk-store.js';
+import { RegistryStore } from '../../dist/store/registry-store.js';
+import { writerFor } from '../../dist/upstream/copy.js';
+import { Transport } from '../../dist/upstream/transport.js';
+import { Upstream } from '../../dist/upstream/upstream.js';
+import { digestOf } from '../rig/images.js';
+import { testPki } from '../rig/pki.js';
+import { folder, run } from '../rig/processes.js';
+import { ALICE, startRegistry } from '../rig/registry.js';
+
+const parent = folder();
+const registry = await startRegistry(t, { auth: 'bearer' });
+const url = new URL(`${registry.url}/team/store`);
+const transport = new Transport({ noProxy: [] }, [(await testPki()).ca.cert]);
+const backend = new Upstream(
+  { name: url.host, upstreams: [url] },
+  transport,
+  { find: async () => ALICE },
+  () => {},
+);
+t.teardown(() => transport.close());
+
+const BACK_ENDS = {
+  disk: { open: () => DiskStore.open(join(parent, 'store')), collectGarbage: () => {} },
+  registry: {
+    open: () => RegistryStore.open(url, (path) => writerFor(backend, path, { kind: 'proxy' }), folder()),
+    collectGarbage: () =>
+      run(['docker-registry', 'garbage-collect', '--delete-untagged', registry.configFile]),
+  },
+};
+
+async function add(store, bytes, digest = digestOf(bytes)) {
+  const staged = await store.stage();
+  for (let start = 0; start < bytes.length; start += 70_000)
+    await staged.write(bytes.subarray(start, start + 70_000));
+  await store.add(staged, digest).finally(() => staged.close());
+  return digest;
+}
+
+async function read(store, digest, range) {
+  const content = await store.open(digest);
+  return readAtMost(content.read(range), Infinity).finally(() => content.close());
+}
+
+async function all(rows) {
+  const found = [];
+  for await (const { id } of rows) found.push(id);
+  return found.sort();
+}
+
+for (const [name, { open, collectGarbage }] of Object.entries(BACK_ENDS)) {
+  await t.test(`the ${name} store`, async (t) => {
+    const store = await open();
+    const bytes = randomBytes(3_500_000);
+
+    await t.test('gives back what was added, whole or in part', async (t) => {
+      t.same(
+        [await store.sizeOf(digestOf(bytes)), await store.open(digestOf(bytes))],
+        [undefined, undefined],
+      );
+      const [digest] = await Promise.all([add(store, bytes), add(store, bytes)]);
+      t.equal(await store.sizeOf(digest), bytes.length);
+      t.ok((await read(store, digest)).equals(bytes));
+      t.ok((await read(store, digest, { start: 7, end: 2_200_000 })).equals(bytes.subarray(7, 2_200_000)));
+      t.same(await read(store, await add(store, Buffer.alloc(0))), Buffer.alloc(0));
+    });
+
+    await t.test('refuses bytes that are not their digest', async (t) => {
+      await t.rejects(add(store, Buffer.from('other'), digestOf('claimed')), { code: 'DIGEST_INVALID' });
+      t.same(
+        [await store.sizeOf(digestOf('claimed')), await store.sizeOf(digestOf('other'))],
+        [undefined, undefined],
+      );
+    });
+
+    await t.test('keeps records under any name, and lists them by group', async (t) => {
+      const names = ['a', 'A', '../../../x', 'é\n/', 'n'.repeat(1000), ''];
+      const key = (name, group = '../g') => ({ table: 'things', group, name });
+      for (const [id, name] of names.entries()) await store.records.put(key(name), { id }, id % 2 === 0);
+      await store.records.put(key('a', 'other'), { id: 9 }, false);
+      await store.records.put(key('a'), { id: 7 }, false);
+      await store.records.delete(key('A'));
+      t.same(
+        [
+          await store.records.get(key('a')),
+          await store.records.get(key('A')),
+          await store.records.get(key('b')),
+        ],
+        [{ id: 7 }, undefined, undefined],
+      );
+      t.same(await all(store.records.list('things', '../g')), [2, 3, 4, 5, 7]);
+      t.same(await all(store.records.list('nothing')), []);
+      t.same(readdirSync(parent), ['store']);
+    });
+
+    await t.test('opens again with everything', async (t) => {
+      await collectGarbage();
+      const reopened = await open();
+      await reopened.check();
+      t.ok((await read(reopened, digestOf(bytes))).equals(bytes));
+      t.same(await all(reopened.records.list('things')), [2, 3, 4, 5, 7, 9]);
+    });
+  });
+}

@@ -1,0 +1,77 @@
+import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { basename } from 'node:path';
+import { startDockerd } from '../rig/dockerd.js';
+import { digestOf, image, push } from '../rig/images.js';
+import { sleep, waitFor } from '../rig/processes.js';
+import { filesUnder, startProxy } from '../rig/proxy.js';
+import { seeded } from '../rig/random.js';
+import { startRegistry } from '../rig/registry.js';
+
+const UP = 'up.registry.test';
+
+/** Kills the proxy at random points of delivery, download, eviction and upload, and checks what is left. */
+export async function crashRounds(t, { rounds, set, seed }) {
+  const random = seeded(seed);
+  const docker = await startDockerd(t, set);
+  const upstream = await startRegistry(t, { quiet: true });
+  const proxy = await startProxy(t, {
+    registries: { [UP]: upstream.settings, 'dev.registry.test': { upstream: 'none' } },
+    store: { maxSize: '12MB' },
+  });
+  const acknowledged = new Map();
+  const interrupted = { delivery: 0, download: 0, upload: 0 };
+  let busyFor = 500;
+
+  for (let round = 0; round < rounds; round++) {
+    const mark = `round ${round}`;
+    await docker.build('dev.registry.test/built:1', mark, {
+      files: { noise: randomBytes(2_000_000) },
+      steps: 'COPY noise /noise',
+    });
+    const id = await docker.id('dev.registry.test/built:1');
+    const listing = (await docker.listing()).join();
+    const [cached, pushed] = [
+      await upstream.put('cached:1', await image([3_000_000, 3_000_000])),
+      await image(Array(6).fill(5000)),
+    ];
+    await proxy.restart({
+      docker: { host: docker.host, transfer: round % 2 ? 'export' : 'push', prewarm: false },
+    });
+
+    const jobs = {
+      delivery: () => proxy.pull('dev.registry.test/built:1'),
+      download: () => proxy.pull(`${UP}/cached:1`),
+      upload: () =>
+        push(
+          (path, options) => proxy.ask(`https://dev.registry.test${path}`, options),
+          `pushed:${round}`,
+          pushed,
+        ).then(() => acknowledged.set(round, pushed.digest)),
+    };
+    const running = Object.entries(jobs).map(([name, job]) => job().catch(() => interrupted[name]++));
+    await sleep(random() * busyFor);
+    await proxy.stop('SIGKILL');
+    await Promise.all(running);
+
+    await proxy.start();
+    assert.deepEqual(proxy.temporaryFiles(), [], mark);
+    for (const path of filesUnder(proxy.dataDir).filter((path) => path.includes('/blobs/'))) {
+      const bytes = await Promise.resolve(path)
+        .then(readFileSync)
+        .catch(() => undefined);
+      if (bytes) assert.equal(digestOf(bytes), `sha256:${basename(path)}`, mark);
+    }
+    const started = Date.now();
+    const [built, fetched] = await Promise.all([jobs.delivery(), jobs.download()]);
+    busyFor = Math.max(busyFor * 0.9, 1.2 * (Date.now() - started));
+    assert.ok([built.digest, built.json.config?.digest].includes(id), mark);
+    assert.equal(fetched.digest, cached.digest, mark);
+    const toCheck = round === rounds - 1 ? [...acknowledged] : [...acknowledged].slice(-2);
+    for (const [tag, digest] of toCheck)
+      assert.equal((await proxy.pull(`dev.registry.test/pushed:${tag}`)).digest, digest, mark);
+    await waitFor(`temporary tags to go in ${mark}`, async () => (await docker.listing()).join() === listing);
+  }
+  return { rounds, interrupted, acknowledged: acknowledged.size };
+}
