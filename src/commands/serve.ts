@@ -1,4 +1,3 @@
-import { startProxy } from '../app.js';
 import { setUpCommands } from '../cluster/set-up.js';
 import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
@@ -7,6 +6,8 @@ import { isLoopback } from '../proxy/addresses.js';
 import type { About } from '../proxy/control.js';
 import { paint } from '../status/format.js';
 import type { Log } from '../status/log.js';
+import { beginCaKey } from '../tls/ca-files.js';
+import { keepHeapSmall } from './small-heap.js';
 
 /** Windows has no SIGTERM, and sends SIGBREAK or SIGHUP for Ctrl+Break and a closed console. */
 const SIGNALS: NodeJS.Signals[] =
@@ -65,7 +66,9 @@ export async function serve(settings: Settings): Promise<void> {
     for (const signal of SIGNALS) process.on(signal, onSignal);
   });
 
-  const proxy = await startProxy(settings);
+  keepHeapSmall();
+  beginCaKey(settings.certsDir);
+  const proxy = await (await import('../app.js')).startProxy(settings);
   const { log } = proxy;
   // One request's fault must not end everybody's tunnels.
   process.on('unhandledRejection', (error) =>

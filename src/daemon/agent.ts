@@ -4,6 +4,7 @@ import { connect, isIP } from 'node:net';
 import { join } from 'node:path';
 import { Duplex } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
+import { inspect } from 'node:util';
 import { readTextIfPresent } from '../config/text-file.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { DaemonAddress } from './locate.js';
@@ -72,6 +73,11 @@ function connectTo({ url, tls }: DaemonAddress): Duplex {
 export class DaemonAgent extends Agent {
   constructor(private readonly address: DaemonAddress) {
     super({ keepAlive: true, maxFreeSockets: 8, maxSockets: 64 });
+  }
+
+  /** docker-modem formats each request's options for its debug log, on or off. For a whole agent that takes 9 ms. */
+  [inspect.custom](): string {
+    return 'DaemonAgent';
   }
 
   override createConnection(): Duplex {

@@ -4,12 +4,13 @@ import { type PrepareRequestFunctionResult, Server as ProxyChain } from 'proxy-c
 import { limits } from '../config/limits.js';
 import type { Registries } from '../config/registries.js';
 import { type ListenAddress, parseHttpUrl, portOf } from '../config/values.js';
-import { badGateway, codeOf, messageOf, RegistryError } from '../oci/errors.js';
+import { codeOf, messageOf, RegistryError } from '../oci/errors.js';
 import type { Client } from '../registry/exchange.js';
 import { sendError } from '../registry/respond.js';
 import type { Leaf } from '../tls/authority.js';
 import { plainAddress } from './addresses.js';
 import type { Destination, Destinations } from './destinations.js';
+import { splice } from './direct-tunnel.js';
 import type { Doors } from './doors.js';
 import type { Gate } from './gate.js';
 import { applyLimits, refuse, refuseMalformed } from './http-limits.js';
@@ -54,8 +55,6 @@ function targetOf({ method, url = '' }: IncomingMessage): URL {
 
 /** One listen address: admits each client, then tunnels, forwards or intercepts. */
 export class Listener extends ProxyChain {
-  /** Tunnels that have not been answered yet, by connection id. */
-  private readonly opening = new Map<unknown, { socket: Socket; host: string; sent: number }>();
   private readonly returning = new WeakSet<Socket>();
 
   constructor(
@@ -200,30 +199,22 @@ export class Listener extends ProxyChain {
         };
         this.plan(request, { customConnectServer: await interceptor.serverFor(interception) });
       } else {
-        this.planOutward(request, await destinations.judge(client, target));
+        const destination = await destinations.judge(client, target);
+        if (socket.destroyed) return;
+        traffic.tunnel(socket);
+        if (!destination.proxy) {
+          return await splice(socket, target, destination, (server) => {
+            socket.write('HTTP/1.1 200 Connection Established\r\n\r\n');
+            server.write(head);
+          });
+        }
+        this.planOutward(request, destination);
       }
-      if (socket.destroyed) return;
-      if (!registry) this.watchTunnel(socket, host, traffic);
-      // proxy-chain must connect to the very spelling that was judged.
+      // The upstream proxy must get the very spelling that was judged.
       request.url = host;
       await super.onConnect(request, socket, head);
     } catch (error) {
       refuse(socket, doors.noted(client, subjectOf(request), error, true));
-    }
-  }
-
-  private watchTunnel(socket: Socket & { proxyChainId?: number }, host: string, traffic: Traffic): void {
-    traffic.tunnel(socket);
-    this.opening.set(socket.proxyChainId, { socket, host, sent: socket.bytesWritten });
-    socket.once('close', () => this.opening.delete(socket.proxyChainId));
-  }
-
-  /** proxy-chain drops the client of a tunnel that can't connect, and only its log says why. */
-  override log(connectionId: unknown, text: string): void {
-    const cause = /^Direct Destination Socket Error: \w*(?: \[(\w+)\])?:? ?(.*)/.exec(text);
-    const tunnel = cause && this.opening.get(connectionId);
-    if (tunnel && tunnel.socket.bytesWritten === tunnel.sent) {
-      refuse(tunnel.socket, badGateway(`cannot reach ${tunnel.host}: ${cause[2] || cause[1]}`));
     }
   }
 

@@ -54,7 +54,7 @@ export class Library {
   async addStream(chunks: AsyncIterable<Buffer> | Buffer[], expected?: Digest): Promise<Digest> {
     const staged = await this.store.stage();
     try {
-      for await (const chunk of chunks) await staged.write(chunk);
+      await staged.writeAll(chunks);
       const digest = expected ?? staged.sha256();
       await this.add(staged, digest);
       return digest;

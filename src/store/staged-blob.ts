@@ -6,10 +6,15 @@ import { RegistryError } from '../oci/errors.js';
 import type { ByteRange } from '../oci/range.js';
 import { readRange } from './file-reader.js';
 
-/** How far the sender may run ahead of the disk. */
-const WRITE_AHEAD = 256 * 1024;
+/** Each write costs a trip through the thread pool, so chunks are gathered. All writers share this much. */
+const GATHERED_IN_ALL = 4 * 1024 * 1024;
+const BATCH = { least: 32 * 1024, most: 1024 * 1024 };
+/** Readers of a slow stream still get its bytes after this many milliseconds. */
+const GATHER_FOR = 10;
 /** Flushing as we go leaves little for the flush that the client waits on. */
 const FLUSH_EVERY = 32 * 1024 * 1024;
+
+let writers = 0;
 
 /** Content on its way into the store: a temporary file, hashed as it is written. */
 export class StagedBlob {
@@ -20,7 +25,9 @@ export class StagedBlob {
   onWritten?: () => void;
   private readonly hash = createHash('sha256');
   private queue: Buffer[] = [];
-  private writing?: Promise<void>;
+  private queued = 0;
+  private gathering?: NodeJS.Timeout;
+  private writing = Promise.resolve();
   private failure?: Error;
   private flushedAt = 0;
 
@@ -39,39 +46,53 @@ export class StagedBlob {
   async write(chunk: Buffer): Promise<void> {
     if (this.failure) throw this.failure;
     this.size += chunk.length;
+    this.queued += chunk.length;
     this.queue.push(chunk);
-    this.writing ??= this.drain();
     this.hash.update(chunk);
-    if (this.size - this.written > WRITE_AHEAD) await this.writing;
-  }
-
-  async writeAll(chunks: AsyncIterable<Buffer>): Promise<void> {
-    for await (const chunk of chunks) await this.write(chunk);
-  }
-
-  private async drain(): Promise<void> {
-    try {
-      while (this.queue.length > 0) {
-        const batch = this.queue;
-        const end = this.size;
-        this.queue = [];
-        const { bytesWritten } = await this.file.writev(batch, this.written);
-        this.written += bytesWritten;
-        // Writing the rest of a short write brings out its cause, such as a full disk.
-        if (this.written < end) this.queue.unshift(Buffer.concat(batch).subarray(bytesWritten));
-        if (this.written - this.flushedAt > FLUSH_EVERY) {
-          this.flushedAt = this.written;
-          this.file.datasync().catch((error: Error) => (this.failure ??= error));
-        }
-        this.onWritten?.();
-      }
-    } catch (error) {
-      this.failure = error as Error;
+    if (this.queued < Math.min(BATCH.most, Math.max(BATCH.least, GATHERED_IN_ALL / writers))) {
+      this.gathering ??= setTimeout(() => this.startWrite(), GATHER_FOR);
+      return;
     }
-    this.writing = undefined;
+    // One batch goes to the disk while the next is gathered, and no more.
+    const previous = this.writing;
+    this.startWrite();
+    await previous;
+  }
+
+  async writeAll(chunks: AsyncIterable<Buffer> | Buffer[]): Promise<void> {
+    writers++;
+    try {
+      for await (const chunk of chunks) await this.write(chunk);
+    } finally {
+      writers--;
+    }
+  }
+
+  private startWrite(): void {
+    clearTimeout(this.gathering);
+    const { queue, size } = this;
+    [this.queue, this.queued, this.gathering] = [[], 0, undefined];
+    this.writing = this.writing
+      .then(() => this.writeUpTo(size, queue))
+      .catch((error: Error) => void (this.failure ??= error));
+  }
+
+  private async writeUpTo(end: number, batch: Buffer[]): Promise<void> {
+    while (this.written < end && !this.failure) {
+      const { bytesWritten } = await this.file.writev(batch, this.written);
+      this.written += bytesWritten;
+      // Writing the rest of a short write brings out its cause, such as a full disk.
+      if (this.written < end) batch = [Buffer.concat(batch).subarray(bytesWritten)];
+    }
+    if (this.written - this.flushedAt > FLUSH_EVERY) {
+      this.flushedAt = this.written;
+      this.file.datasync().catch((error: Error) => (this.failure ??= error));
+    }
+    this.onWritten?.();
   }
 
   private async settle(): Promise<void> {
+    this.startWrite();
     await this.writing;
     if (this.failure) throw this.failure;
   }
@@ -105,6 +126,7 @@ export class StagedBlob {
   }
 
   async close(): Promise<void> {
+    clearTimeout(this.gathering);
     await this.writing;
     await this.file.close().catch(() => undefined);
     // What can't be removed now is swept at the next start.

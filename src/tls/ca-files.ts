@@ -1,4 +1,11 @@
-import { createPrivateKey, generateKeyPair, type KeyObject, randomUUID, X509Certificate } from 'node:crypto';
+import {
+  createPrivateKey,
+  generateKeyPair,
+  type KeyObject,
+  type KeyPairKeyObjectResult,
+  randomUUID,
+  X509Certificate,
+} from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { link, mkdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -80,9 +87,18 @@ async function writeIfAbsent(path: string, text: string, mode: number): Promise<
   }
 }
 
+const newKeys = (): Promise<KeyPairKeyObjectResult> =>
+  promisify(generateKeyPair)('rsa', { modulusLength: 2048 });
+const keysAhead: Promise<KeyPairKeyObjectResult>[] = [];
+
+/** If the folder will need a key, starts making it now, on another thread, while the program loads. */
+export function beginCaKey(folder: string): void {
+  if (!existsSync(join(folder, 'ca.key'))) keysAhead.push(newKeys());
+}
+
 async function generate(onlyFor?: string[]): Promise<string> {
   const [keys, { createCaCertificate }] = await Promise.all([
-    promisify(generateKeyPair)('rsa', { modulusLength: 2048 }),
+    keysAhead.pop() ?? newKeys(),
     import('./certificate.js'),
   ]);
   const certificate = await createCaCertificate(keys, onlyFor);

@@ -1,0 +1,49 @@
+import { once } from 'node:events';
+import { connect, type Socket } from 'node:net';
+import { portOf } from '../config/values.js';
+import { badGateway, messageOf } from '../oci/errors.js';
+import { hostnameOf } from '../oci/reference.js';
+import type { Destination } from './destinations.js';
+
+const SMALL = 16 * 1024;
+const LARGE = 192 * 1024;
+
+/**
+ * Connects a client to a target, with `greet` sending whatever must come first. What comes back is read
+ * into a buffer that is reused, and is large while the bytes flow: a plain pipe allocates for every read.
+ */
+export async function splice(
+  client: Socket,
+  target: URL,
+  { lookup }: Destination,
+  greet: (server: Socket) => void,
+): Promise<void> {
+  let next = Buffer.allocUnsafe(SMALL);
+  const onRead = (length: number, buffer: Uint8Array): boolean => {
+    if (length === SMALL && next.length === SMALL) next = Buffer.allocUnsafe(LARGE);
+    else if (length < SMALL / 4 && next.length === LARGE) next = Buffer.allocUnsafe(SMALL);
+    let paused = false;
+    client.write(buffer.subarray(0, length), () => paused && server.resume());
+    // The next read would overwrite what the client has not taken yet.
+    paused = client.writableLength > 0;
+    return !paused;
+  };
+  const onread = { buffer: () => next, callback: onRead };
+  const server: Socket = connect({
+    host: hostnameOf(target.host),
+    port: portOf(target),
+    lookup,
+    onread,
+    allowHalfOpen: true,
+    noDelay: true,
+  });
+  client.once('close', () =>
+    client.readableEnded && !server.connecting ? server.destroySoon() : server.destroy(),
+  );
+  await once(server, 'connect').catch((error: unknown) => {
+    throw badGateway(`cannot reach ${target.hostname}:${portOf(target)}: ${messageOf(error)}`);
+  });
+  greet(server);
+  server.on('error', () => client.destroy()).on('end', () => client.end());
+  client.pipe(server);
+}

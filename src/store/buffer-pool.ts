@@ -1,0 +1,37 @@
+// Large buffers make transfers fast, but only a few transfers at a time get one, which bounds memory.
+// All are reused: fresh ones would pile up until the next garbage collection.
+
+const KiB = 1024;
+
+class Shelf {
+  private readonly spare: Buffer[] = [];
+  lent = 0;
+
+  constructor(
+    readonly size: number,
+    readonly keep: number,
+  ) {}
+
+  lend(): Loan {
+    const buffer = this.spare.pop() ?? Buffer.allocUnsafeSlow(this.size);
+    this.lent++;
+    const giveBack = (reusable: boolean): void => {
+      this.lent--;
+      if (reusable && this.spare.length < this.keep) this.spare.push(buffer);
+    };
+    return { buffer, giveBack };
+  }
+}
+
+export interface Loan {
+  buffer: Buffer;
+  /** A buffer is not reusable while a read or a write may still be pending on it. */
+  giveBack(reusable: boolean): void;
+}
+
+const large = new Shelf(1024 * KiB, 8);
+const small = new Shelf(64 * KiB, 64);
+
+export function borrow(wanted: number): Loan {
+  return (wanted > small.size && large.lent < large.keep ? large : small).lend();
+}

@@ -1,0 +1,110 @@
+import { createHash, randomBytes } from 'node:crypto';
+import {
+  closeSync,
+  copyFileSync,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  writeSync,
+} from 'node:fs';
+import { dirname, join } from 'node:path';
+import { root } from '../rig/engines.js';
+import { testPki } from '../rig/pki.js';
+import { startNginx } from '../rig/peers.js';
+import { folder, run } from '../rig/processes.js';
+import { CLI, startProxy } from '../rig/proxy.js';
+
+/** The proxy with the log level that users get. PROFILE=DIR leaves a CPU profile of it there. */
+export async function startMeasured(t, settings) {
+  const { PROFILE } = process.env;
+  const command = PROFILE ? CLI.toSpliced(1, 0, '--cpu-prof', `--cpu-prof-dir=${PROFILE}`) : CLI;
+  const proxy = await startProxy(t, { log: { format: 'json' }, ...settings }, { command });
+  t.teardown(() => proxy.stop());
+  return proxy;
+}
+
+export const statusOf = (proxy, field) =>
+  (Number(
+    new RegExp(`${field}:\\s+(\\d+)`).exec(
+      readFileSync(`/proc/${proxy.process.child.pid}/status`, 'utf8'),
+    )[1],
+  ) *
+    1024) /
+  1e6;
+export const peakMegabytes = (proxy) => statusOf(proxy, 'VmHWM');
+
+/** Copies real files, this project's packages and the engines' programs, until there are `size` bytes. */
+export function copyRealFiles(target, size) {
+  let total = 0;
+  for (const source of ['node_modules', '.engines']) {
+    for (const name of readdirSync(join(root, source), { recursive: true }).sort()) {
+      const stats = lstatSync(join(root, source, name));
+      if (!stats.isFile() || total + stats.size > size || (source === 'node_modules' && total > size / 4))
+        continue;
+      mkdirSync(dirname(join(target, source, name)), { recursive: true });
+      copyFileSync(join(root, source, name), join(target, source, name));
+      total += stats.size;
+    }
+  }
+}
+
+/** Writes noise, and returns its digest. */
+export function writeNoise(path, size) {
+  const hash = createHash('sha256');
+  const file = openSync(path, 'w');
+  for (let left = size; left > 0; left -= 4e6) {
+    const chunk = randomBytes(Math.min(left, 4e6));
+    hash.update(chunk);
+    writeSync(file, chunk);
+  }
+  closeSync(file);
+  return `sha256:${hash.digest('hex')}`;
+}
+
+/** nginx, serving files as the blobs of the repository `app`, over TLS and on a plain port. */
+export async function startBlobServer(t, plainPort) {
+  const { ca, server } = await testPki();
+  const files = folder({ 'v2/app/blobs/.keep': '' });
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi']
+    .map((name) => `${name}_temp_path ${name};`)
+    .join(' ');
+  const nginx = await startNginx(
+    t,
+    (port) => `events {} http { access_log off; sendfile on; ${temporary}
+    server { listen 127.0.0.1:${port} ssl; ${plainPort ? `listen 127.0.0.1:${plainPort};` : ''} ssl_protocols TLSv1.3; ssl_certificate ${server.certFile}; ssl_certificate_key ${server.keyFile}; root ${files}; } }`,
+  );
+  const url = `https://127.0.0.1:${nginx.port}`;
+  return {
+    url,
+    caFile: ca.certFile,
+    settings: { upstream: url, caFile: ca.certFile },
+    add(size) {
+      const digest = writeNoise(join(files, 'new'), size);
+      renameSync(join(files, 'new'), join(files, 'v2/app/blobs', digest));
+      return `/v2/app/blobs/${digest}`;
+    },
+  };
+}
+
+/** Downloads with curl, and checks the size. */
+export async function download(size, ...args) {
+  const measured = await run([
+    'curl',
+    '-sSf',
+    '-o',
+    '/dev/null',
+    '--noproxy',
+    '',
+    '-w',
+    '%{size_download} %{time_total} %{time_starttransfer}',
+    ...args,
+  ]);
+  const [bytes, seconds, firstByte] = measured.split(' ').map(Number);
+  if (bytes !== size) throw new Error(`got ${bytes} bytes of ${size}`);
+  return { rate: size / seconds / 1e6, firstByte: firstByte * 1000 };
+}
+
+export const through = (proxy) => ['-x', proxy.url, '--cacert', proxy.caFile];

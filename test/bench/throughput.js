@@ -1,0 +1,107 @@
+import { image, MANIFEST } from '../rig/images.js';
+import { startSquid, startTinyproxy } from '../rig/peers.js';
+import { freePort, run } from '../rig/processes.js';
+import { startRegistry } from '../rig/registry.js';
+import { download, startBlobServer, startMeasured, through } from './fixtures.js';
+import { alternate, median, reportDifference, reportRatio } from './report.js';
+
+const GB = 1e9;
+
+async function setUpBlobs(t) {
+  const upstream = await startBlobServer(t);
+  const proxy = await startMeasured(t, { registries: { 'up.registry.test': upstream.settings } });
+  const straight = (path, size) => download(size, '--cacert', upstream.caFile, upstream.url + path);
+  const proxied = (path, size) => download(size, ...through(proxy), `https://up.registry.test${path}`);
+  return { upstream, straight, proxied };
+}
+
+const pick = (results, figure) => results.map((result) => result[figure]);
+
+export async function cachedBlob(t) {
+  const { upstream, straight, proxied } = await setUpBlobs(t);
+  const path = upstream.add(GB);
+  await proxied(path, GB);
+  await run(['sync']);
+  const cached = await alternate(9, { ours: () => proxied(path, GB), nginx: () => straight(path, GB) });
+  reportRatio(
+    'A cached 1 GB blob over TLS',
+    pick(cached.ours, 'rate'),
+    'nginx',
+    pick(cached.nginx, 'rate'),
+    'MB/s',
+    { atLeast: 0.9 },
+  );
+}
+
+export async function uncachedBlob(t) {
+  const { upstream, straight, proxied } = await setUpBlobs(t);
+  const fresh = async (get) => {
+    const path = upstream.add(270e6);
+    await run(['sync']);
+    return get(path, 270e6);
+  };
+  const cold = await alternate(9, { ours: () => fresh(proxied), nginx: () => fresh(straight) });
+  reportRatio(
+    'An uncached 270 MB blob',
+    pick(cold.ours, 'rate'),
+    'straight from nginx',
+    pick(cold.nginx, 'rate'),
+    'MB/s',
+    { atLeast: 0.6 },
+  );
+  reportDifference(
+    'Its first byte',
+    pick(cold.ours, 'firstByte'),
+    'straight from nginx',
+    pick(cold.nginx, 'firstByte'),
+    { atMost: 20 },
+  );
+}
+
+export async function manifests(t) {
+  const registry = await startRegistry(t, { quiet: true });
+  const proxy = await startMeasured(t, { registries: { 'up.registry.test': registry.settings } });
+  const { digest } = await registry.put('app:1', await image([10, 10, 10, 10, 10]));
+  await proxy.pull('up.registry.test/app:1');
+  const load = async (url) => {
+    const output = await run([
+      'wrk',
+      '-t1',
+      '-c64',
+      '-d4s',
+      '-H',
+      `Accept: ${MANIFEST}`,
+      `${url}/v2/app/manifests/${digest}?ns=up.registry.test`,
+    ]);
+    if (output.includes('Non-2xx')) throw new Error(output);
+    return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);
+  };
+  const rates = await alternate(5, { ours: () => load(proxy.url), registry: () => load(registry.url) });
+  reportRatio(
+    'Cached manifests by digest, 64 connections',
+    rates.ours,
+    'docker-registry',
+    rates.registry,
+    'a second',
+    { atLeast: 3 },
+  );
+}
+
+export async function tunnels(t) {
+  const port = await freePort();
+  const path = (await startBlobServer(t, port)).add(GB);
+  await run(['sync']);
+  const peers = {
+    autoregistry: await startMeasured(t, { registries: {} }),
+    tinyproxy: await startTinyproxy(t),
+    squid: await startSquid(t),
+  };
+  const measures = Object.entries(peers).map(([name, { url }]) => [
+    name,
+    async () => (await download(GB, '-p', '-x', url, `http://127.0.0.1:${port}${path}`)).rate,
+  ]);
+  const { autoregistry, ...others } = await alternate(7, Object.fromEntries(measures));
+  for (const [name, rates] of Object.entries(others).sort(([, a], [, b]) => median(b) - median(a))) {
+    reportRatio('A tunnel, 1 GB', autoregistry, name, rates, 'MB/s', { atLeast: 1 });
+  }
+}
