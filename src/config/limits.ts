@@ -27,7 +27,8 @@ export const limits = {
   holdBeforeRedirect: 20 * SECOND,
   holdRedirects: 9,
 
-  daemonGlance: 1900,
+  // A little under the 2 s that a hung daemon may cost a cached image.
+  daemonGlance: 1800,
   daemonAnswer: 15 * SECOND,
   daemonProbe: 1500,
   silentHungDelivery: MINUTE,

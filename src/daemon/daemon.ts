@@ -4,7 +4,8 @@ import { codeOf, messageOf } from '../oci/errors.js';
 import type { ImageName } from '../oci/reference.js';
 import { SingleFlight } from '../store/single-flight.js';
 import { Engine } from './engine.js';
-import { findImage, type LocalImage } from './images.js';
+import { ImageFinder } from './image-finder.js';
+import type { LocalImage } from './images.js';
 import { type DaemonAddress, daemonAddresses, type Surroundings } from './locate.js';
 
 export type DaemonAnswer =
@@ -22,6 +23,7 @@ const isAbsence = (error: unknown): boolean => ['ENOENT', 'ECONNREFUSED'].includ
 export class Daemon {
   /** The last question went unanswered. */
   hung = false;
+  readonly images = new ImageFinder();
   private current?: { key: string; engine: Engine };
   /** Among the usual sockets, the one that answered. Another engine's images are no stand-in for its own. */
   private chosen?: string;
@@ -94,7 +96,7 @@ export class Daemon {
 
   private async find(name: ImageName): Promise<DaemonAnswer> {
     try {
-      const image = await findImage(await this.engine(), name);
+      const image = await this.images.find(await this.engine(), name);
       this.hung = false;
       return image ? { state: 'has', image } : { state: 'lacks' };
     } catch (error) {

@@ -100,6 +100,7 @@ export class Watcher extends EventEmitter<Events> {
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
     const image = parseImageName((Actor?.Attributes?.name ?? '').replace(/^localhost\//, ''));
     if (image && this.isOwnTag(image)) return;
+    this.daemon.images.expectChanges();
     if (image && Action === 'tag') this.emit('tagged', image);
     this.emit('imagesChanged');
   }

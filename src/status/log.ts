@@ -19,6 +19,7 @@ function asText({ level, time, msg }: LogEntry): string {
 
 export function createLog({ format, level }: Settings['log'], onProblem: (entry: LogEntry) => void): Log {
   const write = (line: string): void => {
+    if (format === 'json' && line.startsWith('{"level":"info"')) return void process.stdout.write(line);
     const entry = JSON.parse(line) as LogEntry;
     if (entry.level === 'warn' || entry.level === 'error') onProblem(entry);
     process.stdout.write(format === 'json' ? line : asText(entry));

@@ -9,6 +9,7 @@ import { readRange } from './file-reader.js';
 /** Each write costs a trip through the thread pool, so chunks are gathered. All writers share this much. */
 const GATHERED_IN_ALL = 4 * 1024 * 1024;
 const BATCH = { least: 32 * 1024, most: 1024 * 1024 };
+const CROWD = 8;
 /** Readers of a slow stream still get its bytes after this many milliseconds. */
 const GATHER_FOR = 10;
 /** Flushing as we go leaves little for the flush that the client waits on. */
@@ -53,10 +54,10 @@ export class StagedBlob {
       this.gathering ??= setTimeout(() => this.startWrite(), GATHER_FOR);
       return;
     }
-    // One batch goes to the disk while the next is gathered, and no more.
+    // One batch goes to the disk while the next is gathered. In a crowd, others keep the disk busy.
     const previous = this.writing;
     this.startWrite();
-    await previous;
+    await (writers > CROWD ? this.writing : previous);
   }
 
   async writeAll(chunks: AsyncIterable<Buffer> | Buffer[]): Promise<void> {

@@ -103,6 +103,7 @@ export class Transport {
         body,
         signal,
         headersTimeout: timeout,
+        highWaterMark: 32 * 1024,
         bodyTimeout: limits.upstreamStall,
         // undici closes the connection after a HEAD unless told otherwise.
         reset: false,

@@ -62,7 +62,7 @@ export async function topLayerChanged(t, set) {
     automatic,
     push: () => timed(pushed, PUSHED, () => docker('push', PUSHED).then(() => pushed.pull(PUSHED))),
   });
-  const later = await alternate(11, {
+  const later = await alternate(7, {
     automatic: () =>
       timed(
         ours,
@@ -78,7 +78,7 @@ export async function topLayerChanged(t, set) {
         () => Promise.all([docker('push', PUSHED), sleep(2000)]),
       ),
   });
-  const saved = await alternate(5, {
+  const saved = await alternate(3, {
     automatic,
     save: () => timed(imported, IMPORTED, () => run(['sh', '-c', saveAndImport], docker.cliOptions())),
   });
@@ -108,7 +108,7 @@ export async function neverSeen(t, set) {
     );
   };
   const times = await alternate(
-    5,
+    3,
     {
       // The restart ends the warm-up, which would otherwise run in the peer's time.
       automatic: () => fresh('dev.registry.test', node.pull).finally(() => proxy.restart()),

@@ -53,6 +53,16 @@ export async function mainJob(t, set) {
     t.equal(api.count(PUSH), 2);
   });
 
+  await t.test('a tag that moves is noticed without events', async (t) => {
+    api.on(/\/events/, () => {});
+    await proxy.restart();
+    await node.pull('myapp:dev');
+    await docker.build('myapp:dev', 'unannounced');
+    t.equal(await node.pullAndRun('myapp:dev'), 'unannounced');
+    api.heal();
+    await proxy.restart();
+  });
+
   await t.test('names on any configured registry work with no internet', async (t) => {
     for (const name of ['ghcr.io/acme/app:dev', 'dev.registry.test/team/app:dev', 'acme/app:latest']) {
       await docker.build(name, name);
