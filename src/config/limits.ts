@@ -16,7 +16,7 @@ export const limits = {
   openUploads: 256,
   redirects: 8,
 
-  handshake: 10 * SECOND,
+  handshake: 30 * SECOND,
   requestHeaders: 30 * SECOND,
   // Longer than Go's 90 s, so that clients close first and never race us for an idle connection.
   keepAlive: 2 * MINUTE,

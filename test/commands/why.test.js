@@ -73,6 +73,7 @@ await t.test(
       env: {
         ...cleanEnv(),
         FORCE_COLOR: '1',
+        NO_COLOR: undefined,
         AUTOREGISTRY_LISTEN: `:${proxy.port}`,
         AUTOREGISTRY_LOG_LEVEL: 'debug',
       },
