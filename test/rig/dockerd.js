@@ -50,7 +50,16 @@ export async function startDockerd(t, set, { env, netns, args = [] } = {}) {
         .split('\n')
         .sort(),
     async build(name, mark, options = {}) {
-      await docker('build', '-q', '-t', name, ...(options.args ?? []), context(mark, options));
+      const build = () => docker('build', '-q', '-t', name, ...(options.args ?? []), context(mark, options));
+      // On a busy machine, Docker 28's garbage collector can take a snapshot from under BuildKit.
+      const again = (before) => async (error) => {
+        if (!/snapshot \S+ does not exist/.test(error.message)) throw error;
+        await before?.();
+        return build();
+      };
+      await build()
+        .catch(again())
+        .catch(again(() => docker('builder', 'prune', '-af')));
       return docker.id(name);
     },
     async start() {
