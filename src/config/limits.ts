@@ -34,7 +34,8 @@ export const limits = {
   silentHungDelivery: MINUTE,
   silentDelivery: 5 * MINUTE,
 
-  upstreamConnect: 5 * SECOND,
+  // Covers DNS and TLS too, which a poor link needs seconds for. Cached images don't wait for it.
+  upstreamConnect: 10 * SECOND,
   upstreamAnswer: 10 * SECOND,
   upstreamBlobAnswer: MINUTE,
   upstreamStall: 30 * SECOND,

@@ -71,8 +71,19 @@ function connectTo({ url, tls }: DaemonAddress): Duplex {
 
 /** Kept-alive connections to a daemon, over any of Docker's transports. */
 export class DaemonAgent extends Agent {
-  constructor(private readonly address: DaemonAddress) {
+  constructor(
+    private readonly address: DaemonAddress,
+    spareFor = 30_000,
+  ) {
     super({ keepAlive: true, maxFreeSockets: 8, maxSockets: 64 });
+    const quiet = setTimeout(() => this.closeSpares(), spareFor).unref();
+    this.on('free', () => quiet.refresh());
+  }
+
+  /** Over ssh each connection is a process. One stays, so that the next pull need not log in again. */
+  private closeSpares(): void {
+    for (const sockets of Object.values(this.freeSockets))
+      for (const spare of sockets?.slice(0, -1) ?? []) spare.destroy();
   }
 
   /** docker-modem formats each request's options for its debug log, on or off. For a whole agent that takes 9 ms. */

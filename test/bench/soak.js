@@ -16,6 +16,7 @@ import { peakMegabytes, startMeasured, statusOf } from './fixtures.js';
 
 const seconds = Number(process.argv[2] ?? 300);
 const CLIENTS = 200;
+const UPSTREAM_RESETS = 0.03;
 const UP = 'up.registry.test';
 const random = seeded('soak');
 const oneOf = (items) => items[Math.floor(random() * items.length)];
@@ -41,7 +42,7 @@ await scope(async (t) => {
     });
   front.fault = (request, response, pass) => {
     front.requests.length = 0;
-    if (random() < 0.03) setTimeout(() => request.socket.destroy(), random() * 30);
+    if (random() < UPSTREAM_RESETS) setTimeout(() => request.socket.destroy(), random() * 30);
     pass();
   };
 
@@ -65,18 +66,24 @@ await scope(async (t) => {
       return check((await tunnel(proxy.port, `127.0.0.1:${echo}`)).socket.end(layer.bytes), layer.bytes);
     const start = kind === 'range' ? Math.floor(random() * layer.bytes.length) : 0;
     const url = kind === 'manifest' ? urlOf(`${name}:1`) : urlOf(`${name}@${layer.digest}`, 'blobs');
-    const { status, response } = await proxy.open(url, {
+    const { status, reason, response } = await proxy.open(url, {
       headers: start ? { range: `bytes=${start}-` } : {},
     });
     if (status < 300) return check(response, kind === 'manifest' ? bytes : layer.bytes.subarray(start));
     response.destroy();
+    throw new Error(`${status} ${reason}`);
+  }
+  const causes = {};
+  function noteFailure({ message }) {
+    const cause = message.replace(/sha256:\w+|\d{4,}/g, 'N');
+    causes[cause] = (causes[cause] ?? 0) + 1;
     return 'failed';
   }
   async function load(duration) {
     const end = Date.now() + duration * 1000;
     await Promise.all(
       Array.from({ length: CLIENTS }, async () => {
-        while (Date.now() < end) counts[await oneTransfer().catch(() => 'failed')]++;
+        while (Date.now() < end) counts[await oneTransfer().catch(noteFailure)]++;
       }),
     );
   }
@@ -94,9 +101,9 @@ await scope(async (t) => {
   const before = await atRest();
   await load(seconds);
   const after = await atRest();
-  console.log({ ...counts, before, after, peakMegabytes: Math.round(peakMegabytes(proxy)) });
+  console.log({ ...counts, causes, before, after, peakMegabytes: Math.round(peakMegabytes(proxy)) });
   assert.equal(counts.wrongBytes, 0);
-  assert.ok(counts.whole > counts.failed);
+  assert.ok(counts.failed < counts.whole * UPSTREAM_RESETS, 'no more transfers fail than upstream resets');
   assert.equal((await proxy.direct('/healthz')).status, 200);
   assert.deepEqual(proxy.temporaryFiles(), []);
   assert.ok(after.descriptors <= before.descriptors + 2, 'file descriptors return');

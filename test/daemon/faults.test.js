@@ -1,6 +1,10 @@
 import '../rig/isolate.js';
+import { once } from 'node:events';
+import { get } from 'node:http';
 import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
 import t from 'tap';
+import { DaemonAgent } from '../../dist/daemon/agent.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
@@ -28,6 +32,19 @@ await t.test('a hung daemon fails a repository that has had builds, and holds up
   t.match(await built, { status: 504, reason: /daemon does not answer \(no answer in 15 s\)/ });
   docker.signal('SIGCONT');
   t.equal((await proxy.manifest(`${UP}/built:1`)).source, 'local');
+});
+
+await t.test('after a burst, one connection to the daemon stays', async (t) => {
+  const agent = new DaemonAgent({ url: docker.host }, 200);
+  t.teardown(() => agent.destroy());
+  const ping = async () => {
+    const request = get({ agent, path: '/_ping' });
+    const [response] = await once(request, 'response');
+    return [await text(response), request.reusedSocket];
+  };
+  t.same(await Promise.all([ping(), ping(), ping()]), Array(3).fill(['OK', false]));
+  await waitFor('the spares to close', () => Object.values(agent.freeSockets).flat().length === 1);
+  t.same(await ping(), ['OK', true]);
 });
 
 for (const transfer of ['push', 'export']) {

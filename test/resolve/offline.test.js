@@ -1,4 +1,6 @@
 import '../rig/isolate.js';
+import { connect, createServer } from 'node:net';
+import { pipeline } from 'node:stream';
 import t from 'tap';
 import { tools } from '../rig/clients.js';
 import { startNode } from '../rig/containerd.js';
@@ -6,7 +8,7 @@ import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
 import { content, image, layer, MANIFEST } from '../rig/images.js';
-import { folder, sleep, waitFor } from '../rig/processes.js';
+import { folder, listen, sleep, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
 
@@ -141,6 +143,16 @@ await t.test("what a client's secret fetched goes to nobody without one", async 
   );
   front.fault = (request, response) => response.destroy();
   t.equal(await readableBy(alice), 0, 'and a refusal ends the offline right');
+});
+
+await t.test('a link so poor that the handshake takes 7 s still gets an uncached image', async (t) => {
+  const poorLink = createServer(async (socket) => {
+    await sleep(7000);
+    pipeline(socket, connect(front.port, '127.0.0.1'), socket, () => {});
+  });
+  const upstream = `https://127.0.0.1:${await listen(t, poorLink)}`;
+  const far = await startProxy(t, { registries: { [UP]: { ...front.settings, upstream } } });
+  t.match(await far.manifest(`${UP}/public/app:1`), { status: 200, digest: app.digest });
 });
 
 await t.test(
