@@ -11,9 +11,15 @@ export interface SettingsFile {
 
 const SECTIONS = ['docker', 'store', 'cluster', 'access', 'ca', 'log'];
 
+/** Text copied from a web page has no-break spaces, which YAML would take into the key or value beside them. */
+function withPlainSpaces(text: string): string {
+  const besideSyntax = /(?<=^|[:,[{]|^[ \u00a0]*-)[ \u00a0]+|[ \u00a0]+(?=$|[#\]}])/gm;
+  return text.replace(besideSyntax, (spaces) => ' '.repeat(spaces.length));
+}
+
 export function readSettingsFile(file: string): SettingsFile {
   const lineCounter = new LineCounter();
-  const document = parseDocument(readText(file, 'the settings file'), {
+  const document = parseDocument(withPlainSpaces(readText(file, 'the settings file')), {
     lineCounter,
     prettyErrors: false,
     merge: true,

@@ -75,6 +75,18 @@ t.test('a file reads the same with a BOM, CRLF or UTF-16', async (t) => {
   await t.rejects(load(Buffer.from(text, 'latin1')), /a.yaml:1: not UTF-8 or UTF-16 text/);
 });
 
+t.test('no-break spaces, as copied from a web page, count only inside a value', async (t) => {
+  const text =
+    'dataDir: /my data # here\nlisten:\n  - ":5000" \nregistries:\n  a.test: { local: [ one, two ] }\n';
+  const { dataDir, listen, registries } = await load(text.replaceAll(' ', '\u00a0'));
+  t.equal(dataDir, resolve('/my\u00a0data'));
+  t.match(listen, [{ port: 5000 }]);
+  t.same(
+    ['one', 'two', 'three'].map((path) => registries.find('a.test').isLocal(repositoryOf('a.test', path))),
+    [true, true, false],
+  );
+});
+
 t.test('a wrong setting names its line, its key and the fix', async (t) => {
   const cases = [
     ['\nlistne: 1', /a.yaml:2: listne: unknown key; did you mean "listen"\?/],
