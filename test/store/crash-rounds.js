@@ -20,9 +20,14 @@ export async function crashRounds(t, { rounds, set, seed }) {
     registries: { [UP]: upstream.settings, 'dev.registry.test': { upstream: 'none' } },
     store: { maxSize: '12MB' },
   });
-  const acknowledged = new Map();
+  const acknowledged = [];
   const interrupted = { delivery: 0, download: 0, upload: 0 };
   let busyFor = 500;
+  async function pushOne() {
+    const [name, pushed] = [`pushed:${acknowledged.length}`, await image([2000])];
+    await push((path, options) => proxy.ask(`https://dev.registry.test${path}`, options), name, pushed);
+    acknowledged.push({ name, digest: pushed.digest });
+  }
 
   for (let round = 0; round < rounds; round++) {
     const mark = `round ${round}`;
@@ -32,26 +37,30 @@ export async function crashRounds(t, { rounds, set, seed }) {
     });
     const id = await docker.id('dev.registry.test/built:1');
     const listing = (await docker.listing()).join();
-    const [cached, pushed] = [
-      await upstream.put('cached:1', await image([3_000_000, 3_000_000])),
-      await image(Array(6).fill(5000)),
-    ];
+    const cached = await upstream.put('cached:1', await image([3_000_000, 3_000_000]));
     await proxy.restart({
       docker: { host: docker.host, transfer: round % 2 ? 'export' : 'push', prewarm: false },
     });
 
+    const earlier = acknowledged.length;
+    await pushOne();
     const jobs = {
       delivery: () => proxy.pull('dev.registry.test/built:1'),
       download: () => proxy.pull(`${UP}/cached:1`),
-      upload: () =>
-        push(
-          (path, options) => proxy.ask(`https://dev.registry.test${path}`, options),
-          `pushed:${round}`,
-          pushed,
-        ).then(() => acknowledged.set(round, pushed.digest)),
+      // Until the kill, so that it falls as close behind an acknowledgement as it can.
+      upload: async () => {
+        for (;;) await pushOne();
+      },
     };
-    const running = Object.entries(jobs).map(([name, job]) => job().catch(() => interrupted[name]++));
+    const failures = [];
+    const running = Object.entries(jobs).map(([name, job]) =>
+      job().catch((error) => {
+        failures.push(error);
+        interrupted[name]++;
+      }),
+    );
     await sleep(random() * busyFor);
+    assert.deepEqual(failures, [], `nothing fails before the kill in ${mark}`);
     await proxy.stop('SIGKILL');
     await Promise.all(running);
 
@@ -65,13 +74,12 @@ export async function crashRounds(t, { rounds, set, seed }) {
     }
     const started = Date.now();
     const [built, fetched] = await Promise.all([jobs.delivery(), jobs.download()]);
-    busyFor = Math.max(busyFor * 0.9, 1.2 * (Date.now() - started));
+    busyFor = Math.max(busyFor * 0.9, 1.5 * (Date.now() - started));
     assert.ok([built.digest, built.json.config?.digest].includes(id), mark);
     assert.equal(fetched.digest, cached.digest, mark);
-    const toCheck = round === rounds - 1 ? [...acknowledged] : [...acknowledged].slice(-2);
-    for (const [tag, digest] of toCheck)
-      assert.equal((await proxy.pull(`dev.registry.test/pushed:${tag}`)).digest, digest, mark);
+    for (const { name, digest } of acknowledged.slice(round === rounds - 1 ? 0 : earlier))
+      assert.equal((await proxy.pull(`dev.registry.test/${name}`)).digest, digest, mark);
     await waitFor(`temporary tags to go in ${mark}`, async () => (await docker.listing()).join() === listing);
   }
-  return { rounds, interrupted, acknowledged: acknowledged.size };
+  return { rounds, interrupted, acknowledged: acknowledged.length };
 }
