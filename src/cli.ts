@@ -1,11 +1,11 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
+import { messageOf } from './async/failure.js';
 import { type Reporting, warn } from './commands/output.js';
 import { UsageError } from './config/errors.js';
 import type { Flags } from './config/overrides.js';
 import type { Settings } from './config/settings.js';
 import { VERSION } from './config/version.js';
-import { messageOf } from './oci/errors.js';
 
 type Options = Flags & Reporting & { print?: boolean; dryRun?: boolean; all?: boolean };
 type Action = (settings: Settings, options: Options, ...args: string[]) => Promise<void>;

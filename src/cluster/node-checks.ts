@@ -1,4 +1,4 @@
-import { messageOf } from '../oci/errors.js';
+import { messageOf } from '../async/failure.js';
 import { isLocalhost } from '../oci/reference.js';
 import type { ClusterNode } from './node.js';
 import { CA_ON_NODE, installCaCommand } from './set-up.js';

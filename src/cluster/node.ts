@@ -1,7 +1,7 @@
 import { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type Docker from 'dockerode';
-import { LATE, within } from '../config/deadline.js';
+import { LATE, within } from '../async/deadline.js';
 
 export type Flavour = 'k3d' | 'kind';
 

@@ -1,6 +1,6 @@
 import type Docker from 'dockerode';
+import { messageOf } from '../async/failure.js';
 import { type Digest, isDigest } from '../oci/digest.js';
-import { messageOf } from '../oci/errors.js';
 import { type ImageName, parseImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import { type ClusterNode, findNodes } from './node.js';

@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
+import { messageOf } from '../async/failure.js';
 import { UsageError } from '../config/errors.js';
 import { readText } from '../config/text-file.js';
-import { messageOf } from '../oci/errors.js';
 import { type Command, pasteable, quote } from './shell.js';
 
 export const INSTALL_SCRIPT = fileURLToPath(new URL('../../scripts/install-ca.sh', import.meta.url));

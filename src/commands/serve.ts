@@ -1,7 +1,7 @@
+import { messageOf } from '../async/failure.js';
 import { setUpCommands } from '../cluster/set-up.js';
 import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
-import { messageOf } from '../oci/errors.js';
 import { isLoopback } from '../proxy/addresses.js';
 import type { About } from '../proxy/control.js';
 import { paint } from '../status/format.js';

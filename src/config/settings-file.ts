@@ -1,5 +1,5 @@
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
-import { messageOf } from '../oci/errors.js';
+import { messageOf } from '../async/failure.js';
 import { UsageError } from './errors.js';
 import { readText } from './text-file.js';
 

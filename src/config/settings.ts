@@ -5,7 +5,7 @@ import envPaths from 'env-paths';
 import { UsageError } from './errors.js';
 import { explain } from './explain.js';
 import { applyOverride, type Flags, overridesFrom, splitList } from './overrides.js';
-import { type ProxyRules, proxyRules } from './proxy-rules.js';
+import { proxyRules, type ProxyRules } from './proxy-rules.js';
 import { conflictIn, DEFAULT_REGISTRIES, defineRegistry, Registries, type Registry } from './registries.js';
 import { type CredentialSource, type ParsedSettings, settingsSchema } from './schema.js';
 import { parseRegistryHost } from './values.js';

@@ -1,5 +1,5 @@
 import { readFileSync, statSync } from 'node:fs';
-import { codeOf, messageOf } from '../oci/errors.js';
+import { codeOf, messageOf } from '../async/failure.js';
 import { UsageError } from './errors.js';
 
 function encodingOf([first, second]: Buffer): string {

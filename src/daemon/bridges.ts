@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
-import { within } from '../config/deadline.js';
+import { within } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
 import { inNetwork, type Network, parseNetwork } from '../config/values.js';
 import type { Daemon } from './daemon.js';

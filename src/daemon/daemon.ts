@@ -1,8 +1,8 @@
-import { LATE, within } from '../config/deadline.js';
+import { LATE, within } from '../async/deadline.js';
+import { codeOf, messageOf } from '../async/failure.js';
+import { SingleFlight } from '../async/single-flight.js';
 import { limits } from '../config/limits.js';
-import { codeOf, messageOf } from '../oci/errors.js';
 import type { ImageName } from '../oci/reference.js';
-import { SingleFlight } from '../store/single-flight.js';
 import { Engine } from './engine.js';
 import { ImageFinder } from './image-finder.js';
 import type { LocalImage } from './images.js';

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type Docker from 'dockerode';
+import { codeOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
-import { codeOf } from '../oci/errors.js';
 import { DaemonAgent } from './agent.js';
 import type { DaemonAddress } from './locate.js';
 

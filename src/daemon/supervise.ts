@@ -1,5 +1,5 @@
+import { codeOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
-import { codeOf } from '../oci/errors.js';
 import type { Activity, Task } from '../status/activity.js';
 import { formatBytes } from '../status/format.js';
 import type { Log } from '../status/log.js';

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { messageOf } from '../oci/errors.js';
+import { messageOf } from '../async/failure.js';
 import type { Log } from '../status/log.js';
 import { type Engine, statusOf } from './engine.js';
 import { inspect, type LocalImage } from './images.js';

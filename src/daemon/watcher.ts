@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
-import { messageOf } from '../oci/errors.js';
+import { messageOf } from '../async/failure.js';
 import { type ImageName, parseImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import type { Daemon } from './daemon.js';

@@ -43,14 +43,3 @@ export function manifestUnknown(name: string): RegistryError {
 export function blobUnknown(digest: string): RegistryError {
   return new RegistryError(404, 'BLOB_UNKNOWN', `blob unknown to registry: ${digest}`);
 }
-
-export function messageOf(error: unknown): string {
-  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
-  return error instanceof Error ? error.message.trim() : String(error);
-}
-
-/** The `code` of a system or library error. */
-export function codeOf(error: unknown): string | undefined {
-  const code = (error as { code?: unknown } | undefined)?.code;
-  return typeof code === 'string' ? code : undefined;
-}

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, request, type Server } from 'node:http';
 import { json } from 'node:stream/consumers';
+import { messageOf } from '../async/failure.js';
 import type { ProxyFacts } from '../cluster/set-up.js';
 import type { ListenAddress } from '../config/values.js';
-import { messageOf } from '../oci/errors.js';
 import { sendJson } from '../registry/respond.js';
 import type { Explanation } from '../resolve/why.js';
 import type { PruneReport, PruneRequest, StoredImage } from '../store/housekeeping.js';

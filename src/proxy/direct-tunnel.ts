@@ -1,7 +1,8 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
+import { messageOf } from '../async/failure.js';
 import { portOf } from '../config/values.js';
-import { badGateway, messageOf } from '../oci/errors.js';
+import { badGateway } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { Destination } from './destinations.js';
 

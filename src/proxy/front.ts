@@ -1,9 +1,9 @@
 import { Agent, type RequestOptions } from 'node:https';
 import { isIP, Server as NetServer } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { within } from '../config/deadline.js';
+import { within } from '../async/deadline.js';
+import { messageOf } from '../async/failure.js';
 import type { ListenAddress } from '../config/values.js';
-import { messageOf } from '../oci/errors.js';
 import type { Log } from '../status/log.js';
 import type { Leaf } from '../tls/authority.js';
 import { trustAlso } from '../tls/trust.js';

@@ -1,7 +1,8 @@
 import type { Server } from 'node:http';
 import type { Duplex } from 'node:stream';
+import { codeOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
-import { codeOf, RegistryError } from '../oci/errors.js';
+import { RegistryError } from '../oci/errors.js';
 import { reasonPhrase } from '../registry/respond.js';
 
 export function applyLimits(server: Server): void {

@@ -3,9 +3,9 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
+import { codeOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import type { Registry } from '../config/registries.js';
-import { codeOf } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';

@@ -1,8 +1,8 @@
 import { createSecureContext } from 'node:tls';
+import { messageOf } from '../async/failure.js';
 import { UsageError } from '../config/errors.js';
 import type { Settings } from '../config/settings.js';
 import { readText } from '../config/text-file.js';
-import { messageOf } from '../oci/errors.js';
 import type { Authority, Leaf } from '../tls/authority.js';
 import { ownNames } from './doors.js';
 

@@ -1,10 +1,11 @@
 import { Agent, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { type PrepareRequestFunctionResult, Server as ProxyChain } from 'proxy-chain';
+import { codeOf, messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import type { Registries } from '../config/registries.js';
 import { type ListenAddress, parseHttpUrl, portOf } from '../config/values.js';
-import { codeOf, messageOf, RegistryError } from '../oci/errors.js';
+import { RegistryError } from '../oci/errors.js';
 import type { Client } from '../registry/exchange.js';
 import { sendError } from '../registry/respond.js';
 import type { Leaf } from '../tls/authority.js';

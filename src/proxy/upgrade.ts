@@ -3,9 +3,10 @@ import type { IncomingMessage } from 'node:http';
 import { connect, isIP, type Socket } from 'node:net';
 import { pipeline } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
+import { messageOf } from '../async/failure.js';
 import { proxyAuthorization } from '../config/proxy-rules.js';
 import { portOf } from '../config/values.js';
-import { badGateway, messageOf } from '../oci/errors.js';
+import { badGateway } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { Destination } from './destinations.js';
 

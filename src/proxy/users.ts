@@ -1,11 +1,12 @@
 import { createHmac, randomBytes } from 'node:crypto';
 import { Worker } from 'node:worker_threads';
 import { LRUCache } from 'lru-cache';
+import { messageOf } from '../async/failure.js';
+import { SingleFlight } from '../async/single-flight.js';
 import { versionOf } from '../config/text-file.js';
 import type { Login } from '../oci/auth.js';
-import { messageOf, RegistryError } from '../oci/errors.js';
+import { RegistryError } from '../oci/errors.js';
 import type { Log } from '../status/log.js';
-import { SingleFlight } from '../store/single-flight.js';
 import { readHtpasswd } from './htpasswd.js';
 
 const WRONG_LOGINS = 5;

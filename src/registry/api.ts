@@ -1,4 +1,4 @@
-import { LATE, within } from '../config/deadline.js';
+import { LATE, within } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
 import type { Registry } from '../config/registries.js';
 import { ownAddresses } from '../daemon/bridges.js';

@@ -1,4 +1,4 @@
-import { LATE } from '../config/deadline.js';
+import { LATE } from '../async/deadline.js';
 import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
 import { denied } from '../oci/errors.js';

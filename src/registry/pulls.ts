@@ -1,5 +1,5 @@
 import type { OutgoingHttpHeaders } from 'node:http';
-import { LATE } from '../config/deadline.js';
+import { LATE } from '../async/deadline.js';
 import { type Digest, shortDigest } from '../oci/digest.js';
 import { parseRange } from '../oci/range.js';
 import type { BlobAnswer, ManifestAnswer, Question } from '../resolve/answer.js';

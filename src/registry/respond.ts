@@ -1,5 +1,6 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
-import { messageOf, RegistryError } from '../oci/errors.js';
+import { messageOf } from '../async/failure.js';
+import { RegistryError } from '../oci/errors.js';
 
 export const SOURCE_HEADER = 'x-autoregistry-source';
 

@@ -1,8 +1,8 @@
 import { createHmac } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { LATE, within } from '../config/deadline.js';
+import { LATE, within } from '../async/deadline.js';
+import { messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
-import { messageOf } from '../oci/errors.js';
 import type { Log } from '../status/log.js';
 import type { Catalog } from '../store/catalog.js';
 import { type Pull, UpstreamRefusal } from '../upstream/pull.js';

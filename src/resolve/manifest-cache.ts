@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
+import { SingleFlight } from '../async/single-flight.js';
 import type { Digest } from '../oci/digest.js';
 import type { Manifest } from '../oci/manifest.js';
 import type { Log } from '../status/log.js';
 import type { Library } from '../store/library.js';
-import { SingleFlight } from '../store/single-flight.js';
 import type { Pull } from '../upstream/pull.js';
 import { UpstreamUnavailable } from '../upstream/transport.js';
 import type { ManifestAnswer } from './answer.js';

@@ -1,5 +1,5 @@
+import { messageOf } from '../async/failure.js';
 import type { Registries } from '../config/registries.js';
-import { messageOf } from '../oci/errors.js';
 import { formatImageName, type ImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import type { Catalog } from '../store/catalog.js';

@@ -1,8 +1,8 @@
+import { messageOf } from '../async/failure.js';
 import type { Registries } from '../config/registries.js';
 import type { DaemonAnswer } from '../daemon/daemon.js';
 import type { Deliveries } from '../daemon/deliveries.js';
 import { type Digest, isDigest } from '../oci/digest.js';
-import { messageOf } from '../oci/errors.js';
 import { formatImageName, type ImageName, isLocalhost } from '../oci/reference.js';
 import type { Source } from '../status/activity.js';
 import type { Library } from '../store/library.js';

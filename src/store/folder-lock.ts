@@ -6,8 +6,8 @@ import { connect, type Server } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
+import { codeOf, messageOf } from '../async/failure.js';
 import { hashName } from '../oci/digest.js';
-import { codeOf, messageOf } from '../oci/errors.js';
 import { namesIn, unlessMissing } from './files.js';
 
 // The lock on a data folder is a listening socket. Unlike a pid file it ends with its process,

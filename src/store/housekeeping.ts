@@ -1,5 +1,5 @@
+import { messageOf } from '../async/failure.js';
 import type { Digest } from '../oci/digest.js';
-import { messageOf } from '../oci/errors.js';
 import type { Log } from '../status/log.js';
 import { type Origin, ORIGINS } from './catalog.js';
 import type { Library } from './library.js';

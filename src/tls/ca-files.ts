@@ -10,8 +10,8 @@ import { existsSync } from 'node:fs';
 import { link, mkdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
+import { codeOf, messageOf } from '../async/failure.js';
 import { readText, readTextIfPresent } from '../config/text-file.js';
-import { codeOf, messageOf } from '../oci/errors.js';
 
 export interface Ca {
   certificate: X509Certificate;

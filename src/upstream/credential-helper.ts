@@ -1,8 +1,8 @@
 import { execFile } from 'node:child_process';
 import { z } from 'zod';
+import { codeOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import type { Credentials } from '../oci/auth.js';
-import { codeOf } from '../oci/errors.js';
 import { parseJson } from '../oci/manifest.js';
 
 const GIVE_UP = 30_000;

@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
-import { LATE, within } from '../config/deadline.js';
+import { LATE, within } from '../async/deadline.js';
+import { messageOf } from '../async/failure.js';
 import { type DockerConfig, type DockerConfigFile, parseDockerConfig } from '../config/docker-config.js';
 import { UsageError } from '../config/errors.js';
 import type { CredentialSource } from '../config/schema.js';
 import { readText } from '../config/text-file.js';
 import { type Credentials, decodeLogin } from '../oci/auth.js';
-import { messageOf } from '../oci/errors.js';
 import { DOCKER_HUB, normalizeHost } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import { askHelper } from './credential-helper.js';

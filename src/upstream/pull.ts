@@ -1,7 +1,8 @@
+import { messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import { scopeOf } from '../oci/auth.js';
 import { algorithmOf, type Digest, isDigest } from '../oci/digest.js';
-import { messageOf, RegistryError } from '../oci/errors.js';
+import { RegistryError } from '../oci/errors.js';
 import { ACCEPT_MANIFESTS, type Manifest, parseManifest } from '../oci/manifest.js';
 import { readAtMost, sliceStream } from '../oci/range.js';
 import type { Repository } from '../oci/reference.js';

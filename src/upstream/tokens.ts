@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
+import { SingleFlight } from '../async/single-flight.js';
 import { limits } from '../config/limits.js';
 import { parseHttpUrl } from '../config/values.js';
 import { basicHeader, type Challenge, type Credentials } from '../oci/auth.js';
@@ -7,7 +8,6 @@ import { hashName } from '../oci/digest.js';
 import { parseJson } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import { isLocalhost } from '../oci/reference.js';
-import { SingleFlight } from '../store/single-flight.js';
 import { type Response, type Transport, UpstreamUnavailable } from './transport.js';
 
 type Bearer = Extract<Challenge, { scheme: 'bearer' }>;

@@ -1,10 +1,11 @@
 import type { Readable } from 'node:stream';
 import type { SecureContext } from 'node:tls';
 import type { Dispatcher } from 'undici';
-import { LATE, within } from '../config/deadline.js';
+import { LATE, within } from '../async/deadline.js';
+import { codeOf, messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import { proxyAuthorization, proxyFor, type ProxyRules } from '../config/proxy-rules.js';
-import { codeOf, messageOf, RegistryError } from '../oci/errors.js';
+import { RegistryError } from '../oci/errors.js';
 import type { Reply } from '../store/remote-repository.js';
 import { trustAlso } from '../tls/trust.js';
 
