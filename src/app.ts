@@ -14,34 +14,34 @@ import { VERSION } from './config/version.js';
 import { Bridges, ownAddresses } from './daemon/bridges.js';
 import { Daemon } from './daemon/daemon.js';
 import { Deliveries } from './daemon/deliveries.js';
-import { DELIVERY_REPOSITORY, Inbox } from './daemon/inbox.js';
+import { EventWatcher } from './daemon/event-watcher.js';
+import { DELIVERY_REPOSITORY, ExpectedPushes } from './daemon/expected-pushes.js';
 import { PushRoute } from './daemon/push-route.js';
-import { Supervisor } from './daemon/supervise.js';
 import { TemporaryTags } from './daemon/temporary-tags.js';
-import { Watcher } from './daemon/watcher.js';
+import { TransferMonitor } from './daemon/transfer-monitor.js';
 import { hashName } from './oci/digest.js';
 import { hostnameOf, parseImageName } from './oci/reference.js';
-import { type About, controlServer, type Operations } from './proxy/control.js';
+import { AccessControl } from './proxy/access-control.js';
+import { ConnectionTracker } from './proxy/connection-tracker.js';
+import { controlServer, type Operations, type ProxyDescription } from './proxy/control-socket.js';
 import { Destinations } from './proxy/destinations.js';
-import { Doors, ownNames } from './proxy/doors.js';
-import { Front } from './proxy/front.js';
-import { Gate } from './proxy/gate.js';
 import { Interceptor } from './proxy/interceptor.js';
 import { listenerCertificate, listenerNames } from './proxy/listener-tls.js';
+import { Listeners } from './proxy/listeners.js';
 import { checkForLoop } from './proxy/loop-check.js';
-import { Site } from './proxy/site.js';
-import { Traffic } from './proxy/traffic.js';
+import { ownNames, RequestRouter } from './proxy/request-router.js';
+import { StatusRoutes } from './proxy/status-routes.js';
 import { Users } from './proxy/users.js';
 import { RegistryApi } from './registry/api.js';
 import { Audit } from './registry/audit.js';
-import { Hosted } from './registry/hosted.js';
-import { Intake } from './registry/intake.js';
+import { ClientAuth } from './registry/client-auth.js';
+import { DaemonPushEndpoint } from './registry/daemon-push-endpoint.js';
+import { HostedRegistry } from './registry/hosted-registry.js';
 import { Listings } from './registry/listings.js';
-import { Logins } from './registry/logins.js';
-import { Passage } from './registry/passage.js';
-import { Pulls } from './registry/pulls.js';
-import { Tickets } from './registry/tickets.js';
+import { PullHandler } from './registry/pull-handler.js';
+import { TokenIssuer } from './registry/token-issuer.js';
 import { Uploads } from './registry/uploads.js';
+import { UpstreamRelay } from './registry/upstream-relay.js';
 import { BlobCache } from './resolve/blob-cache.js';
 import { CacheRules } from './resolve/cache-rules.js';
 import { LocalBuilds } from './resolve/local-builds.js';
@@ -59,7 +59,7 @@ import { DiskStore } from './store/disk-store.js';
 import { Evictor } from './store/evictor.js';
 import { lockFolder } from './store/folder-lock.js';
 import { Housekeeper, listImages, prune } from './store/housekeeping.js';
-import { Library } from './store/library.js';
+import { ImageStore } from './store/image-store.js';
 import { RegistryStore } from './store/registry-store.js';
 import { Authority } from './tls/authority.js';
 import { openCa } from './tls/ca-files.js';
@@ -96,7 +96,7 @@ function constraintsFor(settings: Settings): string[] | undefined {
   return [...new Set([...hosts, 'localhost', ...(settings.tls === true ? listenerNames(settings) : [])])];
 }
 
-export function describeSettings(settings: Settings, listen = settings.listen): About {
+export function describeSettings(settings: Settings, listen = settings.listen): ProxyDescription {
   return {
     port: listen[0]?.port ?? 0,
     listen,
@@ -112,7 +112,7 @@ export function describeSettings(settings: Settings, listen = settings.listen): 
 
 /** Everything that answers for images: the store, the upstreams and the daemon. */
 class Core {
-  readonly inbox = new Inbox();
+  readonly expectedPushes = new ExpectedPushes();
   readonly daemon;
   readonly tags;
   readonly deliveries;
@@ -123,7 +123,7 @@ class Core {
 
   private constructor(
     settings: Settings,
-    readonly library: Library,
+    readonly store: ImageStore,
     readonly upstreamOf: (registry: string) => Upstream | undefined,
     keychain: Keychain,
     readonly activity: Activity,
@@ -133,28 +133,28 @@ class Core {
   ) {
     this.daemon = daemonFor(settings.docker.host);
     this.tags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);
-    const route = new PushRoute(this.inbox, this.tags, log);
-    const supervisor = new Supervisor(activity, log);
+    const route = new PushRoute(this.expectedPushes, this.tags, log);
+    const monitor = new TransferMonitor(activity, log);
     const { transfer } = settings.docker;
     const deliveries = (this.deliveries = new Deliveries({
       transfer,
-      library,
+      store,
       route,
-      supervisor,
+      monitor,
       activity,
       log,
     }));
-    const local = (this.local = new LocalBuilds(this.daemon, deliveries, library));
-    const rules = new CacheRules(library.catalog, secret, log);
-    const manifests = new ManifestCache(library, rules, log);
-    const blobs = new BlobCache(library, rules);
-    const resolver = (this.resolver = new Resolver({ library, local, manifests, blobs, rules, log }));
+    const local = (this.local = new LocalBuilds(this.daemon, deliveries, store));
+    const rules = new CacheRules(store.catalog, secret, log);
+    const manifests = new ManifestCache(store, rules, log);
+    const blobs = new BlobCache(store, rules);
+    const resolver = (this.resolver = new Resolver({ store, local, manifests, blobs, rules, log }));
     const publisher = (this.publisher = new Publisher({
-      library,
+      store,
       local,
       deliveries,
       route,
-      supervisor,
+      monitor,
       activity,
       log,
     }));
@@ -163,7 +163,7 @@ class Core {
       registries,
       upstreamOf,
       keychain,
-      library,
+      store,
       local,
       deliveries,
       manifests,
@@ -196,17 +196,8 @@ class Core {
     };
     const withUpstream = settings.registries.all().filter(({ upstreams }) => upstreams.length > 0);
     const upstreams = new Map(withUpstream.map((registry) => [registry.name, connect(registry)]));
-    const library = await openLibrary(settings, connect, log, closers);
-    return new Core(
-      settings,
-      library,
-      (name) => upstreams.get(name),
-      keychain,
-      activity,
-      log,
-      secret,
-      closers,
-    );
+    const store = await openLibrary(settings, connect, log, closers);
+    return new Core(settings, store, (name) => upstreams.get(name), keychain, activity, log, secret, closers);
   }
 }
 
@@ -215,24 +206,24 @@ async function openLibrary(
   connect: (registry: Remote) => Upstream,
   log: Log,
   closers: Closers,
-): Promise<Library> {
+): Promise<ImageStore> {
   if (url) {
     const backend = connect({ ...login, name: url.host, upstreams: [url] });
-    const store = await RegistryStore.open(
+    const opened = await RegistryStore.open(
       url,
       (path) => writerFor(backend, path, { kind: 'proxy' }),
       join(dataDir, 'tmp'),
     );
-    return new Library(store, new Catalog(store.records));
+    return new ImageStore(opened, new Catalog(opened.records));
   }
-  const store = await DiskStore.open(dataDir);
-  const catalog = new Catalog(store.records);
-  const evictor = new Evictor(store, maxSize, () => catalog.pins(), log);
+  const opened = await DiskStore.open(dataDir);
+  const catalog = new Catalog(opened.records);
+  const evictor = new Evictor(opened, maxSize, () => catalog.pins(), log);
   closers.push(() => evictor.close());
-  return new Library(store, catalog, evictor);
+  return new ImageStore(opened, catalog, evictor);
 }
 
-function operationsOf({ explainer, library }: Core): Operations {
+function operationsOf({ explainer, store }: Core): Operations {
   return {
     about: () => Promise.resolve(undefined),
     why: async (name) => {
@@ -240,8 +231,8 @@ function operationsOf({ explainer, library }: Core): Operations {
       if (!image) throw new UsageError(`"${name}" is not an image name`);
       return explainer.explain(image);
     },
-    images: () => listImages(library),
-    prune: (request) => prune(library, request),
+    images: () => listImages(store),
+    prune: (request) => prune(store, request),
     reloadCa: () => Promise.resolve(),
   };
 }
@@ -277,22 +268,22 @@ export function openOffline(settings: Settings): Promise<Session> {
   );
 }
 
-function buildApi(core: Core, tickets: Tickets, audit: Audit, closers: Closers): RegistryApi {
-  const { library, inbox, activity } = core;
-  const uploads = new Uploads(library);
-  const logins = new Logins(tickets, inbox);
+function buildApi(core: Core, tokens: TokenIssuer, audit: Audit, closers: Closers): RegistryApi {
+  const { store, expectedPushes, activity } = core;
+  const uploads = new Uploads(store);
+  const auth = new ClientAuth(tokens, expectedPushes);
   closers.push(() => uploads.close());
   return new RegistryApi({
     upstreamOf: core.upstreamOf,
     daemon: core.daemon,
-    inbox,
-    logins,
+    expectedPushes,
+    auth,
     audit,
-    pulls: new Pulls(core.resolver, audit, activity),
-    hosted: new Hosted(library, uploads, audit),
-    intake: new Intake(inbox, library, uploads),
-    listings: new Listings(library),
-    passage: new Passage(logins, core.publisher, audit, activity),
+    pulls: new PullHandler(core.resolver, audit, activity),
+    hosted: new HostedRegistry(store, uploads, audit),
+    daemonPushes: new DaemonPushEndpoint(expectedPushes, store, uploads),
+    listings: new Listings(store),
+    relay: new UpstreamRelay(auth, core.publisher, audit, activity),
   });
 }
 
@@ -300,9 +291,9 @@ function buildApi(core: Core, tickets: Tickets, audit: Audit, closers: Closers):
 function followDaemon(
   settings: Settings,
   core: Core,
-  watcher: Watcher,
+  watcher: EventWatcher,
   bridges: Bridges,
-  front: Front,
+  listeners: Listeners,
   log: Log,
   closers: Closers,
 ): void {
@@ -315,14 +306,14 @@ function followDaemon(
       .catch((error: unknown) => log.warn(`cannot sweep temporary tags: ${messageOf(error)}`));
   });
   if (settings.docker.prewarm) {
-    const prewarmer = new Prewarmer(registries, core.local, core.library.catalog, log);
+    const prewarmer = new Prewarmer(registries, core.local, core.store.catalog, log);
     watcher.on('tagged', (image) => void prewarmer.tagged(image));
   }
   if (settings.cluster.refreshNodes) {
     const refresher = new NodeRefresher(
       async () => (await core.daemon.engine()).docker,
       () => ({
-        ports: front.addresses.map(({ port }) => port),
+        ports: listeners.addresses.map(({ port }) => port),
         hostnames: [...ownNames(settings), ...ownAddresses()],
       }),
       async (image) => {
@@ -353,48 +344,48 @@ export async function startProxy(
     const secret = (): Buffer => authority.secret;
     closers.push(() => users?.close());
     const core = await Core.open(settings, activity, log, secret, closers);
-    const { library } = core;
+    const { store } = core;
     const audit = new Audit(activity, log);
-    const api = buildApi(core, new Tickets(secret), audit, closers);
-    const watcher = new Watcher(
+    const api = buildApi(core, new TokenIssuer(secret), audit, closers);
+    const watcher = new EventWatcher(
       core.daemon,
       ({ repository }) => repository.path === DELIVERY_REPOSITORY,
       log,
     );
     const bridges = new Bridges(core.daemon);
-    const gate = new Gate(access, bridges, users);
-    const traffic = new Traffic(activity);
-    const housekeeper = new Housekeeper(library, log);
+    const accessControl = new AccessControl(access, bridges, users);
+    const tracker = new ConnectionTracker(activity);
+    const housekeeper = new Housekeeper(store, log);
     const instance = randomUUID();
     const metrics = new Metrics(activity, {
-      storeBytes: () => library.evictor?.size,
+      storeBytes: () => store.evictor?.size,
       daemonUp: () => watcher.status.connected,
     });
 
-    const about = (): About => ({
-      ...describeSettings(settings, front.addresses),
+    const about = (): ProxyDescription => ({
+      ...describeSettings(settings, listeners.addresses),
       distrustfulClients: [...activity.distrustfulClients],
     });
-    const site = new Site({
+    const statusRoutes = new StatusRoutes({
       instance,
       caPem: () => authority.ca.pem,
-      ready: () => (traffic.draining ? Promise.reject(new Error('shutting down')) : library.store.check()),
+      ready: () => (tracker.draining ? Promise.reject(new Error('shutting down')) : store.backend.check()),
       metrics,
       snapshot: async ({ mayUse }) => {
-        const store = { size: library.evictor?.size, maxSize: library.evictor?.maxSize };
+        const usage = { size: store.evictor?.size, maxSize: store.evictor?.maxSize };
         const builds = await housekeeper.localBuilds();
         const given = {
           version: VERSION,
           daemon: watcher.status,
           registries: about().registries,
-          store,
+          store: usage,
           builds,
           setUp: setUpCommands(about()),
         };
         return takeSnapshot(activity, given, mayUse);
       },
     });
-    const doors = new Doors(settings, gate, api, site, audit);
+    const router = new RequestRouter(settings, accessControl, api, statusRoutes, audit);
     const advice = (): string =>
       `make it trust ${authority.ca.path}. For a k3d or kind node, run: ${installCaCommand('NODE', authority.ca.path)}`;
     const interceptor = new Interceptor(
@@ -403,27 +394,27 @@ export async function startProxy(
       log,
       advice,
       (request, response, interception) => {
-        traffic.request(response);
-        void doors.intercepted(request, response, interception);
+        tracker.request(response);
+        void router.intercepted(request, response, interception);
       },
     );
-    const front: Front = new Front(
-      { registries, gate, destinations: new Destinations(settings), interceptor, doors, traffic },
+    const listeners: Listeners = new Listeners(
+      { registries, accessControl, destinations: new Destinations(settings), interceptor, router, tracker },
       () => listenerCertificate(settings, authority),
       upstreamProxy.caFile ? readCaFile(upstreamProxy.caFile) : [],
       log,
     );
-    closers.push(() => front.close());
-    await front.listen(settings.listen);
-    core.inbox.host = front.loopbackHost;
+    closers.push(() => listeners.close());
+    await listeners.listen(settings.listen);
+    core.expectedPushes.host = listeners.loopbackHost;
     await checkForLoop(upstreamProxy, instance, log);
-    followDaemon(settings, core, watcher, bridges, front, log, closers);
+    followDaemon(settings, core, watcher, bridges, listeners, log, closers);
     // The daemon's push is stopped while the port still answers it.
     closers.push(
       () => housekeeper.close(),
       () => within(5000, core.deliveries.close()),
       async (deadline) => {
-        if (!(await front.drain(deadline, () => core.deliveries.awaited > 0)))
+        if (!(await listeners.drain(deadline, () => core.deliveries.awaited > 0)))
           log.warn('stopping with transfers still under way');
       },
     );
@@ -432,7 +423,7 @@ export async function startProxy(
       about: () => Promise.resolve(about()),
       reloadCa: () => {
         authority.reload();
-        return front.renew();
+        return listeners.renew();
       },
     };
   });

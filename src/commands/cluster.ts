@@ -11,12 +11,12 @@ import { UsageError } from '../config/errors.js';
 import type { Settings } from '../config/settings.js';
 import { ownAddresses, type Subnet } from '../daemon/bridges.js';
 import type { Engine } from '../daemon/engine.js';
-import type { About } from '../proxy/control.js';
+import type { ProxyDescription } from '../proxy/control-socket.js';
 import { openCa } from '../tls/ca-files.js';
 import { print, report, type Reporting, warn } from './output.js';
 import { describeProxy } from './session.js';
 
-function engineOf({ dockerHost }: About): Promise<Engine> {
+function engineOf({ dockerHost }: ProxyDescription): Promise<Engine> {
   return daemonFor(dockerHost)
     .engine()
     .catch((cause: unknown) => {
@@ -24,7 +24,7 @@ function engineOf({ dockerHost }: About): Promise<Engine> {
     });
 }
 
-function requireLaptopProxy({ requiresLogin, secure }: About): void {
+function requireLaptopProxy({ requiresLogin, secure }: ProxyDescription): void {
   if (!requiresLogin && !secure) return;
   throw new UsageError(
     'this command does not wire nodes to a proxy with access.users or tls; see "Wiring by hand" in docs/clusters.md',
@@ -88,7 +88,7 @@ export async function create(
   else await run(command);
 }
 
-async function nodesIn(proxy: About, cluster: string): Promise<ClusterNode[]> {
+async function nodesIn(proxy: ProxyDescription, cluster: string): Promise<ClusterNode[]> {
   return nodesOf(await findNodes((await engineOf(proxy)).docker), cluster);
 }
 

@@ -12,8 +12,8 @@ import type { Settings } from '../config/settings.js';
 import { ownAddresses } from '../daemon/bridges.js';
 import type { Engine } from '../daemon/engine.js';
 import { hostnameOf } from '../oci/reference.js';
-import type { About } from '../proxy/control.js';
-import { ownNames } from '../proxy/doors.js';
+import type { ProxyDescription } from '../proxy/control-socket.js';
+import { ownNames } from '../proxy/request-router.js';
 import { formatBytes, paint, printable } from '../status/format.js';
 import { silentLog } from '../status/log.js';
 import { Authority } from '../tls/authority.js';
@@ -25,7 +25,7 @@ import { describeProxy } from './session.js';
 const DAY = 24 * 60 * 60 * 1000;
 const LOW_DISK = 1_000_000_000;
 
-async function checkDaemon({ dockerHost }: About): Promise<[Check, Engine?]> {
+async function checkDaemon({ dockerHost }: ProxyDescription): Promise<[Check, Engine?]> {
   const name = 'daemon';
   if (dockerHost === 'none') return [{ name, status: 'ok', detail: 'none is wanted (docker.host: none)' }];
   try {
@@ -48,7 +48,7 @@ async function checkDaemon({ dockerHost }: About): Promise<[Check, Engine?]> {
   }
 }
 
-async function checkPort({ serving, listen, port }: About & { serving: boolean }): Promise<Check> {
+async function checkPort({ serving, listen, port }: ProxyDescription & { serving: boolean }): Promise<Check> {
   const name = 'port';
   if (serving)
     return {
@@ -77,7 +77,7 @@ async function checkPort({ serving, listen, port }: About & { serving: boolean }
       };
 }
 
-async function checkCa({ caPath, registries }: About): Promise<[Check, Ca?]> {
+async function checkCa({ caPath, registries }: ProxyDescription): Promise<[Check, Ca?]> {
   const name = 'CA';
   const fix = 'autoregistry ca rotate';
   if (!existsSync(dirname(caPath)))
@@ -147,7 +147,12 @@ async function checkCredentials({ registries }: Settings): Promise<Check[]> {
   return problems.size > 0 ? [...problems.values()] : [{ name: 'credentials', status: 'ok', detail }];
 }
 
-async function checkNodes(engine: Engine, proxy: About, settings: Settings, ca?: Ca): Promise<Check[]> {
+async function checkNodes(
+  engine: Engine,
+  proxy: ProxyDescription,
+  settings: Settings,
+  ca?: Ca,
+): Promise<Check[]> {
   const nodes = await findNodes(engine.docker);
   if (nodes.length === 0)
     return [

@@ -3,7 +3,7 @@ import { setUpCommands } from '../cluster/set-up.js';
 import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
 import { isLoopback } from '../proxy/addresses.js';
-import type { About } from '../proxy/control.js';
+import type { ProxyDescription } from '../proxy/control-socket.js';
 import { paint } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import { beginCaKey } from '../tls/ca-files.js';
@@ -15,7 +15,7 @@ const SIGNALS: NodeJS.Signals[] =
 /** npm passes a terminal's Ctrl+C on, so one key press can arrive twice. */
 const SAME_PRESS = 500;
 
-function greet(about: About, settings: Settings, log: Log): void {
+function greet(about: ProxyDescription, settings: Settings, log: Log): void {
   const addresses = about.listen.map(
     ({ host = '', port }) => `${host.includes(':') ? `[${host}]` : host}:${port}`,
   );
@@ -41,7 +41,7 @@ function greet(about: About, settings: Settings, log: Log): void {
   process.stdout.write(`\n${facts.join('\n')}\n\n${commands.join('\n')}\n\n`);
 }
 
-function warnOfOpenDoors({ access, tls }: Settings, log: Log): void {
+function warnOfOpenAccess({ access, tls }: Settings, log: Log): void {
   const beyondDefault = access.clients.filter(
     ([address, bits]) => !isLoopback(address.toString()) || bits < 8,
   );
@@ -75,7 +75,7 @@ export async function serve(settings: Settings): Promise<void> {
     log.error({ err: error }, `internal error: ${messageOf(error)}`),
   );
   greet((await proxy.operations.about())!, settings, log);
-  warnOfOpenDoors(settings, log);
+  warnOfOpenAccess(settings, log);
   void proxy.forbiddenHosts().then((hosts) => {
     if (hosts.length > 0)
       log.warn(

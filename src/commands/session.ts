@@ -1,6 +1,6 @@
 import { describeSettings, openOffline } from '../app.js';
 import type { Settings } from '../config/settings.js';
-import { type About, type Operations, remoteOperations } from '../proxy/control.js';
+import { type Operations, type ProxyDescription, remoteOperations } from '../proxy/control-socket.js';
 import { findHolder } from '../store/folder-lock.js';
 
 export async function runningProxy({ dataDir }: Settings): Promise<Operations | undefined> {
@@ -20,7 +20,7 @@ export async function withOperations<T>(
 }
 
 /** The running proxy's own account; or, if there is none, what it would be with these settings. */
-export async function describeProxy(settings: Settings): Promise<About & { serving: boolean }> {
+export async function describeProxy(settings: Settings): Promise<ProxyDescription & { serving: boolean }> {
   const about = await (await runningProxy(settings))?.about();
   if (about) return { ...about, serving: true };
   for (const { port } of settings.listen) settings.registries.addOwnPort(port);

@@ -5,7 +5,7 @@ import { limits } from '../config/limits.js';
 import { type Digest, digestOf } from '../oci/digest.js';
 import { composeManifest, diffIdsOf, type Manifest, OCI_CONFIG, OCI_LAYER } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 
 // Reads `docker save`, in the layouts of Docker 20.10, of Podman and of OCI. Entries are stored by
 // their digest and the image is found by its id, so names are never paths and links need no following.
@@ -39,7 +39,7 @@ class ArchiveReader {
   guessedWrong = false;
 
   constructor(
-    private readonly library: Library,
+    private readonly store: ImageStore,
     private readonly request: ArchiveRequest,
     private readonly storedLayerSizes: Set<number | undefined>,
   ) {}
@@ -68,48 +68,48 @@ class ArchiveReader {
     entry: AsyncIterable<Buffer> & { resume(): void },
   ): Promise<void> {
     const named = digestInName(name);
-    if (named ? await this.library.has(named) : !name.endsWith('layer.tar')) return void entry.resume();
+    if (named ? await this.store.has(named) : !name.endsWith('layer.tar')) return void entry.resume();
     if (size <= SMALL && this.heldBytes < MOST_HELD) {
       const bytes = await readAtMost(entry, SMALL, name);
       this.held.set(digestOf(bytes), bytes);
       this.heldBytes += size;
     } else if (!named && this.storedLayerSizes.has(size)) {
       // Docker 20.10's names don't tell a layer's digest. Its size almost always does.
-      if (!(await this.library.has(await hashOf(entry)))) this.guessedWrong = true;
+      if (!(await this.store.has(await hashOf(entry)))) this.guessedWrong = true;
     } else {
-      await this.library.addStream(entry, named);
+      await this.store.addStream(entry, named);
     }
   }
 
   private async keep(digest: Digest): Promise<void> {
     const bytes = this.held.get(digest);
     this.held.delete(digest);
-    if (bytes) await this.library.addBytes(bytes, digest);
+    if (bytes) await this.store.addBytes(bytes, digest);
   }
 
   /** The manifest or index that the id names; or, where the id names a config, a manifest made for it. */
   async assemble(): Promise<Manifest> {
     const { id } = this.request;
     await this.keep(id);
-    const root = await this.library.bytes(id, limits.imageConfigBytes);
+    const root = await this.store.bytes(id, limits.imageConfigBytes);
     if (!root) throw new Error(`the archive does not hold ${id}`);
     const diffIds = diffIdsOf(root);
-    if (!diffIds) return this.keepTree((await this.library.manifest(id))!);
+    if (!diffIds) return this.keepTree((await this.store.manifest(id))!);
     const layers = [];
     for (const digest of diffIds) {
       await this.keep(digest);
-      const size = await this.library.store.sizeOf(digest);
+      const size = await this.store.backend.sizeOf(digest);
       if (size === undefined) throw new Error(`the archive does not hold the layer ${digest}`);
       layers.push({ mediaType: OCI_LAYER, digest, size });
     }
     const manifest = composeManifest({ mediaType: OCI_CONFIG, digest: id, size: root.length }, layers);
-    await this.library.addBytes(manifest.bytes);
+    await this.store.addBytes(manifest.bytes);
     return manifest;
   }
 
   private async keepTree(root: Manifest): Promise<Manifest> {
     for (;;) {
-      const waiting = (await this.library.tree(root)).missing.filter((digest) => this.held.has(digest));
+      const waiting = (await this.store.tree(root)).missing.filter((digest) => this.held.has(digest));
       if (waiting.length === 0) return root;
       await Promise.all(waiting.map((digest) => this.keep(digest)));
     }
@@ -117,12 +117,12 @@ class ArchiveReader {
 }
 
 /** Streams an image's archive into the store, writing no blob that is there already. */
-export async function importArchive(library: Library, request: ArchiveRequest): Promise<Manifest> {
-  const sizes = await Promise.all(request.diffIds.map((digest) => library.store.sizeOf(digest)));
-  let reader = new ArchiveReader(library, request, new Set(sizes));
+export async function importArchive(store: ImageStore, request: ArchiveRequest): Promise<Manifest> {
+  const sizes = await Promise.all(request.diffIds.map((digest) => store.backend.sizeOf(digest)));
+  let reader = new ArchiveReader(store, request, new Set(sizes));
   await reader.read();
   if (reader.guessedWrong) {
-    reader = new ArchiveReader(library, request, new Set());
+    reader = new ArchiveReader(store, request, new Set());
     await reader.read();
   }
   return reader.assemble();

@@ -6,7 +6,7 @@ import type { ImageName } from '../oci/reference.js';
 import { Engine } from './engine.js';
 import { ImageFinder } from './image-finder.js';
 import type { LocalImage } from './images.js';
-import { type DaemonAddress, daemonAddresses, type Surroundings } from './locate.js';
+import { type DaemonAddress, daemonAddresses, type DockerEnvironment } from './locate.js';
 
 export type DaemonAnswer =
   | { state: 'has'; image: LocalImage }
@@ -31,7 +31,7 @@ export class Daemon {
 
   constructor(
     private readonly host: string | undefined,
-    private readonly surroundings: Surroundings,
+    private readonly environment: DockerEnvironment,
   ) {}
 
   get enabled(): boolean {
@@ -46,7 +46,7 @@ export class Daemon {
   /** Looks the address up every time, so that `docker context use` takes effect at once. */
   async engine(): Promise<Engine> {
     if (!this.enabled) throw new DaemonDown('docker.host is none');
-    const addresses = daemonAddresses(this.host, this.surroundings);
+    const addresses = daemonAddresses(this.host, this.environment);
     const key = addresses.map(({ url }) => url).join();
     if (this.current?.key === key) return this.current.engine;
     return this.connecting.run(key, async () => {

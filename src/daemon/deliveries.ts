@@ -10,13 +10,13 @@ import type { Activity } from '../status/activity.js';
 import { formatBytes, formatDuration } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { DeliveryRow } from '../store/catalog.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 import { importArchive } from './archive.js';
 import { inspect, type LocalImage } from './images.js';
-import { exportIsFaster, rememberLayers } from './layer-memory.js';
 import type { PushRoute } from './push-route.js';
 import type { Transfer } from './push.js';
-import type { Supervisor } from './supervise.js';
+import { exportIsFaster, rememberLayers } from './pushed-layers.js';
+import type { TransferMonitor } from './transfer-monitor.js';
 
 type Method = DeliveryRow['method'];
 
@@ -31,9 +31,9 @@ export const contentOf = (row: DeliveryRow): Digest[] => [
 
 interface Parts {
   transfer: Settings['docker']['transfer'];
-  library: Library;
+  store: ImageStore;
   route: PushRoute;
-  supervisor: Supervisor;
+  monitor: TransferMonitor;
   activity: Activity;
   log: Log;
 }
@@ -51,10 +51,10 @@ export class Deliveries {
 
   /** The record of an earlier delivery, if all of its content is still stored. */
   async recorded(image: LocalImage, methods = METHODS): Promise<DeliveryRow | undefined> {
-    const { library } = this.parts;
+    const { store } = this.parts;
     for (const method of methods) {
-      const row = await library.catalog.deliveries.get(image.id, method);
-      if (row?.parts === image.parts && (await library.hasAll(contentOf(row)))) return row;
+      const row = await store.catalog.deliveries.get(image.id, method);
+      if (row?.parts === image.parts && (await store.hasAll(contentOf(row)))) return row;
     }
     return undefined;
   }
@@ -68,7 +68,7 @@ export class Deliveries {
 
   /** Delivers in whichever way brings out a given digest. The two ways give different ones. */
   async reproduce(image: LocalImage, digest: Digest): Promise<DeliveryRow | undefined> {
-    const { catalog } = this.parts.library;
+    const { catalog } = this.parts.store;
     const earlier = await Promise.all(METHODS.map((method) => catalog.deliveries.get(image.id, method)));
     const known = earlier.find((row) => row && contentOf(row).includes(digest))?.method;
     // Only a push compresses as the classic store's own pushes did; only an export keeps a partial index.
@@ -91,7 +91,7 @@ export class Deliveries {
   }
 
   private async choose(image: LocalImage): Promise<DeliveryRow> {
-    const { transfer, library } = this.parts;
+    const { transfer, store } = this.parts;
     const mayPush = await this.mayPush(image);
     if (transfer === 'push' && !mayPush) {
       throw badGateway(
@@ -100,7 +100,7 @@ export class Deliveries {
     }
     if (!mayPush) return this.by('export', image);
     const { containerdStore } = await image.engine.info();
-    if (transfer === 'auto' && !containerdStore && (await exportIsFaster(library, image))) {
+    if (transfer === 'auto' && !containerdStore && (await exportIsFaster(store, image))) {
       const row = await this.by('export', image);
       this.warmUpLater(image);
       return row;
@@ -117,10 +117,10 @@ export class Deliveries {
   }
 
   private by(method: Method, image: LocalImage): Promise<DeliveryRow> {
-    const { library, supervisor, activity, log } = this.parts;
+    const { store, monitor, activity, log } = this.parts;
     const run = async (): Promise<DeliveryRow> => {
       const started = performance.now();
-      const root = await supervisor.run(image, image.name, (transfer) => this.fetch(method, image, transfer));
+      const root = await monitor.run(image, image.name, (transfer) => this.fetch(method, image, transfer));
       const { row, size } = await this.record(method, image, root);
       const ms = Math.round(performance.now() - started);
       activity.delivered(method, ms);
@@ -132,7 +132,7 @@ export class Deliveries {
     };
     return this.flights.run(`${image.id}${image.parts} ${method}`, async () => {
       try {
-        return (await this.recorded(image, [method])) ?? (await (library.evictor?.pausedFor(run) ?? run()));
+        return (await this.recorded(image, [method])) ?? (await (store.evictor?.pausedFor(run) ?? run()));
       } catch (error) {
         activity.deliveries.add('failed');
         const isGone =
@@ -146,15 +146,15 @@ export class Deliveries {
   }
 
   private async fetch(method: Method, image: LocalImage, transfer: Transfer): Promise<Manifest> {
-    const { library, route } = this.parts;
+    const { store, route } = this.parts;
     if (method === 'export') {
       const path = `/images/${image.id}/get`;
       const open = (): ReturnType<typeof image.engine.stream> =>
         image.engine.stream({ path, signal: transfer.signal });
-      return importArchive(library, { ...image, open, progress: (bytes) => transfer.progress(bytes) });
+      return importArchive(store, { ...image, open, progress: (bytes) => transfer.progress(bytes) });
     }
     const manifest = await route.deliver(image, transfer);
-    if (manifest.config?.digest === image.id) await rememberLayers(library, manifest);
+    if (manifest.config?.digest === image.id) await rememberLayers(store, manifest);
     return manifest;
   }
 
@@ -163,8 +163,8 @@ export class Deliveries {
     image: LocalImage,
     root: Manifest,
   ): Promise<{ row: DeliveryRow; size: number }> {
-    const { library } = this.parts;
-    const tree = await library.tree(root);
+    const { store } = this.parts;
+    const tree = await store.tree(root);
     const isWhole = ({ config, blobs }: Manifest): boolean =>
       Boolean(config) && blobs.every(({ digest }) => tree.blobs.includes(digest));
     const attestations = root.children
@@ -186,8 +186,8 @@ export class Deliveries {
       manifests,
       blobs: tree.blobs,
     };
-    await library.catalog.deliveries.put(row);
-    library.evictor?.lease(image.name, contentOf(row));
+    await store.catalog.deliveries.put(row);
+    store.evictor?.lease(image.name, contentOf(row));
     return { row, size: tree.size };
   }
 
@@ -210,7 +210,7 @@ export class Deliveries {
   async close(): Promise<void> {
     this.closed = true;
     clearTimeout(this.warmUpTimer);
-    this.parts.supervisor.stop();
+    this.parts.monitor.stop();
     await this.flights.settled();
   }
 }

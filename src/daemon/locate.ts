@@ -14,7 +14,7 @@ export interface DaemonAddress {
   tls?: { folder: string; verify: boolean };
 }
 
-export interface Surroundings {
+export interface DockerEnvironment {
   env: NodeJS.ProcessEnv;
   platform: NodeJS.Platform;
   home: string;
@@ -25,7 +25,7 @@ const contextFile = z.object({
   Endpoints: z.object({ docker: z.object({ Host: z.string(), SkipTLSVerify: z.boolean().optional() }) }),
 });
 
-function fromHost(host: string, source: string, { env, config }: Surroundings): DaemonAddress {
+function fromHost(host: string, source: string, { env, config }: DockerEnvironment): DaemonAddress {
   const url = host.includes('://') ? host : `${host.startsWith('/') ? 'unix' : 'tcp'}://${host}`;
   if (!env.DOCKER_TLS_VERIFY && !env.DOCKER_TLS) return { url, source };
   return {
@@ -35,7 +35,7 @@ function fromHost(host: string, source: string, { env, config }: Surroundings): 
   };
 }
 
-function fromContext(name: string, { config }: Surroundings): DaemonAddress {
+function fromContext(name: string, { config }: DockerEnvironment): DaemonAddress {
   const id = hexOf(digestOf(name));
   const text = readTextIfPresent(
     join(config.folder, 'contexts', 'meta', id, 'meta.json'),
@@ -49,7 +49,7 @@ function fromContext(name: string, { config }: Surroundings): DaemonAddress {
   return { url: endpoint.Host, source: `Docker context ${name}`, tls };
 }
 
-function usualAddresses({ env, platform, home }: Surroundings): DaemonAddress[] {
+function usualAddresses({ env, platform, home }: DockerEnvironment): DaemonAddress[] {
   if (platform === 'win32') {
     const pipes = {
       docker_engine: 'Docker',
@@ -90,12 +90,13 @@ function currentContext(config: DockerConfigFile): string | undefined {
 }
 
 /** Where to look for the daemon, in the docker CLI's order. Only guesses come as a list. */
-export function daemonAddresses(setting: string | undefined, surroundings: Surroundings): DaemonAddress[] {
-  const { env, config } = surroundings;
-  if (setting) return [fromHost(setting, 'docker.host', surroundings)];
-  if (env.DOCKER_HOST) return [fromHost(env.DOCKER_HOST.trim(), 'DOCKER_HOST', surroundings)];
+export function daemonAddresses(
+  setting: string | undefined,
+  environment: DockerEnvironment,
+): DaemonAddress[] {
+  const { env, config } = environment;
+  if (setting) return [fromHost(setting, 'docker.host', environment)];
+  if (env.DOCKER_HOST) return [fromHost(env.DOCKER_HOST.trim(), 'DOCKER_HOST', environment)];
   const context = env.DOCKER_CONTEXT || currentContext(config);
-  return context && context !== 'default'
-    ? [fromContext(context, surroundings)]
-    : usualAddresses(surroundings);
+  return context && context !== 'default' ? [fromContext(context, environment)] : usualAddresses(environment);
 }

@@ -2,8 +2,8 @@ import { limits } from '../config/limits.js';
 import type { Manifest } from '../oci/manifest.js';
 import type { Log } from '../status/log.js';
 import type { Engine } from './engine.js';
+import { DELIVERY_REPOSITORY, type ExpectedPushes } from './expected-pushes.js';
 import type { LocalImage } from './images.js';
-import { DELIVERY_REPOSITORY, type Inbox } from './inbox.js';
 import { push, type Transfer } from './push.js';
 import type { TemporaryTags } from './temporary-tags.js';
 
@@ -15,7 +15,7 @@ export class PushRoute {
   private readonly probes = new WeakMap<Engine, { open: Promise<boolean>; until: number }>();
 
   constructor(
-    private readonly inbox: Inbox,
+    private readonly expectedPushes: ExpectedPushes,
     private readonly tags: TemporaryTags,
     private readonly log: Log,
   ) {}
@@ -33,7 +33,7 @@ export class PushRoute {
         if (open) return;
         fresh.until = patience === limits.daemonProbe ? Date.now() + REMEMBER_UNREACHABLE : 0;
         this.log.info(
-          `the daemon cannot reach this proxy on loopback (${this.inbox.host ?? 'not listening there'})`,
+          `the daemon cannot reach this proxy on loopback (${this.expectedPushes.host ?? 'not listening there'})`,
         );
       });
     }
@@ -41,25 +41,25 @@ export class PushRoute {
   }
 
   private async probe(engine: Engine, patience: number): Promise<boolean> {
-    if (!this.inbox.host) return false;
+    if (!this.expectedPushes.host) return false;
     // Podman has no such call. It is local if its socket is, outside a VM.
     if (engine.isPodman) return engine.address.url.startsWith('unix:') && process.platform === 'linux';
     const tag = this.tags.newTag();
-    const path = `/distribution/${this.inbox.host}/${DELIVERY_REPOSITORY}:${tag}/json`;
+    const path = `/distribution/${this.expectedPushes.host}/${DELIVERY_REPOSITORY}:${tag}/json`;
     const ask = (): Promise<unknown> =>
       engine
-        .json({ path, authconfig: this.inbox.login, signal: AbortSignal.timeout(patience) })
+        .json({ path, authconfig: this.expectedPushes.login, signal: AbortSignal.timeout(patience) })
         .catch(() => undefined);
-    return (await this.inbox.expect(tag, ask)).seen;
+    return (await this.expectedPushes.expect(tag, ask)).seen;
   }
 
   async deliver(image: LocalImage, transfer: Transfer): Promise<Manifest> {
     const { engine } = image;
-    const repository = `${this.inbox.host}/${DELIVERY_REPOSITORY}`;
+    const repository = `${this.expectedPushes.host}/${DELIVERY_REPOSITORY}`;
     const tag = this.tags.newTag();
-    const order = { repository, tag, credentials: this.inbox.login, onLoopback: true };
-    const { manifest } = await this.inbox.expect(tag, () =>
-      this.tags.wear(image, `${repository}:${tag}`, () => push(engine, order, transfer)),
+    const order = { repository, tag, credentials: this.expectedPushes.login, onLoopback: true };
+    const { manifest } = await this.expectedPushes.expect(tag, () =>
+      this.tags.whileTagged(image, `${repository}:${tag}`, () => push(engine, order, transfer)),
     );
     if (!manifest) throw new Error('it ended without writing a manifest');
     // Of an index that it holds in part, the containerd store pushes one platform.

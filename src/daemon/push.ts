@@ -17,7 +17,7 @@ interface PushMessage {
   errorDetail?: { message?: string };
 }
 
-export interface PushOrder {
+export interface PushRequest {
   repository: string;
   tag: string;
   credentials?: Credentials;
@@ -28,7 +28,7 @@ export interface PushOrder {
 /** `docker push`. Returns the digest that the daemon reports, if it reports one. */
 export async function push(
   engine: Engine,
-  order: PushOrder,
+  order: PushRequest,
   transfer: Transfer,
 ): Promise<Digest | undefined> {
   const { repository, tag, credentials = {} } = order;

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { messageOf } from '../async/failure.js';
 import type { Log } from '../status/log.js';
 import { type Engine, statusOf } from './engine.js';
+import { DELIVERY_REPOSITORY } from './expected-pushes.js';
 import { inspect, type LocalImage } from './images.js';
-import { DELIVERY_REPOSITORY } from './inbox.js';
 
 const TEMPORARY = new RegExp(`^(?:127\\.0\\.0\\.1|\\[::1\\]):\\d+/${DELIVERY_REPOSITORY}[:@]`);
 
@@ -21,7 +21,7 @@ function tag(engine: Engine, id: string, name: string): Promise<unknown> {
   return engine.json({ method: 'POST', path: `/images/${id}/tag`, query });
 }
 
-/** The names that an image wears while the daemon pushes it to us. */
+/** The names that an image has while the daemon pushes it to us. */
 export class TemporaryTags {
   private readonly inUse = new Set<string>();
 
@@ -36,13 +36,13 @@ export class TemporaryTags {
   }
 
   /** Tags by id, so that a rebuild in between can't change what is pushed. */
-  async wear<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
+  async whileTagged<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
     this.inUse.add(name);
     try {
       await tag(image.engine, image.id, name);
       return await work();
     } finally {
-      await this.takeOff(image.engine, name, image.name).catch((error: unknown) => {
+      await this.untag(image.engine, name, image.name).catch((error: unknown) => {
         this.log.warn(`cannot remove the temporary tag ${name} yet: ${messageOf(error)}`);
       });
       this.inUse.delete(name);
@@ -53,7 +53,7 @@ export class TemporaryTags {
    * Removing an image's last name deletes the image. If a rebuild took its tag meanwhile, it must stay
    * as the untagged image that it would have been without us.
    */
-  private async takeOff(engine: Engine, name: string, usersName?: string): Promise<void> {
+  private async untag(engine: Engine, name: string, usersName?: string): Promise<void> {
     const image = await inspect(engine, name);
     if (!image) return;
     const { containerdStore } = await engine.info();
@@ -61,7 +61,7 @@ export class TemporaryTags {
     const isLastName = names.every((other) => TEMPORARY.test(other));
     const successor = isLastName && usersName ? await inspect(engine, usersName) : undefined;
     if (successor && successor.id !== image.id) {
-      if (!containerdStore && !engine.isPodman) return this.takeOffUnderChild(image, name);
+      if (!containerdStore && !engine.isPodman) return this.untagUnderChild(image, name);
       // Moving a tag away never deletes.
       await tag(engine, successor.id, name);
     }
@@ -72,7 +72,7 @@ export class TemporaryTags {
   }
 
   /** The classic store would keep a digest name if the tag moved. But it never deletes an image that has a child. */
-  private async takeOffUnderChild({ engine, id }: LocalImage, name: string): Promise<void> {
+  private async untagUnderChild({ engine, id }: LocalImage, name: string): Promise<void> {
     const container = await engine.docker.createContainer({
       Image: id,
       Cmd: ['never-started'],
@@ -89,7 +89,7 @@ export class TemporaryTags {
     const images = await engine.json<{ RepoTags?: string[] | null }[]>({ path: '/images/json' });
     for (const name of images.flatMap(({ RepoTags }) => RepoTags ?? [])) {
       const isOurs = TEMPORARY.test(name) && name.replace(TEMPORARY, '').startsWith(`${this.owner}-`);
-      if (isOurs && !this.inUse.has(name)) await this.takeOff(engine, name);
+      if (isOurs && !this.inUse.has(name)) await this.untag(engine, name);
     }
   }
 }

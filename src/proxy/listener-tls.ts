@@ -4,7 +4,7 @@ import { UsageError } from '../config/errors.js';
 import type { Settings } from '../config/settings.js';
 import { readText } from '../config/text-file.js';
 import type { Authority, Leaf } from '../tls/authority.js';
-import { ownNames } from './doors.js';
+import { ownNames } from './request-router.js';
 
 /** The names that the proxy's own certificate is for. */
 export function listenerNames(settings: Settings): string[] {

@@ -9,29 +9,29 @@ import { RegistryError } from '../oci/errors.js';
 import type { Client } from '../registry/exchange.js';
 import { sendError } from '../registry/respond.js';
 import type { Leaf } from '../tls/authority.js';
+import type { AccessControl } from './access-control.js';
 import { plainAddress } from './addresses.js';
+import type { ConnectionTracker } from './connection-tracker.js';
 import type { Destination, Destinations } from './destinations.js';
 import { splice } from './direct-tunnel.js';
-import type { Doors } from './doors.js';
-import type { Gate } from './gate.js';
 import { applyLimits, refuse, refuseMalformed } from './http-limits.js';
 import type { Interceptor } from './interceptor.js';
-import type { Traffic } from './traffic.js';
+import type { RequestRouter } from './request-router.js';
 import { forwardUpgrade, requestHead } from './upgrade.js';
 
 export interface ListenerParts {
   registries: Registries;
-  gate: Gate;
+  accessControl: AccessControl;
   destinations: Destinations;
   interceptor: Interceptor;
-  doors: Doors;
-  traffic: Traffic;
+  router: RequestRouter;
+  tracker: ConnectionTracker;
   /** For an upstream proxy that speaks TLS. */
   proxyAgent: PrepareRequestFunctionResult['httpsAgent'];
 }
 
 /** How long a client that is not admitted may take to hear so. */
-const STRANGER_STAY = 3000;
+const UNADMITTED_TIMEOUT = 3000;
 const plans = new WeakMap<IncomingMessage, PrepareRequestFunctionResult>();
 // No pooling: a connection that one client was allowed must not serve another.
 const httpAgent = new Agent({ keepAlive: false });
@@ -95,24 +95,24 @@ export class Listener extends ProxyChain {
   }
 
   override onConnection(socket: Socket): void {
-    const { traffic, gate } = this.parts;
+    const { tracker, accessControl } = this.parts;
     if (this.returning.has(socket)) return;
     super.onConnection(socket);
     if (socket.destroyed) return;
-    socket.once('close', () => traffic.connections--);
+    socket.once('close', () => tracker.connections--);
     // Ours, proxy-chain's and a pipe's listeners together pass Node's default of ten.
     socket.setMaxListeners(20);
     // Finds peers that vanished, since tunnels may idle without limit.
     socket.setKeepAlive(true, 60_000);
-    if (++traffic.connections > limits.connections) {
+    if (++tracker.connections > limits.connections) {
       return refuse(
         socket,
         new RegistryError(503, 'UNAVAILABLE', `over the limit of ${limits.connections} connections`),
       );
     }
-    void gate
+    void accessControl
       .admits(socket)
-      .then((admitted) => admitted || setTimeout(() => socket.destroy(), STRANGER_STAY).unref());
+      .then((admitted) => admitted || setTimeout(() => socket.destroy(), UNADMITTED_TIMEOUT).unref());
   }
 
   override onClientError(error: Error, socket: Socket): void {
@@ -121,8 +121,8 @@ export class Listener extends ProxyChain {
 
   /** Admits a proxy request, and says where it wants to go. */
   private async enter(request: IncomingMessage, client: Client): Promise<URL> {
-    await this.parts.gate.admit(request.socket, client);
-    await this.parts.gate.logIn(client, request.headers['proxy-authorization'], 'proxy');
+    await this.parts.accessControl.admit(request.socket, client);
+    await this.parts.accessControl.logIn(client, request.headers['proxy-authorization'], 'proxy');
     return targetOf(request);
   }
 
@@ -150,19 +150,19 @@ export class Listener extends ProxyChain {
   }
 
   override async onRequest(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const { gate, doors, destinations, traffic } = this.parts;
+    const { accessControl, router, destinations, tracker } = this.parts;
     const client = clientAt(request.socket);
     if (!request.socket.writable) return;
-    traffic.request(response);
+    tracker.request(response);
     try {
       if (request.url?.startsWith('/')) {
-        await gate.admit(request.socket, client);
-        return await doors.direct(request, response, client);
+        await accessControl.admit(request.socket, client);
+        return await router.direct(request, response, client);
       }
       const target = await this.enter(request, client);
       const registry = this.plainRegistry(target);
       if (registry)
-        return await doors.proxied(
+        return await router.proxied(
           request,
           response,
           client,
@@ -176,13 +176,13 @@ export class Listener extends ProxyChain {
     } catch (error) {
       sendError(
         response,
-        doors.noted(client, subjectOf(request), error, Boolean(request.headers.authorization)),
+        router.logRefusal(client, subjectOf(request), error, Boolean(request.headers.authorization)),
       );
     }
   }
 
   override async onConnect(request: IncomingMessage, socket: Socket, head: Buffer): Promise<void> {
-    const { registries, doors, destinations, interceptor, traffic } = this.parts;
+    const { registries, router, destinations, interceptor, tracker } = this.parts;
     const client = clientAt(socket);
     if (!socket.writable) return;
     socket.setTimeout(0);
@@ -202,7 +202,7 @@ export class Listener extends ProxyChain {
       } else {
         const destination = await destinations.judge(client, target);
         if (socket.destroyed) return;
-        traffic.tunnel(socket);
+        tracker.tunnel(socket);
         if (!destination.proxy) {
           return await splice(socket, target, destination, (server) => {
             socket.write('HTTP/1.1 200 Connection Established\r\n\r\n');
@@ -215,22 +215,22 @@ export class Listener extends ProxyChain {
       request.url = host;
       await super.onConnect(request, socket, head);
     } catch (error) {
-      refuse(socket, doors.noted(client, subjectOf(request), error, true));
+      refuse(socket, router.logRefusal(client, subjectOf(request), error, true));
     }
   }
 
   private async onUpgrade(request: IncomingMessage, socket: Socket, head: Buffer): Promise<void> {
-    const { doors, destinations, traffic } = this.parts;
+    const { router, destinations, tracker } = this.parts;
     const client = clientAt(socket);
     try {
       const target = request.url?.startsWith('/') ? undefined : await this.enter(request, client);
       if (!target || this.plainRegistry(target)) return this.declineUpgrade(request, socket, head);
       const destination = await destinations.judge(client, target);
       if (socket.destroyed) return;
-      traffic.tunnel(socket.setTimeout(0));
+      tracker.tunnel(socket.setTimeout(0));
       await forwardUpgrade(request, socket, head, destination);
     } catch (error) {
-      refuse(socket, doors.noted(client, subjectOf(request), error, true));
+      refuse(socket, router.logRefusal(client, subjectOf(request), error, true));
     }
   }
 

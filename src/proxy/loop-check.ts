@@ -3,7 +3,7 @@ import { get as getHttps } from 'node:https';
 import { UsageError } from '../config/errors.js';
 import type { ProxyRules } from '../config/proxy-rules.js';
 import type { Log } from '../status/log.js';
-import { INSTANCE_HEADER } from './site.js';
+import { INSTANCE_HEADER } from './status-routes.js';
 
 function leadsHere(proxy: URL, instance: string): Promise<boolean> {
   const get = proxy.protocol === 'https:' ? getHttps : getHttp;

@@ -3,43 +3,43 @@ import { limits } from '../config/limits.js';
 import type { Registry } from '../config/registries.js';
 import { ownAddresses } from '../daemon/bridges.js';
 import type { Daemon } from '../daemon/daemon.js';
-import { DELIVERY_REPOSITORY, type Inbox } from '../daemon/inbox.js';
+import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pushes.js';
 import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
 import { denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
-import type { Question } from '../resolve/answer.js';
+import type { RepositoryView } from '../resolve/answer.js';
 import type { Origin } from '../store/catalog.js';
-import { Pull, UpstreamRefusal } from '../upstream/pull.js';
+import { UpstreamRefusal, UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { Upstream } from '../upstream/upstream.js';
 import type { Audit } from './audit.js';
+import type { Caller, ClientAuth } from './client-auth.js';
+import type { DaemonPushEndpoint } from './daemon-push-endpoint.js';
 import { type Exchange, isRead } from './exchange.js';
-import type { Hosted } from './hosted.js';
-import type { Intake } from './intake.js';
+import { forward, passOn } from './forward.js';
+import type { HostedRegistry } from './hosted-registry.js';
 import type { Listings } from './listings.js';
-import type { Caller, Logins } from './logins.js';
-import type { Passage } from './passage.js';
-import type { Pulls } from './pulls.js';
-import { forward, passOn } from './relay.js';
+import type { PullHandler } from './pull-handler.js';
 import { asRegistryError, sendError, sendJson } from './respond.js';
 import { parseRoute, type RepositoryRoute, requireTag } from './route.js';
+import type { UpstreamRelay } from './upstream-relay.js';
 
 interface Parts {
   upstreamOf(registry: string): Upstream | undefined;
   daemon: Daemon;
-  inbox: Inbox;
-  logins: Logins;
-  pulls: Pulls;
-  hosted: Hosted;
-  intake: Intake;
+  expectedPushes: ExpectedPushes;
+  auth: ClientAuth;
+  pulls: PullHandler;
+  hosted: HostedRegistry;
+  daemonPushes: DaemonPushEndpoint;
   listings: Listings;
-  passage: Passage;
+  relay: UpstreamRelay;
   audit: Audit;
 }
 
 type Listing = Extract<RepositoryRoute, { kind: 'tags' | 'referrers' }>;
 
-/** The distribution API, at every door. */
+/** The distribution API, however a request arrives. */
 export class RegistryApi {
   constructor(private readonly parts: Parts) {}
 
@@ -67,27 +67,29 @@ export class RegistryApi {
   }
 
   private async route(exchange: Exchange): Promise<void> {
-    const { logins, inbox, intake, listings, passage } = this.parts;
-    const { registry, response, request, door } = exchange;
+    const { auth, expectedPushes, daemonPushes, listings, relay } = this.parts;
+    const { registry, response, request, via } = exchange;
     const route = parseRoute(exchange.pathname);
     const upstream = registry && this.parts.upstreamOf(registry.name);
     if (route.kind !== 'other') response.setHeader('docker-distribution-api-version', 'registry/2.0');
-    if (door === 'port') {
+    if (via === 'port') {
       if (request.headers.origin && !isRead(exchange)) throw denied('web pages may not write here');
       if (route.path === DELIVERY_REPOSITORY)
-        return intake.handle(exchange, route, logins.isDaemon(exchange));
+        return daemonPushes.handle(exchange, route, auth.isDaemon(exchange));
       // Docker sends credentials only to a registry whose ping asks for them.
       const awaitsDaemon =
-        inbox.expecting && request.headers.host === inbox.host && !request.headers.authorization;
-      if (route.kind === 'ping' && awaitsDaemon) throw logins.challenge(exchange, 'authentication required');
+        expectedPushes.expecting &&
+        request.headers.host === expectedPushes.host &&
+        !request.headers.authorization;
+      if (route.kind === 'ping' && awaitsDaemon) throw auth.challenge(exchange, 'authentication required');
     }
-    if (route.kind === 'token') return logins.issueToken(exchange, upstream);
+    if (route.kind === 'token') return auth.issueToken(exchange, upstream);
     if (!registry && route.kind === 'ping' && !exchange.query.has('ns')) return sendJson(response, {});
     if (!registry) throw notConfigured(exchange);
-    const caller = logins.identify(exchange);
+    const caller = auth.identify(exchange);
     if (route.path !== undefined) return this.inRepository(exchange, registry, route, caller);
     if (route.kind === 'ping') return this.ping(exchange, registry, caller, upstream);
-    if (upstream) return passage.other(exchange, upstream, caller);
+    if (upstream) return relay.other(exchange, upstream, caller);
     if (route.kind === 'catalog') return listings.repositories(exchange, registry.name);
     throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
   }
@@ -99,8 +101,8 @@ export class RegistryApi {
     caller: Caller,
     upstream?: Upstream,
   ): Promise<void> {
-    if (!upstream || exchange.authorization || exchange.doorLogin) {
-      if (upstream && !caller.ticket && caller.identity.kind !== 'proxy') {
+    if (!upstream || exchange.authorization || exchange.portLogin) {
+      if (upstream && !caller.claims && caller.identity.kind !== 'proxy') {
         return passOn(
           exchange,
           upstream,
@@ -114,7 +116,7 @@ export class RegistryApi {
       if (answer.status !== 401) return passOn(exchange, upstream, answer);
       answer.discard();
     }
-    throw this.parts.logins.challenge(exchange, 'authentication required');
+    throw this.parts.auth.challenge(exchange, 'authentication required');
   }
 
   private async inRepository(
@@ -123,7 +125,7 @@ export class RegistryApi {
     route: RepositoryRoute,
     caller: Caller,
   ): Promise<void> {
-    const { logins, pulls, hosted, passage } = this.parts;
+    const { auth, pulls, hosted, relay } = this.parts;
     const repository = repositoryOf(registry.name, route.path);
     const reference =
       route.kind === 'manifest' ? route.reference : route.kind === 'blob' ? route.digest : undefined;
@@ -135,48 +137,53 @@ export class RegistryApi {
       requireTag(reference);
     }
     const upstream = this.parts.upstreamOf(registry.name);
-    const pull = upstream && new Pull(upstream, repository, caller.identity);
-    const question = { registry, repository, pull, fromDaemon: await this.isFromDaemon(exchange) };
+    const remote = upstream && new UpstreamRepository(upstream, repository, caller.identity);
+    const view = { registry, repository, remote, fromDaemon: await this.isFromDaemon(exchange) };
     const writing = !isRead(exchange) || route.kind === 'upload';
 
     if (upstream && (writing || caller.pushing || registry.pushTo === 'upstream'))
-      return passage.relay(exchange, question, route, caller);
+      return relay.relay(exchange, view, route, caller);
     if (writing) return hosted.write(exchange, repository, route);
     try {
       switch (route.kind) {
         case 'manifest':
           if (caller.pushing) return await hosted.answerPusher(exchange, repository, route.reference);
-          return await pulls.manifest(exchange, question, route.reference);
+          return await pulls.manifest(exchange, view, route.reference);
         case 'blob':
-          return await pulls.blob(exchange, question, route.digest);
+          return await pulls.blob(exchange, view, route.digest);
         default:
-          return await this.list(exchange, question, route, caller);
+          return await this.list(exchange, view, route, caller);
       }
     } catch (error) {
       if (!(error instanceof UpstreamRefusal)) throw error;
-      throw logins.refusal(exchange, caller, error.message, scopeOf(repository.path), error.challenge);
+      throw auth.refusal(exchange, caller, error.message, scopeOf(repository.path), error.challenge);
     }
   }
 
-  private async isFromDaemon({ request, client, door }: Exchange): Promise<boolean> {
-    const sentByIt = await this.parts.daemon.sent(request.headers['user-agent'] ?? '', door === 'proxy');
+  private async isFromDaemon({ request, client, via }: Exchange): Promise<boolean> {
+    const sentByIt = await this.parts.daemon.sent(request.headers['user-agent'] ?? '', via === 'proxy');
     return sentByIt && (client.address.startsWith('127.') || ownAddresses().includes(client.address));
   }
 
   /** Upstream's list where it has one; else what the store knows. */
-  private async list(exchange: Exchange, question: Question, route: Listing, caller: Caller): Promise<void> {
-    const { listings, passage } = this.parts;
-    const { repository, pull } = question;
-    const origins: Origin[] = pull ? ['local', 'cache'] : ['local', 'pushed'];
-    if (pull) {
+  private async list(
+    exchange: Exchange,
+    view: RepositoryView,
+    route: Listing,
+    caller: Caller,
+  ): Promise<void> {
+    const { listings, relay } = this.parts;
+    const { repository, remote } = view;
+    const origins: Origin[] = remote ? ['local', 'cache'] : ['local', 'pushed'];
+    if (remote) {
       const known = await listings.knows(repository, origins).catch(() => false);
-      const asking = passage.ask(exchange, question, route, caller);
+      const asking = relay.ask(exchange, view, route, caller);
       const answer = known ? await within(limits.revalidate, asking).catch(() => undefined) : await asking;
       const isBuiltOnly =
         answer !== LATE && answer?.status === 404 && (await listings.knows(repository, ['local']));
       const failed =
         answer === LATE || !answer || answer.status === 429 || answer.status >= 500 || isBuiltOnly;
-      if (!known || !failed) return passOn(exchange, pull.upstream, await asking);
+      if (!known || !failed) return passOn(exchange, remote.upstream, await asking);
       void asking.then(
         (unused) => unused.discard(),
         () => undefined,

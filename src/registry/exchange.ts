@@ -8,23 +8,23 @@ export interface Client {
   mayUse?: (repository: string) => boolean;
 }
 
-/** One request to a registry, with what the door knows about it. */
+/** One request to a registry, with what the listener knows about it. */
 export interface Exchange {
   request: IncomingMessage;
   response: ServerResponse;
   client: Client;
   /** `port` for requests sent to the port itself. */
-  door: 'proxy' | 'port';
+  via: 'proxy' | 'port';
   /** The scheme and host that the client used. */
   origin: string;
   /** Absent at the port, for a registry that is not configured. */
   registry?: Registry;
   pathname: string;
   query: URLSearchParams;
-  /** The Authorization header, unless the door took it for its own login. */
+  /** The Authorization header, unless the port took it for its own login. */
   authorization?: string;
-  /** The door's login uses that header, so the client can't be asked for a registry's. */
-  doorLogin: boolean;
+  /** The port's login uses that header, so the client can't be asked for a registry's. */
+  portLogin: boolean;
   /** The image that the request is about, once that is known. */
   subject?: string;
 }
@@ -43,9 +43,9 @@ export function bodyOf({ request }: Exchange): AsyncIterable<Buffer> {
   return request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
 }
 
-/** A path to send the client to, which keeps it with the same registry at the mirror door. */
-export function locationOf({ query, door }: Exchange, path: string): string {
-  const namespace = door === 'port' ? query.get('ns') : null;
+/** A path to send the client to, which keeps it with the same registry when the port is its mirror. */
+export function locationOf({ query, via }: Exchange, path: string): string {
+  const namespace = via === 'port' ? query.get('ns') : null;
   return namespace ? `${path}${path.includes('?') ? '&' : '?'}ns=${encodeURIComponent(namespace)}` : path;
 }
 

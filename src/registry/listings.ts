@@ -3,7 +3,7 @@ import { RegistryError } from '../oci/errors.js';
 import { OCI_INDEX } from '../oci/manifest.js';
 import type { Repository } from '../oci/reference.js';
 import type { Origin } from '../store/catalog.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 import { type Exchange, locationOf } from './exchange.js';
 import { sendJson } from './respond.js';
 
@@ -25,11 +25,11 @@ function page(
 
 /** Content discovery from the store's own records. */
 export class Listings {
-  constructor(private readonly library: Library) {}
+  constructor(private readonly store: ImageStore) {}
 
   async knows({ name }: Repository, origins: Origin[]): Promise<boolean> {
     for (const origin of origins) {
-      const first = await this.library.catalog.manifests[origin].list(name)[Symbol.asyncIterator]().next();
+      const first = await this.store.catalog.manifests[origin].list(name)[Symbol.asyncIterator]().next();
       if (!first.done) return true;
     }
     return false;
@@ -37,7 +37,7 @@ export class Listings {
 
   async tags(exchange: Exchange, repository: Repository, origins: Origin[]): Promise<void> {
     const rows = await Promise.all(
-      origins.map((origin) => this.library.catalog.tags[origin].all(repository.name)),
+      origins.map((origin) => this.store.catalog.tags[origin].all(repository.name)),
     );
     if (rows.flat().length === 0 && !(await this.knows(repository, origins))) {
       throw new RegistryError(
@@ -62,8 +62,8 @@ export class Listings {
     const wanted = exchange.query.get('artifactType')?.replaceAll(' ', '+');
     const found = new Map<Digest, object>();
     for (const origin of origins) {
-      for await (const row of this.library.catalog.manifests[origin].list(repository.name)) {
-        const manifest = await this.library.storedManifest(row.digest, row.mediaType);
+      for await (const row of this.store.catalog.manifests[origin].list(repository.name)) {
+        const manifest = await this.store.storedManifest(row.digest, row.mediaType);
         if (manifest?.subject !== subject || (wanted && manifest.artifactType !== wanted)) continue;
         const { mediaType, digest, bytes, artifactType, annotations } = manifest;
         found.set(digest, { mediaType, digest, size: bytes.length, artifactType, annotations });
@@ -78,7 +78,7 @@ export class Listings {
   }
 
   async repositories(exchange: Exchange, registry: string): Promise<void> {
-    const { manifests } = this.library.catalog;
+    const { manifests } = this.store.catalog;
     const rows = [...(await manifests.pushed.all()), ...(await manifests.local.all())];
     const visible = rows
       .map(({ repository }) => repository)

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { limits } from '../config/limits.js';
 import { type Digest, isDigest } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 import type { StagedBlob } from '../store/staged-blob.js';
 import { bodyOf, type Exchange, locationOf } from './exchange.js';
 import { send, unsupported } from './respond.js';
@@ -33,7 +33,7 @@ export class Uploads {
   private readonly open = new Map<string, Upload>();
   private counted = 0;
 
-  constructor(private readonly library: Library) {}
+  constructor(private readonly store: ImageStore) {}
 
   async handle(exchange: Exchange, target: UploadTarget, id: string): Promise<void> {
     const { method } = exchange.request;
@@ -79,7 +79,7 @@ export class Uploads {
       );
     }
     this.counted += Number(target.limited);
-    const staged = await this.library.store.stage().catch((error: unknown) => {
+    const staged = await this.store.backend.stage().catch((error: unknown) => {
       this.counted -= Number(target.limited);
       throw error;
     });

@@ -3,14 +3,14 @@ import type { Manifest } from '../oci/manifest.js';
 import type { Repository } from '../oci/reference.js';
 import type { Source } from '../status/activity.js';
 import type { Content } from '../store/store.js';
-import type { Pull } from '../upstream/pull.js';
+import type { UpstreamRepository } from '../upstream/upstream-repository.js';
 
 /** A repository as one client may see it. */
-export interface Question {
+export interface RepositoryView {
   registry: Registry;
   repository: Repository;
   /** Upstream in that client's name. Absent for `upstream: none`. */
-  pull?: Pull;
+  remote?: UpstreamRepository;
   /** The daemon's own requests never trigger a delivery. */
   fromDaemon: boolean;
 }

@@ -5,15 +5,15 @@ import { messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import type { Log } from '../status/log.js';
 import type { Catalog } from '../store/catalog.js';
-import { type Pull, UpstreamRefusal } from '../upstream/pull.js';
 import { UpstreamUnavailable } from '../upstream/transport.js';
+import { UpstreamRefusal, type UpstreamRepository } from '../upstream/upstream-repository.js';
 
 export class Outage {
   constructor(readonly cause: string) {}
 }
 
 /** What is fetched with a client's own credentials is kept apart. */
-export function originFor({ identity }: Pull): 'cache' | 'private' {
+export function originFor({ identity }: UpstreamRepository): 'cache' | 'private' {
   return identity.kind === 'client' || identity.kind === 'verbatim' ? 'private' : 'cache';
 }
 
@@ -28,27 +28,27 @@ export class CacheRules {
   ) {}
 
   /** Tells identities apart without keeping their passwords. */
-  keyOf(pull: Pull): string {
-    if (originFor(pull) === 'cache') return '';
-    return createHmac('sha256', this.secret()).update(JSON.stringify(pull.identity)).digest('hex');
+  keyOf(remote: UpstreamRepository): string {
+    if (originFor(remote) === 'cache') return '';
+    return createHmac('sha256', this.secret()).update(JSON.stringify(remote.identity)).digest('hex');
   }
 
   /** The origins that this client may be served from while upstream can't be asked. */
-  async offlineOrigins(pull: Pull): Promise<('cache' | 'private')[]> {
+  async offlineOrigins(remote: UpstreamRepository): Promise<('cache' | 'private')[]> {
     const granted =
-      originFor(pull) === 'private' &&
-      (await this.catalog.grants.get(pull.repository.name, this.keyOf(pull)));
+      originFor(remote) === 'private' &&
+      (await this.catalog.grants.get(remote.repository.name, this.keyOf(remote)));
     return granted ? ['private', 'cache'] : ['cache'];
   }
 
   /** Asks upstream, and notes whether it lets a client's own credentials in. */
-  async ask<T>(pull: Pull, question: Promise<T | undefined>): Promise<T | undefined> {
-    if (originFor(pull) === 'cache') return question;
-    const grant = { subject: pull.repository.name, name: this.keyOf(pull) };
+  async ask<T>(remote: UpstreamRepository, question: Promise<T | undefined>): Promise<T | undefined> {
+    if (originFor(remote) === 'cache') return question;
+    const grant = { subject: remote.repository.name, name: this.keyOf(remote) };
     try {
       const answer = await question;
       // Upstream's own tokens change every few minutes, so a record of one would only pile up.
-      if (answer && pull.identity.kind === 'client') await this.save(() => this.catalog.grants.put(grant));
+      if (answer && remote.identity.kind === 'client') await this.save(() => this.catalog.grants.put(grant));
       return answer;
     } catch (error) {
       if (error instanceof UpstreamRefusal) await this.save(() => this.catalog.grants.deleteRow(grant));
@@ -57,7 +57,7 @@ export class CacheRules {
   }
 
   /** For a client that could be given a stored copy: waits briefly, and hardly at all once upstream has failed. */
-  async orOutage<T>({ upstream }: Pull, question: Promise<T>): Promise<T | Outage> {
+  async orOutage<T>({ upstream }: UpstreamRepository, question: Promise<T>): Promise<T | Outage> {
     try {
       const answer = await within(
         upstream.troubled ? limits.revalidateTroubled : limits.revalidate,

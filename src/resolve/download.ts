@@ -3,7 +3,7 @@ import { badGateway, RegistryError } from '../oci/errors.js';
 import type { ByteRange } from '../oci/range.js';
 import type { StagedBlob } from '../store/staged-blob.js';
 import type { Content } from '../store/store.js';
-import type { BlobStream } from '../upstream/pull.js';
+import type { BlobStream } from '../upstream/upstream-repository.js';
 
 /** How a reader gets the rest when the disk fails under the download. */
 export type Bypass = (range: ByteRange) => AsyncIterable<Buffer>;

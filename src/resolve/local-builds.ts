@@ -8,8 +8,8 @@ import type { Digest } from '../oci/digest.js';
 import { badGateway } from '../oci/errors.js';
 import { digestsUnder, type ImageName, type Repository } from '../oci/reference.js';
 import type { DeliveryRow } from '../store/catalog.js';
-import type { Library } from '../store/library.js';
-import type { ManifestAnswer, Question } from './answer.js';
+import type { ImageStore } from '../store/image-store.js';
+import type { ManifestAnswer, RepositoryView } from './answer.js';
 
 /** The daemon's images, as repositories of the store. */
 export class LocalBuilds {
@@ -20,20 +20,20 @@ export class LocalBuilds {
   constructor(
     private readonly daemon: Daemon,
     private readonly deliveries: Deliveries,
-    private readonly library: Library,
+    private readonly store: ImageStore,
   ) {}
 
   async everBuilt(repository: Repository): Promise<boolean> {
-    return Boolean(await this.library.catalog.builtRepositories.get(repository.name, ''));
+    return Boolean(await this.store.catalog.builtRepositories.get(repository.name, ''));
   }
 
   markBuilt(repository: Repository): Promise<void> {
-    return this.library.catalog.builtRepositories.put({ subject: repository.name, name: '' });
+    return this.store.catalog.builtRepositories.put({ subject: repository.name, name: '' });
   }
 
   /** A repository that has had a local build is worth a long wait. */
   async ask(
-    { registry, repository, fromDaemon }: Question,
+    { registry, repository, fromDaemon }: RepositoryView,
     reference: string,
     patient = true,
   ): Promise<DaemonAnswer> {
@@ -50,7 +50,7 @@ export class LocalBuilds {
     const settle = async (digest: Digest): Promise<void> => {
       if (turn < (this.settledBy.get(key) ?? 0)) return;
       this.settledBy.set(key, turn);
-      await this.library.catalog.setTag('local', {
+      await this.store.catalog.setTag('local', {
         repository: repository.name,
         tag,
         digest,
@@ -60,28 +60,28 @@ export class LocalBuilds {
     await this.markBuilt(repository);
     const row = await this.deliveries.deliver(image).catch(async (error: unknown) => {
       // Should the daemon stop now, the tag's earlier build must not pass for its last one.
-      if (await this.library.catalog.tags.local.get(repository.name, tag))
+      if (await this.store.catalog.tags.local.get(repository.name, tag))
         await settle(UNDELIVERED).catch(() => undefined);
       throw error;
     });
     const answer = await this.link(repository, row, row.digest);
-    this.library.evictor?.lease(image.name, contentOf(row));
+    this.store.evictor?.lease(image.name, contentOf(row));
     await settle(row.digest);
     return answer;
   }
 
   /** Serves `repository@digest` from the daemon if the digest comes out the same. */
-  async reproduce(question: Question, digest: Digest): Promise<ManifestAnswer | undefined> {
+  async reproduce(view: RepositoryView, digest: Digest): Promise<ManifestAnswer | undefined> {
     // Upstream's bytes are as good, so nobody waits for a daemon that hangs.
-    if (this.daemon.hung && question.pull) return undefined;
-    const answer = await this.ask(question, digest, false);
+    if (this.daemon.hung && view.remote) return undefined;
+    const answer = await this.ask(view, digest, false);
     const row = answer.state === 'has' ? await this.deliveries.reproduce(answer.image, digest) : undefined;
-    return row && this.link(question.repository, row, digest);
+    return row && this.link(view.repository, row, digest);
   }
 
   /** Delivers again the local build that a lost manifest or blob belongs to. */
-  async restore({ repository, fromDaemon }: Question, digest: Digest): Promise<void> {
-    const { catalog } = this.library;
+  async restore({ repository, fromDaemon }: RepositoryView, digest: Digest): Promise<void> {
+    const { catalog } = this.store;
     if (fromDaemon) return;
     for await (const { imageId } of catalog.manifests.local.list(repository.name)) {
       const rows = imageId ? await catalog.deliveries.all(imageId) : [];
@@ -99,14 +99,14 @@ export class LocalBuilds {
     row: DeliveryRow,
     digest: Digest,
   ): Promise<ManifestAnswer> {
-    const { catalog } = this.library;
+    const { catalog } = this.store;
     await Promise.all([
       ...row.blobs.map((blob) => catalog.blobs.local.put({ repository, digest: blob })),
       ...row.manifests.map((manifest) =>
         catalog.manifests.local.put({ repository, ...manifest, imageId: row.imageId }),
       ),
     ]);
-    const manifest = await this.library.manifest(
+    const manifest = await this.store.manifest(
       digest,
       row.manifests.find((entry) => entry.digest === digest)?.mediaType,
     );
@@ -119,7 +119,7 @@ export class LocalBuilds {
     registry: Registry,
     { repository, reference }: ImageName,
   ): Promise<Digest[] | undefined> {
-    const { deliveries, published } = this.library.catalog;
+    const { deliveries, published } = this.store.catalog;
     const answer = await this.ask({ registry, repository, fromDaemon: false }, reference);
     if (answer.state !== 'has') return undefined;
     const { id, digests } = answer.image;
@@ -129,7 +129,7 @@ export class LocalBuilds {
 
   /** The daemon no longer has the tag and upstream has answered for it, so it is upstream's again. */
   async forget(repository: Repository, tag: string): Promise<void> {
-    await this.library.catalog.tags.local.delete(repository.name, tag);
+    await this.store.catalog.tags.local.delete(repository.name, tag);
   }
 }
 

@@ -5,12 +5,12 @@ import type { Deliveries } from '../daemon/deliveries.js';
 import { type Digest, isDigest } from '../oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost } from '../oci/reference.js';
 import type { Source } from '../status/activity.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 import type { Keychain } from '../upstream/keychain.js';
-import { Pull } from '../upstream/pull.js';
 import { UpstreamUnavailable } from '../upstream/transport.js';
+import { UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { Upstream } from '../upstream/upstream.js';
-import type { Question } from './answer.js';
+import type { RepositoryView } from './answer.js';
 import type { LocalBuilds } from './local-builds.js';
 import type { ManifestCache } from './manifest-cache.js';
 import type { Publisher } from './publisher.js';
@@ -33,7 +33,7 @@ interface Parts {
   registries: Registries;
   upstreamOf(registry: string): Upstream | undefined;
   keychain: Keychain;
-  library: Library;
+  store: ImageStore;
   local: LocalBuilds;
   deliveries: Deliveries;
   manifests: ManifestCache;
@@ -68,15 +68,15 @@ export class Explainer {
       };
     }
     const upstream = this.parts.upstreamOf(registry.name);
-    const question = {
+    const view = {
       registry,
       repository,
-      pull: upstream && new Pull(upstream, repository, { kind: 'proxy' }),
+      remote: upstream && new UpstreamRepository(upstream, repository, { kind: 'proxy' }),
       fromDaemon: false,
     };
     const [daemon, theirs] = await Promise.all([
-      this.parts.local.ask(question, reference, false),
-      lookUp(question.pull, reference),
+      this.parts.local.ask(view, reference, false),
+      lookUp(view.remote, reference),
     ]);
     if (!registry.isLocal(repository))
       notes.push(`the local list of ${registry.name} leaves out ${repository.path}`);
@@ -85,7 +85,7 @@ export class Explainer {
     return {
       image: name,
       intercepted: true,
-      ...(await this[decide](question, reference, daemon, theirs)),
+      ...(await this[decide](view, reference, daemon, theirs)),
       daemon: {
         state: registry.isLocal(repository) ? daemon.state : 'not asked',
         id: daemon.state === 'has' ? daemon.image.id : undefined,
@@ -111,15 +111,15 @@ export class Explainer {
   }
 
   private async forTag(
-    question: Question,
+    view: RepositoryView,
     tag: string,
     daemon: DaemonAnswer,
     theirs: UpstreamView,
   ): Promise<Verdict> {
-    const { library, local, deliveries, manifests, resolver } = this.parts;
-    const built = await library.catalog.tags.local.get(question.repository.name, tag);
-    const last = await resolver.lastStored(question, tag);
-    const cached = (await (question.pull && manifests.copyOf(question.pull, tag)))?.digest;
+    const { store, local, deliveries, manifests, resolver } = this.parts;
+    const built = await store.catalog.tags.local.get(view.repository.name, tag);
+    const last = await resolver.lastStored(view, tag);
+    const cached = (await (view.remote && manifests.copyOf(view.remote, tag)))?.digest;
     const stored = last?.manifest.digest ?? cached;
     if (daemon.state === 'has') {
       const delivered = (await deliveries.recorded(daemon.image))?.digest;
@@ -129,7 +129,7 @@ export class Explainer {
       return { source: 'local', rule, stored: delivered ?? stored };
     }
     if (daemon.state === 'down' && built) {
-      return (await library.has(built.digest))
+      return (await store.has(built.digest))
         ? {
             source: 'local',
             rule: "the daemon is not running, so the tag's last local build is served",
@@ -137,7 +137,7 @@ export class Explainer {
           }
         : { source: 'none', rule: "the daemon is not running, and the store lacks the tag's last build" };
     }
-    if (daemon.state === 'silent' && (await local.everBuilt(question.repository))) {
+    if (daemon.state === 'silent' && (await local.everBuilt(view.repository))) {
       return {
         source: 'none',
         rule: 'the daemon does not answer, and this repository has had local builds',
@@ -169,12 +169,12 @@ export class Explainer {
   }
 
   private async forDigest(
-    question: Question,
+    view: RepositoryView,
     reference: string,
     daemon: DaemonAnswer,
     theirs: UpstreamView,
   ): Promise<Verdict> {
-    const stored = await this.parts.resolver.storedManifest(question, reference as Digest);
+    const stored = await this.parts.resolver.storedManifest(view, reference as Digest);
     if (stored)
       return { source: stored.source, rule: 'the store has this digest', stored: stored.manifest.digest };
     if (daemon.state === 'has')
@@ -188,7 +188,7 @@ export class Explainer {
   }
 
   private async published(
-    question: Question,
+    view: RepositoryView,
     reference: string,
     daemon: DaemonAnswer,
     theirs: UpstreamView,
@@ -200,7 +200,7 @@ export class Explainer {
         source: theirs.digest ? 'upstream' : 'none',
         rule: "the daemon does not supply it, so the backend's answer passes through",
       };
-    const standing = await this.parts.publisher.standing(question.pull!, reference, daemon.image);
+    const standing = await this.parts.publisher.standing(view.remote!, reference, daemon.image);
     if (standing === 'pulled')
       return {
         source: 'upstream',
@@ -216,10 +216,10 @@ export class Explainer {
   }
 }
 
-async function lookUp(pull: Pull | undefined, reference: string): Promise<UpstreamView> {
-  if (!pull) return { problem: 'none (upstream: none)' };
+async function lookUp(remote: UpstreamRepository | undefined, reference: string): Promise<UpstreamView> {
+  if (!remote) return { problem: 'none (upstream: none)' };
   try {
-    const digest = (await pull.locate(reference))?.digest;
+    const digest = (await remote.locate(reference))?.digest;
     return digest ? { digest } : { problem: 'not found' };
   } catch (error) {
     return { problem: messageOf(error), down: error instanceof UpstreamUnavailable };

@@ -12,7 +12,7 @@ export const SOURCE_LABELS: Record<Source, string> = {
   offline: 'offline copy',
 };
 
-export interface Pull {
+export interface PullRecord {
   time: string;
   image: string;
   digest: Digest;
@@ -52,7 +52,7 @@ export class Tally<Label extends string> extends Map<Label, number> {
 /** What the proxy is doing and has done, for the page, the metrics and `doctor`. */
 export class Activity {
   readonly tasks = new Set<Task>();
-  readonly recentPulls: Pull[] = [];
+  readonly recentPulls: PullRecord[] = [];
   readonly recentProblems: LogEntry[] = [];
   readonly pulls = new Tally<Source>();
   readonly bytes = new Tally<Source>();
@@ -77,7 +77,7 @@ export class Activity {
     for (const delivery of this.unobserved.splice(0)) observer(...delivery);
   }
 
-  pulled(pull: Pull): void {
+  pulled(pull: PullRecord): void {
     this.pulls.add(pull.source);
     remember(this.recentPulls, pull);
   }

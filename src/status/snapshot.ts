@@ -1,4 +1,4 @@
-import type { Activity, Pull, Task } from './activity.js';
+import type { Activity, PullRecord, Task } from './activity.js';
 import type { LogEntry } from './log.js';
 
 export interface LocalBuild {
@@ -18,7 +18,7 @@ export interface Snapshot {
   bytesSaved: number;
   pullCount: number;
   tasks: Task[];
-  pulls: Pull[];
+  pulls: PullRecord[];
   builds: LocalBuild[];
   problems: LogEntry[];
   setUp: { title: string; command: string }[];

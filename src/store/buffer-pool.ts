@@ -3,7 +3,7 @@
 
 const KiB = 1024;
 
-class Shelf {
+class SizeClass {
   private readonly spare: Buffer[] = [];
   lent = 0;
 
@@ -29,8 +29,8 @@ export interface Loan {
   giveBack(reusable: boolean): void;
 }
 
-const large = new Shelf(1024 * KiB, 8);
-const small = new Shelf(64 * KiB, 64);
+const large = new SizeClass(1024 * KiB, 8);
+const small = new SizeClass(64 * KiB, 64);
 
 export function borrow(wanted: number): Loan {
   return (wanted > small.size && large.lent < large.keep ? large : small).lend();

@@ -28,7 +28,7 @@ export class Evictor {
   evictions = 0;
 
   constructor(
-    readonly store: TrimmableStore,
+    readonly backend: TrimmableStore,
     readonly maxSize: number,
     private readonly pins: () => AsyncIterable<Digest>,
     private readonly log: Log,
@@ -50,7 +50,7 @@ export class Evictor {
   private async scan(): Promise<void> {
     const found = new Map<Digest, StoredBlob>();
     for await (const digest of this.pins()) this.pinned.add(digest);
-    for await (const blob of this.store.blobs()) {
+    for await (const blob of this.backend.blobs()) {
       if (this.closed) return;
       found.set(blob.digest, blob);
     }
@@ -142,7 +142,7 @@ export class Evictor {
       if (this.pauses > 0 || !current || current.usedAt > chosenAt || this.pinned.has(blob.digest)) continue;
       this.blobs.delete(blob.digest);
       this.total -= blob.size;
-      await this.store.remove(blob.digest);
+      await this.backend.remove(blob.digest);
       removed.push(blob);
       this.evictions++;
     }
@@ -171,7 +171,7 @@ export class Evictor {
     for (const [digest, time] of [...this.unsaved]) {
       this.unsaved.delete(digest);
       // At worst the blob is evicted out of turn after a restart.
-      await this.store.markUsed(digest, time).catch(() => undefined);
+      await this.backend.markUsed(digest, time).catch(() => undefined);
     }
   }
 

@@ -2,7 +2,7 @@ import { messageOf } from '../async/failure.js';
 import type { Digest } from '../oci/digest.js';
 import type { Log } from '../status/log.js';
 import { type Origin, ORIGINS } from './catalog.js';
-import type { Library } from './library.js';
+import type { ImageStore } from './image-store.js';
 import type { Table } from './table.js';
 
 export interface StoredImage {
@@ -31,15 +31,15 @@ const UNDER_WAY = 60_000;
 const PUSH_UNDER_WAY = 24 * 60 * 60 * 1000;
 
 export async function listImages(
-  library: Library,
+  store: ImageStore,
   origins: readonly Origin[] = ORIGINS,
 ): Promise<StoredImage[]> {
   const images: StoredImage[] = [];
   for (const origin of origins) {
-    for await (const { repository, tag, digest, time } of library.catalog.tags[origin].list()) {
-      const manifest = await library.storedManifest(digest);
+    for await (const { repository, tag, digest, time } of store.catalog.tags[origin].list()) {
+      const manifest = await store.storedManifest(digest);
       if (!manifest) continue;
-      const { size } = await library.tree(manifest);
+      const { size } = await store.tree(manifest);
       images.push({
         image: `${repository}:${tag}`,
         origin,
@@ -52,11 +52,11 @@ export async function listImages(
   return images.sort((a, b) => a.image.localeCompare(b.image));
 }
 
-async function contentUnder(library: Library, roots: { digest: Digest }[]): Promise<Set<Digest>> {
+async function contentUnder(store: ImageStore, roots: { digest: Digest }[]): Promise<Set<Digest>> {
   const content = new Set<Digest>();
   for (const { digest } of roots) {
-    const root = content.has(digest) ? undefined : await library.storedManifest(digest);
-    const tree = root && (await library.tree(root));
+    const root = content.has(digest) ? undefined : await store.storedManifest(digest);
+    const tree = root && (await store.tree(root));
     for (const manifest of tree?.manifests ?? []) content.add(manifest.digest);
     for (const blob of tree?.blobs ?? []) content.add(blob);
   }
@@ -64,14 +64,14 @@ async function contentUnder(library: Library, roots: { digest: Digest }[]): Prom
 }
 
 /** Drops the records of content that has left the store. A local tag stays: it says the tag had a build. */
-async function sweepRecords(library: Library): Promise<void> {
-  const { catalog } = library;
+async function sweepRecords(store: ImageStore): Promise<void> {
+  const { catalog } = store;
   const sweep = async <Row extends object>(
     table: Table<Row>,
     digestOf: (row: Row) => string | undefined,
   ): Promise<void> => {
     for await (const row of table.list()) {
-      if (!(await library.has(digestOf(row) as Digest))) await table.deleteRow(row);
+      if (!(await store.has(digestOf(row) as Digest))) await table.deleteRow(row);
     }
   };
   for (const origin of ['local', 'cache', 'private'] as const) {
@@ -85,15 +85,15 @@ async function sweepRecords(library: Library): Promise<void> {
 }
 
 /** Removes what no tag needs: superseded builds, old versions, deleted images. Safe while serving. */
-export async function prune(library: Library, { dryRun, all }: PruneRequest): Promise<PruneReport> {
-  const { catalog, evictor } = library;
+export async function prune(store: ImageStore, { dryRun, all }: PruneRequest): Promise<PruneReport> {
+  const { catalog, evictor } = store;
   if (!evictor)
     throw new Error("store.registry keeps the content: trim it with that registry's retention rules");
   await evictor.load();
   const started = Date.now();
-  const pushed = await contentUnder(library, await catalog.manifests.pushed.all());
+  const pushed = await contentUnder(store, await catalog.manifests.pushed.all());
   const tags = all ? [] : await Promise.all(ORIGINS.map((origin) => catalog.tags[origin].all()));
-  const tagged = await contentUnder(library, tags.flat());
+  const tagged = await contentUnder(store, tags.flat());
 
   // A pushed blob that no manifest names is left from a deleted image, or from a push that was given up.
   const abandoned = (await catalog.blobs.pushed.all()).filter(
@@ -113,7 +113,7 @@ export async function prune(library: Library, { dryRun, all }: PruneRequest): Pr
     const untouched = victims.filter(({ digest }) => evictor.usedAt(digest) < started);
     for (const { digest } of untouched) evictor.unpin(digest);
     removed = await evictor.evict(untouched);
-    await sweepRecords(library);
+    await sweepRecords(store);
   }
   return { dryRun, blobs: removed.length, bytes: removed.reduce((sum, blob) => sum + blob.size, 0) };
 }
@@ -125,7 +125,7 @@ export class Housekeeper {
   private builds?: { list: Promise<StoredImage[]>; until: number };
 
   constructor(
-    private readonly library: Library,
+    private readonly store: ImageStore,
     private readonly log: Log,
   ) {}
 
@@ -133,7 +133,7 @@ export class Housekeeper {
   localBuilds(): Promise<StoredImage[]> {
     if (!this.builds || this.builds.until < Date.now()) {
       const started = Date.now();
-      const list = listImages(this.library, ['local']).then((images) =>
+      const list = listImages(this.store, ['local']).then((images) =>
         images.sort((a, b) => b.updated.localeCompare(a.updated)),
       );
       const builds = (this.builds = { list, until: Infinity });
@@ -144,10 +144,10 @@ export class Housekeeper {
   }
 
   private async sweep(): Promise<void> {
-    const evictions = this.library.evictor?.evictions ?? 0;
+    const evictions = this.store.evictor?.evictions ?? 0;
     if (evictions === this.sweptAt) return;
     this.sweptAt = evictions;
-    await sweepRecords(this.library).catch((error: unknown) =>
+    await sweepRecords(this.store).catch((error: unknown) =>
       this.log.warn(`cannot sweep the store: ${messageOf(error)}`),
     );
   }

@@ -2,7 +2,7 @@ import { Readable } from 'node:stream';
 import { limits } from '../config/limits.js';
 import { type Credentials, scopeOf } from '../oci/auth.js';
 import type { Digest } from '../oci/digest.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 import { RemoteRepository, type Send } from '../store/remote-repository.js';
 import type { Identity } from './endpoint.js';
 import type { Upstream } from './upstream.js';
@@ -20,18 +20,18 @@ async function* copied(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
 
 /** Pushes a stored image to upstream, in the daemon's place and with the login that the daemon would get. */
 export async function copyToUpstream(
-  library: Library,
+  store: ImageStore,
   digest: Digest,
   to: { upstream: Upstream; path: string; reference: string; credentials?: Credentials },
 ): Promise<void> {
   const { upstream, path, credentials } = to;
   const identity: Identity = credentials ? { kind: 'client', credentials } : { kind: 'anonymous' };
   const remote = new RemoteRepository(writerFor(upstream, path, identity), path, upstream.home.url.host);
-  const root = await library.manifest(digest);
+  const root = await store.manifest(digest);
   if (!root) throw new Error(`${digest} left the store`);
-  const { manifests, blobs } = await library.tree(root);
+  const { manifests, blobs } = await store.tree(root);
   for (const blob of blobs) {
-    const content = await library.open(blob);
+    const content = await store.open(blob);
     if (!content) throw new Error(`${blob} left the store`);
     const body = (): Readable => Readable.from(copied(content.read()), { objectMode: false });
     await remote.putBlob(blob, content.size, body).finally(() => content.close());

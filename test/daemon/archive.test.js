@@ -7,7 +7,7 @@ import t from 'tap';
 import { importArchive } from '../../dist/daemon/archive.js';
 import { Catalog } from '../../dist/store/catalog.js';
 import { DiskStore } from '../../dist/store/disk-store.js';
-import { Library } from '../../dist/store/library.js';
+import { ImageStore } from '../../dist/store/image-store.js';
 import { digestOf, tar } from '../rig/images.js';
 import { folder } from '../rig/processes.js';
 import { holds } from '../rig/properties.js';
@@ -29,11 +29,11 @@ const NAMES = {
 
 async function setUp() {
   const parent = folder();
-  const store = await DiskStore.open(join(parent, 'store'));
+  const disk = await DiskStore.open(join(parent, 'store'));
   const written = [];
   const add = store.add.bind(store);
   store.add = (staged, digest) => (written.push(digest), add(staged, digest));
-  return { parent, written, library: new Library(store, new Catalog(store.records)) };
+  return { parent, written, store: new ImageStore(store, new Catalog(store.records)) };
 }
 
 function imageOf(layers, layout) {
@@ -50,8 +50,8 @@ function imageOf(layers, layout) {
   return { id: digestOf(config), diffIds, entries };
 }
 
-const read = (library, image, archive) =>
-  importArchive(library, { ...image, open: async () => Readable.from([archive]), progress() {} });
+const read = (store, image, archive) =>
+  importArchive(store, { ...image, open: async () => Readable.from([archive]), progress() {} });
 const layer = fc.constantFrom(...LAYERS);
 const stray = fc.constantFrom(
   [{ name: '../../escaped' }, 'x'],
@@ -73,18 +73,18 @@ await holds(
     fc.infiniteStream(fc.nat()),
   ],
   async (layers, stored, layout, strays, order) => {
-    const { parent, written, library } = await setUp();
-    for (const bytes of stored) await library.addBytes(bytes);
+    const { parent, written, store } = await setUp();
+    for (const bytes of stored) await store.addBytes(bytes);
     const image = imageOf(layers, layout);
     const shuffled = [...image.entries, ...strays]
       .map((entry) => [order.next().value, entry])
       .sort(([a], [b]) => a - b);
-    const manifest = await read(library, image, await tar(shuffled.map(([, entry]) => entry)));
+    const manifest = await read(store, image, await tar(shuffled.map(([, entry]) => entry)));
     assert.deepEqual(
       manifest.blobs.map(({ digest }) => digest),
       [image.id, ...image.diffIds],
     );
-    for (const bytes of layers) assert.deepEqual(await library.bytes(digestOf(bytes), Infinity), bytes);
+    for (const bytes of layers) assert.deepEqual(await store.bytes(digestOf(bytes), Infinity), bytes);
     assert.deepEqual(written, [...new Set(written)]);
     assert.deepEqual([readdirSync(parent), readdirSync(join(parent, 'store/tmp'))], [['store'], []]);
   },
@@ -96,14 +96,14 @@ await holds(
   'an archive that is cut short or altered is refused, or else gives the right bytes',
   [fc.constantFrom(...Object.keys(NAMES)), fc.nat(95_000), fc.boolean()],
   async (layout, position, cut) => {
-    const { parent, library } = await setUp();
+    const { parent, store } = await setUp();
     const image = imageOf([LAYERS[1], LAYERS[2]], layout);
     const archive = await tar(image.entries);
     archive[position] ^= 1;
-    const manifest = await read(library, image, cut ? archive.subarray(0, position) : archive).catch(
+    const manifest = await read(store, image, cut ? archive.subarray(0, position) : archive).catch(
       () => undefined,
     );
-    if (manifest) assert.deepEqual(await library.bytes(image.diffIds[1], Infinity), LAYERS[2]);
+    if (manifest) assert.deepEqual(await store.bytes(image.diffIds[1], Infinity), LAYERS[2]);
     assert.deepEqual(readdirSync(join(parent, 'store/tmp')), []);
   },
   100,

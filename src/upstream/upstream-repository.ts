@@ -34,7 +34,7 @@ export interface BlobStream {
 }
 
 /** Reads one repository from upstream in one identity's name. What upstream lacks comes back as nothing. */
-export class Pull {
+export class UpstreamRepository {
   constructor(
     readonly upstream: Upstream,
     readonly repository: Repository,

@@ -19,21 +19,21 @@ export interface ImageTree {
 }
 
 /** The store's content seen as images, with every use reported to the evictor. */
-export class Library {
+export class ImageStore {
   private readonly parsed = new LRUCache<Digest, Manifest>({
     maxSize: 8 * 1024 * 1024,
     sizeCalculation: ({ bytes }) => bytes.length + 512,
   });
 
   constructor(
-    readonly store: Store,
+    readonly backend: Store,
     readonly catalog: Catalog,
     /** Absent where a registry keeps the content, and decides for how long. */
     readonly evictor?: Evictor,
   ) {}
 
   async has(digest: Digest): Promise<boolean> {
-    return (await this.store.sizeOf(digest)) !== undefined;
+    return (await this.backend.sizeOf(digest)) !== undefined;
   }
 
   async hasAll(digests: Digest[]): Promise<boolean> {
@@ -42,17 +42,17 @@ export class Library {
 
   open(digest: Digest): Promise<(Content & { size: number }) | undefined> {
     this.evictor?.used(digest);
-    return this.store.open(digest);
+    return this.backend.open(digest);
   }
 
   async add(staged: StagedBlob, digest: Digest): Promise<void> {
-    await this.store.add(staged, digest);
+    await this.backend.add(staged, digest);
     this.evictor?.added(digest, staged.size);
   }
 
   /** Stores a stream under the digest it should have, or else under the one it has. */
   async addStream(chunks: AsyncIterable<Buffer> | Buffer[], expected?: Digest): Promise<Digest> {
-    const staged = await this.store.stage();
+    const staged = await this.backend.stage();
     try {
       await staged.writeAll(chunks);
       const digest = expected ?? staged.sha256();
@@ -64,16 +64,16 @@ export class Library {
   }
 
   async addBytes(bytes: Buffer, digest = digestOf(bytes)): Promise<void> {
-    if ((await this.store.sizeOf(digest)) !== bytes.length) await this.addStream([bytes], digest);
+    if ((await this.backend.sizeOf(digest)) !== bytes.length) await this.addStream([bytes], digest);
   }
 
   /** Reads something small, if it is there and undamaged. */
   async bytes(digest: Digest, limit: number): Promise<Buffer | undefined> {
-    const content = await this.store.open(digest);
+    const content = await this.backend.open(digest);
     if (!content) return undefined;
     const bytes = await readAtMost(content.read(), limit, digest).finally(() => content.close());
     if (digestOf(bytes, algorithmOf(digest)) === digest) return bytes;
-    await this.evictor?.store.remove(digest);
+    await this.evictor?.backend.remove(digest);
     return undefined;
   }
 
@@ -107,7 +107,7 @@ export class Library {
       tree.manifests.push(manifest);
       tree.size += manifest.bytes.length;
       for (const { digest } of manifest.blobs.filter(isNew)) {
-        const size = await this.store.sizeOf(digest);
+        const size = await this.backend.sizeOf(digest);
         (size === undefined ? tree.missing : tree.blobs).push(digest);
         tree.size += size ?? 0;
       }

@@ -1,34 +1,34 @@
-import { DELIVERY_REPOSITORY, type Inbox } from '../daemon/inbox.js';
+import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pushes.js';
 import { isDigest } from '../oci/digest.js';
 import { blobUnknown, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 import type { Exchange } from './exchange.js';
 import { confirmManifest, notPushed, receiveManifest } from './manifest-upload.js';
-import { sendBlobHead } from './pulls.js';
+import { sendBlobHead } from './pull-handler.js';
 import type { RepositoryRoute } from './route.js';
 import type { Uploads, UploadTarget } from './uploads.js';
 
 /** The repository that the daemon pushes its builds to. It hands nothing out. */
-export class Intake {
+export class DaemonPushEndpoint {
   private readonly target: UploadTarget;
 
   constructor(
-    private readonly inbox: Inbox,
-    private readonly library: Library,
+    private readonly expectedPushes: ExpectedPushes,
+    private readonly store: ImageStore,
     private readonly uploads: Uploads,
   ) {
     this.target = {
       path: DELIVERY_REPOSITORY,
       owner: DELIVERY_REPOSITORY,
       limited: false,
-      mount: (digest) => library.has(digest),
-      keep: (staged, digest) => library.add(staged, digest),
+      mount: (digest) => store.has(digest),
+      keep: (staged, digest) => store.add(staged, digest),
     };
   }
 
   async handle(exchange: Exchange, route: RepositoryRoute, hasSecret: boolean): Promise<void> {
     const { method } = exchange.request;
-    const slot = route.kind === 'manifest' ? this.inbox.slot(route.reference) : undefined;
+    const slot = route.kind === 'manifest' ? this.expectedPushes.slot(route.reference) : undefined;
     if (slot && method !== 'PUT') {
       slot.seen = true;
       throw manifestUnknown(DELIVERY_REPOSITORY);
@@ -39,7 +39,7 @@ export class Intake {
     }
     if (route.kind === 'upload') return this.uploads.handle(exchange, this.target, route.id);
     if (route.kind === 'blob' && method === 'HEAD') {
-      const size = await this.library.store.sizeOf(route.digest);
+      const size = await this.store.backend.sizeOf(route.digest);
       if (size === undefined) throw blobUnknown(route.digest);
       return sendBlobHead(exchange, route.digest, 'local', size);
     }
@@ -47,9 +47,9 @@ export class Intake {
     if (route.kind !== 'manifest' || method !== 'PUT') throw manifestUnknown(DELIVERY_REPOSITORY);
     if (!slot && !isDigest(route.reference)) throw denied('nobody is waiting for this tag');
     const manifest = await receiveManifest(exchange, route.reference);
-    const [missing] = (await this.library.tree(manifest)).missing;
+    const [missing] = (await this.store.tree(manifest)).missing;
     if (missing) throw notPushed(missing);
-    await this.library.addBytes(manifest.bytes, manifest.digest);
+    await this.store.addBytes(manifest.bytes, manifest.digest);
     if (slot) slot.manifest = manifest;
     confirmManifest(exchange, DELIVERY_REPOSITORY, manifest);
   }

@@ -2,12 +2,12 @@ import type { OutgoingHttpHeaders } from 'node:http';
 import { LATE } from '../async/deadline.js';
 import { type Digest, shortDigest } from '../oci/digest.js';
 import { parseRange } from '../oci/range.js';
-import type { BlobAnswer, ManifestAnswer, Question } from '../resolve/answer.js';
+import type { BlobAnswer, ManifestAnswer, RepositoryView } from '../resolve/answer.js';
 import type { Resolver } from '../resolve/resolver.js';
 import type { Activity, Source, Task } from '../status/activity.js';
 import type { Audit } from './audit.js';
 import type { Exchange } from './exchange.js';
-import { hold, waitedBefore } from './hold.js';
+import { longPoll, waitedBefore } from './long-poll.js';
 import { send, sendBody, SOURCE_HEADER } from './respond.js';
 
 function headersFor(digest: Digest, type: string, source: Source): OutgoingHttpHeaders {
@@ -33,37 +33,37 @@ export function sendBlobHead({ response }: Exchange, digest: Digest, source: Sou
 }
 
 /** GET and HEAD of manifests and blobs. */
-export class Pulls {
+export class PullHandler {
   constructor(
     private readonly resolver: Resolver,
     private readonly audit: Audit,
     private readonly activity: Activity,
   ) {}
 
-  async manifest(exchange: Exchange, question: Question, reference: string): Promise<void> {
+  async manifest(exchange: Exchange, view: RepositoryView, reference: string): Promise<void> {
     const started = performance.now() - waitedBefore(exchange);
-    const answer = await hold(exchange, this.resolver.manifest(question, reference));
+    const answer = await longPoll(exchange, this.resolver.manifest(view, reference));
     if (answer === LATE) return;
     sendManifest(exchange, answer);
     const { digest, children } = answer.manifest;
     const served = { digest, children, source: answer.source, ms: performance.now() - started };
     this.audit.pull(
       exchange.client,
-      { repository: question.repository, reference },
+      { repository: view.repository, reference },
       exchange.request.method,
       served,
     );
   }
 
-  async blob(exchange: Exchange, question: Question, digest: Digest): Promise<void> {
+  async blob(exchange: Exchange, view: RepositoryView, digest: Digest): Promise<void> {
     if (exchange.request.method === 'HEAD') {
-      const found = await hold(exchange, this.resolver.blobHead(question, digest));
+      const found = await longPoll(exchange, this.resolver.blobHead(view, digest));
       return found === LATE ? undefined : sendBlobHead(exchange, digest, found.source, found.size);
     }
-    const opening = this.resolver.blob(question, digest);
-    const answer = await hold(exchange, opening);
+    const opening = this.resolver.blob(view, digest);
+    const answer = await longPoll(exchange, opening);
     if (answer === LATE) return void opening.then(({ content }) => content.close()).catch(() => undefined);
-    const task: Task = { kind: 'pull', name: `${question.repository.name}@${shortDigest(digest)}`, bytes: 0 };
+    const task: Task = { kind: 'pull', name: `${view.repository.name}@${shortDigest(digest)}`, bytes: 0 };
     await this.activity
       .track(task, () => this.stream(exchange, digest, answer, task))
       .finally(() => answer.content.close());

@@ -4,7 +4,7 @@ import type { Credentials } from '../oci/auth.js';
 const PREFIX = 'autoregistry.';
 const LIFETIME = 24 * 60 * 60 * 1000;
 
-export interface Ticket {
+export interface TokenClaims {
   registry: string;
   scopes: string[];
   /** Absent for a client that has none. */
@@ -15,21 +15,21 @@ export interface Ticket {
  * The proxy's own bearer tokens. One carries a client's credentials, sealed, from our token endpoint
  * back to us. So every client can be challenged, also one with no login, and replicas share no sessions.
  */
-export class Tickets {
+export class TokenIssuer {
   constructor(private readonly key: () => Buffer) {}
 
-  seal(ticket: Ticket): string {
+  seal(claims: TokenClaims): string {
     const nonce = randomBytes(12);
     const cipher = createCipheriv('aes-256-gcm', this.key(), nonce);
     const sealed = [
-      cipher.update(JSON.stringify({ ...ticket, until: Date.now() + LIFETIME })),
+      cipher.update(JSON.stringify({ ...claims, until: Date.now() + LIFETIME })),
       cipher.final(),
     ];
     return PREFIX + Buffer.concat([nonce, cipher.getAuthTag(), ...sealed]).toString('base64url');
   }
 
   /** Nothing for a header that holds no token of ours. */
-  open(authorization: string | undefined): Ticket | 'invalid' | undefined {
+  open(authorization: string | undefined): TokenClaims | 'invalid' | undefined {
     const token = /^bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
     if (!token?.startsWith(PREFIX)) return undefined;
     try {
@@ -39,8 +39,8 @@ export class Tickets {
       });
       decipher.setAuthTag(bytes.subarray(12, 28));
       const text = Buffer.concat([decipher.update(bytes.subarray(28)), decipher.final()]).toString();
-      const ticket = JSON.parse(text) as Ticket & { until: number };
-      return ticket.until > Date.now() ? ticket : 'invalid';
+      const claims = JSON.parse(text) as TokenClaims & { until: number };
+      return claims.until > Date.now() ? claims : 'invalid';
     } catch {
       return 'invalid';
     }

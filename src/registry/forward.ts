@@ -3,7 +3,7 @@ import type { Identity } from '../upstream/endpoint.js';
 import type { Response } from '../upstream/transport.js';
 import type { Upstream } from '../upstream/upstream.js';
 import { type Exchange, isRead, locationOf } from './exchange.js';
-import { HOLD_COUNTER } from './hold.js';
+import { WAIT_PARAMETER } from './long-poll.js';
 import { reasonPhrase, sendBody, SOURCE_HEADER } from './respond.js';
 
 type Headers = Record<string, string | string[] | undefined>;
@@ -20,7 +20,7 @@ function endToEnd(headers: Headers): Headers {
   );
 }
 
-export interface RelayOrder {
+export interface ForwardOptions {
   identity: Identity;
   scopes: string[];
   /** In place of the client's own spelling of the path. */
@@ -31,9 +31,9 @@ export interface RelayOrder {
 }
 
 /** Sends a client's request to upstream as it is, under an identity. */
-export function forward(exchange: Exchange, upstream: Upstream, order: RelayOrder): Promise<Response> {
-  const { request, response, door } = exchange;
-  const dropped = [HOLD_COUNTER, ...(door === 'port' ? ['ns'] : []), ...(order.without ?? [])];
+export function forward(exchange: Exchange, upstream: Upstream, order: ForwardOptions): Promise<Response> {
+  const { request, response, via } = exchange;
+  const dropped = [WAIT_PARAMETER, ...(via === 'port' ? ['ns'] : []), ...(order.without ?? [])];
   // Filtered as text: an upload's state is signed, and must go back byte for byte.
   const query = (request.url ?? '').split('?').slice(1).join('?').split('&');
   const kept = query

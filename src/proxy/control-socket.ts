@@ -9,7 +9,7 @@ import type { Explanation } from '../resolve/why.js';
 import type { PruneReport, PruneRequest, StoredImage } from '../store/housekeeping.js';
 
 /** What the running proxy was started with, which may differ from what a command would read. */
-export interface About extends ProxyFacts {
+export interface ProxyDescription extends ProxyFacts {
   listen: ListenAddress[];
   registries: string[];
   /** The host names that a new CA must be limited to. */
@@ -21,7 +21,7 @@ export interface About extends ProxyFacts {
 
 export interface Operations {
   /** Nothing, unless a proxy is serving. */
-  about(): Promise<About | undefined>;
+  about(): Promise<ProxyDescription | undefined>;
   why(image: string): Promise<Explanation>;
   images(): Promise<StoredImage[]>;
   prune(request: PruneRequest): Promise<PruneReport>;

@@ -1,5 +1,5 @@
 import { limits } from '../config/limits.js';
-import type { Inbox } from '../daemon/inbox.js';
+import type { ExpectedPushes } from '../daemon/expected-pushes.js';
 import { type Credentials, parseBasic } from '../oci/auth.js';
 import { denied, RegistryError } from '../oci/errors.js';
 import { readAtMost } from '../oci/range.js';
@@ -8,13 +8,13 @@ import type { Upstream } from '../upstream/upstream.js';
 import { bodyOf, type Exchange, locationOf } from './exchange.js';
 import { sendJson } from './respond.js';
 import { TOKEN_PATH } from './route.js';
-import type { Ticket, Tickets } from './tickets.js';
+import type { TokenClaims, TokenIssuer } from './token-issuer.js';
 
 /** Who a client says it is, as far as the registry goes. */
 export interface Caller {
   /** In whose name its reads go upstream. */
   identity: Identity;
-  ticket?: Ticket;
+  claims?: TokenClaims;
   /** It is asking on behalf of a push, so only the real destination may answer. */
   pushing: boolean;
 }
@@ -26,38 +26,38 @@ function isPushCheck({ request: { method, headers } }: Exchange): boolean {
 }
 
 /** Lets clients bring their own credentials without requiring any. docs/credentials.md has the reasons. */
-export class Logins {
+export class ClientAuth {
   constructor(
-    private readonly tickets: Tickets,
-    private readonly inbox: Inbox,
+    private readonly tokens: TokenIssuer,
+    private readonly expectedPushes: ExpectedPushes,
   ) {}
 
   identify(exchange: Exchange): Caller {
     const { authorization } = exchange;
-    const ticket = this.tickets.open(authorization);
-    if (ticket === 'invalid' || (ticket && ticket.registry !== (exchange.registry?.name ?? ''))) {
+    const claims = this.tokens.open(authorization);
+    if (claims === 'invalid' || (claims && claims.registry !== (exchange.registry?.name ?? ''))) {
       throw this.challenge(exchange, 'the token has expired');
     }
-    const credentials = ticket ? ticket.credentials : parseBasic(authorization);
+    const credentials = claims ? claims.credentials : parseBasic(authorization);
     const pushing =
-      isPushCheck(exchange) || (ticket?.scopes.some((scope) => /[:,]push(,|$)/.test(scope)) ?? false);
-    if (credentials && !this.inbox.isSecret(credentials) && !isBlank(credentials)) {
-      return { identity: { kind: 'client', credentials }, ticket, pushing };
+      isPushCheck(exchange) || (claims?.scopes.some((scope) => /[:,]push(,|$)/.test(scope)) ?? false);
+    if (credentials && !this.expectedPushes.isSecret(credentials) && !isBlank(credentials)) {
+      return { identity: { kind: 'client', credentials }, claims, pushing };
     }
-    const isForeign = authorization && !ticket && !credentials;
-    return { identity: isForeign ? { kind: 'verbatim', authorization } : { kind: 'proxy' }, ticket, pushing };
+    const isForeign = authorization && !claims && !credentials;
+    return { identity: isForeign ? { kind: 'verbatim', authorization } : { kind: 'proxy' }, claims, pushing };
   }
 
   isDaemon({ request }: Exchange): boolean {
-    const ticket = this.tickets.open(request.headers.authorization);
-    return this.inbox.isSecret(
-      typeof ticket === 'object' ? ticket.credentials : parseBasic(request.headers.authorization),
+    const claims = this.tokens.open(request.headers.authorization);
+    return this.expectedPushes.isSecret(
+      typeof claims === 'object' ? claims.credentials : parseBasic(request.headers.authorization),
     );
   }
 
   /** Sends the client to our token endpoint. */
   challenge(exchange: Exchange, message: string, scope?: string, alreadyTried = false): RegistryError {
-    if (exchange.doorLogin) return denied(message);
+    if (exchange.portLogin) return denied(message);
     const parameters = [
       `realm="${exchange.origin}${locationOf(exchange, TOKEN_PATH)}"`,
       'service="autoregistry"',
@@ -79,7 +79,7 @@ export class Logins {
     upstreams?: string,
   ): RegistryError {
     if (caller.identity.kind !== 'verbatim' || !upstreams)
-      return this.challenge(exchange, message, scope, Boolean(caller.ticket));
+      return this.challenge(exchange, message, scope, Boolean(caller.claims));
     return new RegistryError(401, 'UNAUTHORIZED', message, { 'www-authenticate': upstreams });
   }
 
@@ -91,7 +91,7 @@ export class Logins {
     const credentials = given && !isBlank(given) ? given : undefined;
     const scopes = form.getAll('scope').flatMap((scope) => scope.split(' ').filter(Boolean));
     // A request with no scope is `docker login`, which must fail for a wrong password.
-    if (upstream && credentials && scopes.length === 0 && !this.inbox.isSecret(credentials)) {
+    if (upstream && credentials && scopes.length === 0 && !this.expectedPushes.isSecret(credentials)) {
       const answer = await upstream.home.send({
         method: 'GET',
         path: '/v2/',
@@ -102,7 +102,7 @@ export class Logins {
       if (isRefusal(answer.status))
         throw new RegistryError(401, 'UNAUTHORIZED', `${upstream.registry.name} refuses this login`);
     }
-    const token = this.tickets.seal({ registry: exchange.registry?.name ?? '', scopes, credentials });
+    const token = this.tokens.seal({ registry: exchange.registry?.name ?? '', scopes, credentials });
     const answer = { token, access_token: token, expires_in: 3600, issued_at: new Date().toISOString() };
     sendJson(exchange.response, answer, { 'cache-control': 'no-store' });
   }

@@ -21,7 +21,7 @@ class UpstreamProxyAgent extends Agent {
 }
 
 /** All listen addresses together. */
-export class Front {
+export class Listeners {
   private readonly listeners: Listener[] = [];
   private renewal?: NodeJS.Timeout;
 
@@ -80,7 +80,7 @@ export class Front {
     };
     stopAccepting();
     const timer = setInterval(stopAccepting, 100);
-    return this.parts.traffic.drain(deadline).finally(() => clearInterval(timer));
+    return this.parts.tracker.drain(deadline).finally(() => clearInterval(timer));
   }
 
   async close(): Promise<void> {

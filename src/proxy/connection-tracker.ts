@@ -10,7 +10,7 @@ const QUIET = 1000;
 const BETWEEN_REQUESTS = 250;
 
 /** What is in flight, so that shutdown can wait for it. */
-export class Traffic {
+export class ConnectionTracker {
   connections = 0;
   draining = false;
   private requests = 0;

@@ -3,17 +3,17 @@ import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
 import { denied } from '../oci/errors.js';
 import { formatImageName, isRepositoryPath, repositoryOf } from '../oci/reference.js';
-import type { Question } from '../resolve/answer.js';
+import type { RepositoryView } from '../resolve/answer.js';
 import type { Publisher } from '../resolve/publisher.js';
 import type { Activity } from '../status/activity.js';
 import type { Identity } from '../upstream/endpoint.js';
 import type { Response } from '../upstream/transport.js';
 import type { Upstream } from '../upstream/upstream.js';
 import type { Audit } from './audit.js';
+import type { Caller, ClientAuth } from './client-auth.js';
 import { type Exchange, isRead } from './exchange.js';
-import { hold, waitedBefore } from './hold.js';
-import type { Caller, Logins } from './logins.js';
-import { forward, passOn, type RelayOrder } from './relay.js';
+import { forward, type ForwardOptions, passOn } from './forward.js';
+import { longPoll, waitedBefore } from './long-poll.js';
 import type { RepositoryRoute } from './route.js';
 
 /** The proxy's credentials serve pulls only. */
@@ -34,9 +34,9 @@ function pathnameOf(route: RepositoryRoute, path: string): string {
 }
 
 /** Requests that upstream answers itself: pushes, listings, other paths, and all of a `pushTo: upstream` registry. */
-export class Passage {
+export class UpstreamRelay {
   constructor(
-    private readonly logins: Logins,
+    private readonly auth: ClientAuth,
     private readonly publisher: Publisher,
     private readonly audit: Audit,
     private readonly activity: Activity,
@@ -48,15 +48,15 @@ export class Passage {
     // Such a path could be another spelling of a repository.
     if (exchange.client.mayUse && method !== 'PUT' && method !== 'PATCH')
       throw denied('this user may use listed repositories only');
-    const order: RelayOrder = caller.ticket
-      ? { identity: withoutOurs(caller), scopes: caller.ticket.scopes }
+    const order: ForwardOptions = caller.claims
+      ? { identity: withoutOurs(caller), scopes: caller.claims.scopes }
       : { identity: { kind: 'verbatim', authorization: exchange.authorization }, scopes: [] };
     await passOn(exchange, upstream, await forward(exchange, upstream, order));
   }
 
   async ask(
     exchange: Exchange,
-    { repository, pull }: Question,
+    { repository, remote }: RepositoryView,
     route: RepositoryRoute,
     caller: Caller,
   ): Promise<Response> {
@@ -75,7 +75,7 @@ export class Passage {
     // Without `from`, a registry may take the blob from any repository.
     const mayMount = sources.length > 0 ? sources.every(mayRead) : !exchange.client.mayUse;
     if (mayMount) scopes.push(...sources.map((from) => scopeOf(from)));
-    const answer = await forward(exchange, pull!.upstream, {
+    const answer = await forward(exchange, remote!.upstream, {
       identity: pulling ? caller.identity : withoutOurs(caller),
       scopes,
       pathname: pathnameOf(route, repository.path),
@@ -86,24 +86,29 @@ export class Passage {
     const mayDoBetter =
       answer.status === 403 &&
       !exchange.authorization &&
-      !exchange.doorLogin &&
-      pull!.upstream.home.asksForLogin;
+      !exchange.portLogin &&
+      remote!.upstream.home.asksForLogin;
     if (answer.status !== 401 && !mayDoBetter) return answer;
     answer.discard();
     const message = `${repository.registry} denies ${pulling ? 'pulling' : 'pushing to'} ${repository.path}; it needs a docker login`;
-    throw this.logins.refusal(exchange, caller, message, scopes[0], answer.headers['www-authenticate']);
+    throw this.auth.refusal(exchange, caller, message, scopes[0], answer.headers['www-authenticate']);
   }
 
-  async relay(exchange: Exchange, question: Question, route: RepositoryRoute, caller: Caller): Promise<void> {
+  async relay(
+    exchange: Exchange,
+    view: RepositoryView,
+    route: RepositoryRoute,
+    caller: Caller,
+  ): Promise<void> {
     const { client, request } = exchange;
     const started = performance.now() - waitedBefore(exchange);
     const image =
-      route.kind === 'manifest' ? { repository: question.repository, reference: route.reference } : undefined;
+      route.kind === 'manifest' ? { repository: view.repository, reference: route.reference } : undefined;
     const isPull = image && isRead(exchange) && !caller.pushing;
-    const isLocal = isPull && (await hold(exchange, this.publisher.ensure(question, image.reference)));
+    const isLocal = isPull && (await longPoll(exchange, this.publisher.ensure(view, image.reference)));
     if (isLocal === LATE) return;
     const source = isLocal ? 'local' : 'upstream';
-    const answer = await this.ask(exchange, question, route, caller);
+    const answer = await this.ask(exchange, view, route, caller);
     const digest = answer.headers['docker-content-digest'];
     if (image && answer.status < 300) {
       if (isPull && isDigest(digest))
@@ -115,13 +120,12 @@ export class Passage {
           formatImageName(image),
           digest,
         );
-      const byDaemon =
-        request.method === 'PUT' && question.fromDaemon && question.registry.pushTo === 'upstream';
+      const byDaemon = request.method === 'PUT' && view.fromDaemon && view.registry.pushTo === 'upstream';
       if (byDaemon && isDigest(digest) && !isDigest(image.reference))
-        await this.publisher.notePushByHand(question, image.reference, digest);
+        await this.publisher.notePushByHand(view, image.reference, digest);
     }
     const onSent = (bytes: number): void =>
       route.kind === 'blob' ? this.activity.bytes.add('upstream', bytes) : undefined;
-    await passOn(exchange, question.pull!.upstream, answer, { source, onSent });
+    await passOn(exchange, view.remote!.upstream, answer, { source, onSent });
   }
 }

@@ -21,7 +21,7 @@ interface Sources {
 }
 
 /** The port's own paths. They only read: whatever changes things goes through the control socket. */
-export class Site {
+export class StatusRoutes {
   constructor(private readonly sources: Sources) {}
 
   isPublic(pathname: string): boolean {

@@ -6,18 +6,18 @@ import type { Manifest } from '../oci/manifest.js';
 /** Always the same, since Docker's classic store remembers by repository which layers it has pushed. */
 export const DELIVERY_REPOSITORY = 'autoregistry-delivery';
 
-export interface Slot {
+export interface ExpectedPush {
   /** The daemon has asked us about this tag. */
   seen: boolean;
   manifest?: Manifest;
 }
 
 /** Where the daemon's pushes arrive. Only the holder of this process's secret may write there. */
-export class Inbox {
+export class ExpectedPushes {
   readonly login: Login = { username: 'autoregistry', password: randomBytes(32).toString('hex') };
   /** `127.0.0.1:PORT`, once the proxy listens on loopback. */
   host?: string;
-  private readonly slots = new Map<string, Slot>();
+  private readonly slots = new Map<string, ExpectedPush>();
 
   get expecting(): boolean {
     return this.slots.size > 0;
@@ -29,12 +29,12 @@ export class Inbox {
     return timingSafeEqual(hashed(credentials.password), hashed(this.login.password));
   }
 
-  slot(tag: string): Slot | undefined {
+  slot(tag: string): ExpectedPush | undefined {
     return this.slots.get(tag);
   }
 
-  async expect(tag: string, work: () => Promise<unknown>): Promise<Slot> {
-    const slot: Slot = { seen: false };
+  async expect(tag: string, work: () => Promise<unknown>): Promise<ExpectedPush> {
+    const slot: ExpectedPush = { seen: false };
     this.slots.set(tag, slot);
     await work().finally(() => this.slots.delete(tag));
     return slot;

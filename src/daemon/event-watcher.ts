@@ -26,7 +26,7 @@ interface Events {
 const RETRY = 1000;
 
 /** Follows the daemon's events across its restarts. They are hints: no answer to a pull rests on them. */
-export class Watcher extends EventEmitter<Events> {
+export class EventWatcher extends EventEmitter<Events> {
   status = { connected: false, text: 'not connected yet' };
   private readonly stopped = new AbortController();
 

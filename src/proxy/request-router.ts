@@ -10,10 +10,10 @@ import type { RegistryApi } from '../registry/api.js';
 import type { Audit } from '../registry/audit.js';
 import { type Client, type Exchange, splitTarget } from '../registry/exchange.js';
 import { asRegistryError, sendError } from '../registry/respond.js';
+import type { AccessControl } from './access-control.js';
 import { isExpectedHost } from './addresses.js';
-import type { Gate } from './gate.js';
 import type { Interception } from './interceptor.js';
-import type { Site } from './site.js';
+import type { StatusRoutes } from './status-routes.js';
 
 const schemeOf = ({ socket }: IncomingMessage): string => (socket instanceof TLSSocket ? 'https' : 'http');
 
@@ -33,15 +33,15 @@ export function ownNames({ access }: Settings): string[] {
   ];
 }
 
-/** Turns an admitted request into an exchange with the registry API or the site. */
-export class Doors {
+/** Turns an admitted request into an exchange with the registry API or the status routes. */
+export class RequestRouter {
   private readonly names: Set<string>;
 
   constructor(
     private readonly settings: Settings,
-    private readonly gate: Gate,
+    private readonly accessControl: AccessControl,
     private readonly api: RegistryApi,
-    private readonly site: Site,
+    private readonly statusRoutes: StatusRoutes,
     private readonly audit: Audit,
   ) {
     this.names = new Set([
@@ -59,12 +59,12 @@ export class Doors {
     const { registry, host, address, proxyAuthorization } = interception;
     const client = { address };
     try {
-      await this.gate.logIn(client, proxyAuthorization, 'proxy');
+      await this.accessControl.logIn(client, proxyAuthorization, 'proxy');
       if (!request.url?.startsWith('/')) throw denied('a tunnel to a registry takes paths only');
       const origin = `${schemeOf(request)}://${host.replace(schemeOf(request) === 'https' ? /:443$/ : /:80$/, '')}`;
       await this.proxied(request, response, client, registry, origin, request.url);
     } catch (error) {
-      sendError(response, this.noted(client, host, error, true));
+      sendError(response, this.logRefusal(client, host, error, true));
     }
   }
 
@@ -78,10 +78,10 @@ export class Doors {
   ): Promise<void> {
     const { authorization } = request.headers;
     const exchange = { request, response, client, registry, origin, authorization, ...splitTarget(target) };
-    return this.api.handle({ ...exchange, door: 'proxy', doorLogin: false });
+    return this.api.handle({ ...exchange, via: 'proxy', portLogin: false });
   }
 
-  /** Sent to the port itself: a registry, a containerd mirror, or the site. */
+  /** Sent to the port itself: a registry, a containerd mirror, or the status routes. */
   async direct(request: IncomingMessage, response: ServerResponse, client: Client): Promise<void> {
     const { registries } = this.settings;
     const { host = '', authorization } = request.headers;
@@ -90,13 +90,13 @@ export class Doors {
       throw denied(`unexpected Host "${host}"; if it is this proxy's name, add it to access.hostnames`);
     const { pathname, query } = splitTarget(request.url ?? '');
     const namespace = query.get('ns');
-    const doorLogin = this.gate.requiresLogin;
+    const portLogin = this.accessControl.requiresLogin;
     const scheme = request.headers['x-forwarded-proto'] === 'https' ? 'https' : schemeOf(request);
     const exchange: Exchange = {
       request,
       response,
       client,
-      door: 'port',
+      via: 'port',
       origin: `${scheme}://${host}`,
       registry:
         namespace === null
@@ -104,16 +104,16 @@ export class Doors {
           : registries.find(namespace),
       pathname,
       query,
-      authorization: doorLogin ? undefined : authorization,
-      doorLogin,
+      authorization: portLogin ? undefined : authorization,
+      portLogin,
     };
-    if (!this.site.isPublic(pathname) && !this.api.isDelivery(exchange))
-      await this.gate.logIn(client, authorization, 'port');
-    await (/^\/v2(\/|$)/.test(pathname) ? this.api.handle(exchange) : this.site.handle(exchange));
+    if (!this.statusRoutes.isPublic(pathname) && !this.api.isDelivery(exchange))
+      await this.accessControl.logIn(client, authorization, 'port');
+    await (/^\/v2(\/|$)/.test(pathname) ? this.api.handle(exchange) : this.statusRoutes.handle(exchange));
   }
 
-  /** Logs a refusal at the door. A client's first try without its login is only part of the protocol. */
-  noted(
+  /** Logs a refusal by the listener. A client's first try without its login is only part of the protocol. */
+  logRefusal(
     client: Client,
     subject: string,
     thrown: unknown,

@@ -9,7 +9,7 @@ import type { Transfer } from './push.js';
 const CHECK_EVERY = 5000;
 
 /** Watches transfers from the daemon: shows their progress, and ends those that hang. */
-export class Supervisor {
+export class TransferMonitor {
   private readonly running = new Set<AbortController>();
   private stopped = false;
 

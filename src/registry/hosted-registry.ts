@@ -2,19 +2,19 @@ import { type Digest, isDigest } from '../oci/digest.js';
 import { blobUnknown, manifestUnknown, RegistryError } from '../oci/errors.js';
 import type { Manifest } from '../oci/manifest.js';
 import { formatImageName, isRepositoryPath, type Repository, repositoryOf } from '../oci/reference.js';
-import type { Library } from '../store/library.js';
+import type { ImageStore } from '../store/image-store.js';
 import type { Audit } from './audit.js';
 import type { Exchange } from './exchange.js';
 import { confirmManifest, notPushed, receiveManifest } from './manifest-upload.js';
-import { sendManifest } from './pulls.js';
+import { sendManifest } from './pull-handler.js';
 import { send, unsupported } from './respond.js';
 import { type RepositoryRoute, requireTag } from './route.js';
 import type { Uploads, UploadTarget } from './uploads.js';
 
 /** Pushes and deletes by hand, in a registry with `upstream: none`. They never touch a local build's records. */
-export class Hosted {
+export class HostedRegistry {
   constructor(
-    private readonly library: Library,
+    private readonly store: ImageStore,
     private readonly uploads: Uploads,
     private readonly audit: Audit,
   ) {}
@@ -33,7 +33,7 @@ export class Hosted {
     const reference = route.kind === 'blob' ? route.digest : route.reference;
     const name = formatImageName({ repository, reference });
     if (route.kind === 'blob') {
-      if (!(await this.library.catalog.blobs.pushed.delete(repository.name, reference)))
+      if (!(await this.store.catalog.blobs.pushed.delete(repository.name, reference)))
         throw blobUnknown(reference);
     } else if (!(await this.deleteManifest(repository, reference))) throw manifestUnknown(name);
     this.audit.write(exchange.client, 'delete', name, isDigest(reference) ? reference : undefined);
@@ -42,12 +42,12 @@ export class Hosted {
 
   /** A pusher that is shown a local build under its tag would skip its own push. */
   async answerPusher(exchange: Exchange, repository: Repository, reference: string): Promise<void> {
-    const { catalog } = this.library;
+    const { catalog } = this.store;
     const digest = isDigest(reference)
       ? reference
       : (await catalog.tags.pushed.get(repository.name, reference))?.digest;
     const row = digest && (await catalog.manifests.pushed.get(repository.name, digest));
-    const manifest = row && (await this.library.storedManifest(row.digest, row.mediaType));
+    const manifest = row && (await this.store.storedManifest(row.digest, row.mediaType));
     if (!manifest) throw manifestUnknown(formatImageName({ repository, reference }));
     sendManifest(exchange, { manifest, source: 'pushed' });
   }
@@ -65,15 +65,15 @@ export class Hosted {
           !(await this.isLinked('blobs', source, digest))
         )
           return false;
-        this.library.evictor?.pin(digest);
-        if (!(await this.library.has(digest))) return false;
+        this.store.evictor?.pin(digest);
+        if (!(await this.store.has(digest))) return false;
         await this.linkBlob(repository, digest);
         return true;
       },
       keep: async (staged, digest) => {
         await staged.verify(digest);
-        this.library.evictor?.pin(digest);
-        await this.library.add(staged, digest);
+        this.store.evictor?.pin(digest);
+        await this.store.add(staged, digest);
         await this.linkBlob(repository, digest);
       },
     };
@@ -84,33 +84,33 @@ export class Hosted {
     { name }: Repository,
     digest: Digest,
   ): Promise<boolean> {
-    const tables = this.library.catalog[kind];
+    const tables = this.store.catalog[kind];
     return Boolean((await tables.pushed.get(name, digest)) ?? (await tables.local.get(name, digest)));
   }
 
   private linkBlob({ name }: Repository, digest: Digest): Promise<void> {
-    return this.library.catalog.blobs.pushed.put({ repository: name, digest });
+    return this.store.catalog.blobs.pushed.put({ repository: name, digest });
   }
 
   private async putManifest(exchange: Exchange, repository: Repository, reference: string): Promise<void> {
-    const { library } = this;
+    const { store } = this;
     const extraTags = exchange.query.getAll('tag').map(requireTag);
     const tags = isDigest(reference) ? extraTags : [requireTag(reference), ...extraTags];
     const manifest = await receiveManifest(exchange, reference);
     await this.checkParts(repository, manifest);
     // The client may have skipped parts that a local build brought, which must now outlive that build.
-    const { manifests, blobs } = await library.tree(manifest);
-    for (const digest of [...manifests.map((part) => part.digest), ...blobs]) library.evictor?.pin(digest);
+    const { manifests, blobs } = await store.tree(manifest);
+    for (const digest of [...manifests.map((part) => part.digest), ...blobs]) store.evictor?.pin(digest);
     await this.checkParts(repository, manifest);
-    await library.addBytes(manifest.bytes, manifest.digest);
+    await store.addBytes(manifest.bytes, manifest.digest);
     for (const digest of blobs)
       if (await this.isLinked('blobs', repository, digest)) await this.linkBlob(repository, digest);
     for (const { digest, mediaType } of manifests.toReversed()) {
       if (digest !== manifest.digest && !(await this.isLinked('manifests', repository, digest))) continue;
-      await library.catalog.manifests.pushed.put({ repository: repository.name, digest, mediaType });
+      await store.catalog.manifests.pushed.put({ repository: repository.name, digest, mediaType });
     }
     for (const tag of tags) {
-      await library.catalog.tags.pushed.put({
+      await store.catalog.tags.pushed.put({
         repository: repository.name,
         tag,
         digest: manifest.digest,
@@ -132,7 +132,7 @@ export class Hosted {
         const linked =
           (await this.isLinked(kind, repository, digest)) ||
           (await this.isLinked('blobs', repository, digest));
-        const stored = linked ? await this.library.store.sizeOf(digest) : undefined;
+        const stored = linked ? await this.store.backend.sizeOf(digest) : undefined;
         if (stored === undefined) throw notPushed(digest);
         if (stored !== size)
           throw new RegistryError(400, 'MANIFEST_INVALID', `${digest} has ${stored} bytes, not ${size}`);
@@ -141,7 +141,7 @@ export class Hosted {
   }
 
   private async deleteManifest({ name }: Repository, reference: string): Promise<boolean> {
-    const { tags, manifests } = this.library.catalog;
+    const { tags, manifests } = this.store.catalog;
     if (!isDigest(reference)) return tags.pushed.delete(name, reference);
     for (const row of await tags.pushed.all(name))
       if (row.digest === reference) await tags.pushed.deleteRow(row);

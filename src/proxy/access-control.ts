@@ -12,7 +12,7 @@ import type { Users } from './users.js';
 const CHALLENGE = 'Basic realm="autoregistry"';
 
 /** Who is admitted, and who they are. */
-export class Gate {
+export class AccessControl {
   private readonly admitted = new WeakMap<Socket, Promise<boolean>>();
   private readonly rules: Map<string, Client['mayUse']>;
 
@@ -46,15 +46,15 @@ export class Gate {
     if (!(await this.admits(socket))) throw denied(`${address} is not admitted; see access.clients`);
   }
 
-  /** Fills in the user, or throws the door's challenge. */
-  async logIn(client: Client, header: string | undefined, door: 'proxy' | 'port'): Promise<void> {
+  /** Fills in the user, or throws the challenge. */
+  async logIn(client: Client, header: string | undefined, via: 'proxy' | 'port'): Promise<void> {
     if (!this.users) return;
     const login = parseBasic(header);
     if (!login || !(await this.users.verify(login, client.address))) {
       const message = login
         ? `wrong password or unknown user ${login.username.slice(0, 64)}`
         : 'this proxy needs a login';
-      throw door === 'proxy'
+      throw via === 'proxy'
         ? new RegistryError(407, 'UNAUTHORIZED', message, { 'proxy-authenticate': CHALLENGE })
         : new RegistryError(401, 'UNAUTHORIZED', message, { 'www-authenticate': CHALLENGE });
     }
