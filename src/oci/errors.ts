@@ -1,3 +1,5 @@
+import { messageOf } from '../async/failure.js';
+
 export type ErrorCode =
   | 'BLOB_UNKNOWN'
   | 'BLOB_UPLOAD_INVALID'
@@ -42,4 +44,14 @@ export function manifestUnknown(name: string): RegistryError {
 
 export function blobUnknown(digest: string): RegistryError {
   return new RegistryError(404, 'BLOB_UNKNOWN', `blob unknown to registry: ${digest}`);
+}
+
+export function unsupported(allow: string): RegistryError {
+  return new RegistryError(405, 'UNSUPPORTED', `this path takes ${allow} only`, { allow });
+}
+
+export function asRegistryError(error: unknown): RegistryError {
+  return error instanceof RegistryError
+    ? error
+    : new RegistryError(500, 'UNKNOWN', `autoregistry failed: ${messageOf(error)}`);
 }

@@ -5,7 +5,7 @@ import { inNetwork } from '../config/values.js';
 import type { Bridges } from '../daemon/bridges.js';
 import { parseBasic } from '../oci/auth.js';
 import { denied, RegistryError } from '../oci/errors.js';
-import type { Client } from '../registry/exchange.js';
+import type { Client } from '../registry/request.js';
 import { isLoopback, plainAddress } from './addresses.js';
 import type { Users } from './users.js';
 

@@ -4,7 +4,7 @@ import { json } from 'node:stream/consumers';
 import { messageOf } from '../async/failure.js';
 import type { ProxyFacts } from '../cluster/set-up.js';
 import type { ListenAddress } from '../config/values.js';
-import { sendJson } from '../registry/respond.js';
+import { jsonReply, writeReply } from '../registry/reply.js';
 import type { Explanation } from '../resolve/why.js';
 import type { PruneReport, PruneRequest, StoredImage } from '../store/housekeeping.js';
 
@@ -39,9 +39,9 @@ export function controlServer(operations: Promise<Operations>): Server {
         throw new Error('the running autoregistry is another version; restart it');
       return all[name](argument);
     };
-    run().then(
-      (result) => sendJson(response, { result }),
-      (error: unknown) => sendJson(response, { error: messageOf(error) }, {}, 500),
+    void run().then(
+      (result) => writeReply(response, jsonReply({ result })),
+      (error: unknown) => writeReply(response, jsonReply({ error: messageOf(error) }, {}, 500)),
     );
   });
 }

@@ -12,7 +12,7 @@ import { portOf } from '../config/values.js';
 import { ownAddresses } from '../daemon/bridges.js';
 import { badGateway, denied } from '../oci/errors.js';
 import { hostnameOf, normalizeHost } from '../oci/reference.js';
-import type { Client } from '../registry/exchange.js';
+import type { Client } from '../registry/request.js';
 import { isHostOnly, isLoopback } from './addresses.js';
 
 export interface Destination {

@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { codeOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import { RegistryError } from '../oci/errors.js';
-import { reasonPhrase } from '../registry/respond.js';
+import { reasonPhrase } from '../registry/reply.js';
 
 export function applyLimits(server: Server): void {
   // proxy-chain makes its server without options, but Node reads these when they are needed.

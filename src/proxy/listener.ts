@@ -6,8 +6,8 @@ import { limits } from '../config/limits.js';
 import type { Registries } from '../config/registries.js';
 import { type ListenAddress, parseHttpUrl, portOf } from '../config/values.js';
 import { RegistryError } from '../oci/errors.js';
-import type { Client } from '../registry/exchange.js';
-import { sendError } from '../registry/respond.js';
+import { errorReply, writeReply } from '../registry/reply.js';
+import type { Client } from '../registry/request.js';
 import type { Leaf } from '../tls/authority.js';
 import type { AccessControl } from './access-control.js';
 import { plainAddress } from './addresses.js';
@@ -174,10 +174,13 @@ export class Listener extends ProxyChain {
       request.socket.setTimeout(0);
       if (!response.destroyed) await super.onRequest(request, response);
     } catch (error) {
-      sendError(
-        response,
-        router.logRefusal(client, subjectOf(request), error, Boolean(request.headers.authorization)),
+      const refusal = router.logRefusal(
+        client,
+        subjectOf(request),
+        error,
+        Boolean(request.headers.authorization),
       );
+      await writeReply(response, errorReply(refusal));
     }
   }
 

@@ -4,12 +4,12 @@ import { TLSSocket } from 'node:tls';
 import { HOST_ALIASES } from '../cluster/wiring.js';
 import type { Registry } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
-import { denied } from '../oci/errors.js';
+import { asRegistryError, denied, type RegistryError } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { RegistryApi } from '../registry/api.js';
 import type { Audit } from '../registry/audit.js';
-import { type Client, type Exchange, splitTarget } from '../registry/exchange.js';
-import { asRegistryError, sendError } from '../registry/respond.js';
+import { errorReply, writeReply } from '../registry/reply.js';
+import { type Client, parseRequest, type RegistryRequest } from '../registry/request.js';
 import type { AccessControl } from './access-control.js';
 import { isExpectedHost } from './addresses.js';
 import type { Interception } from './interceptor.js';
@@ -33,7 +33,7 @@ export function ownNames({ access }: Settings): string[] {
   ];
 }
 
-/** Turns an admitted request into an exchange with the registry API or the status routes. */
+/** Turns an admitted request into a reply from the registry API or the status routes. */
 export class RequestRouter {
   private readonly names: Set<string>;
 
@@ -64,11 +64,11 @@ export class RequestRouter {
       const origin = `${schemeOf(request)}://${host.replace(schemeOf(request) === 'https' ? /:443$/ : /:80$/, '')}`;
       await this.proxied(request, response, client, registry, origin, request.url);
     } catch (error) {
-      sendError(response, this.logRefusal(client, host, error, true));
+      await writeReply(response, errorReply(this.logRefusal(client, host, error, true)));
     }
   }
 
-  proxied(
+  async proxied(
     request: IncomingMessage,
     response: ServerResponse,
     client: Client,
@@ -77,8 +77,8 @@ export class RequestRouter {
     target: string,
   ): Promise<void> {
     const { authorization } = request.headers;
-    const exchange = { request, response, client, registry, origin, authorization, ...splitTarget(target) };
-    return this.api.handle({ ...exchange, via: 'proxy', portLogin: false });
+    const parsed = { ...parseRequest(request, response, target), client, registry, origin, authorization };
+    await writeReply(response, await this.api.handle({ ...parsed, via: 'proxy', portLogin: false }));
   }
 
   /** Sent to the port itself: a registry, a containerd mirror, or the status routes. */
@@ -88,13 +88,13 @@ export class RequestRouter {
     const named = registries.find(host);
     if (!named && !isExpectedHost(host, this.names))
       throw denied(`unexpected Host "${host}"; if it is this proxy's name, add it to access.hostnames`);
-    const { pathname, query } = splitTarget(request.url ?? '');
+    const parsed = parseRequest(request, response, request.url ?? '');
+    const { pathname, query } = parsed;
     const namespace = query.get('ns');
     const portLogin = this.accessControl.requiresLogin;
     const scheme = request.headers['x-forwarded-proto'] === 'https' ? 'https' : schemeOf(request);
-    const exchange: Exchange = {
-      request,
-      response,
+    const routed: RegistryRequest = {
+      ...parsed,
       client,
       via: 'port',
       origin: `${scheme}://${host}`,
@@ -102,23 +102,17 @@ export class RequestRouter {
         namespace === null
           ? (named ?? registries.find(`localhost:${request.socket.localPort}`))
           : registries.find(namespace),
-      pathname,
-      query,
       authorization: portLogin ? undefined : authorization,
       portLogin,
     };
-    if (!this.statusRoutes.isPublic(pathname) && !this.api.isDelivery(exchange))
+    if (!this.statusRoutes.isPublic(pathname) && !this.api.isDelivery(routed))
       await this.accessControl.logIn(client, authorization, 'port');
-    await (/^\/v2(\/|$)/.test(pathname) ? this.api.handle(exchange) : this.statusRoutes.handle(exchange));
+    const handler = /^\/v2(\/|$)/.test(pathname) ? this.api : this.statusRoutes;
+    await writeReply(response, await handler.handle(routed));
   }
 
   /** Logs a refusal by the listener. A client's first try without its login is only part of the protocol. */
-  logRefusal(
-    client: Client,
-    subject: string,
-    thrown: unknown,
-    triedLogin: boolean,
-  ): ReturnType<typeof asRegistryError> {
+  logRefusal(client: Client, subject: string, thrown: unknown, triedLogin: boolean): RegistryError {
     const error = asRegistryError(thrown);
     const routine =
       error.status === 404 || (error.status === 401 && !triedLogin && !/\/(manifests|blobs)\//.test(subject));

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { INSTALL_SCRIPT } from '../cluster/set-up.js';
-import { RegistryError } from '../oci/errors.js';
-import { type Client, type Exchange, isRead } from '../registry/exchange.js';
-import { send, sendJson, unsupported } from '../registry/respond.js';
+import { RegistryError, unsupported } from '../oci/errors.js';
+import { jsonReply, reply, type Reply } from '../registry/reply.js';
+import { type Client, isRead, type RegistryRequest } from '../registry/request.js';
 import type { Metrics } from '../status/metrics.js';
 import { PAGE, PAGE_POLICY } from '../status/page.js';
 import type { Snapshot } from '../status/snapshot.js';
@@ -28,32 +28,37 @@ export class StatusRoutes {
     return PUBLIC.includes(pathname);
   }
 
-  async handle(exchange: Exchange): Promise<void> {
+  async handle(request: RegistryRequest): Promise<Reply> {
+    if (!isRead(request)) throw unsupported('GET, HEAD');
+    const answer = await this.route(request);
+    return {
+      ...answer,
+      headers: { ...answer.headers, 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' },
+    };
+  }
+
+  private async route({ pathname, client }: RegistryRequest): Promise<Reply> {
     const { sources } = this;
-    const { response, pathname, client } = exchange;
-    if (!isRead(exchange)) throw unsupported('GET, HEAD');
-    response.setHeader('cache-control', 'no-store').setHeader('x-content-type-options', 'nosniff');
     switch (pathname) {
       case '/healthz':
-        return send(response, 200, { ...TEXT, [INSTANCE_HEADER]: sources.instance }, 'ok\n');
+        return reply(200, { ...TEXT, [INSTANCE_HEADER]: sources.instance }, 'ok\n');
       case '/readyz':
         return sources.ready().then(
-          () => send(response, 200, TEXT, 'ok\n'),
-          (error: Error) => send(response, 503, TEXT, `${error.message}\n`),
+          () => reply(200, TEXT, 'ok\n'),
+          (error: Error) => reply(503, TEXT, `${error.message}\n`),
         );
       case '/ca.crt':
-        return send(response, 200, { 'content-type': 'application/x-pem-file' }, sources.caPem());
+        return reply(200, { 'content-type': 'application/x-pem-file' }, sources.caPem());
       case '/install-ca.sh':
-        return send(response, 200, TEXT, readFileSync(INSTALL_SCRIPT));
+        return reply(200, TEXT, readFileSync(INSTALL_SCRIPT));
       case '/metrics': {
         const { contentType, text } = await sources.metrics.scrape();
-        return send(response, 200, { 'content-type': contentType }, text);
+        return reply(200, { 'content-type': contentType }, text);
       }
       case '/api/status':
-        return sendJson(response, await sources.snapshot(client));
+        return jsonReply(await sources.snapshot(client));
       case '/':
-        return send(
-          response,
+        return reply(
           200,
           { 'content-type': 'text/html; charset=utf-8', 'content-security-policy': PAGE_POLICY },
           PAGE,

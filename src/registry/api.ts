@@ -6,7 +6,7 @@ import type { Daemon } from '../daemon/daemon.js';
 import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pushes.js';
 import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
-import { denied, manifestUnknown, RegistryError } from '../oci/errors.js';
+import { asRegistryError, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
 import type { RepositoryView } from '../resolve/answer.js';
 import type { Origin } from '../store/catalog.js';
@@ -15,13 +15,14 @@ import type { Upstream } from '../upstream/upstream.js';
 import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './client-auth.js';
 import type { DaemonPushEndpoint } from './daemon-push-endpoint.js';
-import { type Exchange, isRead } from './exchange.js';
-import { forward, passOn } from './forward.js';
+import { forward, relayedReply } from './forward.js';
 import type { HostedRegistry } from './hosted-registry.js';
 import type { Listings } from './listings.js';
+import { longPoll } from './long-poll.js';
 import type { PullHandler } from './pull-handler.js';
-import { asRegistryError, sendError, sendJson } from './respond.js';
-import { parseRoute, type RepositoryRoute, requireTag } from './route.js';
+import { errorReply, jsonReply, type Reply } from './reply.js';
+import { isRead, type RegistryRequest } from './request.js';
+import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route } from './route.js';
 import type { UpstreamRelay } from './upstream-relay.js';
 
 interface Parts {
@@ -44,159 +45,170 @@ export class RegistryApi {
   constructor(private readonly parts: Parts) {}
 
   /** The daemon's repository has a secret of its own, in place of a user's login. */
-  isDelivery({ pathname }: Exchange): boolean {
+  isDelivery({ pathname }: RegistryRequest): boolean {
     return (
       pathname.startsWith(`/v2/${DELIVERY_REPOSITORY}/`) && parseRoute(pathname).path === DELIVERY_REPOSITORY
     );
   }
 
-  async handle(exchange: Exchange): Promise<void> {
+  async handle(request: RegistryRequest): Promise<Reply> {
+    let route: Route | undefined;
+    let answer: Reply;
     try {
-      await this.route(exchange);
-    } catch (thrown) {
-      const { response, request, client, subject, pathname, authorization } = exchange;
-      if (response.destroyed) return;
-      const error = asRegistryError(thrown);
-      // First challenges, and a pusher's questions about what exists, are part of the protocol.
-      const isMiss =
-        error.status === 404 && (!subject || (subject.includes('@') && request.method === 'HEAD'));
-      const routine = isMiss || (error.status === 401 && !authorization && (!subject || !isRead(exchange)));
-      this.parts.audit.failure(client, subject ?? `${exchange.origin}${pathname}`, error, routine);
-      sendError(response, error);
+      route = parseRoute(request.pathname);
+      answer = await this.route(request, route);
+    } catch (error) {
+      answer = this.failure(request, route, asRegistryError(error));
     }
+    if (route && route.kind !== 'other') answer.headers['docker-distribution-api-version'] ??= 'registry/2.0';
+    return answer;
   }
 
-  private async route(exchange: Exchange): Promise<void> {
+  private failure(request: RegistryRequest, route: Route | undefined, error: RegistryError): Reply {
+    const { client, registry, method, origin, pathname, authorization } = request;
+    const subject = registry && route?.path !== undefined ? subjectOf(registry, route) : undefined;
+    // First challenges, and a pusher's questions about what exists, are part of the protocol.
+    const isMiss = error.status === 404 && (!subject || (subject.includes('@') && method === 'HEAD'));
+    const routine = isMiss || (error.status === 401 && !authorization && (!subject || !isRead(request)));
+    if (!request.left().aborted)
+      this.parts.audit.failure(client, subject ?? `${origin}${pathname}`, error, routine);
+    return errorReply(error);
+  }
+
+  private async route(request: RegistryRequest, route: Route): Promise<Reply> {
     const { auth, expectedPushes, daemonPushes, listings, relay } = this.parts;
-    const { registry, response, request, via } = exchange;
-    const route = parseRoute(exchange.pathname);
+    const { registry, via } = request;
     const upstream = registry && this.parts.upstreamOf(registry.name);
-    if (route.kind !== 'other') response.setHeader('docker-distribution-api-version', 'registry/2.0');
+
     if (via === 'port') {
-      if (request.headers.origin && !isRead(exchange)) throw denied('web pages may not write here');
+      if (request.headers.origin && !isRead(request)) throw denied('web pages may not write here');
       if (route.path === DELIVERY_REPOSITORY)
-        return daemonPushes.handle(exchange, route, auth.isDaemon(exchange));
+        return daemonPushes.handle(request, route, auth.isDaemon(request));
       // Docker sends credentials only to a registry whose ping asks for them.
       const awaitsDaemon =
         expectedPushes.expecting &&
         request.headers.host === expectedPushes.host &&
         !request.headers.authorization;
-      if (route.kind === 'ping' && awaitsDaemon) throw auth.challenge(exchange, 'authentication required');
+      if (route.kind === 'ping' && awaitsDaemon) throw auth.challenge(request, 'authentication required');
     }
-    if (route.kind === 'token') return auth.issueToken(exchange, upstream);
-    if (!registry && route.kind === 'ping' && !exchange.query.has('ns')) return sendJson(response, {});
-    if (!registry) throw notConfigured(exchange);
-    const caller = auth.identify(exchange);
-    if (route.path !== undefined) return this.inRepository(exchange, registry, route, caller);
-    if (route.kind === 'ping') return this.ping(exchange, registry, caller, upstream);
-    if (upstream) return relay.other(exchange, upstream, caller);
-    if (route.kind === 'catalog') return listings.repositories(exchange, registry.name);
+    if (route.kind === 'token') return auth.issueToken(request, upstream);
+    if (!registry && route.kind === 'ping' && !request.query.has('ns')) return jsonReply({});
+    if (!registry) throw notConfigured(request);
+    const caller = auth.identify(request);
+    if (route.path !== undefined) return this.inRepository(request, registry, route, caller);
+    if (route.kind === 'ping') return this.ping(request, registry, caller, upstream);
+    if (upstream) return relay.other(request, upstream, caller);
+    if (route.kind === 'catalog') return listings.repositories(request, registry.name);
     throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
   }
 
   /** A registry with an upstream always challenges, without asking upstream: that works offline too. */
   private async ping(
-    exchange: Exchange,
+    request: RegistryRequest,
     registry: Registry,
     caller: Caller,
     upstream?: Upstream,
-  ): Promise<void> {
-    if (!upstream || exchange.authorization || exchange.portLogin) {
+  ): Promise<Reply> {
+    if (!upstream || request.authorization || request.portLogin) {
       if (upstream && !caller.claims && caller.identity.kind !== 'proxy') {
-        return passOn(
-          exchange,
+        return relayedReply(
+          request,
           upstream,
-          await forward(exchange, upstream, { identity: caller.identity, scopes: [] }),
+          await forward(request, upstream, { identity: caller.identity, scopes: [] }),
         );
       }
-      return sendJson(exchange.response, {});
+      return jsonReply({});
     }
     if (registry.pushTo === 'upstream') {
-      const answer = await forward(exchange, upstream, { identity: { kind: 'verbatim' }, scopes: [] });
-      if (answer.status !== 401) return passOn(exchange, upstream, answer);
+      const answer = await forward(request, upstream, { identity: { kind: 'verbatim' }, scopes: [] });
+      if (answer.status !== 401) return relayedReply(request, upstream, answer);
       answer.discard();
     }
-    throw this.parts.auth.challenge(exchange, 'authentication required');
+    throw this.parts.auth.challenge(request, 'authentication required');
   }
 
   private async inRepository(
-    exchange: Exchange,
+    request: RegistryRequest,
     registry: Registry,
     route: RepositoryRoute,
     caller: Caller,
-  ): Promise<void> {
+  ): Promise<Reply> {
     const { auth, pulls, hosted, relay } = this.parts;
     const repository = repositoryOf(registry.name, route.path);
-    const reference =
-      route.kind === 'manifest' ? route.reference : route.kind === 'blob' ? route.digest : undefined;
-    exchange.subject = reference === undefined ? repository.name : formatImageName({ repository, reference });
-    if (exchange.client.mayUse?.(repository.name) === false)
-      throw denied(`${exchange.client.user} may not use ${repository.name}`);
+    const reference = referenceOf(route);
+    if (request.client.mayUse?.(repository.name) === false)
+      throw denied(`${request.client.user} may not use ${repository.name}`);
     if (reference !== undefined && !isDigest(reference) && !isTag(reference)) {
-      if (isRead(exchange)) throw manifestUnknown(exchange.subject);
+      if (isRead(request)) throw manifestUnknown(subjectOf(registry, route));
       requireTag(reference);
     }
     const upstream = this.parts.upstreamOf(registry.name);
     const remote = upstream && new UpstreamRepository(upstream, repository, caller.identity);
-    const view = { registry, repository, remote, fromDaemon: await this.isFromDaemon(exchange) };
-    const writing = !isRead(exchange) || route.kind === 'upload';
+    const view = { registry, repository, remote, fromDaemon: await this.isFromDaemon(request) };
+    const writing = !isRead(request) || route.kind === 'upload';
 
     if (upstream && (writing || caller.pushing || registry.pushTo === 'upstream'))
-      return relay.relay(exchange, view, route, caller);
-    if (writing) return hosted.write(exchange, repository, route);
+      return relay.relay(request, view, route, caller);
+    if (writing) return hosted.write(request, repository, route);
     try {
       switch (route.kind) {
         case 'manifest':
-          if (caller.pushing) return await hosted.answerPusher(exchange, repository, route.reference);
-          return await pulls.manifest(exchange, view, route.reference);
+          if (caller.pushing) return await hosted.answerPusher(request, repository, route.reference);
+          return await longPoll(request, pulls.manifest(request, view, route.reference));
         case 'blob':
-          return await pulls.blob(exchange, view, route.digest);
+          return await longPoll(request, pulls.blob(request, view, route.digest));
         default:
-          return await this.list(exchange, view, route, caller);
+          return await this.list(request, view, route, caller);
       }
     } catch (error) {
       if (!(error instanceof UpstreamRefusal)) throw error;
-      throw auth.refusal(exchange, caller, error.message, scopeOf(repository.path), error.challenge);
+      throw auth.refusal(request, caller, error.message, scopeOf(repository.path), error.challenge);
     }
   }
 
-  private async isFromDaemon({ request, client, via }: Exchange): Promise<boolean> {
-    const sentByIt = await this.parts.daemon.sent(request.headers['user-agent'] ?? '', via === 'proxy');
+  private async isFromDaemon({ headers, client, via }: RegistryRequest): Promise<boolean> {
+    const sentByIt = await this.parts.daemon.sent(headers['user-agent'] ?? '', via === 'proxy');
     return sentByIt && (client.address.startsWith('127.') || ownAddresses().includes(client.address));
   }
 
   /** Upstream's list where it has one; else what the store knows. */
   private async list(
-    exchange: Exchange,
+    request: RegistryRequest,
     view: RepositoryView,
     route: Listing,
     caller: Caller,
-  ): Promise<void> {
+  ): Promise<Reply> {
     const { listings, relay } = this.parts;
     const { repository, remote } = view;
     const origins: Origin[] = remote ? ['local', 'cache'] : ['local', 'pushed'];
     if (remote) {
       const known = await listings.knows(repository, origins).catch(() => false);
-      const asking = relay.ask(exchange, view, route, caller);
+      const asking = relay.ask(request, view, route, caller);
       const answer = known ? await within(limits.revalidate, asking).catch(() => undefined) : await asking;
       const isBuiltOnly =
         answer !== LATE && answer?.status === 404 && (await listings.knows(repository, ['local']));
       const failed =
         answer === LATE || !answer || answer.status === 429 || answer.status >= 500 || isBuiltOnly;
-      if (!known || !failed) return passOn(exchange, remote.upstream, await asking);
+      if (!known || !failed) return relayedReply(request, remote.upstream, await asking);
       void asking.then(
         (unused) => unused.discard(),
         () => undefined,
       );
     }
     return route.kind === 'tags'
-      ? listings.tags(exchange, repository, origins)
-      : listings.referrers(exchange, repository, route.digest, origins);
+      ? listings.tags(request, repository, origins)
+      : listings.referrers(request, repository, route.digest, origins);
   }
 }
 
-function notConfigured({ query, request }: Exchange): RegistryError {
-  const name = query.get('ns') ?? request.headers.host;
+/** The image or the repository that a request is about. */
+function subjectOf(registry: Registry, route: RepositoryRoute): string {
+  const [repository, reference] = [repositoryOf(registry.name, route.path), referenceOf(route)];
+  return reference === undefined ? repository.name : formatImageName({ repository, reference });
+}
+
+function notConfigured({ query, headers }: RegistryRequest): RegistryError {
+  const name = query.get('ns') ?? headers.host;
   return new RegistryError(
     404,
     'NAME_UNKNOWN',

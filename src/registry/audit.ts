@@ -5,7 +5,7 @@ import { formatImageName, type ImageName } from '../oci/reference.js';
 import { type Activity, type Source, SOURCE_LABELS } from '../status/activity.js';
 import { formatDuration } from '../status/format.js';
 import type { Log } from '../status/log.js';
-import type { Client } from './exchange.js';
+import type { Client } from './request.js';
 
 const who = ({ user, address }: Client): string => (user ? `${user} at ${address}` : address);
 const fieldsOf = ({ user, address }: Client): object => ({ user, client: address });

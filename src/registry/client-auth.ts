@@ -5,8 +5,8 @@ import { denied, RegistryError } from '../oci/errors.js';
 import { readAtMost } from '../oci/range.js';
 import { type Identity, isRefusal } from '../upstream/endpoint.js';
 import type { Upstream } from '../upstream/upstream.js';
-import { bodyOf, type Exchange, locationOf } from './exchange.js';
-import { sendJson } from './respond.js';
+import { jsonReply, type Reply } from './reply.js';
+import { bodyOf, locationOf, type RegistryRequest } from './request.js';
 import { TOKEN_PATH } from './route.js';
 import type { TokenClaims, TokenIssuer } from './token-issuer.js';
 
@@ -20,7 +20,7 @@ export interface Caller {
 }
 
 /** containerd's pusher, which Docker and BuildKit use, first asks with a HEAD for the one type that it has. */
-function isPushCheck({ request: { method, headers } }: Exchange): boolean {
+function isPushCheck({ method, headers }: RegistryRequest): boolean {
   const isPusher = /containerd|buildkit/i.test(headers['user-agent'] ?? '');
   return method === 'HEAD' && isPusher && /^[^,]+, \*\/\*$/.test(headers.accept ?? '');
 }
@@ -32,15 +32,15 @@ export class ClientAuth {
     private readonly expectedPushes: ExpectedPushes,
   ) {}
 
-  identify(exchange: Exchange): Caller {
-    const { authorization } = exchange;
+  identify(request: RegistryRequest): Caller {
+    const { authorization } = request;
     const claims = this.tokens.open(authorization);
-    if (claims === 'invalid' || (claims && claims.registry !== (exchange.registry?.name ?? ''))) {
-      throw this.challenge(exchange, 'the token has expired');
+    if (claims === 'invalid' || (claims && claims.registry !== (request.registry?.name ?? ''))) {
+      throw this.challenge(request, 'the token has expired');
     }
     const credentials = claims ? claims.credentials : parseBasic(authorization);
     const pushing =
-      isPushCheck(exchange) || (claims?.scopes.some((scope) => /[:,]push(,|$)/.test(scope)) ?? false);
+      isPushCheck(request) || (claims?.scopes.some((scope) => /[:,]push(,|$)/.test(scope)) ?? false);
     if (credentials && !this.expectedPushes.isSecret(credentials) && !isBlank(credentials)) {
       return { identity: { kind: 'client', credentials }, claims, pushing };
     }
@@ -48,7 +48,7 @@ export class ClientAuth {
     return { identity: isForeign ? { kind: 'verbatim', authorization } : { kind: 'proxy' }, claims, pushing };
   }
 
-  isDaemon({ request }: Exchange): boolean {
+  isDaemon(request: RegistryRequest): boolean {
     const claims = this.tokens.open(request.headers.authorization);
     return this.expectedPushes.isSecret(
       typeof claims === 'object' ? claims.credentials : parseBasic(request.headers.authorization),
@@ -56,10 +56,10 @@ export class ClientAuth {
   }
 
   /** Sends the client to our token endpoint. */
-  challenge(exchange: Exchange, message: string, scope?: string, alreadyTried = false): RegistryError {
-    if (exchange.portLogin) return denied(message);
+  challenge(request: RegistryRequest, message: string, scope?: string, alreadyTried = false): RegistryError {
+    if (request.portLogin) return denied(message);
     const parameters = [
-      `realm="${exchange.origin}${locationOf(exchange, TOKEN_PATH)}"`,
+      `realm="${request.origin}${locationOf(request, TOKEN_PATH)}"`,
       'service="autoregistry"',
     ];
     if (scope) parameters.push(`scope="${scope}"`);
@@ -72,22 +72,22 @@ export class ClientAuth {
 
   /** Passes upstream's refusal on, so that a client that has credentials gets to show them. */
   refusal(
-    exchange: Exchange,
+    request: RegistryRequest,
     caller: Caller,
     message: string,
     scope?: string,
     upstreams?: string,
   ): RegistryError {
     if (caller.identity.kind !== 'verbatim' || !upstreams)
-      return this.challenge(exchange, message, scope, Boolean(caller.claims));
+      return this.challenge(request, message, scope, Boolean(caller.claims));
     return new RegistryError(401, 'UNAUTHORIZED', message, { 'www-authenticate': upstreams });
   }
 
-  async issueToken(exchange: Exchange, upstream?: Upstream): Promise<void> {
-    const posted = exchange.request.method === 'POST';
-    const body = posted && (await readAtMost(bodyOf(exchange), limits.tokenBytes, 'the token request'));
-    const form = body ? new URLSearchParams(body.toString()) : exchange.query;
-    const given = posted ? credentialsIn(form) : parseBasic(exchange.authorization);
+  async issueToken(request: RegistryRequest, upstream?: Upstream): Promise<Reply> {
+    const posted = request.method === 'POST';
+    const body = posted && (await readAtMost(bodyOf(request), limits.tokenBytes, 'the token request'));
+    const form = body ? new URLSearchParams(body.toString()) : request.query;
+    const given = posted ? credentialsIn(form) : parseBasic(request.authorization);
     const credentials = given && !isBlank(given) ? given : undefined;
     const scopes = form.getAll('scope').flatMap((scope) => scope.split(' ').filter(Boolean));
     // A request with no scope is `docker login`, which must fail for a wrong password.
@@ -102,9 +102,9 @@ export class ClientAuth {
       if (isRefusal(answer.status))
         throw new RegistryError(401, 'UNAUTHORIZED', `${upstream.registry.name} refuses this login`);
     }
-    const token = this.tokens.seal({ registry: exchange.registry?.name ?? '', scopes, credentials });
+    const token = this.tokens.seal({ registry: request.registry?.name ?? '', scopes, credentials });
     const answer = { token, access_token: token, expires_in: 3600, issued_at: new Date().toISOString() };
-    sendJson(exchange.response, answer, { 'cache-control': 'no-store' });
+    return jsonReply(answer, { 'cache-control': 'no-store' });
   }
 }
 

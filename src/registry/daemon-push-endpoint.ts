@@ -2,9 +2,10 @@ import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pus
 import { isDigest } from '../oci/digest.js';
 import { blobUnknown, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import type { ImageStore } from '../store/image-store.js';
-import type { Exchange } from './exchange.js';
-import { confirmManifest, notPushed, receiveManifest } from './manifest-upload.js';
-import { sendBlobHead } from './pull-handler.js';
+import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upload.js';
+import { blobHeadReply } from './pull-handler.js';
+import type { Reply } from './reply.js';
+import type { RegistryRequest } from './request.js';
 import type { RepositoryRoute } from './route.js';
 import type { Uploads, UploadTarget } from './uploads.js';
 
@@ -26,8 +27,8 @@ export class DaemonPushEndpoint {
     };
   }
 
-  async handle(exchange: Exchange, route: RepositoryRoute, hasSecret: boolean): Promise<void> {
-    const { method } = exchange.request;
+  async handle(request: RegistryRequest, route: RepositoryRoute, hasSecret: boolean): Promise<Reply> {
+    const { method } = request;
     const slot = route.kind === 'manifest' ? this.expectedPushes.slot(route.reference) : undefined;
     if (slot && method !== 'PUT') {
       slot.seen = true;
@@ -37,20 +38,20 @@ export class DaemonPushEndpoint {
       const challenge = { 'www-authenticate': 'Basic realm="autoregistry"' };
       throw new RegistryError(401, 'UNAUTHORIZED', "only the proxy's own daemon may write here", challenge);
     }
-    if (route.kind === 'upload') return this.uploads.handle(exchange, this.target, route.id);
+    if (route.kind === 'upload') return this.uploads.handle(request, this.target, route.id);
     if (route.kind === 'blob' && method === 'HEAD') {
       const size = await this.store.backend.sizeOf(route.digest);
       if (size === undefined) throw blobUnknown(route.digest);
-      return sendBlobHead(exchange, route.digest, 'local', size);
+      return blobHeadReply(route.digest, 'local', size);
     }
     // Told that we have a manifest, the daemon would skip the PUT that we are waiting for.
     if (route.kind !== 'manifest' || method !== 'PUT') throw manifestUnknown(DELIVERY_REPOSITORY);
     if (!slot && !isDigest(route.reference)) throw denied('nobody is waiting for this tag');
-    const manifest = await receiveManifest(exchange, route.reference);
+    const manifest = await receiveManifest(request, route.reference);
     const [missing] = (await this.store.tree(manifest)).missing;
     if (missing) throw notPushed(missing);
     await this.store.addBytes(manifest.bytes, manifest.digest);
     if (slot) slot.manifest = manifest;
-    confirmManifest(exchange, DELIVERY_REPOSITORY, manifest);
+    return manifestCreatedReply(request, DELIVERY_REPOSITORY, manifest);
   }
 }

@@ -2,9 +2,9 @@ import { limits } from '../config/limits.js';
 import type { Identity } from '../upstream/endpoint.js';
 import type { Response } from '../upstream/transport.js';
 import type { Upstream } from '../upstream/upstream.js';
-import { type Exchange, isRead, locationOf } from './exchange.js';
 import { WAIT_PARAMETER } from './long-poll.js';
-import { reasonPhrase, sendBody, SOURCE_HEADER } from './respond.js';
+import { type Reply, SOURCE_HEADER } from './reply.js';
+import { isRead, locationOf, type RegistryRequest } from './request.js';
 
 type Headers = Record<string, string | string[] | undefined>;
 
@@ -31,44 +31,46 @@ export interface ForwardOptions {
 }
 
 /** Sends a client's request to upstream as it is, under an identity. */
-export function forward(exchange: Exchange, upstream: Upstream, order: ForwardOptions): Promise<Response> {
-  const { request, response, via } = exchange;
+export function forward(
+  request: RegistryRequest,
+  upstream: Upstream,
+  order: ForwardOptions,
+): Promise<Response> {
+  const { via } = request;
   const dropped = [WAIT_PARAMETER, ...(via === 'port' ? ['ns'] : []), ...(order.without ?? [])];
-  // Filtered as text: an upload's state is signed, and must go back byte for byte.
-  const query = (request.url ?? '').split('?').slice(1).join('?').split('&');
-  const kept = query
+  const kept = request.rawQuery
+    .split('&')
     .filter((pair) => pair && !dropped.some((name) => new URLSearchParams(pair).has(name)))
     .join('&');
   const hasBody =
     Boolean(request.headers['transfer-encoding']) || Number(request.headers['content-length']) > 0;
-  const left = new AbortController();
-  response.once('close', () => response.writableFinished || left.abort());
+
   return upstream.home.send({
     ...order,
-    method: request.method ?? 'GET',
-    path: `${order.pathname ?? exchange.pathname}${kept && `?${kept}`}`,
+    method: request.method,
+    path: `${order.pathname ?? request.pathname}${kept && `?${kept}`}`,
     headers: endToEnd(request.headers),
-    body: hasBody ? request : undefined,
+    body: hasBody ? request.body : undefined,
     relay: !order.followRedirects,
-    timeout: isRead(exchange) ? undefined : limits.upstreamWriteAnswer,
-    signal: left.signal,
+    timeout: isRead(request) ? undefined : limits.upstreamWriteAnswer,
+    signal: request.left(),
   });
 }
 
 /** Gives upstream's answer to the client. Links to upstream itself are made to lead back through us. */
-export async function passOn(
-  exchange: Exchange,
+export function relayedReply(
+  request: RegistryRequest,
   upstream: Upstream,
   answer: Response,
   {
     source = 'upstream',
     onSent = () => undefined,
   }: { source?: string; onSent?: (bytes: number) => void } = {},
-): Promise<void> {
+): Reply {
   const { origin } = upstream.home.url;
   const throughUs = (link: string): string => {
     const path = link.startsWith(`${origin}/`) ? link.slice(origin.length) : link;
-    return /^\/(?!\/)/.test(path) ? locationOf(exchange, path) : path;
+    return /^\/(?!\/)/.test(path) ? locationOf(request, path) : path;
   };
   const { location, link } = answer.headers;
   const headers = {
@@ -77,7 +79,6 @@ export async function passOn(
     ...(link && { link: link.replace(/<([^>]*)>/g, (_, url: string) => `<${throughUs(url)}>`) }),
     [SOURCE_HEADER]: source,
   };
-  exchange.request.resume();
-  exchange.response.writeHead(answer.status, reasonPhrase(answer.statusText ?? '') || undefined, headers);
-  await sendBody(exchange.response, answer.body, onSent);
+  const body = { chunks: answer.body, onSent, close: () => answer.discard() };
+  return { status: answer.status, reason: answer.statusText, headers, body };
 }

@@ -1,13 +1,13 @@
 import { type Digest, isDigest } from '../oci/digest.js';
-import { blobUnknown, manifestUnknown, RegistryError } from '../oci/errors.js';
+import { blobUnknown, manifestUnknown, RegistryError, unsupported } from '../oci/errors.js';
 import type { Manifest } from '../oci/manifest.js';
 import { formatImageName, isRepositoryPath, type Repository, repositoryOf } from '../oci/reference.js';
 import type { ImageStore } from '../store/image-store.js';
 import type { Audit } from './audit.js';
-import type { Exchange } from './exchange.js';
-import { confirmManifest, notPushed, receiveManifest } from './manifest-upload.js';
-import { sendManifest } from './pull-handler.js';
-import { send, unsupported } from './respond.js';
+import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upload.js';
+import { manifestReply } from './pull-handler.js';
+import { reply, type Reply } from './reply.js';
+import type { RegistryRequest } from './request.js';
 import { type RepositoryRoute, requireTag } from './route.js';
 import type { Uploads, UploadTarget } from './uploads.js';
 
@@ -19,12 +19,12 @@ export class HostedRegistry {
     private readonly audit: Audit,
   ) {}
 
-  async write(exchange: Exchange, repository: Repository, route: RepositoryRoute): Promise<void> {
-    const { method } = exchange.request;
+  async write(request: RegistryRequest, repository: Repository, route: RepositoryRoute): Promise<Reply> {
+    const { method } = request;
     if (route.kind === 'upload')
-      return this.uploads.handle(exchange, this.targetFor(exchange, repository), route.id);
+      return this.uploads.handle(request, this.targetFor(request, repository), route.id);
     if (route.kind === 'manifest' && method === 'PUT')
-      return this.putManifest(exchange, repository, route.reference);
+      return this.putManifest(request, repository, route.reference);
     if (method !== 'DELETE' || (route.kind !== 'manifest' && route.kind !== 'blob')) {
       throw unsupported(
         { manifest: 'GET, HEAD, PUT, DELETE', blob: 'GET, HEAD, DELETE' }[route.kind as string] ?? 'GET',
@@ -36,12 +36,12 @@ export class HostedRegistry {
       if (!(await this.store.catalog.blobs.pushed.delete(repository.name, reference)))
         throw blobUnknown(reference);
     } else if (!(await this.deleteManifest(repository, reference))) throw manifestUnknown(name);
-    this.audit.write(exchange.client, 'delete', name, isDigest(reference) ? reference : undefined);
-    send(exchange.response, 202);
+    this.audit.write(request.client, 'delete', name, isDigest(reference) ? reference : undefined);
+    return reply(202);
   }
 
   /** A pusher that is shown a local build under its tag would skip its own push. */
-  async answerPusher(exchange: Exchange, repository: Repository, reference: string): Promise<void> {
+  async answerPusher(request: RegistryRequest, repository: Repository, reference: string): Promise<Reply> {
     const { catalog } = this.store;
     const digest = isDigest(reference)
       ? reference
@@ -49,10 +49,10 @@ export class HostedRegistry {
     const row = digest && (await catalog.manifests.pushed.get(repository.name, digest));
     const manifest = row && (await this.store.storedManifest(row.digest, row.mediaType));
     if (!manifest) throw manifestUnknown(formatImageName({ repository, reference }));
-    sendManifest(exchange, { manifest, source: 'pushed' });
+    return manifestReply({ manifest, source: 'pushed' });
   }
 
-  private targetFor({ client }: Exchange, repository: Repository): UploadTarget {
+  private targetFor({ client }: RegistryRequest, repository: Repository): UploadTarget {
     return {
       path: repository.path,
       owner: repository.name,
@@ -92,11 +92,15 @@ export class HostedRegistry {
     return this.store.catalog.blobs.pushed.put({ repository: name, digest });
   }
 
-  private async putManifest(exchange: Exchange, repository: Repository, reference: string): Promise<void> {
+  private async putManifest(
+    request: RegistryRequest,
+    repository: Repository,
+    reference: string,
+  ): Promise<Reply> {
     const { store } = this;
-    const extraTags = exchange.query.getAll('tag').map(requireTag);
+    const extraTags = request.query.getAll('tag').map(requireTag);
     const tags = isDigest(reference) ? extraTags : [requireTag(reference), ...extraTags];
-    const manifest = await receiveManifest(exchange, reference);
+    const manifest = await receiveManifest(request, reference);
     await this.checkParts(repository, manifest);
     // The client may have skipped parts that a local build brought, which must now outlive that build.
     const { manifests, blobs } = await store.tree(manifest);
@@ -117,8 +121,8 @@ export class HostedRegistry {
         time: Date.now(),
       });
     }
-    this.audit.write(exchange.client, 'push', formatImageName({ repository, reference }), manifest.digest);
-    confirmManifest(exchange, repository.path, manifest, extraTags);
+    this.audit.write(request.client, 'push', formatImageName({ repository, reference }), manifest.digest);
+    return manifestCreatedReply(request, repository.path, manifest, extraTags);
   }
 
   /** Only what is linked to this repository counts: naming a digest must not be a way to get it. */

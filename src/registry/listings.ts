@@ -4,22 +4,22 @@ import { OCI_INDEX } from '../oci/manifest.js';
 import type { Repository } from '../oci/reference.js';
 import type { Origin } from '../store/catalog.js';
 import type { ImageStore } from '../store/image-store.js';
-import { type Exchange, locationOf } from './exchange.js';
-import { sendJson } from './respond.js';
+import { jsonReply, type Reply } from './reply.js';
+import { locationOf, type RegistryRequest } from './request.js';
 
 /** Cuts the page that `n` and `last` ask for, and links to the next. */
 function page(
-  exchange: Exchange,
+  request: RegistryRequest,
   names: Iterable<string>,
 ): { names: string[]; headers: Record<string, string> } {
-  const { query, pathname } = exchange;
+  const { query, pathname } = request;
   const size = query.get('n');
   if (size !== null && !/^\d+$/.test(size))
     throw new RegistryError(400, 'UNSUPPORTED', 'n must be a whole number');
   const rest = [...new Set(names)].sort().filter((name) => name > (query.get('last') ?? ''));
   const shown = size === null ? rest : rest.slice(0, Number(size));
   const last = shown.length < rest.length ? shown.at(-1) : undefined;
-  const next = last && locationOf(exchange, `${pathname}?n=${size}&last=${encodeURIComponent(last)}`);
+  const next = last && locationOf(request, `${pathname}?n=${size}&last=${encodeURIComponent(last)}`);
   return { names: shown, headers: next ? { link: `<${next}>; rel="next"` } : {} };
 }
 
@@ -35,7 +35,7 @@ export class Listings {
     return false;
   }
 
-  async tags(exchange: Exchange, repository: Repository, origins: Origin[]): Promise<void> {
+  async tags(request: RegistryRequest, repository: Repository, origins: Origin[]): Promise<Reply> {
     const rows = await Promise.all(
       origins.map((origin) => this.store.catalog.tags[origin].all(repository.name)),
     );
@@ -47,19 +47,19 @@ export class Listings {
       );
     }
     const { names, headers } = page(
-      exchange,
+      request,
       rows.flat().map(({ tag }) => tag),
     );
-    sendJson(exchange.response, { name: repository.path, tags: names }, headers);
+    return jsonReply({ name: repository.path, tags: names }, headers);
   }
 
   async referrers(
-    exchange: Exchange,
+    request: RegistryRequest,
     repository: Repository,
     subject: Digest,
     origins: Origin[],
-  ): Promise<void> {
-    const wanted = exchange.query.get('artifactType')?.replaceAll(' ', '+');
+  ): Promise<Reply> {
+    const wanted = request.query.get('artifactType')?.replaceAll(' ', '+');
     const found = new Map<Digest, object>();
     for (const origin of origins) {
       for await (const row of this.store.catalog.manifests[origin].list(repository.name)) {
@@ -70,23 +70,19 @@ export class Listings {
       }
     }
     const headers = { 'content-type': OCI_INDEX, ...(wanted && { 'oci-filters-applied': 'artifactType' }) };
-    sendJson(
-      exchange.response,
-      { schemaVersion: 2, mediaType: OCI_INDEX, manifests: [...found.values()] },
-      headers,
-    );
+    return jsonReply({ schemaVersion: 2, mediaType: OCI_INDEX, manifests: [...found.values()] }, headers);
   }
 
-  async repositories(exchange: Exchange, registry: string): Promise<void> {
+  async repositories(request: RegistryRequest, registry: string): Promise<Reply> {
     const { manifests } = this.store.catalog;
     const rows = [...(await manifests.pushed.all()), ...(await manifests.local.all())];
     const visible = rows
       .map(({ repository }) => repository)
-      .filter((name) => name.startsWith(`${registry}/`) && exchange.client.mayUse?.(name) !== false);
+      .filter((name) => name.startsWith(`${registry}/`) && request.client.mayUse?.(name) !== false);
     const { names, headers } = page(
-      exchange,
+      request,
       visible.map((name) => name.slice(registry.length + 1)),
     );
-    sendJson(exchange.response, { repositories: names }, headers);
+    return jsonReply({ repositories: names }, headers);
   }
 }

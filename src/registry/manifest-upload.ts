@@ -3,13 +3,13 @@ import { algorithmOf, type Digest, isDigest } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
 import { type Manifest, parseManifest } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
-import { bodyOf, type Exchange, locationOf } from './exchange.js';
-import { send } from './respond.js';
+import { reply, type Reply } from './reply.js';
+import { bodyOf, locationOf, type RegistryRequest } from './request.js';
 
-export async function receiveManifest(exchange: Exchange, reference: string): Promise<Manifest> {
-  const bytes = await readAtMost(bodyOf(exchange), limits.manifestBytes, 'the manifest');
+export async function receiveManifest(request: RegistryRequest, reference: string): Promise<Manifest> {
+  const bytes = await readAtMost(bodyOf(request), limits.manifestBytes, 'the manifest');
   const algorithm = isDigest(reference) ? algorithmOf(reference) : undefined;
-  const manifest = parseManifest(bytes, exchange.request.headers['content-type'], algorithm);
+  const manifest = parseManifest(bytes, request.headers['content-type'], algorithm);
   if (isDigest(reference) && manifest.digest !== reference) {
     throw new RegistryError(
       400,
@@ -28,14 +28,14 @@ export function notPushed(digest: Digest): RegistryError {
   );
 }
 
-export function confirmManifest(
-  exchange: Exchange,
+export function manifestCreatedReply(
+  request: RegistryRequest,
   path: string,
   { digest, subject }: Manifest,
   tags: string[] = [],
-): void {
-  send(exchange.response, 201, {
-    location: locationOf(exchange, `/v2/${path}/manifests/${digest}`),
+): Reply {
+  return reply(201, {
+    location: locationOf(request, `/v2/${path}/manifests/${digest}`),
     'docker-content-digest': digest,
     ...(subject && { 'oci-subject': subject }),
     ...(tags.length > 0 && { 'oci-tag': tags }),

@@ -1,14 +1,13 @@
 import type { OutgoingHttpHeaders } from 'node:http';
-import { LATE } from '../async/deadline.js';
 import { type Digest, shortDigest } from '../oci/digest.js';
 import { parseRange } from '../oci/range.js';
 import type { BlobAnswer, ManifestAnswer, RepositoryView } from '../resolve/answer.js';
 import type { Resolver } from '../resolve/resolver.js';
 import type { Activity, Source, Task } from '../status/activity.js';
 import type { Audit } from './audit.js';
-import type { Exchange } from './exchange.js';
-import { longPoll, waitedBefore } from './long-poll.js';
-import { send, sendBody, SOURCE_HEADER } from './respond.js';
+import { waitedBefore } from './long-poll.js';
+import { reply, type Reply, SOURCE_HEADER, type StreamedBody } from './reply.js';
+import type { RegistryRequest } from './request.js';
 
 function headersFor(digest: Digest, type: string, source: Source): OutgoingHttpHeaders {
   return {
@@ -24,12 +23,12 @@ function blobHeaders(digest: Digest, source: Source, size?: number): OutgoingHtt
   return { ...headersFor(digest, 'application/octet-stream', source), ...length };
 }
 
-export function sendManifest({ response }: Exchange, { manifest, source }: ManifestAnswer): void {
-  send(response, 200, headersFor(manifest.digest, manifest.mediaType, source), manifest.bytes);
+export function manifestReply({ manifest, source }: ManifestAnswer): Reply {
+  return reply(200, headersFor(manifest.digest, manifest.mediaType, source), manifest.bytes);
 }
 
-export function sendBlobHead({ response }: Exchange, digest: Digest, source: Source, size?: number): void {
-  response.writeHead(200, blobHeaders(digest, source, size)).end();
+export function blobHeadReply(digest: Digest, source: Source, size?: number): Reply {
+  return { status: 200, headers: blobHeaders(digest, source, size) };
 }
 
 /** GET and HEAD of manifests and blobs. */
@@ -40,50 +39,57 @@ export class PullHandler {
     private readonly activity: Activity,
   ) {}
 
-  async manifest(exchange: Exchange, view: RepositoryView, reference: string): Promise<void> {
-    const started = performance.now() - waitedBefore(exchange);
-    const answer = await longPoll(exchange, this.resolver.manifest(view, reference));
-    if (answer === LATE) return;
-    sendManifest(exchange, answer);
+  async manifest(request: RegistryRequest, view: RepositoryView, reference: string): Promise<Reply> {
+    const started = performance.now() - waitedBefore(request);
+    const answer = await this.resolver.manifest(view, reference);
     const { digest, children } = answer.manifest;
     const served = { digest, children, source: answer.source, ms: performance.now() - started };
-    this.audit.pull(
-      exchange.client,
-      { repository: view.repository, reference },
-      exchange.request.method,
-      served,
-    );
+    this.audit.pull(request.client, { repository: view.repository, reference }, request.method, served);
+    return manifestReply(answer);
   }
 
-  async blob(exchange: Exchange, view: RepositoryView, digest: Digest): Promise<void> {
-    if (exchange.request.method === 'HEAD') {
-      const found = await longPoll(exchange, this.resolver.blobHead(view, digest));
-      return found === LATE ? undefined : sendBlobHead(exchange, digest, found.source, found.size);
+  async blob(request: RegistryRequest, view: RepositoryView, digest: Digest): Promise<Reply> {
+    if (request.method === 'HEAD') {
+      const { source, size } = await this.resolver.blobHead(view, digest);
+      return blobHeadReply(digest, source, size);
     }
-    const opening = this.resolver.blob(view, digest);
-    const answer = await longPoll(exchange, opening);
-    if (answer === LATE) return void opening.then(({ content }) => content.close()).catch(() => undefined);
-    const task: Task = { kind: 'pull', name: `${view.repository.name}@${shortDigest(digest)}`, bytes: 0 };
-    await this.activity
-      .track(task, () => this.stream(exchange, digest, answer, task))
-      .finally(() => answer.content.close());
+    const answer = await this.resolver.blob(view, digest);
+    try {
+      return this.blobReply(
+        `${view.repository.name}@${shortDigest(digest)}`,
+        digest,
+        answer,
+        request.headers.range,
+      );
+    } catch (error) {
+      await answer.content.close();
+      throw error;
+    }
   }
 
-  private async stream(
-    { request, response }: Exchange,
-    digest: Digest,
-    { content, source }: BlobAnswer,
-    task: Task,
-  ): Promise<void> {
+  private blobReply(name: string, digest: Digest, { content, source }: BlobAnswer, wanted?: string): Reply {
+    const { tasks, bytes } = this.activity;
     const { size } = content;
-    const range = size === undefined ? undefined : parseRange(request.headers.range, size);
-    task.total = range ? range.end - range.start : size;
+    const range = size === undefined ? undefined : parseRange(wanted, size);
+    const task: Task = { kind: 'pull', name, bytes: 0, total: range ? range.end - range.start : size };
     const place = range && { 'content-range': `bytes ${range.start}-${range.end - 1}/${size}` };
-    response.writeHead(range ? 206 : 200, { ...blobHeaders(digest, source, task.total), ...place });
-    if (source === 'upstream') response.flushHeaders();
-    await sendBody(response, content.read(range), (bytes) => {
-      task.bytes += bytes;
-      this.activity.bytes.add(source, bytes);
-    });
+    tasks.add(task);
+    const body: StreamedBody = {
+      chunks: content.read(range),
+      slow: source === 'upstream',
+      onSent(count) {
+        task.bytes += count;
+        bytes.add(source, count);
+      },
+      close() {
+        tasks.delete(task);
+        return content.close();
+      },
+    };
+    return {
+      status: range ? 206 : 200,
+      headers: { ...blobHeaders(digest, source, task.total), ...place },
+      body,
+    };
   }
 }

@@ -67,3 +67,7 @@ export function parseRoute(pathname: string): Route {
       return { kind: 'other' };
   }
 }
+
+export function referenceOf(route: RepositoryRoute): string | undefined {
+  return route.kind === 'manifest' ? route.reference : route.kind === 'blob' ? route.digest : undefined;
+}

@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { limits } from '../config/limits.js';
 import { type Digest, isDigest } from '../oci/digest.js';
-import { RegistryError } from '../oci/errors.js';
+import { RegistryError, unsupported } from '../oci/errors.js';
 import type { ImageStore } from '../store/image-store.js';
 import type { StagedBlob } from '../store/staged-blob.js';
-import { bodyOf, type Exchange, locationOf } from './exchange.js';
-import { send, unsupported } from './respond.js';
+import { reply, type Reply } from './reply.js';
+import { bodyOf, locationOf, type RegistryRequest } from './request.js';
 import { requireDigest } from './route.js';
 
 /** Where uploaded blobs go. */
@@ -35,38 +35,37 @@ export class Uploads {
 
   constructor(private readonly store: ImageStore) {}
 
-  async handle(exchange: Exchange, target: UploadTarget, id: string): Promise<void> {
-    const { method } = exchange.request;
+  async handle(request: RegistryRequest, target: UploadTarget, id: string): Promise<Reply> {
+    const { method } = request;
     if (!id) {
       if (method !== 'POST') throw unsupported('POST');
-      return this.begin(exchange, target);
+      return this.begin(request, target);
     }
     const upload = this.open.get(id);
     if (upload?.target.owner !== target.owner)
       throw new RegistryError(404, 'BLOB_UPLOAD_UNKNOWN', 'blob upload unknown to registry');
-    if (method === 'GET' || method === 'HEAD')
-      return send(exchange.response, 204, progressOf(exchange, upload));
+    if (method === 'GET' || method === 'HEAD') return reply(204, progressOf(request, upload));
     if (upload.busy)
       throw new RegistryError(416, 'BLOB_UPLOAD_INVALID', 'another request is writing to this upload');
     switch (method) {
       case 'PATCH':
-        await this.append(exchange, upload);
-        return send(exchange.response, 202, progressOf(exchange, upload));
+        await this.append(request, upload);
+        return reply(202, progressOf(request, upload));
       case 'PUT':
-        return this.finish(exchange, upload, requireDigest(exchange.query.get('digest')));
+        return this.finish(request, upload, requireDigest(request.query.get('digest')));
       case 'DELETE':
         await this.drop(upload);
-        return send(exchange.response, 204);
+        return reply(204);
       default:
         throw unsupported('GET, PATCH, PUT, DELETE');
     }
   }
 
-  private async begin(exchange: Exchange, target: UploadTarget): Promise<void> {
-    const { query } = exchange;
+  private async begin(request: RegistryRequest, target: UploadTarget): Promise<Reply> {
+    const { query } = request;
     const mount = query.get('mount');
     if (isDigest(mount) && (await target.mount(mount, query.get('from'))))
-      return sendCreated(exchange, target, mount);
+      return createdReply(request, target, mount);
     const digest = query.has('digest') ? requireDigest(query.get('digest')) : undefined;
     if (!/^sha(256|512)$/.test(query.get('digest-algorithm') ?? 'sha256')) {
       throw new RegistryError(400, 'DIGEST_INVALID', 'the digest algorithm must be sha256 or sha512');
@@ -89,19 +88,19 @@ export class Uploads {
     ).unref();
     const upload: Upload = { id: randomUUID(), target, staged, busy: false, expiry };
     this.open.set(upload.id, upload);
-    if (digest) return this.finish(exchange, upload, digest).finally(() => this.drop(upload));
-    send(exchange.response, 202, progressOf(exchange, upload));
+    if (digest) return this.finish(request, upload, digest).finally(() => this.drop(upload));
+    return reply(202, progressOf(request, upload));
   }
 
-  private async append(exchange: Exchange, upload: Upload): Promise<void> {
-    const { 'content-range': range, 'content-length': length } = exchange.request.headers;
+  private async append(request: RegistryRequest, upload: Upload): Promise<void> {
+    const { 'content-range': range, 'content-length': length } = request.headers;
     const [, start, end] = /^(?:bytes[ =])?(\d+)-(\d+)/.exec(range ?? '') ?? [];
     if (range && Number(start) !== upload.staged.size) {
       throw new RegistryError(
         416,
         'BLOB_UPLOAD_INVALID',
         `the next chunk starts at byte ${upload.staged.size}`,
-        progressOf(exchange, upload),
+        progressOf(request, upload),
       );
     }
     if (range && Number(length) > 0 && Number(length) !== Number(end) - Number(start) + 1) {
@@ -109,7 +108,7 @@ export class Uploads {
     }
     upload.busy = true;
     try {
-      await upload.staged.writeAll(bodyOf(exchange));
+      await upload.staged.writeAll(bodyOf(request));
     } catch (error) {
       // Only a client that sends ranges can resume; any other starts a new upload.
       if (!range) await this.drop(upload);
@@ -120,11 +119,11 @@ export class Uploads {
     }
   }
 
-  private async finish(exchange: Exchange, upload: Upload, digest: Digest): Promise<void> {
-    await this.append(exchange, upload);
+  private async finish(request: RegistryRequest, upload: Upload, digest: Digest): Promise<Reply> {
+    await this.append(request, upload);
     upload.busy = true;
     await upload.target.keep(upload.staged, digest).finally(() => this.drop(upload));
-    sendCreated(exchange, upload.target, digest);
+    return createdReply(request, upload.target, digest);
   }
 
   private async drop(upload: Upload): Promise<void> {
@@ -139,17 +138,17 @@ export class Uploads {
   }
 }
 
-function progressOf(exchange: Exchange, { id, target, staged }: Upload): Record<string, string> {
+function progressOf(request: RegistryRequest, { id, target, staged }: Upload): Record<string, string> {
   return {
-    location: locationOf(exchange, `/v2/${target.path}/blobs/uploads/${id}`),
+    location: locationOf(request, `/v2/${target.path}/blobs/uploads/${id}`),
     range: `0-${Math.max(0, staged.size - 1)}`,
     'docker-upload-uuid': id,
   };
 }
 
-function sendCreated(exchange: Exchange, { path }: UploadTarget, digest: Digest): void {
-  send(exchange.response, 201, {
-    location: locationOf(exchange, `/v2/${path}/blobs/${digest}`),
+function createdReply(request: RegistryRequest, { path }: UploadTarget, digest: Digest): Reply {
+  return reply(201, {
+    location: locationOf(request, `/v2/${path}/blobs/${digest}`),
     'docker-content-digest': digest,
   });
 }

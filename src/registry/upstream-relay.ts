@@ -1,4 +1,3 @@
-import { LATE } from '../async/deadline.js';
 import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
 import { denied } from '../oci/errors.js';
@@ -11,9 +10,10 @@ import type { Response } from '../upstream/transport.js';
 import type { Upstream } from '../upstream/upstream.js';
 import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './client-auth.js';
-import { type Exchange, isRead } from './exchange.js';
-import { forward, type ForwardOptions, passOn } from './forward.js';
+import { forward, type ForwardOptions, relayedReply } from './forward.js';
 import { longPoll, waitedBefore } from './long-poll.js';
+import type { Reply } from './reply.js';
+import { isRead, type RegistryRequest } from './request.js';
 import type { RepositoryRoute } from './route.js';
 
 /** The proxy's credentials serve pulls only. */
@@ -43,39 +43,39 @@ export class UpstreamRelay {
   ) {}
 
   /** Token services, web pages, and the upload URLs of registries that keep them outside `/v2/`. */
-  async other(exchange: Exchange, upstream: Upstream, caller: Caller): Promise<void> {
-    const { method } = exchange.request;
+  async other(request: RegistryRequest, upstream: Upstream, caller: Caller): Promise<Reply> {
+    const { method } = request;
     // Such a path could be another spelling of a repository.
-    if (exchange.client.mayUse && method !== 'PUT' && method !== 'PATCH')
+    if (request.client.mayUse && method !== 'PUT' && method !== 'PATCH')
       throw denied('this user may use listed repositories only');
     const order: ForwardOptions = caller.claims
       ? { identity: withoutOurs(caller), scopes: caller.claims.scopes }
-      : { identity: { kind: 'verbatim', authorization: exchange.authorization }, scopes: [] };
-    await passOn(exchange, upstream, await forward(exchange, upstream, order));
+      : { identity: { kind: 'verbatim', authorization: request.authorization }, scopes: [] };
+    return relayedReply(request, upstream, await forward(request, upstream, order));
   }
 
   async ask(
-    exchange: Exchange,
+    request: RegistryRequest,
     { repository, remote }: RepositoryView,
     route: RepositoryRoute,
     caller: Caller,
   ): Promise<Response> {
-    const { method } = exchange.request;
-    const pulling = isRead(exchange) && route.kind !== 'upload' && !caller.pushing;
+    const { method } = request;
+    const pulling = isRead(request) && route.kind !== 'upload' && !caller.pushing;
     const scopes = [
       scopeOf(
         repository.path,
         pulling ? 'pull' : method === 'DELETE' && route.kind !== 'upload' ? 'delete,pull,push' : 'pull,push',
       ),
     ];
-    const sources = exchange.query.getAll('from');
+    const sources = request.query.getAll('from');
     const mayRead = (from: string): boolean =>
       isRepositoryPath(from) &&
-      exchange.client.mayUse?.(repositoryOf(repository.registry, from).name) !== false;
+      request.client.mayUse?.(repositoryOf(repository.registry, from).name) !== false;
     // Without `from`, a registry may take the blob from any repository.
-    const mayMount = sources.length > 0 ? sources.every(mayRead) : !exchange.client.mayUse;
+    const mayMount = sources.length > 0 ? sources.every(mayRead) : !request.client.mayUse;
     if (mayMount) scopes.push(...sources.map((from) => scopeOf(from)));
-    const answer = await forward(exchange, remote!.upstream, {
+    const answer = await forward(request, remote!.upstream, {
       identity: pulling ? caller.identity : withoutOurs(caller),
       scopes,
       pathname: pathnameOf(route, repository.path),
@@ -85,35 +85,44 @@ export class UpstreamRelay {
     // A client that has not shown its own credentials may yet have some.
     const mayDoBetter =
       answer.status === 403 &&
-      !exchange.authorization &&
-      !exchange.portLogin &&
+      !request.authorization &&
+      !request.portLogin &&
       remote!.upstream.home.asksForLogin;
     if (answer.status !== 401 && !mayDoBetter) return answer;
     answer.discard();
     const message = `${repository.registry} denies ${pulling ? 'pulling' : 'pushing to'} ${repository.path}; it needs a docker login`;
-    throw this.auth.refusal(exchange, caller, message, scopes[0], answer.headers['www-authenticate']);
+    throw this.auth.refusal(request, caller, message, scopes[0], answer.headers['www-authenticate']);
   }
 
-  async relay(
-    exchange: Exchange,
+  relay(
+    request: RegistryRequest,
     view: RepositoryView,
     route: RepositoryRoute,
     caller: Caller,
-  ): Promise<void> {
-    const { client, request } = exchange;
-    const started = performance.now() - waitedBefore(exchange);
+  ): Promise<Reply> {
+    const work = this.publishAndRelay(request, view, route, caller);
+    return route.kind === 'manifest' && isRead(request) ? longPoll(request, work) : work;
+  }
+
+  private async publishAndRelay(
+    request: RegistryRequest,
+    view: RepositoryView,
+    route: RepositoryRoute,
+    caller: Caller,
+  ): Promise<Reply> {
+    const { client } = request;
+    const started = performance.now() - waitedBefore(request);
     const image =
       route.kind === 'manifest' ? { repository: view.repository, reference: route.reference } : undefined;
-    const isPull = image && isRead(exchange) && !caller.pushing;
-    const isLocal = isPull && (await longPoll(exchange, this.publisher.ensure(view, image.reference)));
-    if (isLocal === LATE) return;
+    const isPull = image && isRead(request) && !caller.pushing;
+    const isLocal = isPull && (await this.publisher.ensure(view, image.reference));
     const source = isLocal ? 'local' : 'upstream';
-    const answer = await this.ask(exchange, view, route, caller);
+    const answer = await this.ask(request, view, route, caller);
     const digest = answer.headers['docker-content-digest'];
     if (image && answer.status < 300) {
       if (isPull && isDigest(digest))
         this.audit.pull(client, image, request.method, { digest, source, ms: performance.now() - started });
-      if (!isRead(exchange))
+      if (!isRead(request))
         this.audit.write(
           client,
           request.method === 'DELETE' ? 'delete' : 'push',
@@ -126,6 +135,6 @@ export class UpstreamRelay {
     }
     const onSent = (bytes: number): void =>
       route.kind === 'blob' ? this.activity.bytes.add('upstream', bytes) : undefined;
-    await passOn(exchange, view.remote!.upstream, answer, { source, onSent });
+    return relayedReply(request, view.remote!.upstream, answer, { source, onSent });
   }
 }

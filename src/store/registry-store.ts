@@ -116,13 +116,13 @@ export class RegistryStore implements Store {
   }
 
   private async *read(digest: Digest, range?: ByteRange): AsyncGenerator<Buffer> {
-    const reply = await this.content.getBlob(
+    const response = await this.content.getBlob(
       digest,
       range ? { range: `bytes=${range.start}-${range.end - 1}` } : {},
     );
-    if (!reply) throw badGateway(`${this.content.description} lost ${digest}`);
-    if (!range) yield* verified(reply.body, digest);
-    else yield* reply.status === 206 ? reply.body : sliceStream(reply.body, range);
+    if (!response) throw badGateway(`${this.content.description} lost ${digest}`);
+    if (!range) yield* verified(response.body, digest);
+    else yield* response.status === 206 ? response.body : sliceStream(response.body, range);
   }
 
   stage(): Promise<StagedBlob> {

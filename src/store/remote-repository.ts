@@ -5,7 +5,7 @@ import { badGateway } from '../oci/errors.js';
 import { ACCEPT_MANIFESTS, type Manifest, parseJson, parseManifest } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 
-export interface Reply {
+export interface RemoteResponse {
   status: number;
   headers: Record<string, string | undefined>;
   body: Readable;
@@ -21,7 +21,7 @@ export interface Call {
 }
 
 /** Sends a request with whatever login the registry needs. */
-export type Send = (call: Call) => Promise<Reply>;
+export type Send = (call: Call) => Promise<RemoteResponse>;
 
 /** One repository of a registry that we read and write. */
 export class RemoteRepository {
@@ -31,22 +31,24 @@ export class RemoteRepository {
     readonly description: string,
   ) {}
 
-  private async call(call: Call): Promise<Reply | undefined> {
+  private async call(call: Call): Promise<RemoteResponse | undefined> {
     const path = /^(\/|https?:)/.test(call.path) ? call.path : `/v2/${this.path}/${call.path}`;
-    const reply = await this.send({ ...call, path });
-    if (reply.status < 300) return reply;
-    reply.discard();
-    if (reply.status === 404 && (call.method === 'GET' || call.method === 'HEAD')) return undefined;
-    throw badGateway(`${this.description} answered ${reply.status} to ${call.method} ${path.split('?')[0]}`);
+    const response = await this.send({ ...call, path });
+    if (response.status < 300) return response;
+    response.discard();
+    if (response.status === 404 && (call.method === 'GET' || call.method === 'HEAD')) return undefined;
+    throw badGateway(
+      `${this.description} answered ${response.status} to ${call.method} ${path.split('?')[0]}`,
+    );
   }
 
   async blobSize(digest: Digest): Promise<number | undefined> {
-    const reply = await this.call({ method: 'HEAD', path: `blobs/${digest}` });
-    reply?.discard();
-    return reply && Number(reply.headers['content-length']);
+    const response = await this.call({ method: 'HEAD', path: `blobs/${digest}` });
+    response?.discard();
+    return response && Number(response.headers['content-length']);
   }
 
-  getBlob(digest: Digest, headers: Record<string, string>): Promise<Reply | undefined> {
+  getBlob(digest: Digest, headers: Record<string, string>): Promise<RemoteResponse | undefined> {
     return this.call({ method: 'GET', path: `blobs/${digest}`, headers });
   }
 
@@ -62,8 +64,8 @@ export class RemoteRepository {
 
   async getManifest(reference: string): Promise<Manifest | undefined> {
     const headers = { accept: ACCEPT_MANIFESTS };
-    const reply = await this.call({ method: 'GET', path: `manifests/${reference}`, headers });
-    return reply && parseManifest(await readAtMost(reply.body, limits.manifestBytes, 'a manifest'));
+    const response = await this.call({ method: 'GET', path: `manifests/${reference}`, headers });
+    return response && parseManifest(await readAtMost(response.body, limits.manifestBytes, 'a manifest'));
   }
 
   async putManifest(reference: string, { bytes, mediaType }: Manifest): Promise<void> {
@@ -73,11 +75,11 @@ export class RemoteRepository {
 
   async *tags(): AsyncGenerator<string> {
     for (let path: string | undefined = 'tags/list'; path;) {
-      const reply = await this.call({ method: 'GET', path });
-      if (!reply) return;
-      const page = parseJson(await readAtMost(reply.body, limits.listBytes, 'a tag list'));
+      const response = await this.call({ method: 'GET', path });
+      if (!response) return;
+      const page = parseJson(await readAtMost(response.body, limits.listBytes, 'a tag list'));
       yield* (page as { tags?: string[] } | undefined)?.tags ?? [];
-      path = /<([^>]+)>/.exec(reply.headers.link ?? '')?.[1];
+      path = /<([^>]+)>/.exec(response.headers.link ?? '')?.[1];
     }
   }
 }

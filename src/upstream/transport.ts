@@ -6,7 +6,7 @@ import { codeOf, messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import { proxyAuthorization, proxyFor, type ProxyRules } from '../config/proxy-rules.js';
 import { RegistryError } from '../oci/errors.js';
-import type { Reply } from '../store/remote-repository.js';
+import type { RemoteResponse } from '../store/remote-repository.js';
 import { trustAlso } from '../tls/trust.js';
 
 export interface Request {
@@ -19,7 +19,7 @@ export interface Request {
   signal?: AbortSignal;
 }
 
-export interface Response extends Reply {
+export interface Response extends RemoteResponse {
   /** Who answered, which differs from who was asked after a redirect. */
   url: URL;
   redirected?: boolean;

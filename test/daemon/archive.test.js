@@ -31,9 +31,9 @@ async function setUp() {
   const parent = folder();
   const disk = await DiskStore.open(join(parent, 'store'));
   const written = [];
-  const add = store.add.bind(store);
-  store.add = (staged, digest) => (written.push(digest), add(staged, digest));
-  return { parent, written, store: new ImageStore(store, new Catalog(store.records)) };
+  const add = disk.add.bind(disk);
+  disk.add = (staged, digest) => (written.push(digest), add(staged, digest));
+  return { parent, written, store: new ImageStore(disk, new Catalog(disk.records)) };
 }
 
 function imageOf(layers, layout) {
