@@ -1,6 +1,6 @@
 // Compiles src into dist. With --if-stale it first installs what a fresh clone lacks, and skips what is up to date.
 import { execSync } from 'node:child_process';
-import { chmodSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { chmodSync, cpSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -21,7 +21,10 @@ try {
   ];
   if (!onlyIfStale || sources.some((path) => changedAt(path) > changedAt('dist/cli.js'))) {
     rmSync('dist', { recursive: true, force: true });
-    run(`"${process.execPath}" node_modules/typescript/bin/tsc --noEmitOnError`);
+    for (const project of ['src/status/page', '.'])
+      run(`"${process.execPath}" node_modules/typescript/bin/tsc --noEmitOnError --project ${project}`);
+    for (const path of sources.filter((name) => /\.(sh|css|html)$/.test(name)))
+      cpSync(path, path.replace('src', 'dist'));
     chmodSync('dist/cli.js', 0o755);
   }
 } catch (error) {

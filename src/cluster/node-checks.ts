@@ -19,11 +19,9 @@ export interface ExpectedProxy extends ProxyPlace {
 }
 
 /** Whether the CA is in a place that containerd reads. One line of it is enough to know it by. */
-async function holdsCa(node: ClusterNode, { configPath }: Wiring, caPem: string): Promise<boolean> {
+async function findCa(node: ClusterNode, { configPath }: Wiring, caPem: string): Promise<string> {
   const line = caPem.split('-----END')[0]?.trim().split('\n').at(-2) ?? '';
-  const script =
-    'cat /etc/ssl/certs/*.crt /etc/ssl/certs/*.pem "$2"/*/*.crt 2>/dev/null | grep -cF -e "$1" || true';
-  return Number(await node.run(script, line, configPath ?? '/nonexistent')) > 0;
+  return (await node.script('find-ca', line, configPath ?? '/nonexistent', CA_ON_NODE)).trim();
 }
 
 async function diagnose(node: ClusterNode, proxy: ExpectedProxy): Promise<Omit<Check, 'name'>> {
@@ -53,9 +51,10 @@ async function diagnose(node: ClusterNode, proxy: ExpectedProxy): Promise<Omit<C
   }
   if (used.some(({ mirror }) => !mirror)) {
     const restart = `docker restart ${node.name}`;
-    if (!(await holdsCa(node, wiring, proxy.caPem))) {
-      const mounted = (await node.run('grep -c " $1 " /proc/mounts || true', CA_ON_NODE)).trim() !== '0';
-      const fix = mounted ? `${restart} && ${attach}` : installCaCommand(node.name, proxy.caPath);
+    const ca = await findCa(node, wiring, proxy.caPem);
+    if (ca !== 'present') {
+      const fix =
+        ca === 'other-mounted' ? `${restart} && ${attach}` : installCaCommand(node.name, proxy.caPath);
       return { status: 'fail', detail: 'does not trust the CA', fix };
     }
     if (node.addresses.some((address) => proxy.distrustfulClients.includes(address))) {

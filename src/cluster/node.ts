@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type Docker from 'dockerode';
@@ -31,9 +32,14 @@ export class ClusterNode {
     this.gateways = networks.map(({ Gateway }) => Gateway).filter(Boolean);
   }
 
-  /** Runs a sh script. Values go in as arguments, never into its text. */
-  async run(script: string, ...args: string[]): Promise<string> {
-    const output = await within(PATIENCE, this.exec(['sh', '-c', script, 'sh', ...args]));
+  /** Runs a file of `scripts/`. Values go in as arguments, never into its text. */
+  script(name: string, ...args: string[]): Promise<string> {
+    const text = readFileSync(new URL(`scripts/${name}.sh`, import.meta.url), 'utf8');
+    return this.run('sh', '-c', text, name, ...args);
+  }
+
+  async run(...command: string[]): Promise<string> {
+    const output = await within(PATIENCE, this.exec(command));
     if (output === LATE) throw new Error(`${this.name} did not answer in ${PATIENCE / 1000} s`);
     return output;
   }

@@ -9,6 +9,8 @@ import { isThisProxy, type ProxyPlace, readWiring, routeOf } from './wiring.js';
 /** The digests that a node may know the daemon's image by, or nothing where the daemon doesn't supply the tag. */
 export type CurrentDigests = (image: ImageName) => Promise<Digest[] | undefined>;
 
+const CTR_IMAGES = ['ctr', '-n', 'k8s.io', 'images'];
+
 /** A pull of the old build that was under way puts the tag back when it ends, and a node may still be starting. */
 const LOOK_AGAIN_AFTER = [2, 10, 30, 120, 600].map((seconds) => seconds * 1000);
 
@@ -62,7 +64,7 @@ export class NodeRefresher {
     const place = this.place();
     if (![wiring.proxy, ...wiring.mirrors.values()].flat().some((url) => isThisProxy(url, node, place)))
       return;
-    const rows = (await node.run('ctr -n k8s.io images ls')).split('\n').map((line) => line.split(/\s+/));
+    const rows = (await node.run(...CTR_IMAGES, 'ls')).split('\n').map((line) => line.split(/\s+/));
     const outdated: string[] = [];
     for (const [name = '', , target] of rows) {
       const image = name.includes('/') ? parseImageName(name) : undefined;
@@ -75,7 +77,7 @@ export class NodeRefresher {
       if (current && !current.some((digest) => known.includes(digest))) outdated.push(name);
     }
     if (outdated.length === 0) return;
-    await node.run('ctr -n k8s.io images rm "$@"', ...outdated).catch((error: unknown) => {
+    await node.run(...CTR_IMAGES, 'rm', ...outdated).catch((error: unknown) => {
       this.log.warn(`cannot drop outdated tags, so new pods may run old builds: ${messageOf(error)}`);
       throw error;
     });

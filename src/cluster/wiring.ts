@@ -15,25 +15,6 @@ export const HOST_ALIASES = [
   'gateway.docker.internal',
 ];
 
-const SURVEY = `
-config_path() {
-  awk '/^[ \\t]*\\[/ { inside = /[.]registry[ \\t]*\\]/ }
-    inside && /^[ \\t]*config_path[ \\t]*=/ { split($0, part, /["\\047]/); sub(/:.*/, "", part[2]); if (part[2] != "") { print part[2]; exit } }'
-}
-for config in /var/lib/rancher/k3s/agent/etc/containerd/config.toml /etc/containerd/config.toml; do
-  [ -f "$config" ] && path=$(config_path <"$config") && break
-done
-[ -n "$path" ] || path=$(containerd config dump 2>/dev/null | config_path)
-echo "path $path"
-echo "proxy \${CONTAINERD_HTTPS_PROXY:-\${HTTPS_PROXY:-$https_proxy}}"
-echo "bypass \${CONTAINERD_NO_PROXY:-\${NO_PROXY:-$no_proxy}}"
-[ -z "$path" ] || for file in "$path"/*/hosts.toml; do
-  [ -f "$file" ] || continue
-  folder=\${file%/*}
-  echo "hosts \${folder##*/}" $(grep -E '^[[:space:]]*(server|.host[.])' "$file" | grep -oE 'https?://[^/"'"'"']+')
-done
-`;
-
 /** How a node's containerd is set to reach registries. */
 export interface Wiring {
   configPath?: string;
@@ -45,7 +26,7 @@ export interface Wiring {
 
 export async function readWiring(node: ClusterNode): Promise<Wiring> {
   const wiring: Wiring = { noProxy: [], mirrors: new Map() };
-  for (const line of (await node.run(SURVEY)).split('\n')) {
+  for (const line of (await node.script('survey')).split('\n')) {
     const [key, first = '', ...rest] = line.trim().split(' ');
     const value = [first, ...rest].join(' ');
     if (key === 'path' && value) wiring.configPath = value;
@@ -97,16 +78,8 @@ export function routeOf(
     : undefined;
 }
 
-/** Asks for /healthz from inside the node. kind's nodes have curl, and k3s's have BusyBox. */
+/** Asks for /healthz from inside the node. */
 export async function reaches(node: ClusterNode, origin: string): Promise<'yes' | 'refused' | 'no'> {
-  const script = `
-    unset http_proxy https_proxy HTTP_PROXY HTTPS_PROXY
-    if command -v curl >/dev/null; then curl -ksS -m 3 -o /dev/null -D - "$1"; exit 0; fi
-    # Some builds of BusyBox crash on wget's own -T.
-    wget -S -O /dev/null "$1" 2>&1 &
-    asking=$!
-    (sleep 3; kill $asking) >/dev/null 2>&1 &
-    wait $asking || true`;
-  const answer = await node.run(script, `${origin}/healthz`);
+  const answer = await node.script('probe', `${origin}/healthz`);
   return /x-autoregistry-instance/i.test(answer) ? 'yes' : / 403 /.test(answer) ? 'refused' : 'no';
 }

@@ -1,4 +1,4 @@
-import { printable } from '../status/format.js';
+import { printable } from '../status/terminal.js';
 
 export interface Reporting {
   json?: boolean;

@@ -4,8 +4,8 @@ import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
 import { isLoopback } from '../proxy/addresses.js';
 import type { ProxyDescription } from '../proxy/control-socket.js';
-import { paint } from '../status/format.js';
 import type { Log } from '../status/log.js';
+import { paint } from '../status/terminal.js';
 import { beginCaKey } from '../tls/ca-files.js';
 import { keepHeapSmall } from './small-heap.js';
 

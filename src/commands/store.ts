@@ -1,7 +1,6 @@
 import type { Settings } from '../config/settings.js';
 import { shortDigest } from '../oci/digest.js';
-import { SOURCE_LABELS } from '../status/activity.js';
-import { formatBytes } from '../status/format.js';
+import { formatBytes, SOURCE_LABELS } from '../status/format.js';
 import { report, type Reporting, table } from './output.js';
 import { withOperations } from './session.js';
 

@@ -2,7 +2,7 @@ import { UsageError } from '../config/errors.js';
 import type { Settings } from '../config/settings.js';
 import { parseImageName } from '../oci/reference.js';
 import type { Explanation } from '../resolve/why.js';
-import { SOURCE_LABELS } from '../status/activity.js';
+import { SOURCE_LABELS } from '../status/format.js';
 import { report, type Reporting, table } from './output.js';
 import { withOperations } from './session.js';
 

@@ -4,7 +4,7 @@ import { RegistryError, unsupported } from '../oci/errors.js';
 import { jsonReply, reply, type Reply } from '../registry/reply.js';
 import { type Client, isRead, type RegistryRequest } from '../registry/request.js';
 import type { Metrics } from '../status/metrics.js';
-import { PAGE, PAGE_POLICY } from '../status/page.js';
+import { buildPage } from '../status/page.js';
 import type { Snapshot } from '../status/snapshot.js';
 
 export const INSTANCE_HEADER = 'x-autoregistry-instance';
@@ -57,12 +57,14 @@ export class StatusRoutes {
       }
       case '/api/status':
         return jsonReply(await sources.snapshot(client));
-      case '/':
+      case '/': {
+        const { html, policy } = buildPage();
         return reply(
           200,
-          { 'content-type': 'text/html; charset=utf-8', 'content-security-policy': PAGE_POLICY },
-          PAGE,
+          { 'content-type': 'text/html; charset=utf-8', 'content-security-policy': policy },
+          html,
         );
+      }
       default:
         throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
     }

@@ -2,8 +2,8 @@ import { LRUCache } from 'lru-cache';
 import { type Digest, isDigest, shortDigest } from '../oci/digest.js';
 import type { RegistryError } from '../oci/errors.js';
 import { formatImageName, type ImageName } from '../oci/reference.js';
-import { type Activity, type Source, SOURCE_LABELS } from '../status/activity.js';
-import { formatDuration } from '../status/format.js';
+import type { Activity } from '../status/activity.js';
+import { formatDuration, type Source, SOURCE_LABELS } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { Client } from './request.js';
 

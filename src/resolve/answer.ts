@@ -1,7 +1,7 @@
 import type { Registry } from '../config/registries.js';
 import type { Manifest } from '../oci/manifest.js';
 import type { Repository } from '../oci/reference.js';
-import type { Source } from '../status/activity.js';
+import type { Source } from '../status/format.js';
 import type { Content } from '../store/store.js';
 import type { UpstreamRepository } from '../upstream/upstream-repository.js';
 

@@ -1,6 +1,6 @@
 import { type Digest, isDigest } from '../oci/digest.js';
 import { badGateway, blobUnknown, manifestUnknown, RegistryError } from '../oci/errors.js';
-import type { Source } from '../status/activity.js';
+import type { Source } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { TagRow } from '../store/catalog.js';
 import type { ImageStore } from '../store/image-store.js';

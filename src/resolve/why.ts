@@ -4,7 +4,7 @@ import type { DaemonAnswer } from '../daemon/daemon.js';
 import type { Deliveries } from '../daemon/deliveries.js';
 import { type Digest, isDigest } from '../oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost } from '../oci/reference.js';
-import type { Source } from '../status/activity.js';
+import type { Source } from '../status/format.js';
 import type { ImageStore } from '../store/image-store.js';
 import type { Keychain } from '../upstream/keychain.js';
 import { UpstreamUnavailable } from '../upstream/transport.js';

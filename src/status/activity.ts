@@ -1,16 +1,6 @@
 import type { Digest } from '../oci/digest.js';
+import type { Source } from './format.js';
 import type { LogEntry } from './log.js';
-
-/** Where content came from, as the X-Autoregistry-Source header says it. */
-export type Source = 'local' | 'pushed' | 'cache' | 'upstream' | 'offline';
-
-export const SOURCE_LABELS: Record<Source, string> = {
-  local: 'local build',
-  pushed: 'pushed by hand',
-  cache: 'cache',
-  upstream: 'upstream',
-  offline: 'offline copy',
-};
 
 export interface PullRecord {
   time: string;

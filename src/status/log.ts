@@ -1,6 +1,6 @@
 import { type Logger, pino } from 'pino';
 import type { Settings } from '../config/settings.js';
-import { paint, printable } from './format.js';
+import { paint, printable } from './terminal.js';
 
 export type Log = Logger;
 

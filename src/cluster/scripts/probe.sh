@@ -1,0 +1,12 @@
+#!/bin/sh
+# probe.sh URL: prints the headers of the answer. kind's nodes have curl, and k3s's have BusyBox.
+unset http_proxy https_proxy HTTP_PROXY HTTPS_PROXY
+if command -v curl >/dev/null; then
+  curl -ksS -m 3 -o /dev/null -D - "$1"
+  exit 0
+fi
+# Some builds of BusyBox crash on wget's own -T.
+wget -S -O /dev/null "$1" 2>&1 &
+asking=$!
+(sleep 3 && kill $asking) >/dev/null 2>&1 &
+wait $asking || true

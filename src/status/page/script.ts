@@ -1,0 +1,130 @@
+// Runs in the browser. Everything from the server goes in as text, never as markup.
+import { formatBytes, formatDuration, SOURCE_LABELS } from '../format.js';
+import type { Snapshot } from '../snapshot.js';
+
+type Tags = HTMLElementTagNameMap;
+
+const byId = (id: string): HTMLElement => document.getElementById(id)!;
+const clock = (time: string): string => new Date(time).toLocaleTimeString();
+const shown = new Map<string, string>();
+
+function make<Tag extends keyof Tags>(
+  tag: Tag,
+  properties: Partial<Tags[Tag]>,
+  ...children: (Node | string)[]
+): Tags[Tag] {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+const cell = (className: string, content: Node | string): Node => make('td', { className }, content);
+
+/** Redrawing what has not changed would lose the focus and the selection. */
+function changed(id: string, value: unknown): boolean {
+  const [before, now] = [shown.get(id), JSON.stringify(value)];
+  shown.set(id, now);
+  return before !== now;
+}
+
+function fill<Item>(id: string, items: Item[], cells: (item: Item) => Node[]): void {
+  if (!changed(id, items)) return;
+  const section = byId(id);
+  section.querySelector('table')!.hidden = items.length === 0;
+  const empty = section.querySelector<HTMLElement>('.empty');
+  // A section that has no words for being empty is left out then.
+  if (empty) empty.hidden = items.length > 0;
+  else section.hidden = items.length === 0;
+  section.querySelector('tbody')!.replaceChildren(...items.map((item) => make('tr', {}, ...cells(item))));
+}
+
+function bar({ name, bytes, total }: Snapshot['tasks'][number]): Node {
+  const amount = total && bytes ? { max: total, value: Math.min(bytes, total) } : {};
+  return make('progress', { ariaLabel: name, ...amount });
+}
+
+async function copy(code: HTMLElement): Promise<boolean> {
+  try {
+    await navigator.clipboard.writeText(code.textContent ?? '');
+    return true;
+  } catch {
+    // The clipboard API is missing on plain HTTP, except on localhost.
+    getSelection()?.selectAllChildren(code);
+    return document.execCommand('copy');
+  }
+}
+
+function copyable({ title, command }: Snapshot['setUp'][number]): Node[] {
+  const code = make('code', {}, command);
+  const button = make('button', { type: 'button', ariaLabel: `Copy: ${title}` }, 'Copy');
+  const confirm = (copied: boolean): void => {
+    byId('notice').textContent = button.textContent = copied ? 'Copied' : 'Selected';
+    setTimeout(() => ((button.textContent = 'Copy'), (byId('notice').textContent = '')), 2000);
+  };
+  button.addEventListener('click', () => void copy(code).then(confirm));
+  return [make('h3', {}, title), make('div', { className: 'command' }, make('pre', {}, code), button)];
+}
+
+function setDaemon(text: string, className: string): void {
+  if (changed('daemon', text)) Object.assign(byId('daemon'), { textContent: text, className });
+}
+
+function describeStore({ size, maxSize }: Snapshot['store']): string {
+  if (!maxSize) return 'in a registry';
+  return size === undefined ? 'counting' : `${formatBytes(size)} of ${formatBytes(maxSize)}`;
+}
+
+function draw(status: Snapshot): void {
+  setDaemon(status.daemon.text, status.daemon.connected ? 'connected' : 'warn');
+  const figures = {
+    version: status.version,
+    registries: status.registries.join(', '),
+    pullCount: status.pullCount,
+    buildCount: status.builds.length,
+    size: describeStore(status.store),
+    saved: formatBytes(status.bytesSaved),
+  };
+  for (const [id, value] of Object.entries(figures))
+    if (changed(id, value)) byId(id).textContent = String(value);
+  fill('tasks', status.tasks, (task) => [
+    cell('soft', task.kind),
+    cell('wide name', task.name),
+    cell('', bar(task)),
+    cell(
+      'optional',
+      formatBytes(task.bytes) + (task.total ? ` of ${formatBytes(Math.max(task.total, task.bytes))}` : ''),
+    ),
+  ]);
+  fill('pulls', status.pulls.slice(0, 10), (pull) => [
+    cell('soft optional', clock(pull.time)),
+    cell('wide name', pull.image),
+    cell(pull.source, SOURCE_LABELS[pull.source]),
+    cell('', formatDuration(pull.ms)),
+    cell('soft optional', pull.user ?? pull.client),
+  ]);
+  fill('builds', status.builds.slice(0, 20), (build) => [
+    cell('wide name', build.image),
+    cell('soft name optional', build.digest.slice(7, 19)),
+    cell('', formatBytes(build.size)),
+    cell('soft optional', new Date(build.updated).toLocaleString()),
+  ]);
+  fill('problems', status.problems.slice(0, 10), (problem) => [
+    cell('soft optional', clock(problem.time)),
+    cell(problem.level, problem.level),
+    cell('wide', problem.msg),
+  ]);
+  if (changed('commands', status.setUp)) byId('commands').replaceChildren(...status.setUp.flatMap(copyable));
+}
+
+async function refresh(): Promise<void> {
+  try {
+    const response = await fetch(`${location.origin}/api/status`);
+    if (!response.ok) throw new Error(response.statusText);
+    draw((await response.json()) as Snapshot);
+  } catch {
+    setDaemon('autoregistry does not answer; retrying', 'error');
+  }
+  setTimeout(() => void refresh(), document.hidden ? 5000 : 700);
+}
+
+void refresh();
