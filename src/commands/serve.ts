@@ -3,7 +3,7 @@ import { setUpCommands } from '../cluster/set-up.js';
 import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
 import { isLoopback } from '../proxy/addresses.js';
-import type { ProxyDescription } from '../proxy/control-socket.js';
+import type { ProxyDescription } from '../proxy/description.js';
 import type { Log } from '../status/log.js';
 import { paint } from '../status/terminal.js';
 import { beginCaKey } from '../tls/ca-files.js';
@@ -76,13 +76,6 @@ export async function serve(settings: Settings): Promise<void> {
   );
   greet((await proxy.operations.about())!, settings, log);
   warnOfOpenAccess(settings, log);
-  void proxy.forbiddenHosts().then((hosts) => {
-    if (hosts.length > 0)
-      log.warn(
-        `the CA's name constraints rule out ${hosts.join(', ')}; make a new one with: autoregistry ca rotate`,
-      );
-  });
-
   await stopRequested;
   log.info(
     `shutting down; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`,

@@ -1,6 +1,7 @@
-import { describeSettings, openOffline } from '../app.js';
+import { openOffline } from '../app.js';
 import type { Settings } from '../config/settings.js';
-import { type Operations, type ProxyDescription, remoteOperations } from '../proxy/control-socket.js';
+import { type Operations, remoteOperations } from '../proxy/control-socket.js';
+import { describeSettings, type ProxyDescription } from '../proxy/description.js';
 import { findHolder } from '../store/folder-lock.js';
 
 export async function runningProxy({ dataDir }: Settings): Promise<Operations | undefined> {

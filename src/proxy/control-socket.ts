@@ -2,22 +2,10 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, request, type Server } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { messageOf } from '../async/failure.js';
-import type { ProxyFacts } from '../cluster/set-up.js';
-import type { ListenAddress } from '../config/values.js';
 import { jsonReply, writeReply } from '../registry/reply.js';
 import type { Explanation } from '../resolve/why.js';
 import type { PruneReport, PruneRequest, StoredImage } from '../store/housekeeping.js';
-
-/** What the running proxy was started with, which may differ from what a command would read. */
-export interface ProxyDescription extends ProxyFacts {
-  listen: ListenAddress[];
-  registries: string[];
-  /** The host names that a new CA must be limited to. */
-  constrainTo?: string[];
-  requiresLogin: boolean;
-  dockerHost?: string;
-  distrustfulClients: string[];
-}
+import type { ProxyDescription } from './description.js';
 
 export interface Operations {
   /** Nothing, unless a proxy is serving. */

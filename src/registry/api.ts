@@ -12,6 +12,7 @@ import type { RepositoryView } from '../resolve/answer.js';
 import type { Origin } from '../store/catalog.js';
 import { UpstreamRefusal, UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { Upstream } from '../upstream/upstream.js';
+import type { Upstreams } from '../upstream/upstreams.js';
 import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './client-auth.js';
 import type { DaemonPushEndpoint } from './daemon-push-endpoint.js';
@@ -26,7 +27,7 @@ import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route }
 import type { UpstreamRelay } from './upstream-relay.js';
 
 interface Parts {
-  upstreamOf(registry: string): Upstream | undefined;
+  upstreams: Upstreams;
   daemon: Daemon;
   expectedPushes: ExpectedPushes;
   auth: ClientAuth;
@@ -78,7 +79,7 @@ export class RegistryApi {
   private async route(request: RegistryRequest, route: Route): Promise<Reply> {
     const { auth, expectedPushes, daemonPushes, listings, relay } = this.parts;
     const { registry, via } = request;
-    const upstream = registry && this.parts.upstreamOf(registry.name);
+    const upstream = registry && this.parts.upstreams.of(registry);
 
     if (via === 'port') {
       if (request.headers.origin && !isRead(request)) throw denied('web pages may not write here');
@@ -142,7 +143,7 @@ export class RegistryApi {
       if (isRead(request)) throw manifestUnknown(subjectOf(registry, route));
       requireTag(reference);
     }
-    const upstream = this.parts.upstreamOf(registry.name);
+    const upstream = this.parts.upstreams.of(registry);
     const remote = upstream && new UpstreamRepository(upstream, repository, caller.identity);
     const view = { registry, repository, remote, fromDaemon: await this.isFromDaemon(request) };
     const writing = !isRead(request) || route.kind === 'upload';

@@ -1,15 +1,15 @@
 import { messageOf } from '../async/failure.js';
-import type { Registries } from '../config/registries.js';
+import type { Settings } from '../config/settings.js';
 import type { DaemonAnswer } from '../daemon/daemon.js';
 import type { Deliveries } from '../daemon/deliveries.js';
 import { type Digest, isDigest } from '../oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost } from '../oci/reference.js';
 import type { Source } from '../status/format.js';
 import type { ImageStore } from '../store/image-store.js';
-import type { Keychain } from '../upstream/keychain.js';
 import { UpstreamUnavailable } from '../upstream/transport.js';
 import { UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { Upstream } from '../upstream/upstream.js';
+import type { Upstreams } from '../upstream/upstreams.js';
 import type { RepositoryView } from './answer.js';
 import type { LocalBuilds } from './local-builds.js';
 import type { ManifestCache } from './manifest-cache.js';
@@ -30,9 +30,8 @@ export interface Explanation {
 }
 
 interface Parts {
-  registries: Registries;
-  upstreamOf(registry: string): Upstream | undefined;
-  keychain: Keychain;
+  settings: Settings;
+  upstreams: Upstreams;
   store: ImageStore;
   local: LocalBuilds;
   deliveries: Deliveries;
@@ -56,7 +55,7 @@ export class Explainer {
           `containerd never sends ${repository.registry} through HTTPS_PROXY; nodes need a mirror for it: autoregistry attach CLUSTER`,
         ]
       : [];
-    const registry = this.parts.registries.find(repository.registry);
+    const registry = this.parts.settings.registries.find(repository.registry);
     if (!registry) {
       const rule = `${repository.registry} is not intercepted, so its traffic is tunnelled and local builds are not served`;
       return {
@@ -67,7 +66,7 @@ export class Explainer {
         notes: [`add it: autoregistry serve --registry ${repository.registry}`, ...notes],
       };
     }
-    const upstream = this.parts.upstreamOf(registry.name);
+    const upstream = this.parts.upstreams.of(registry);
     const view = {
       registry,
       repository,
@@ -100,7 +99,7 @@ export class Explainer {
   private credentialsOf({ registry, home }: Upstream): string {
     try {
       const places = [registry.name, home.url.host].map((host) =>
-        this.parts.keychain.locate(registry.credentials, host),
+        this.parts.upstreams.keychain.locate(registry.credentials, host),
       );
       const place =
         places.find((candidate) => candidate.helper !== undefined || candidate.credentials) ?? places[0]!;
