@@ -4,8 +4,8 @@ import { attempt, folder, run, start, waitFor } from './processes.js';
 
 const POLICY = JSON.stringify({ default: [{ type: 'insecureAcceptAnything' }] });
 
-/** skopeo, podman and crane, each with a home of its own, set to use a proxy. */
-export function tools(proxy) {
+/** Registry tools with a home of their own, set to use a proxy. Podman is 4.3 in the old set and 5 in the new. */
+export function tools(proxy, { set = 'old', env: more } = {}) {
   const home = folder({
     '.config/containers/policy.json': POLICY,
     'auth.json': '{}',
@@ -17,9 +17,10 @@ export function tools(proxy) {
     REGISTRY_AUTH_FILE: join(home, 'auth.json'),
     CONTAINERS_CONF: join(home, 'containers.conf'),
     ...(proxy && { HTTPS_PROXY: proxy.url, SSL_CERT_FILE: proxy.caFile }),
+...(set === 'new' && { CONTAINERS_HELPER_BINARY_DIR: folder({ netavark: '#!/bin/false\n' }) }),
+...more,
   };
-  const podman = [
-    'podman',
+  const podman = [ set === 'new' ? join(engines, 'podman5/usr/bin/podman') : 'podman',
     '--root',
     join(home, 'root'),
     '--runroot',
@@ -36,6 +37,8 @@ export function tools(proxy) {
   return {
     skopeo: tool('skopeo'),
     crane: tool('crane'),
+oras: tool('oras'),
+cosign: tool('cosign'),
     podman: tool(...podman),
     /** Podman's Docker-compatible service. Returns its address. */
     async startPodmanService(t) {
