@@ -1,15 +1,17 @@
 import { Cleanup } from './async/cleanup.js';
 import type { Settings } from './config/settings.js';
 import { startServer } from './proxy/assemble.js';
-import { controlServer, type Operations } from './proxy/control-socket.js';
+import { controlServer } from './proxy/control-socket.js';
 import { constraintsFor, warnOfForbiddenHosts } from './proxy/description.js';
 import { watchNodes } from './proxy/node-upkeep.js';
-import { storeOperations } from './proxy/operations.js';
+import { type Operations, storeOperations } from './proxy/operations.js';
 import { assembleSources } from './resolve/assemble.js';
 import { Activity } from './status/activity.js';
 import type { Context } from './status/context.js';
 import { createLog, type Log, silentLog } from './status/log.js';
+import { Notices } from './status/notices.js';
 import { lockFolder } from './store/folder-lock.js';
+import { keepHouse } from './store/housekeeping.js';
 import { Authority } from './tls/authority.js';
 import { openCa } from './tls/ca-files.js';
 
@@ -22,7 +24,7 @@ export interface Session {
 
 /** Takes the data folder and builds on it. Whatever fails, what was opened is closed again. */
 async function openSession(
-  given: Omit<Context, 'cleanup'>,
+  given: Omit<Context, 'cleanup' | 'notices'>,
   build: (context: Context) => Promise<Operations>,
 ): Promise<Session> {
   const cleanup = new Cleanup();
@@ -31,7 +33,7 @@ async function openSession(
   await lockFolder(given.settings.dataDir, control);
   cleanup.add(() => control.close().closeAllConnections());
   try {
-    const operations = await build({ ...given, cleanup });
+    const operations = await build({ ...given, cleanup, notices: new Notices(given.log) });
     built!(operations);
     return { operations, log: given.log, close: (deadline) => cleanup.run(deadline) };
   } catch (error) {
@@ -44,7 +46,7 @@ async function openSession(
 export function openOffline(settings: Settings): Promise<Session> {
   for (const { port } of settings.listen) settings.registries.addOwnPort(port);
   return openSession({ settings, activity: new Activity(), log: silentLog() }, async (context) =>
-    storeOperations(await assembleSources(context, () => Buffer.alloc(0))),
+    storeOperations(context, await assembleSources(context, () => Buffer.alloc(0))),
   );
 }
 
@@ -56,11 +58,13 @@ export function startProxy(settings: Settings): Promise<Session> {
     const sources = await assembleSources(context, () => authority.secret);
     context.cleanup.add(() => sources.watcher.stop());
     const server = await startServer(context, sources, authority);
+    keepHouse(context, sources);
     watchNodes(context, sources, server.listeners);
     void sources.watcher.run();
-    setImmediate(() => void warnOfForbiddenHosts(context, authority));
+    setImmediate(() => warnOfForbiddenHosts(context, authority));
     return {
-      ...storeOperations(sources),
+      ...storeOperations(context, sources),
+      reloadSettings: () => server.reloader.reload(),
       about: () => Promise.resolve(server.describe()),
       reloadCa: () => {
         authority.reload();

@@ -7,7 +7,8 @@ import type { Flags } from './config/overrides.js';
 import type { Settings } from './config/settings.js';
 import { VERSION } from './config/version.js';
 
-type Options = Flags & Reporting & { print?: boolean; dryRun?: boolean; all?: boolean };
+type Options = Flags &
+  Reporting & { print?: boolean; dryRun?: boolean; all?: boolean; verify?: boolean; platform?: string };
 type Action = (settings: Settings, options: Options, ...args: string[]) => Promise<void>;
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
@@ -94,8 +95,36 @@ reporting(
   program,
   'doctor',
   'check every link from daemon to node, and name the fix',
-  ['doctor'],
+  ['doctor', 'doctor --verify'],
   async (settings, options) => (await import('./commands/doctor.js')).doctor(settings, options),
+).option('--verify', 'also check every stored blob against its digest');
+for (const [change, description] of [
+  ['add', 'intercept more registries, at once'],
+  ['remove', 'stop intercepting registries'],
+] as const) {
+  reporting(
+    program,
+    `${change} <hosts...>`,
+    description,
+    [`${change} registry.corp.example "*.azurecr.io"`],
+    async (settings, options, ...hosts) =>
+      (await import('./commands/registries.js')).changeRegistries(settings, change, hosts, options),
+  );
+}
+reporting(
+  program,
+  'pull <images...>',
+  'fill the cache ahead of going offline',
+  ['pull postgres:17 redis'],
+  async (settings, options, ...names) => (await import('./commands/store.js')).pull(settings, names, options),
+).option('--platform <os/arch>', "or all (default: the daemon's)");
+reporting(
+  program,
+  'rm <images...>',
+  'drop images from the store',
+  ['rm postgres:16'],
+  async (settings, options, ...names) =>
+    (await import('./commands/store.js')).removeImages(settings, names, options),
 );
 reporting(
   program,

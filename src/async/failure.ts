@@ -8,3 +8,10 @@ export function codeOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
 }
+
+/** The process lacks descriptors or memory just now, which says nothing about what was asked for. */
+export function isShortage(error: unknown): boolean {
+  return ['EMFILE', 'ENFILE', 'ENOMEM'].includes(
+    codeOf(error) ?? codeOf((error as Error | undefined)?.cause) ?? '',
+  );
+}

@@ -2,14 +2,15 @@ import { once } from 'node:events';
 import { constants, existsSync } from 'node:fs';
 import { access, statfs } from 'node:fs/promises';
 import { createServer } from 'node:net';
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import { codeOf, messageOf } from '../async/failure.js';
 import { type Check, checkNode } from '../cluster/node-checks.js';
 import { findNodes } from '../cluster/node.js';
 import { quote } from '../cluster/shell.js';
+import { ownAddresses } from '../config/addresses.js';
+import type { Registry } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
 import { daemonFor } from '../daemon/assemble.js';
-import { ownAddresses } from '../daemon/bridges.js';
 import type { Engine } from '../daemon/engine.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { ProxyDescription } from '../proxy/description.js';
@@ -22,7 +23,7 @@ import { type Ca, readCa } from '../tls/ca-files.js';
 import { askHelper } from '../upstream/credential-helper.js';
 import { keychainFor } from '../upstream/upstreams.js';
 import { report, type Reporting } from './output.js';
-import { describeProxy } from './session.js';
+import { describeProxy, withOperations } from './session.js';
 
 const DAY = 24 * 60 * 60 * 1000;
 const LOW_DISK = 1_000_000_000;
@@ -87,7 +88,9 @@ async function checkCa({ caPath, registries }: ProxyDescription): Promise<[Check
   try {
     const ca = readCa(dirname(caPath));
     const days = Math.floor((Date.parse(ca.certificate.validTo) - Date.now()) / DAY);
-    const forbidden = await new Authority(ca).forbidden(registries.map(hostnameOf));
+    const forbidden = new Authority(ca).forbidden(
+      registries.map((name) => hostnameOf(name.replaceAll('*', 'a'))),
+    );
     if (forbidden.length > 0)
       return [
         { name, status: 'fail', detail: `its name constraints rule out ${forbidden.join(', ')}`, fix },
@@ -120,21 +123,52 @@ async function checkDisk({ dataDir }: Settings): Promise<Check> {
   }
 }
 
+async function checkStore(settings: Settings, verify = false): Promise<Check[]> {
+  const name = 'store';
+  if (!settings.store.registry && !existsSync(join(settings.dataDir, 'format.json'))) return [];
+  try {
+    const { overBudget, verified } = await withOperations(settings, (operations) =>
+      operations.checkStore(verify),
+    );
+    const [detail = '', fix] = overBudget?.split('; ') ?? [];
+    const checks: Check[] = overBudget ? [{ name, status: 'warn', detail, fix }] : [];
+    if (!verified) return checks;
+    const { checked, damaged } = verified;
+    return [
+      ...checks,
+      damaged.length === 0
+        ? { name, status: 'ok', detail: `all ${checked} blobs match their digests` }
+        : {
+            name,
+            status: 'fail',
+            detail: `${damaged.length} of ${checked} blobs were damaged, and are dropped: ${damaged.join(', ')}`,
+            fix: 'cached images and builds come back with their next pull; push again what was pushed by hand',
+          },
+    ];
+  } catch (error) {
+    const fix = 'until it works again, pulls pass through and local builds fail';
+    return [{ name, status: 'fail', detail: messageOf(error), fix }];
+  }
+}
+
 async function checkCredentials({ registries }: Settings): Promise<Check[]> {
   const keychain = keychainFor(silentLog());
   const loggedIn: string[] = [];
   const problems = new Map<string, Check>();
-  const checkOne = async ({
-    name,
-    credentials,
-    upstreams,
-  }: ReturnType<Settings['registries']['all']>[number]): Promise<void> => {
+  const checkOne = async ({ name, credentials, upstreams }: Registry): Promise<void> => {
+    const rethrow = (error: unknown): never => {
+      throw error;
+    };
     try {
-      const place = upstreams.length > 0 ? keychain.locate(credentials, name) : undefined;
-      if (
-        place?.helper === undefined ? place?.credentials : await askHelper(place.helper, place.server, 10_000)
-      )
-        loggedIn.push(name);
+      for (const place of upstreams.length > 0
+        ? keychain.places(credentials, name, undefined, rethrow)
+        : []) {
+        const login =
+          place.helper === undefined
+            ? place.credentials
+            : await askHelper(place.helper, place.server, 30_000);
+        if (login) return void loggedIn.push(name);
+      }
     } catch (error) {
       const fix =
         typeof credentials === 'string'
@@ -177,7 +211,7 @@ function asText({ name, status, detail, fix }: Check): string {
   return `${label}  ${printable(`${name}: ${detail}`)}${fix ? `\n      fix: ${printable(fix)}` : ''}`;
 }
 
-export async function doctor(settings: Settings, options: Reporting): Promise<void> {
+export async function doctor(settings: Settings, options: Reporting & { verify?: boolean }): Promise<void> {
   const proxy = await describeProxy(settings);
   const [[daemon, engine], port, [caCheck, ca], disk, credentials] = await Promise.all([
     checkDaemon(proxy),
@@ -191,6 +225,7 @@ export async function doctor(settings: Settings, options: Reporting): Promise<vo
     port,
     caCheck,
     disk,
+    ...(await checkStore(settings, options.verify)),
     ...credentials,
     ...(engine ? await checkNodes(engine, proxy, settings, ca) : []),
   ];

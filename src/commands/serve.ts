@@ -2,8 +2,7 @@ import { messageOf } from '../async/failure.js';
 import { setUpCommands } from '../cluster/set-up.js';
 import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
-import { isLoopback } from '../proxy/addresses.js';
-import type { ProxyDescription } from '../proxy/description.js';
+import { type ProxyDescription, warnOfOpenAccess } from '../proxy/description.js';
 import type { Log } from '../status/log.js';
 import { paint } from '../status/terminal.js';
 import { beginCaKey } from '../tls/ca-files.js';
@@ -41,19 +40,6 @@ function greet(about: ProxyDescription, settings: Settings, log: Log): void {
   process.stdout.write(`\n${facts.join('\n')}\n\n${commands.join('\n')}\n\n`);
 }
 
-function warnOfOpenAccess({ access, tls }: Settings, log: Log): void {
-  const beyondDefault = access.clients.filter(
-    ([address, bits]) => !isLoopback(address.toString()) || bits < 8,
-  );
-  if (beyondDefault.length === 0) return;
-  const networks = beyondDefault.map(([address, bits]) => `${address.toString()}/${bits}`).join(', ');
-  if (!access.users) {
-    log.warn(
-      `WARNING: OPEN WITHOUT A LOGIN to ${networks}. Anyone there can pull your local builds, pull with your registry credentials and tunnel through this machine. Set access.users.`,
-    );
-  } else if (!tls) log.warn(`logins from ${networks} cross the network in clear; set tls: true`);
-}
-
 export async function serve(settings: Settings): Promise<void> {
   const deadline = new AbortController();
   const stopRequested = new Promise<void>((resolve) => {
@@ -71,11 +57,10 @@ export async function serve(settings: Settings): Promise<void> {
   const proxy = await (await import('../app.js')).startProxy(settings);
   const { log } = proxy;
   // One request's fault must not end everybody's tunnels.
-  process.on('unhandledRejection', (error) =>
-    log.error({ err: error }, `internal error: ${messageOf(error)}`),
-  );
+  for (const fault of ['unhandledRejection', 'uncaughtException'] as const)
+    process.on(fault, (error: unknown) => log.error({ err: error }, `internal error: ${messageOf(error)}`));
   greet((await proxy.operations.about())!, settings, log);
-  warnOfOpenAccess(settings, log);
+  warnOfOpenAccess({ settings, log });
   await stopRequested;
   log.info(
     `shutting down; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`,

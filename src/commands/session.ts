@@ -1,7 +1,8 @@
 import { openOffline } from '../app.js';
 import type { Settings } from '../config/settings.js';
-import { type Operations, remoteOperations } from '../proxy/control-socket.js';
+import { remoteOperations } from '../proxy/control-socket.js';
 import { describeSettings, type ProxyDescription } from '../proxy/description.js';
+import type { Operations } from '../proxy/operations.js';
 import { findHolder } from '../store/folder-lock.js';
 
 export async function runningProxy({ dataDir }: Settings): Promise<Operations | undefined> {

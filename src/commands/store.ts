@@ -1,7 +1,10 @@
+import { messageOf } from '../async/failure.js';
 import type { Settings } from '../config/settings.js';
 import { shortDigest } from '../oci/digest.js';
+import { type Operations, requireImageName } from '../proxy/operations.js';
 import { formatBytes, SOURCE_LABELS } from '../status/format.js';
-import { report, type Reporting, table } from './output.js';
+import { printable } from '../status/terminal.js';
+import { print, report, type Reporting, table, warn } from './output.js';
 import { withOperations } from './session.js';
 
 const ORIGINS = { ...SOURCE_LABELS, private: "cache, with a client's login" };
@@ -33,5 +36,57 @@ export async function prune(
     result,
     () =>
       `${result.dryRun ? 'Would remove' : 'Removed'} ${result.blobs} blobs, ${formatBytes(result.bytes)}.`,
+  );
+}
+
+/** One image's failure doesn't keep the others from being done. */
+async function forEachImage<T>(
+  settings: Settings,
+  names: string[],
+  options: Reporting,
+  work: (operations: Operations, name: string) => Promise<T>,
+  asText: (result: T) => string,
+): Promise<void> {
+  names.forEach(requireImageName);
+  const results: T[] = [];
+  await withOperations(settings, async (operations) => {
+    for (const name of names) {
+      try {
+        results.push(await work(operations, name));
+        if (!options.json) print(printable(asText(results.at(-1)!)));
+      } catch (error) {
+        warn(`${name}: ${messageOf(error)}`);
+        process.exitCode = 1;
+      }
+    }
+  });
+  if (options.json) report(options, results, () => '');
+}
+
+export function pull(
+  settings: Settings,
+  names: string[],
+  options: Reporting & { platform?: string },
+): Promise<void> {
+  return forEachImage(
+    settings,
+    names,
+    options,
+    (operations, image) => operations.pull({ image, platform: options.platform }),
+    ({ image, digest, size, source }) =>
+      `${image} is in the store (${shortDigest(digest)}, ${formatBytes(size)}, from ${SOURCE_LABELS[source]})`,
+  );
+}
+
+export function removeImages(settings: Settings, names: string[], options: Reporting): Promise<void> {
+  return forEachImage(
+    settings,
+    names,
+    options,
+    async (operations, image) => {
+      const { blobs, bytes } = await operations.remove(image);
+      return { image, blobs, bytes };
+    },
+    ({ image, bytes }) => `Removed ${image}, which freed ${formatBytes(bytes)}.`,
   );
 }

@@ -1,6 +1,5 @@
-import { UsageError } from '../config/errors.js';
 import type { Settings } from '../config/settings.js';
-import { parseImageName } from '../oci/reference.js';
+import { requireImageName } from '../proxy/operations.js';
 import type { Explanation } from '../resolve/why.js';
 import { SOURCE_LABELS } from '../status/format.js';
 import { report, type Reporting, table } from './output.js';
@@ -32,8 +31,7 @@ function asText({ image, source, rule, daemon, stored, upstream, credentials, no
 }
 
 export async function why(settings: Settings, image: string, options: Reporting): Promise<void> {
-  if (!parseImageName(image))
-    throw new UsageError(`"${image}" is not an image name like myapp:dev or ghcr.io/acme/app:1.2`);
+  requireImageName(image);
   const explanation = await withOperations(settings, async (operations) => {
     const found = await operations.why(image);
     if (!(await operations.about()))

@@ -1,47 +1,83 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { z } from 'zod';
 import { parseJson } from '../oci/manifest.js';
 import { readText, versionOf } from './text-file.js';
 
-const optionalText = z.string().nullish();
-const auth = z.object({
-  auth: optionalText,
-  username: optionalText,
-  password: optionalText,
-  identitytoken: optionalText,
-});
-const schema = z.object({
-  auths: z.record(z.string(), auth).nullish(),
-  credHelpers: z.record(z.string(), z.string()).nullish(),
-  credsStore: optionalText,
-  currentContext: optionalText,
-});
-
-export type DockerConfig = z.infer<typeof schema>;
-
-export function parseDockerConfig(text: string, source: string): DockerConfig {
-  const { data } = schema.safeParse(text.trim() ? parseJson(text) : {});
-  // The parser's own message would quote the text, which holds passwords.
-  if (!data) throw new Error(`${source} is not valid Docker configuration; fix its JSON`);
-  return data;
+export interface AuthEntry {
+  auth?: string;
+  username?: string;
+  password?: string;
+  identitytoken?: string;
+  registrytoken?: string;
 }
 
-/** The docker CLI's config.json as it is now. */
+/** Docker's config.json, or Podman's auth.json. */
+export interface DockerConfig {
+  auths: Map<string, AuthEntry>;
+  credHelpers: Map<string, string>;
+  credsStore?: string;
+  currentContext?: string;
+}
+
+// These files are read by Go's JSON decoder. It takes a field in any letter case, lets a later one win,
+// skips null and what has another type, and stops at the end of the first value.
+
+const entriesOf = (value: unknown): [string, unknown][] =>
+  typeof value === 'object' ? Object.entries(value ?? {}) : [];
+
+function valuesOf(object: unknown, field: string): unknown[] {
+  return entriesOf(object).flatMap(([key, value]) =>
+    key.toLowerCase() === field.toLowerCase() ? [value] : [],
+  );
+}
+
+function textOf(object: unknown, field: string): string | undefined {
+  return valuesOf(object, field).findLast((value) => typeof value === 'string');
+}
+
+function firstValueIn(text: string): string {
+  let depth = 0;
+  for (const { 0: token, index } of text.matchAll(/"(?:[^"\\]|\\.)*"|[{}]/g)) {
+    if (token === '{') depth++;
+    if (token === '}' && --depth === 0) return text.slice(0, index + 1);
+  }
+  return text;
+}
+
+export function parseDockerConfig(text: string, source: string): DockerConfig {
+  const json = text.trim() ? parseJson(firstValueIn(text)) : {};
+  // The parser's own message would quote the text, which holds passwords.
+  if (typeof json !== 'object') throw new Error(`${source} is not valid Docker configuration; fix its JSON`);
+  const fields = ['auth', 'username', 'password', 'identitytoken', 'registrytoken'];
+  const authOf = (entry: unknown): AuthEntry =>
+    Object.fromEntries(fields.map((field) => [field, textOf(entry, field)]));
+  const merged = (field: string): [string, unknown][] => valuesOf(json, field).flatMap(entriesOf);
+  return {
+    auths: new Map(merged('auths').map(([key, entry]) => [key, authOf(entry)])),
+    credHelpers: new Map(
+      merged('credHelpers').map(([key, name]) => [key, typeof name === 'string' ? name : '']),
+    ),
+    credsStore: textOf(json, 'credsStore'),
+    currentContext: textOf(json, 'currentContext'),
+  };
+}
+
+/** Such a file as it is now. */
 export class DockerConfigFile {
   readonly folder: string;
-  private last?: { version: string; config: DockerConfig };
+  readonly path: string;
+  private last?: { version?: string; config: DockerConfig };
 
-  constructor(env: NodeJS.ProcessEnv) {
+  constructor(env: NodeJS.ProcessEnv, path?: string) {
     this.folder = env.DOCKER_CONFIG || join(homedir(), '.docker');
+    this.path = path ?? join(this.folder, 'config.json');
   }
 
   read(): DockerConfig {
-    const path = join(this.folder, 'config.json');
-    const version = versionOf(path);
-    if (!version) return {};
-    if (this.last?.version !== version) {
-      this.last = { version, config: parseDockerConfig(readText(path, 'the Docker configuration'), path) };
+    const version = versionOf(this.path);
+    if (!this.last || this.last.version !== version) {
+      const text = version ? readText(this.path, 'the Docker configuration') : '';
+      this.last = { version, config: parseDockerConfig(text, this.path) };
     }
     return this.last.config;
   }

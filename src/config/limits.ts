@@ -14,7 +14,11 @@ export const limits = {
   listBytes: 16 * MiB,
   connections: 4096,
   openUploads: 256,
-  redirects: 8,
+  listPages: 1000,
+  listedTags: 200_000,
+  /** Under one index, through all its levels. */
+  manifestsInImage: 10_000,
+  redirects: 10,
 
   handshake: 30 * SECOND,
   requestHeaders: 30 * SECOND,
@@ -34,12 +38,24 @@ export const limits = {
   silentHungDelivery: MINUTE,
   silentDelivery: 5 * MINUTE,
 
-  // Covers DNS and TLS too, which a poor link needs seconds for. Cached images don't wait for it.
-  upstreamConnect: 10 * SECOND,
-  upstreamAnswer: 10 * SECOND,
-  upstreamBlobAnswer: MINUTE,
-  upstreamStall: 30 * SECOND,
+  // As patient as containerd. Cached images wait for none of these.
+  upstreamConnect: 30 * SECOND,
+  upstreamAnswer: 5 * MINUTE,
+  upstreamBrief: 30 * SECOND,
+  upstreamStall: MINUTE,
+  smallBody: MINUTE,
+  errorBody: 2 * SECOND,
+  nextUpstream: 10 * SECOND,
+  silentConnection: SECOND,
+  addressAttempt: 2500,
+  // A helper may be asking the user. A public image, or a client with a login of its own, doesn't wait for that.
+  helper: 2 * MINUTE,
+  helperBeforeChallenge: 18 * SECOND,
+  helperGlance: SECOND,
   upstreamWriteAnswer: 10 * MINUTE,
   revalidate: 2 * SECOND,
   revalidateTroubled: 200,
+
+  storeAnswer: 2 * SECOND,
+  storeTransfer: 5 * SECOND,
 } as const;

@@ -16,32 +16,27 @@ export interface Override {
 
 export const splitList = (text: string): string[] => text.split(/[\s,]+/).filter(Boolean);
 const asText = (text: string): string => text;
-const asNumber = (text: string): unknown => (Number.isNaN(Number(text)) ? text : Number(text));
-
-function asBoolean(text: string): unknown {
-  if (/^(true|yes|on|1)$/i.test(text)) return true;
-  return /^(false|no|off|0)$/i.test(text) ? false : text;
-}
-
 const VARIABLES: Record<string, (text: string) => unknown> = {
   listen: splitList,
   dataDir: asText,
   certsDir: asText,
   'docker.host': asText,
   'docker.transfer': asText,
-  'docker.prewarm': asBoolean,
+  'docker.prewarm': asText,
+  'docker.followBuilds': asText,
   'store.maxSize': asText,
+  'store.keepReplaced': asText,
   'store.registry': asText,
-  'cluster.refreshNodes': asBoolean,
+  'cluster.refreshNodes': asText,
   'access.clients': splitList,
   'access.users': asText,
   'access.hostnames': splitList,
   upstreamProxy: asText,
-  tls: asBoolean,
-  'ca.nameConstraints': asBoolean,
+  tls: asText,
+  'ca.nameConstraints': asText,
   'log.format': asText,
   'log.level': asText,
-  drainSeconds: asNumber,
+  drainSeconds: asText,
 };
 
 /** Variables, then flags: a later entry beats an earlier one. */

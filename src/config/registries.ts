@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import picomatch from 'picomatch';
 import { DOCKER_HUB, isLocalhost, normalizeHost, type Repository } from '../oci/reference.js';
 import { type CredentialSource, type ParsedRegistry, registrySchema } from './schema.js';
@@ -14,12 +15,18 @@ export const DEFAULT_REGISTRIES = [
 
 export interface Registry {
   name: string;
+  /** Its key in the settings: the name, or a pattern. */
+  definedAs: string;
+  namesUpstream: boolean;
   /** Empty for `upstream: none`. */
   upstreams: URL[];
   /** Whether the daemon may supply a repository. */
   isLocal(repository: Repository): boolean;
   credentials: CredentialSource;
   caFile?: string;
+  certFile?: string;
+  keyFile?: string;
+  keepDeleted: boolean;
   pushTo: 'store' | 'upstream';
 }
 
@@ -36,7 +43,7 @@ export function conflictIn(name: string, settings: ParsedRegistry): string | und
   const { upstreams, pushTo } = defineRegistry(name, settings);
   if (settings.upstream?.includes('none') && settings.upstream.length > 1)
     return 'none cannot be one of a list';
-  if (upstreams.some((url) => !/^\/(v2\/?)?$/.test(url.pathname))) return 'an upstream URL takes no path';
+  if (settings.keyFile && !settings.certFile) return 'keyFile needs a certFile';
   if (pushTo === 'store') return undefined;
   if (upstreams.length !== 1) return 'pushTo: upstream needs exactly one upstream';
   if (!settings.local && !(isLocalhost(name) && upstreams.every((url) => isLocalhost(url.host)))) {
@@ -46,40 +53,103 @@ export function conflictIn(name: string, settings: ParsedRegistry): string | und
 }
 
 export function defineRegistry(name: string, settings: ParsedRegistry = registrySchema.parse({})): Registry {
-  const itself = name === DOCKER_HUB ? 'registry-1.docker.io' : name;
+  const itself = name === DOCKER_HUB ? 'registry-1.docker.io' : name.replaceAll('*', '1');
   const upstreams = settings.upstream ?? [new URL(`https://${itself}`)];
   const matches = matcher(settings.local ?? ['**']);
   return {
     ...settings,
     name,
+    definedAs: name,
+    namesUpstream: settings.upstream !== undefined,
     upstreams: upstreams.filter((upstream) => upstream !== 'none'),
     isLocal: ({ path }) => matches(path) || (name === DOCKER_HUB && matches(path.replace(/^library\//, ''))),
   };
 }
 
+const isPattern = ({ name }: Registry): boolean => name.includes('*');
+
+function hostsOf({ name }: Registry): RegExp {
+  const wildcards: Record<string, string> = { '**': '[^:]+', '*': '[^.:]+', '.': '\\.' };
+  return new RegExp(`^${name.replace(/\*\*?|\./g, (part) => wildcards[part]!)}$`);
+}
+
 /** The configured registries, found by any spelling of their host. */
 export class Registries {
-  private readonly byName: Map<string, Registry>;
+  private byName!: Map<string, Registry>;
+  /** The one with the most fixed letters first. */
+  private patterns!: [RegExp, Registry][];
+  private readonly matched = new LRUCache<string, Registry>({ max: 256 });
+  private readonly followed = new Map<string, Registry>();
+  private readonly ownPorts = new Set<number>();
 
   constructor(
     registries: Registry[],
-    private readonly includesOwnPorts: boolean,
+    private includesOwnPorts: boolean,
   ) {
-    this.byName = new Map(registries.map((registry) => [registry.name, registry]));
+    this.define(registries);
+  }
+
+  private define(registries: Registry[]): void {
+    const fixedIn = ({ name }: Registry): number => name.replaceAll('*', '').length;
+    this.byName = new Map(
+      registries.filter((registry) => !isPattern(registry)).map((registry) => [registry.name, registry]),
+    );
+    this.patterns = registries
+      .filter(isPattern)
+      .sort((a, b) => fixedIn(b) - fixedIn(a))
+      .map((registry) => [hostsOf(registry), registry]);
+    this.matched.clear();
   }
 
   find(host: string): Registry | undefined {
-    return this.byName.get(normalizeHost(host) ?? '');
+    const name = normalizeHost(host) ?? '';
+    return this.byName.get(name) ?? this.matched.get(name) ?? this.match(name) ?? this.followed.get(name);
   }
 
+  private match(name: string): Registry | undefined {
+    const [, pattern] = this.patterns.find(([hosts]) => hosts.test(name)) ?? [];
+    if (!pattern) return undefined;
+    const registry = {
+      ...pattern,
+      name,
+      upstreams: pattern.namesUpstream ? pattern.upstreams : defineRegistry(name).upstreams,
+    };
+    this.matched.set(name, registry);
+    return registry;
+  }
+
+  /** Those with a host of their own. */
   all(): Registry[] {
-    return [...this.byName.values()];
+    return [...new Map([...this.followed, ...this.byName]).values()];
+  }
+
+  /** Patterns too. */
+  defined(): Registry[] {
+    return [...this.all(), ...this.patterns.map(([, registry]) => registry)];
+  }
+
+  anyPublishes(): boolean {
+    return this.defined().some(({ pushTo }) => pushTo === 'upstream');
+  }
+
+  /** For `docker.followBuilds`. */
+  follow(name: string): Registry {
+    if (!this.followed.has(name)) this.followed.set(name, defineRegistry(name));
+    return this.followed.get(name)!;
   }
 
   /** The default list has `localhost:PORT` for each port, which is known only once it is bound. */
   addOwnPort(port: number): void {
     const name = normalizeHost(`localhost:${port}`);
+    this.ownPorts.add(port);
     if (!name || !this.includesOwnPorts || this.byName.has(name)) return;
     this.byName.set(name, defineRegistry(name, registrySchema.parse({ upstream: 'none' })));
+  }
+
+  replaceWith(next: Registries, keepFollowed: boolean): void {
+    this.define(next.defined());
+    this.includesOwnPorts = next.includesOwnPorts;
+    for (const port of this.ownPorts) this.addOwnPort(port);
+    if (!keepFollowed) this.followed.clear();
   }
 }

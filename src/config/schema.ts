@@ -1,5 +1,14 @@
 import { z } from 'zod';
-import { parseHttpUrl, parseListenAddress, parseNetwork, parseRegistryHost, parseSize } from './values.js';
+import {
+  parseBoolean,
+  parseDuration,
+  parseHttpUrl,
+  parseListenAddress,
+  parseNetwork,
+  parseRegistryHost,
+  parseRegistryName,
+  parseSize,
+} from './values.js';
 
 function parsed<T>(parse: (text: string) => T | undefined, expected: string): z.ZodType<T, string | number> {
   return z.union([z.string(), z.number()], `expected ${expected}`).transform((input, context) => {
@@ -23,7 +32,17 @@ function registryUrl(text: string): URL | undefined {
   return url && !url.username && !url.password && !url.search ? url : undefined;
 }
 
-const text = z.string().min(1);
+// YAML makes a number of `username: 1234`, and text of `prewarm: "no"`.
+const text = z.preprocess((value) => (typeof value === 'number' ? String(value) : value), z.string().min(1));
+const yesOrNo = z.preprocess(
+  (value) => (typeof value === 'string' ? (parseBoolean(value) ?? value) : value),
+  z.boolean(),
+);
+const number = (schema: z.ZodNumber): z.ZodType<number> =>
+  z.preprocess(
+    (value) => (typeof value === 'string' && /^\s*-?[\d.]+\s*$/.test(value) ? Number(value) : value),
+    schema,
+  );
 const REGISTRY_URL = 'a URL without a login, like https://registry.example:5000';
 const proxyUrl = parsed(
   (value) => (value === 'none' ? value : parseHttpUrl(value, 'http')),
@@ -54,6 +73,9 @@ export const registrySchema = z.strictObject({
   local: list(text).optional().describe('Repositories that the daemon may supply. Default: all.'),
   credentials,
   caFile,
+  certFile: text.optional().describe('A client certificate for this upstream, in PEM.'),
+  keyFile: text.optional().describe('The key of certFile. Default: in certFile.'),
+  keepDeleted: yesOrNo.default(false).describe('Go on serving a cached tag that upstream has deleted.'),
   pushTo: z.enum(['store', 'upstream']).default('store').describe('upstream publishes local builds there.'),
 });
 
@@ -68,24 +90,36 @@ export const settingsSchema = z.strictObject({
     .record(
       z
         .string()
-        .refine((host) => parseRegistryHost(host), 'not a registry host like ghcr.io or localhost:5000'),
+        .refine(
+          (host) => parseRegistryName(host),
+          'not a registry host like ghcr.io, localhost:5000 or "*.azurecr.io"',
+        ),
       registrySchema,
     )
     .optional()
     .describe('The registries to intercept. Replaces the default list.'),
   docker: z
     .strictObject({
-      host: text
+      host: z
+        .string()
         .regex(/^(none|(unix|npipe|tcp|ssh):\/\/.+|\/.+)$/, 'expected a unix, tcp, ssh or npipe URL, or none')
         .optional()
         .describe('The daemon, as in DOCKER_HOST, or none.'),
       transfer: z.enum(['auto', 'push', 'export']).default('auto').describe('How builds reach the store.'),
-      prewarm: z.boolean().default(true).describe('Deliver rebuilds before they are asked for.'),
+      followBuilds: yesOrNo
+        .default(false)
+        .describe("Also intercept any host that one of the daemon's tags names."),
+      prewarm: yesOrNo.default(true).describe('Deliver rebuilds before they are asked for.'),
     })
     .prefault({}),
   store: z
     .strictObject({
       maxSize: parsed(parseSize, 'a size like 20GB or 512 MiB').prefault('20GB').describe('The disk budget.'),
+      keepReplaced: parsed(parseDuration, 'a time like 7d or 12h, or never')
+        .optional()
+        .describe(
+          'Collect a pushed image this long after its tag moved on, and its last pull. Default: never.',
+        ),
       registry: parsed(registryUrl, REGISTRY_URL)
         .optional()
         .describe('An OCI registry to keep content in, in place of the disk.'),
@@ -95,7 +129,7 @@ export const settingsSchema = z.strictObject({
     .prefault({}),
   cluster: z
     .strictObject({
-      refreshNodes: z.boolean().default(true).describe('Drop outdated tags from k3d and kind nodes.'),
+      refreshNodes: yesOrNo.default(true).describe('Drop outdated tags from k3d and kind nodes.'),
     })
     .prefault({}),
   access: z
@@ -122,12 +156,12 @@ export const settingsSchema = z.strictObject({
     .optional()
     .describe('The proxy for outgoing traffic. Default: HTTPS_PROXY, HTTP_PROXY and NO_PROXY.'),
   tls: z
-    .union([z.boolean(), z.strictObject({ certFile: text, keyFile: text })])
+    .union([yesOrNo, z.strictObject({ certFile: text, keyFile: text })])
     .default(false)
     .describe("TLS on the listener: true for a certificate from the proxy's CA, or your own files."),
   ca: z
     .strictObject({
-      nameConstraints: z.boolean().default(false).describe('Limit a new CA to the configured hosts.'),
+      nameConstraints: yesOrNo.default(false).describe('Limit a new CA to the configured hosts.'),
     })
     .prefault({}),
   log: z
@@ -136,7 +170,9 @@ export const settingsSchema = z.strictObject({
       level: z.enum(['debug', 'info', 'warn', 'error']).default('info'),
     })
     .prefault({}),
-  drainSeconds: z.number().min(0).max(86400).default(20).describe('How long shutdown waits for transfers.'),
+  drainSeconds: number(z.number().min(0).max(86400))
+    .default(20)
+    .describe('How long shutdown waits for transfers.'),
 });
 
 export type ParsedSettings = z.output<typeof settingsSchema>;

@@ -1,5 +1,6 @@
-import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
+import type { Document, LineCounter } from 'yaml';
 import { messageOf } from '../async/failure.js';
+import { lazy } from '../async/lazy.js';
 import { UsageError } from './errors.js';
 import { readText } from './text-file.js';
 
@@ -9,21 +10,32 @@ export interface SettingsFile {
   locate(path: string[]): string;
 }
 
-const SECTIONS = ['docker', 'store', 'cluster', 'access', 'ca', 'log'];
+export const yaml = lazy<typeof import('yaml')>('yaml');
 
 /** Text copied from a web page has no-break spaces, which YAML would take into the key or value beside them. */
 function withPlainSpaces(text: string): string {
   const besideSyntax = /(?<=^|[:,[{]|^[ \u00a0]*-)[ \u00a0]+|[ \u00a0]+(?=$|[#\]}])/gm;
-  return text.replace(besideSyntax, (spaces) => ' '.repeat(spaces.length));
+  let plain = text.replace(besideSyntax, (spaces) => ' '.repeat(spaces.length));
+  if (plain === text) return text;
+  // Inside quotes they are meant.
+  yaml().visit(yaml().parseDocument(plain), {
+    Scalar(_, { type, range }) {
+      const [start = 0, end = 0] = range ?? [];
+      if (type?.startsWith('QUOTE'))
+        plain = plain.slice(0, start) + text.slice(start, end) + plain.slice(end);
+    },
+  });
+  return plain;
+}
+
+export function parseSettingsText(text: string, lineCounter?: LineCounter): Document.Parsed {
+  return yaml().parseDocument(withPlainSpaces(text), { lineCounter, prettyErrors: false, merge: true });
 }
 
 export function readSettingsFile(file: string): SettingsFile {
-  const lineCounter = new LineCounter();
-  const document = parseDocument(withPlainSpaces(readText(file, 'the settings file')), {
-    lineCounter,
-    prettyErrors: false,
-    merge: true,
-  });
+  const { isMap, isNode, isScalar, isSeq, visit } = yaml();
+  const lineCounter = new (yaml().LineCounter)();
+  const document = parseSettingsText(readText(file, 'the settings file'), lineCounter);
   const at = (offset: number): string => `${file}:${lineCounter.linePos(offset).line}`;
   const [error] = document.errors;
   if (error) throw new UsageError(`${at(error.pos[0])}: ${error.message}`);
@@ -36,12 +48,13 @@ export function readSettingsFile(file: string): SettingsFile {
       if (alias.resolve(document)) return;
       throw new UsageError(`${at(alias.range?.[0] ?? 0)}: put quotes around a value that starts with *`);
     },
-    // `ghcr.io:` or `docker:` with nothing after it means "with the defaults".
+    // A key with nothing after it means "with the defaults".
     Pair(_, pair, parents) {
       if (!isScalar(pair.key) || (pair.value && !(isScalar(pair.value) && pair.value.value === null))) return;
-      const isSection = parents.length === 2 && SECTIONS.includes(String(pair.key.value));
-      const isRegistry = parents.at(-1) === document.get('registries');
-      if (isSection || isRegistry) pair.value = document.createNode({});
+      if (parents.at(-1) === document.get('registries')) pair.value = document.createNode({});
+      // Taken for absent, an empty list of a user's repositories would allow them all.
+      else if (parents.at(-1) === document.getIn(['access', 'repositories']))
+        pair.value = document.createNode([]);
     },
   });
 
@@ -57,8 +70,15 @@ export function readSettingsFile(file: string): SettingsFile {
     return at(offset);
   };
   try {
-    return { values: (document.toJS() ?? {}) as Record<string, unknown>, locate };
+    return { values: withoutEmpty(document.toJS() ?? {}) as Record<string, unknown>, locate };
   } catch (cause) {
     throw new UsageError(`${file}: ${messageOf(cause)}`, { cause });
   }
+}
+
+/** An empty key stays, as undefined, so that a misspelt one is still reported. Two whose default is open are errors. */
+function withoutEmpty(value: unknown, key?: string): unknown {
+  if (value === null) return key === 'users' || key === 'allow' ? null : undefined;
+  if (typeof value !== 'object' || Array.isArray(value)) return value;
+  return Object.fromEntries(Object.entries(value).map(([name, inner]) => [name, withoutEmpty(inner, name)]));
 }

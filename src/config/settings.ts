@@ -8,10 +8,14 @@ import { applyOverride, type Flags, overridesFrom, splitList } from './overrides
 import { proxyRules, type ProxyRules } from './proxy-rules.js';
 import { conflictIn, DEFAULT_REGISTRIES, defineRegistry, Registries, type Registry } from './registries.js';
 import { type CredentialSource, type ParsedSettings, settingsSchema } from './schema.js';
-import { parseRegistryHost } from './values.js';
+import { readSettingsFile } from './settings-file.js';
+import { versionOfAny } from './text-file.js';
+import { parseRegistryName } from './values.js';
 
 export interface Settings extends Omit<ParsedSettings, 'registries' | 'upstreamProxy'> {
   file?: string;
+  /** What it takes to read them again, and to know when to. */
+  source: { flags: Flags; candidates: string[]; version: string };
   dataDir: string;
   certsDir: string;
   registries: Registries;
@@ -22,14 +26,14 @@ type Fail = (path: string[], message: string) => UsageError;
 /** Makes the path at a key absolute. */
 type Anchor = <T extends string | undefined>(path: T, key?: string) => T;
 
-function anchorLogin<T extends { credentials: CredentialSource; caFile?: string }>(
-  owner: T,
-  anchor: Anchor,
-): T {
-  const { credentials, caFile } = owner;
+function anchorLogin<
+  T extends { credentials: CredentialSource; caFile?: string; certFile?: string; keyFile?: string },
+>(owner: T, anchor: Anchor): T {
+  const { credentials, caFile, certFile, keyFile } = owner;
   return {
     ...owner,
     caFile: anchor(caFile),
+    ...(certFile && { certFile: anchor(certFile), keyFile: anchor(keyFile) }),
     credentials:
       typeof credentials === 'string'
         ? credentials
@@ -40,25 +44,30 @@ function anchorLogin<T extends { credentials: CredentialSource; caFile?: string 
 function buildRegistries(parsed: ParsedSettings, added: string[], anchor: Anchor, fail: Fail): Registries {
   const registries = new Map<string, Registry>();
   for (const [key, settings] of Object.entries(parsed.registries ?? {})) {
-    const name = parseRegistryHost(key)!;
+    const name = parseRegistryName(key)!;
     const conflict = registries.has(name) ? `${name} is listed twice` : conflictIn(name, settings);
     if (conflict) throw fail(['registries', key], conflict);
     registries.set(name, defineRegistry(name, anchorLogin(settings, anchor)));
   }
   for (const host of [...(parsed.registries ? [] : DEFAULT_REGISTRIES), ...added]) {
-    const name = parseRegistryHost(host);
+    const name = parseRegistryName(host);
     if (!name) throw new UsageError(`"${host}" is not a registry host like ghcr.io or localhost:5000`);
     if (!registries.has(name)) registries.set(name, defineRegistry(name));
   }
   return new Registries([...registries.values()], !parsed.registries);
 }
 
+export const userFolders = (): ReturnType<typeof envPaths> => envPaths('autoregistry', { suffix: '' });
+export const userSettingsFile = (): string => join(userFolders().config, 'autoregistry.yaml');
+
 /** Flags beat variables, which beat the file. Paths in the file are relative to the file. */
+// eslint-disable-next-line @typescript-eslint/require-await -- errors must reject
 export async function loadSettings(flags: Flags, env: NodeJS.ProcessEnv = process.env): Promise<Settings> {
-  const folders = envPaths('autoregistry', { suffix: '' });
-  const usualFiles = [resolve('autoregistry.yaml'), join(folders.config, 'autoregistry.yaml')];
-  const file = flags.config ?? (env.AUTOREGISTRY_CONFIG || usualFiles.find((path) => existsSync(path)));
-  const contents = file ? (await import('./settings-file.js')).readSettingsFile(file) : undefined;
+  const named = flags.config ?? env.AUTOREGISTRY_CONFIG;
+  const candidates = named ? [resolve(named)] : [resolve('autoregistry.yaml'), userSettingsFile()];
+  const source = { flags, candidates, version: versionOfAny(candidates) };
+  const file = named || candidates.find((path) => existsSync(path));
+  const contents = file ? readSettingsFile(file) : undefined;
   const values = { ...contents?.values };
   const overrides = overridesFrom(flags, env);
   for (const override of overrides) applyOverride(values, override);
@@ -83,12 +92,13 @@ export async function loadSettings(flags: Flags, env: NodeJS.ProcessEnv = proces
   if (!access.users && Object.keys(access.repositories).length > 0) {
     throw fail(['access', 'repositories'], 'rules for users need access.users');
   }
-  const dataDir = anchor(parsed.dataDir, 'dataDir') ?? folders.data;
+  const dataDir = anchor(parsed.dataDir, 'dataDir') ?? userFolders().data;
   const added = flags.registry ?? splitList(env.AUTOREGISTRY_REGISTRY ?? '');
   const upstreamProxy = proxyRules(parsed.upstreamProxy, env);
   return {
     ...parsed,
     file: file && resolve(file),
+    source,
     dataDir,
     certsDir: anchor(parsed.certsDir, 'certsDir') ?? join(dataDir, 'certs'),
     registries: buildRegistries(parsed, added, anchor, fail),

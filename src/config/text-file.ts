@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { readFileSync, statSync } from 'node:fs';
 import { codeOf, messageOf } from '../async/failure.js';
 import { UsageError } from './errors.js';
@@ -9,7 +10,7 @@ function encodingOf([first, second]: Buffer): string {
 }
 
 /** Reads a file as editors save it: UTF-8 or UTF-16, with or without a BOM, with any line ends. */
-export function readText(path: string, what: string): string {
+export function readText(path: string, what: string, strict = true): string {
   let bytes: Buffer;
   try {
     bytes = readFileSync(path);
@@ -18,10 +19,25 @@ export function readText(path: string, what: string): string {
     throw new UsageError(`cannot read ${what} ${path}: ${cause}`, { cause: error });
   }
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n');
+  if (!strict) return text;
   // A legacy code page does no harm in a comment; anywhere else we would have to guess.
   const line = text.split('\n').findIndex((line) => /[\uFFFD\0]/.test(line.replace(/(^|\s)#.*/, '')));
   if (line >= 0) throw new UsageError(`${path}:${line + 1}: not UTF-8 or UTF-16 text; save it as UTF-8`);
   return text;
+}
+
+/** Rewrites a file in the encoding and with the line ends that it has. */
+export function editedBytes(original: Buffer, edit: (text: string) => string): Buffer {
+  const found = encodingOf(original);
+  // Latin-1 gives back any byte of a legacy code page as it was.
+  const encoding = found !== 'utf-8' ? 'utf16le' : isUtf8(original) ? 'utf8' : 'latin1';
+  const inOrder = (bytes: Buffer): Buffer => (found === 'utf-16be' ? Buffer.from(bytes).swap16() : bytes);
+  const text = inOrder(original).toString(encoding);
+  const mark = text.startsWith('\ufeff') ? '\ufeff' : '';
+  const edited = edit(text.slice(mark.length).replace(/\r\n?/g, '\n'));
+  return inOrder(
+    Buffer.from(mark + (text.includes('\r\n') ? edited.replaceAll('\n', '\r\n') : edited), encoding),
+  );
 }
 
 export function readTextIfPresent(path: string, what: string): string | undefined {
@@ -37,4 +53,12 @@ export function readTextIfPresent(path: string, what: string): string | undefine
 export function versionOf(path: string): string | undefined {
   const stats = statSync(path, { throwIfNoEntry: false });
   return stats && `${stats.ino}/${stats.size}/${stats.ctimeMs}`;
+}
+
+export function versionOfAny(paths: string[]): string {
+  try {
+    return paths.map(versionOf).join();
+  } catch (error) {
+    return messageOf(error);
+  }
 }

@@ -54,3 +54,36 @@ export function inNetwork(address: string, network: Network): boolean {
   const parsed = ipaddr.process(address);
   return parsed.kind() === network[0].kind() && parsed.match(network);
 }
+
+/** A host, or a pattern of hosts in which `*` stands for part of one label and `**` for any number of them. */
+export function parseRegistryName(text: string): string | undefined {
+  if (!text.includes('*')) return parseRegistryHost(text);
+  const pattern = text
+    .trim()
+    .toLowerCase()
+    .replace(/^https?:\/\/|(:443)?\/?$/g, '');
+  return !pattern.includes('***') && normalizeHost(pattern.replaceAll('*', '1')) ? pattern : undefined;
+}
+
+const UNITS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
+
+/** In milliseconds. */
+export function parseDuration(text: string): number | undefined {
+  if (/^\s*never\s*$/i.test(text)) return Infinity;
+  if (/^\s*0\s*$/.test(text)) return 0;
+  const part =
+    /(\d+(?:\.\d+)?)\s*(ms|s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?|d(?:ays?)?|w(?:eeks?)?)(?![a-z])\s*/gy;
+  const lower = text.trim().toLowerCase();
+  const parts = [...lower.matchAll(part)];
+  if (!lower || parts.map(([whole]) => whole).join('') !== lower) return undefined;
+  const unitOf = (unit: string): number => UNITS[(unit === 'ms' ? unit : unit[0]) as keyof typeof UNITS];
+  return parts.reduce((sum, [, amount, unit = '']) => sum + Number(amount) * unitOf(unit), 0);
+}
+
+export function parseBoolean(text: string): boolean | undefined {
+  return /^(true|yes|on|1)$/i.test(text.trim())
+    ? true
+    : /^(false|no|off|0)$/i.test(text.trim())
+      ? false
+      : undefined;
+}

@@ -1,14 +1,16 @@
-import { createHash } from 'node:crypto';
 import type { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
+import { lazy } from '../async/lazy.js';
 import { limits } from '../config/limits.js';
-import { type Digest, digestOf } from '../oci/digest.js';
+import { type Digest, digestOf, digestOfStream } from '../oci/digest.js';
 import { composeManifest, diffIdsOf, type Manifest, OCI_CONFIG, OCI_LAYER } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import type { ImageStore } from '../store/image-store.js';
 
 // Reads `docker save`, in the layouts of Docker 20.10, of Podman and of OCI. Entries are stored by
 // their digest and the image is found by its id, so names are never paths and links need no following.
+
+const tar = lazy<typeof import('tar-stream')>('tar-stream');
 
 /** Entries up to this size wait in memory until we know whether the image needs them. */
 const SMALL = 64 * 1024;
@@ -26,12 +28,6 @@ function digestInName(name: string): Digest | undefined {
   return hex ? `sha256:${hex}` : undefined;
 }
 
-async function hashOf(chunks: AsyncIterable<Buffer>): Promise<Digest> {
-  const hash = createHash('sha256');
-  for await (const chunk of chunks) hash.update(chunk);
-  return `sha256:${hash.digest('hex')}`;
-}
-
 class ArchiveReader {
   private readonly held = new Map<Digest, Buffer>();
   private heldBytes = 0;
@@ -45,7 +41,7 @@ class ArchiveReader {
   ) {}
 
   async read(): Promise<void> {
-    const entries = (await import('tar-stream')).extract();
+    const entries = tar().extract();
     const source = await this.request.open();
     let bytes = 0;
     const feeding = pipeline(source, entries);
@@ -75,7 +71,7 @@ class ArchiveReader {
       this.heldBytes += size;
     } else if (!named && this.storedLayerSizes.has(size)) {
       // Docker 20.10's names don't tell a layer's digest. Its size almost always does.
-      if (!(await this.store.has(await hashOf(entry)))) this.guessedWrong = true;
+      if (!(await this.store.has(await digestOfStream(entry)))) this.guessedWrong = true;
     } else {
       await this.store.addStream(entry, named);
     }
@@ -98,7 +94,7 @@ class ArchiveReader {
     const layers = [];
     for (const digest of diffIds) {
       await this.keep(digest);
-      const size = await this.store.backend.sizeOf(digest);
+      const size = await this.store.sizeOf(digest);
       if (size === undefined) throw new Error(`the archive does not hold the layer ${digest}`);
       layers.push({ mediaType: OCI_LAYER, digest, size });
     }
@@ -118,7 +114,7 @@ class ArchiveReader {
 
 /** Streams an image's archive into the store, writing no blob that is there already. */
 export async function importArchive(store: ImageStore, request: ArchiveRequest): Promise<Manifest> {
-  const sizes = await Promise.all(request.diffIds.map((digest) => store.backend.sizeOf(digest)));
+  const sizes = await Promise.all(request.diffIds.map((digest) => store.sizeOf(digest)));
   let reader = new ArchiveReader(store, request, new Set(sizes));
   await reader.read();
   if (reader.guessedWrong) {

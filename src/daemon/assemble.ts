@@ -10,6 +10,7 @@ import { Daemon } from './daemon.js';
 import { Deliveries } from './deliveries.js';
 import { EventWatcher } from './event-watcher.js';
 import { DELIVERY_REPOSITORY, ExpectedPushes } from './expected-pushes.js';
+import { ImageOrigins } from './origins.js';
 import { PushRoute } from './push-route.js';
 import { TemporaryTags } from './temporary-tags.js';
 import { TransferMonitor } from './transfer-monitor.js';
@@ -22,6 +23,7 @@ export interface DaemonParts {
   deliveries: Deliveries;
   watcher: EventWatcher;
   bridges: Bridges;
+  origins: ImageOrigins;
 }
 
 export function daemonFor(host: string | undefined): Daemon {
@@ -33,6 +35,7 @@ export function daemonFor(host: string | undefined): Daemon {
 export function assembleDaemon(
   { settings, activity, log, cleanup }: Context,
   store: ImageStore,
+  cache: ImageStore,
 ): DaemonParts {
   const daemon = daemonFor(settings.docker.host);
   const expectedPushes = new ExpectedPushes();
@@ -40,7 +43,7 @@ export function assembleDaemon(
   const route = new PushRoute(expectedPushes, tags, log);
   const monitor = new TransferMonitor(activity, log);
   const deliveries = new Deliveries({
-    transfer: settings.docker.transfer,
+    settings,
     store,
     route,
     monitor,
@@ -48,14 +51,17 @@ export function assembleDaemon(
     log,
   });
   const watcher = new EventWatcher(daemon, ({ repository }) => repository.path === DELIVERY_REPOSITORY, log);
+  const origins = new ImageOrigins(cache.catalog.origins, () => settings.registries.anyPublishes());
   const bridges = new Bridges(daemon);
   watcher.on('networksChanged', () => void bridges.refresh());
+  watcher.on('imageEvent', (engine, event) => origins.note(engine, event));
   watcher.on('connected', (engine) => {
+    origins.watching(engine);
     void bridges.refresh();
     tags
       .sweep(engine)
       .catch((error: unknown) => log.warn(`cannot sweep temporary tags: ${messageOf(error)}`));
   });
   cleanup.add(() => daemon.close());
-  return { daemon, expectedPushes, route, monitor, deliveries, watcher, bridges };
+  return { daemon, expectedPushes, route, monitor, deliveries, watcher, bridges, origins };
 }

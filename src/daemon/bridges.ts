@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
-import { networkInterfaces } from 'node:os';
 import { within } from '../async/deadline.js';
+import { ownAddresses } from '../config/addresses.js';
 import { limits } from '../config/limits.js';
 import { inNetwork, type Network, parseNetwork } from '../config/values.js';
 import type { Daemon } from './daemon.js';
@@ -12,12 +12,6 @@ export interface Subnet {
 
 /** Strangers can't make us ask the daemon more often than this. */
 const SPACING = 100;
-
-export function ownAddresses(): string[] {
-  return Object.values(networkInterfaces()).flatMap(
-    (entries) => entries?.map(({ address }) => address) ?? [],
-  );
-}
 
 /**
  * The subnets that are bridges on this machine, or that this container is on. The subnets of a daemon

@@ -1,18 +1,26 @@
+import { lookup } from 'node:dns/promises';
 import { LATE, within } from '../async/deadline.js';
 import { codeOf, messageOf } from '../async/failure.js';
 import { SingleFlight } from '../async/single-flight.js';
+import { ownAddresses } from '../config/addresses.js';
 import { limits } from '../config/limits.js';
-import type { ImageName } from '../oci/reference.js';
+import { hostnameOf, type ImageName, type Repository } from '../oci/reference.js';
 import { Engine } from './engine.js';
 import { ImageFinder } from './image-finder.js';
 import type { LocalImage } from './images.js';
 import { type DaemonAddress, daemonAddresses, type DockerEnvironment } from './locate.js';
+import { namesIn } from './names.js';
 
-export type DaemonAnswer =
-  | { state: 'has'; image: LocalImage }
-  | { state: 'lacks' }
-  | { state: 'down'; cause: string }
-  | { state: 'silent'; cause: string };
+type Unanswered = { state: 'down'; cause: string } | { state: 'silent'; cause: string };
+export type DaemonAnswer = { state: 'has'; image: LocalImage } | { state: 'lacks' } | Unanswered;
+
+export interface DaemonProfile {
+  version: string;
+  /** It sends its registry traffic through some proxy. */
+  proxied: boolean;
+  /** Where its requests can come from, beside loopback. */
+  addresses: string[];
+}
 
 /** Nothing listens where the daemon should be. */
 export class DaemonDown extends Error {}
@@ -81,36 +89,69 @@ export class Daemon {
   }
 
   /** Asks now. No answer is ever shared or remembered: that is how a pull would get a stale image. */
-  async ask(image: ImageName, patience: () => Promise<number>): Promise<DaemonAnswer> {
+  async ask(name: ImageName, patience: () => Promise<number>, spelling?: string): Promise<DaemonAnswer> {
     if (!this.enabled) return { state: 'lacks' };
-    const asking = this.find(image);
+    return this.inquire(patience, async (engine): Promise<DaemonAnswer> => {
+      const image = await this.images.find(engine, name, spelling);
+      return image ? { state: 'has', image } : { state: 'lacks' };
+    });
+  }
+
+  /** Its tags in a repository. It lacks all others. */
+  async tagsIn(repository: Repository): Promise<{ state: 'lacks'; tags: string[] } | Unanswered> {
+    if (!this.enabled) return { state: 'lacks', tags: [] };
+    return this.inquire(
+      () => Promise.resolve(0),
+      async (engine) => ({
+        state: 'lacks' as const,
+        tags: (await namesIn(engine, repository)).map(({ reference }) => reference),
+      }),
+    );
+  }
+
+  private async inquire<T>(
+    patience: () => Promise<number>,
+    question: (engine: Engine) => Promise<T>,
+  ): Promise<T | Unanswered> {
+    const asking = this.engine()
+      .then(question)
+      .then(
+        (answer) => ((this.hung = false), answer),
+        (error: unknown) => this.unanswered(error),
+      );
     let answer = await within(limits.daemonGlance, asking);
     if (answer === LATE) {
       this.hung = true;
-      const waited = await patience();
+      const waited = Math.max(limits.daemonGlance, await patience());
       if (waited > limits.daemonGlance) answer = await within(waited - limits.daemonGlance, asking);
       if (answer === LATE) return { state: 'silent', cause: `no answer in ${Math.round(waited / 1000)} s` };
     }
     return answer;
   }
 
-  private async find(name: ImageName): Promise<DaemonAnswer> {
-    try {
-      const image = await this.images.find(await this.engine(), name);
-      this.hung = false;
-      return image ? { state: 'has', image } : { state: 'lacks' };
-    } catch (error) {
-      if (error instanceof DaemonDown) return { state: 'down', cause: error.message };
-      if (isAbsence(error)) return { state: 'down', cause: `nothing listens at ${this.chosen}` };
-      return { state: 'silent', cause: messageOf(error) };
-    }
+  private unanswered(error: unknown): Unanswered {
+    if (error instanceof DaemonDown) return { state: 'down', cause: error.message };
+    if (isAbsence(error)) return { state: 'down', cause: `nothing listens at ${this.chosen}` };
+    return { state: 'silent', cause: messageOf(error) };
   }
 
-  /** Whether a request from this machine is the daemon's own pull or push. */
-  async sent(userAgent: string, throughProxy: boolean): Promise<boolean> {
-    const engine = this.known;
-    if (!engine || !userAgent.startsWith(`docker/${engine.version} `)) return false;
-    return !throughProxy || (await engine.info().catch(() => undefined))?.proxied === true;
+  /** What it takes to know the daemon's own requests. Nothing, if it can't be asked just now. */
+  async profile(): Promise<DaemonProfile | undefined> {
+    const describe = async (engine: Engine): Promise<DaemonProfile> => {
+      const remote = /^(tcp|ssh):/.test(engine.address.url)
+        ? hostnameOf(new URL(engine.address.url).host)
+        : undefined;
+      const theirs = remote ? await lookup(remote, { all: true }).catch(() => []) : [];
+      const addresses = [...ownAddresses(), ...theirs.map(({ address }) => address)];
+      return { version: engine.version, proxied: (await engine.info()).proxied, addresses };
+    };
+    const profile = await within(
+      limits.daemonGlance,
+      this.engine()
+        .then(describe)
+        .catch(() => undefined),
+    );
+    return profile === LATE ? undefined : profile;
   }
 
   close(): void {

@@ -10,7 +10,7 @@ import type { Activity } from '../status/activity.js';
 import { formatBytes, formatDuration } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { DeliveryRow } from '../store/catalog.js';
-import type { ImageStore } from '../store/image-store.js';
+import { digestsIn, type ImageStore } from '../store/image-store.js';
 import { importArchive } from './archive.js';
 import { inspect, type LocalImage } from './images.js';
 import type { PushRoute } from './push-route.js';
@@ -24,13 +24,8 @@ type Method = DeliveryRow['method'];
 const METHODS: Method[] = ['export', 'push'];
 const IDLE_BEFORE_WARM_UP = 3000;
 
-export const contentOf = (row: DeliveryRow): Digest[] => [
-  ...row.manifests.map(({ digest }) => digest),
-  ...row.blobs,
-];
-
 interface Parts {
-  transfer: Settings['docker']['transfer'];
+  settings: Settings;
   store: ImageStore;
   route: PushRoute;
   monitor: TransferMonitor;
@@ -50,11 +45,14 @@ export class Deliveries {
   constructor(private readonly parts: Parts) {}
 
   /** The record of an earlier delivery, if all of its content is still stored. */
-  async recorded(image: LocalImage, methods = METHODS): Promise<DeliveryRow | undefined> {
-    const { store } = this.parts;
+  async recorded(
+    image: LocalImage,
+    store = this.parts.store,
+    methods = METHODS,
+  ): Promise<DeliveryRow | undefined> {
     for (const method of methods) {
       const row = await store.catalog.deliveries.get(image.id, method);
-      if (row?.parts === image.parts && (await store.hasAll(contentOf(row)))) return row;
+      if (row?.parts === image.parts && (await store.hasAll(digestsIn(row)))) return row;
     }
     return undefined;
   }
@@ -70,13 +68,13 @@ export class Deliveries {
   async reproduce(image: LocalImage, digest: Digest): Promise<DeliveryRow | undefined> {
     const { catalog } = this.parts.store;
     const earlier = await Promise.all(METHODS.map((method) => catalog.deliveries.get(image.id, method)));
-    const known = earlier.find((row) => row && contentOf(row).includes(digest))?.method;
+    const known = earlier.find((row) => row && digestsIn(row).includes(digest))?.method;
     // Only a push compresses as the classic store's own pushes did; only an export keeps a partial index.
     const pushable = !image.partial && (await this.mayPush(image));
     const method = pushable && known !== 'export' ? 'push' : 'export';
     if (method === 'export' && !known && !(await image.engine.info()).containerdStore) return undefined;
     const row = await this.awaiting(this.by(method, image));
-    return contentOf(row).includes(digest) ? row : undefined;
+    return digestsIn(row).includes(digest) ? row : undefined;
   }
 
   private async awaiting<T>(work: Promise<T>): Promise<T> {
@@ -85,13 +83,15 @@ export class Deliveries {
   }
 
   private async mayPush({ engine }: LocalImage): Promise<boolean> {
-    const { transfer, route } = this.parts;
+    const { route, settings } = this.parts;
+    const { transfer } = settings.docker;
     if (transfer === 'push') return route.isOpen(engine, limits.daemonAnswer);
     return transfer === 'auto' && !engine.isPodman && route.isOpen(engine);
   }
 
   private async choose(image: LocalImage): Promise<DeliveryRow> {
-    const { transfer, store } = this.parts;
+    const { store, settings } = this.parts;
+    const { transfer } = settings.docker;
     const mayPush = await this.mayPush(image);
     if (transfer === 'push' && !mayPush) {
       throw badGateway(
@@ -132,7 +132,9 @@ export class Deliveries {
     };
     return this.flights.run(`${image.id}${image.parts} ${method}`, async () => {
       try {
-        return (await this.recorded(image, [method])) ?? (await (store.evictor?.pausedFor(run) ?? run()));
+        return (
+          (await this.recorded(image, store, [method])) ?? (await (store.evictor?.pausedFor(run) ?? run()))
+        );
       } catch (error) {
         activity.deliveries.add('failed');
         const isGone =
@@ -165,13 +167,11 @@ export class Deliveries {
   ): Promise<{ row: DeliveryRow; size: number }> {
     const { store } = this.parts;
     const tree = await store.tree(root);
-    const isWhole = ({ config, blobs }: Manifest): boolean =>
-      Boolean(config) && blobs.every(({ digest }) => tree.blobs.includes(digest));
     const attestations = root.children
       .filter(({ platform }) => platform?.os === 'unknown')
       .map(({ digest }) => digest);
     const runnable = tree.manifests.filter(
-      (manifest) => isWhole(manifest) && !attestations.includes(manifest.digest),
+      (manifest) => manifest.isWholeImage && !attestations.includes(manifest.digest),
     );
     if (runnable.length === 0)
       throw new Error(`the daemon lacks ${tree.missing[0] ?? 'the content'} of this image`);
@@ -187,7 +187,7 @@ export class Deliveries {
       blobs: tree.blobs,
     };
     await store.catalog.deliveries.put(row);
-    store.evictor?.lease(image.name, contentOf(row));
+    store.evictor?.lease(image.name, digestsIn(row));
     return { row, size: tree.size };
   }
 

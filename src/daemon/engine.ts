@@ -1,9 +1,12 @@
 import type { IncomingMessage } from 'node:http';
 import type Docker from 'dockerode';
 import { codeOf } from '../async/failure.js';
+import { lazy } from '../async/lazy.js';
 import { limits } from '../config/limits.js';
 import { DaemonAgent } from './agent.js';
 import type { DaemonAddress } from './locate.js';
+
+const dockerode = lazy<typeof Docker>('dockerode');
 
 export interface EngineCall {
   method?: string;
@@ -20,6 +23,8 @@ export interface EngineInfo {
   proxied: boolean;
   /** Its containers run in a VM, so their gateway is not this machine. */
   inVm: boolean;
+  /** Its `registry-mirrors` for Docker Hub. */
+  mirrors: string[];
 }
 
 interface RawInfo {
@@ -27,6 +32,7 @@ interface RawInfo {
   HttpProxy?: string;
   HttpsProxy?: string;
   OperatingSystem?: string;
+  RegistryConfig?: { Mirrors?: string[] | null } | null;
 }
 
 export const statusOf = (error: unknown): number | undefined => (error as { statusCode?: number }).statusCode;
@@ -35,6 +41,8 @@ export const statusOf = (error: unknown): number | undefined => (error as { stat
 export class Engine {
   version = '';
   isPodman = false;
+  /** Such as `linux/amd64`. */
+  platform = '';
   private knownInfo?: Promise<EngineInfo>;
 
   private constructor(
@@ -44,15 +52,21 @@ export class Engine {
   ) {}
 
   static async connect(address: DaemonAddress): Promise<Engine> {
-    const { default: Dockerode } = await import('dockerode');
+    const Dockerode = dockerode();
     const agent = new DaemonAgent(address);
     // The agent makes the connections. The rest keeps dockerode from reading DOCKER_HOST itself.
     const options = { agent, socketPath: 'docker', host: undefined, protocol: 'http', timeout: undefined };
     const engine = new Engine(address, new Dockerode(options as Docker.DockerOptions), agent);
-    const about = await engine.json<{ Version: string; Components?: { Name: string }[] }>({
+    const about = await engine.json<{
+      Version: string;
+      Os: string;
+      Arch: string;
+      Components?: { Name: string }[];
+    }>({
       path: '/version',
     });
     engine.version = about.Version;
+    engine.platform = `${about.Os}/${about.Arch}`;
     engine.isPodman = about.Components?.some(({ Name }) => /podman/i.test(Name)) ?? false;
     return engine;
   }
@@ -108,6 +122,7 @@ export class Engine {
       (info) => ({
         containerdStore: info.DriverStatus?.some(([key]) => key === 'driver-type') ?? false,
         proxied: Boolean(info.HttpProxy || info.HttpsProxy),
+        mirrors: info.RegistryConfig?.Mirrors ?? [],
         inVm:
           process.platform !== 'linux' ||
           /Docker Desktop|OrbStack|Rancher Desktop/.test(info.OperatingSystem ?? ''),

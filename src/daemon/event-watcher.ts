@@ -1,13 +1,14 @@
 import { EventEmitter } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
 import { messageOf } from '../async/failure.js';
-import { type ImageName, parseImageName } from '../oci/reference.js';
+import type { ImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import type { Daemon } from './daemon.js';
 import type { Engine } from './engine.js';
 import { jsonLines } from './json-lines.js';
+import { readName } from './names.js';
 
-interface DockerEvent {
+export interface DockerEvent {
   Type?: string;
   Action?: string;
   Actor?: { ID?: string; Attributes?: { name?: string } };
@@ -15,6 +16,7 @@ interface DockerEvent {
 
 interface Events {
   connected: [Engine];
+  imageEvent: [Engine, DockerEvent];
   /** A tag was set here, by a build or by `docker tag`. */
   tagged: [ImageName];
   /** Tags may have moved: by a build, a pull or a load. */
@@ -75,7 +77,7 @@ export class EventWatcher extends EventEmitter<Events> {
       };
       this.log.info(`using ${this.status.text} at ${url} (${source})`);
       this.emit('connected', engine);
-      for await (const event of jsonLines<DockerEvent>(await events)) this.dispatch(event);
+      for await (const event of jsonLines<DockerEvent>(await events)) this.dispatch(engine, event);
     } catch (error) {
       // A stream that broke says no more than the next attempt will.
       if (!this.status.connected) throw error;
@@ -88,7 +90,9 @@ export class EventWatcher extends EventEmitter<Events> {
     }
   }
 
-  private dispatch({ Type, Action = '', Actor }: DockerEvent): void {
+  private dispatch(engine: Engine, event: DockerEvent): void {
+    const { Type, Action = '', Actor } = event;
+    if (Type === 'image') this.emit('imageEvent', engine, event);
     if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
     if (
       Type === 'container' &&
@@ -98,7 +102,7 @@ export class EventWatcher extends EventEmitter<Events> {
       this.emit('nodeStarted');
     }
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
-    const image = parseImageName((Actor?.Attributes?.name ?? '').replace(/^localhost\//, ''));
+    const image = readName(engine, Actor?.Attributes?.name ?? '');
     if (image && this.isOwnTag(image)) return;
     this.daemon.images.expectChanges();
     if (image && Action === 'tag') this.emit('tagged', image);

@@ -1,6 +1,9 @@
 import { type Digest, isDigest } from '../oci/digest.js';
-import { DOCKER_HUB, formatImageName, type ImageName, parseImageName } from '../oci/reference.js';
 import { type Engine, statusOf } from './engine.js';
+import { DELIVERY_REPOSITORY } from './expected-pushes.js';
+
+/** `pulled` covers all that was made elsewhere, loaded archives too. */
+export type ImageOrigin = 'built' | 'pulled' | 'unknown';
 
 export interface LocalImage {
   engine: Engine;
@@ -11,22 +14,63 @@ export interface LocalImage {
   tags: string[];
   digests: string[];
   size: number;
+  created: number;
   diffIds: Digest[];
   /** The manifests of an index that the daemon has, where it says. */
   parts: string;
+  /** It lacks some platform of its index. */
   partial: boolean;
-  /** Docker 29.2 and later know. */
-  provenance?: 'built' | 'pulled';
+  /** It has all the layers of at least one platform. */
+  complete: boolean;
+  /** None of the platforms that it has is the daemon's own. */
+  foreign: boolean;
+  /** As far as the inspection tells. */
+  origin: ImageOrigin;
 }
 
-interface Inspection {
+export interface Inspection {
   Id: string;
+  Parent?: string;
+  Created?: string;
+  Os?: string;
+  Architecture?: string;
   RepoTags?: string[] | null;
   RepoDigests?: string[] | null;
   Size?: number;
   RootFS?: { Layers?: string[] | null };
-  Manifests?: { ID: string; Available: boolean; Kind: string }[] | null;
-  Identity?: { Build?: unknown[] | null; Pull?: unknown[] | null } | null;
+  Metadata?: { LastTagTime?: string };
+  Descriptor?: { annotations?: Record<string, string> } | null;
+  Manifests?:
+    | {
+        ID: string;
+        Available: boolean;
+        Kind: string;
+        ImageData?: { Platform?: { os: string; architecture: string } };
+      }[]
+    | null;
+  Identity?: { Build?: unknown[] | null } | null;
+}
+
+export type StoreKind = 'classic' | 'containerd' | 'podman';
+
+const isUsers = (name: string): boolean => !name.includes(`/${DELIVERY_REPOSITORY}`);
+
+/** docs/set-ups.md says what each kind of daemon can tell. */
+export function originIn(
+  { Identity, Parent, RepoDigests, Metadata, Descriptor }: Inspection,
+  store: StoreKind,
+): ImageOrigin {
+  if (Identity?.Build?.length) return 'built';
+  // Podman works a parent out from the layers, for any image.
+  if (store === 'podman') return 'unknown';
+  if (Parent) return 'built';
+  if (store === 'classic') {
+    const wasTaggedHere = Date.parse(Metadata?.LastTagTime ?? '') > 0;
+    if (RepoDigests?.some(isUsers)) return wasTaggedHere ? 'unknown' : 'pulled';
+    return wasTaggedHere ? 'built' : 'unknown';
+  }
+  // `Identity.Pull` is no evidence: a push fills it too, and so does our own delivery.
+  return Descriptor?.annotations?.['io.containerd.image.name'] ? 'pulled' : 'unknown';
 }
 
 /** Looks up an id or a full name. */
@@ -40,6 +84,12 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
   }
   if (!isDigest(found.Id)) throw new Error('its answer holds no image id');
   const manifests = found.Manifests ?? [];
+  const images = manifests.filter(({ Kind }) => Kind === 'image');
+  const held = images
+    .filter(({ Available }) => Available)
+    .flatMap(({ ImageData }) => ImageData?.Platform ?? []);
+  const platforms = held.length > 0 ? held : [{ os: found.Os, architecture: found.Architecture }];
+  const store = engine.isPodman ? 'podman' : (await engine.info()).containerdStore ? 'containerd' : 'classic';
   return {
     engine,
     id: found.Id,
@@ -47,33 +97,17 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
     tags: found.RepoTags ?? [],
     digests: found.RepoDigests ?? [],
     size: found.Size ?? 0,
+    created: Date.parse(found.Created ?? ''),
     diffIds: (found.RootFS?.Layers ?? []).filter(isDigest),
     parts: manifests
       .flatMap(({ ID, Available }) => (Available ? [ID.slice(7, 19)] : []))
       .sort()
       .join(),
-    partial: manifests.some(({ Available, Kind }) => !Available && Kind === 'image'),
-    provenance: found.Identity?.Build?.length ? 'built' : found.Identity?.Pull?.length ? 'pulled' : undefined,
+    partial: images.some(({ Available }) => !Available),
+    complete: images.length === 0 || images.some(({ Available }) => Available),
+    foreign: platforms.every(
+      ({ os, architecture }) => architecture && `${os}/${architecture}` !== engine.platform,
+    ),
+    origin: originIn(found, store),
   };
-}
-
-/** `podman build -t myapp` makes `localhost/myapp`, and `podman run myapp` prefers it. */
-function spellingsOf(engine: Engine, image: ImageName): string[] {
-  const name = formatImageName(image);
-  if (!engine.isPodman || image.repository.registry !== DOCKER_HUB) return [name];
-  return [name.replace(/^docker\.io\/(library\/)?/, 'localhost/'), name];
-}
-
-/** The image that `docker run NAME` would run. */
-export async function findImage(engine: Engine, image: ImageName): Promise<LocalImage | undefined> {
-  for (const name of spellingsOf(engine, image)) {
-    const found = await inspect(engine, name);
-    // Daemons also match id prefixes and parts of names.
-    const isNamed = (tag: string): boolean => {
-      const parsed = parseImageName(tag);
-      return parsed !== undefined && formatImageName(parsed) === name;
-    };
-    if (found && (isDigest(image.reference) || found.tags.some(isNamed))) return found;
-  }
-  return undefined;
 }

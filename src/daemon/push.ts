@@ -37,7 +37,12 @@ export async function push(
     path: `/images/${repository}/push`,
     query: { tag, ...(engine.isPodman && order.onLoopback && { tlsVerify: 'false' }) },
     // Docker refuses a push without the header, so an anonymous one sends `{}`.
-    authconfig: 'refreshToken' in credentials ? { identitytoken: credentials.refreshToken } : credentials,
+    authconfig:
+      'refreshToken' in credentials
+        ? { identitytoken: credentials.refreshToken }
+        : 'registryToken' in credentials
+          ? { registrytoken: credentials.registryToken }
+          : credentials,
     signal: transfer.signal,
   });
   const sent = new Map<string, number>();

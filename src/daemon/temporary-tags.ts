@@ -1,9 +1,11 @@
 import { randomBytes } from 'node:crypto';
+import { Readable } from 'node:stream';
 import { messageOf } from '../async/failure.js';
 import type { Log } from '../status/log.js';
 import { type Engine, statusOf } from './engine.js';
 import { DELIVERY_REPOSITORY } from './expected-pushes.js';
 import { inspect, type LocalImage } from './images.js';
+import { jsonLines } from './json-lines.js';
 
 const TEMPORARY = new RegExp(`^(?:127\\.0\\.0\\.1|\\[::1\\]):\\d+/${DELIVERY_REPOSITORY}[:@]`);
 
@@ -19,6 +21,18 @@ function tag(engine: Engine, id: string, name: string): Promise<unknown> {
   const colon = name.lastIndexOf(':');
   const query = { repo: name.slice(0, colon), tag: name.slice(colon + 1) };
   return engine.json({ method: 'POST', path: `/images/${id}/tag`, query });
+}
+
+async function importEmptyImage({ docker }: Engine): Promise<string> {
+  const EMPTY_TAR = Buffer.alloc(1024);
+  const progress = await docker.importImage(Readable.from([EMPTY_TAR]), {
+    message: 'autoregistry placeholder',
+  });
+  let id: string | undefined;
+  for await (const { status = '' } of jsonLines<{ status?: string }>(progress as Readable))
+    id = /[0-9a-f]{64}/.exec(status)?.[0] ?? id;
+  if (!id) throw new Error('the daemon did not import a placeholder image');
+  return id;
 }
 
 /** The names that an image has while the daemon pushes it to us. */
@@ -42,28 +56,29 @@ export class TemporaryTags {
       await tag(image.engine, image.id, name);
       return await work();
     } finally {
-      await this.untag(image.engine, name, image.name).catch((error: unknown) => {
+      await this.untag(image.engine, name, image).catch((error: unknown) => {
         this.log.warn(`cannot remove the temporary tag ${name} yet: ${messageOf(error)}`);
       });
       this.inUse.delete(name);
     }
   }
 
-  /**
-   * Removing an image's last name deletes the image. If a rebuild took its tag meanwhile, it must stay
-   * as the untagged image that it would have been without us.
-   */
-  private async untag(engine: Engine, name: string, usersName?: string): Promise<void> {
+  /** Removing an image's last name deletes it. So one that has no other must stay, untagged, as it would have without us. */
+  private async untag(engine: Engine, name: string, before?: LocalImage): Promise<void> {
     const image = await inspect(engine, name);
     if (!image) return;
     const { containerdStore } = await engine.info();
-    const names = [...image.tags, ...(containerdStore ? [] : image.digests)];
-    const isLastName = names.every((other) => TEMPORARY.test(other));
-    const successor = isLastName && usersName ? await inspect(engine, usersName) : undefined;
-    if (successor && successor.id !== image.id) {
-      if (!containerdStore && !engine.isPodman) return this.untagUnderChild(image, name);
+    const isClassic = !containerdStore && !engine.isPodman;
+    const isLastName = [...image.tags, ...(isClassic ? image.digests : [])].every((other) =>
+      TEMPORARY.test(other),
+    );
+    const wasRemoved = async (): Promise<boolean> =>
+      Boolean(before?.tags.length) && !(await inspect(engine, before!.name));
+    // Only our name has kept alive an image that the user removed meanwhile.
+    if (isLastName && !(await wasRemoved())) {
+      if (isClassic) return this.untagUnderChild(image, name);
       // Moving a tag away never deletes.
-      await tag(engine, successor.id, name);
+      await tag(engine, await importEmptyImage(engine), name);
     }
     await remove(engine, name).catch((error: unknown) => {
       if (statusOf(error) === 409) return remove(engine, name, true);

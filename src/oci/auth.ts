@@ -3,10 +3,11 @@ export interface Login {
   password: string;
 }
 
-/** A login, or an OAuth refresh token, which Docker calls an identity token. */
-export type Credentials = Login | { refreshToken: string };
+/** A login; an OAuth refresh token, which Docker calls an identity token; or a bearer token to send as it is. */
+export type Credentials = Login | { refreshToken: string } | { registryToken: string };
 
-export type Challenge = { scheme: 'basic' } | { scheme: 'bearer'; realm: string; service?: string };
+export type Challenge =
+  { scheme: 'basic' } | { scheme: 'bearer'; realm: string; service?: string; scope?: string };
 
 export function basicHeader({ username, password }: Login): string {
   return `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`;
@@ -36,7 +37,8 @@ export function parseChallenge(header: string | undefined): Challenge | undefine
   }
   const bearer = schemes.get('bearer');
   const realm = bearer?.get('realm');
-  if (realm) return { scheme: 'bearer', realm, service: bearer?.get('service') };
+  const scope = bearer?.get('scope');
+  if (realm) return { scheme: 'bearer', realm, service: bearer?.get('service'), ...(scope && { scope }) };
   return schemes.has('basic') ? { scheme: 'basic' } : undefined;
 }
 

@@ -27,3 +27,12 @@ export function hashName(text: string): string {
 export function shortDigest(digest: Digest): string {
   return hexOf(digest).slice(0, 12);
 }
+
+export async function digestOfStream(
+  chunks: AsyncIterable<Buffer> | Buffer[],
+  algorithm: Algorithm = 'sha256',
+): Promise<Digest> {
+  const hash = createHash(algorithm);
+  for await (const chunk of chunks) hash.update(chunk);
+  return `${algorithm}:${hash.digest('hex')}`;
+}

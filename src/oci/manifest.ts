@@ -14,13 +14,23 @@ const MANIFEST_TYPES = [
 ];
 export const ACCEPT_MANIFESTS = [...MANIFEST_TYPES, '*/*'].join(', ');
 
+/** Layers and children together. Docker runs 128 layers at most, and the largest indexes list some dozens. */
+export const MAX_DESCRIPTORS = 10_000;
+const NODES_PER_DESCRIPTOR = 12;
+
 const mediaType = z.string().regex(/^[\w!#$&^.+-]{1,127}\/[\w!#$&^.+-]{1,127}$/);
 const descriptor = z.object({
   mediaType: z.string().optional(),
   digest: z.custom<Digest>(isDigest, 'not a sha256 or sha512 digest'),
   size: z.number().int().nonnegative(),
   urls: z.array(z.string()).nullish(),
-  platform: z.object({ os: z.string().optional() }).nullish(),
+  platform: z
+    .object({
+      os: z.string().optional(),
+      architecture: z.string().optional().catch(undefined),
+      variant: z.string().optional().catch(undefined),
+    })
+    .nullish(),
 });
 const schema = z.object({
   schemaVersion: z.literal(2),
@@ -43,7 +53,11 @@ export interface Manifest {
   config?: Descriptor;
   /** The config and the layers, less foreign layers, which no registry has to hold. */
   blobs: Descriptor[];
+  foreignLayers: Descriptor[];
+  /** What an index lists. BuildKit's cache lists blobs there. */
   children: Descriptor[];
+  /** We can't read it, so it is passed on and not cached. */
+  opaque?: boolean;
   subject?: Digest;
   artifactType?: string;
   annotations?: Record<string, string>;
@@ -64,6 +78,12 @@ export function parseJson(text: Buffer | string): unknown {
 export function parseManifest(bytes: Buffer, contentType?: string, algorithm?: Algorithm): Manifest {
   const json = parseJson(bytes);
   if (json === undefined) throw invalid('not JSON');
+  // The schema would describe every one of a million faults.
+  const { layers: listed, manifests } = (json ?? {}) as Record<string, unknown>;
+  const hollow = [listed, manifests]
+    .flat()
+    .findIndex((item) => item && !isDigest((item as Descriptor).digest));
+  if (hollow >= 0) throw invalid(`descriptor ${hollow} has no sha256 or sha512 digest`);
   const { data, error } = schema.safeParse(json);
   if (!data) throw invalid(`${error.issues[0]?.path.join('.')}: ${error.issues[0]?.message}`);
   if (!data.config && data.manifests === undefined) throw invalid('it has neither config nor manifests');
@@ -75,11 +95,54 @@ export function parseManifest(bytes: Buffer, contentType?: string, algorithm?: A
     mediaType: data.mediaType || declared || (data.config ? OCI_MANIFEST : OCI_INDEX),
     config: data.config,
     blobs: data.config ? [data.config, ...layers] : layers,
+    foreignLayers: (data.layers ?? []).filter((layer) => layer.urls?.length),
     children: data.manifests ?? [],
     subject: data.subject?.digest,
     artifactType: data.artifactType || data.config?.mediaType,
     annotations: data.annotations ?? undefined,
   };
+}
+
+/** Counts the arrays, objects and items in JSON without building them. */
+function countNodes(bytes: Buffer): number {
+  const [QUOTE, BACKSLASH, OPENERS] = [0x22, 0x5c, [0x7b, 0x5b, 0x2c]];
+  let [count, inString] = [0, false];
+  for (let index = 0; index < bytes.length; index++) {
+    const byte = bytes[index]!;
+    if (byte === QUOTE) inString = !inString;
+    else if (inString) index += Number(byte === BACKSLASH);
+    else if (OPENERS.includes(byte)) count++;
+  }
+  return count;
+}
+
+/** For bytes from outside: the limits come before the costly work. */
+export function parseNewManifest(bytes: Buffer, contentType?: string, algorithm?: Algorithm): Manifest {
+  const tooMany = (): RegistryError => invalid(`it is over the limit of ${MAX_DESCRIPTORS} descriptors`);
+  if (countNodes(bytes) > MAX_DESCRIPTORS * NODES_PER_DESCRIPTOR) throw tooMany();
+  const { layers, manifests } = (parseJson(bytes) ?? {}) as Record<string, { length?: number } | undefined>;
+  if ((layers?.length ?? 0) + (manifests?.length ?? 0) > MAX_DESCRIPTORS) throw tooMany();
+  return parseManifest(bytes, contentType, algorithm);
+}
+
+/** The digest of a signed schema 1 manifest leaves out the signatures, which say what the rest was. */
+function signedPayloadOf(bytes: Buffer): Buffer | undefined {
+  const header = /"protected"\s*:\s*"([\w-]+)"/.exec(bytes.toString('latin1'))?.[1];
+  const format = z.object({ formatLength: z.number().int().nonnegative(), formatTail: z.string() });
+  const { data } = format.safeParse(parseJson(Buffer.from(header ?? '', 'base64url')));
+  return (
+    data && Buffer.concat([bytes.subarray(0, data.formatLength), Buffer.from(data.formatTail, 'base64url')])
+  );
+}
+
+export function opaqueManifest(
+  bytes: Buffer,
+  contentType = 'application/json',
+  algorithm?: Algorithm,
+): Manifest {
+  const isSigned = /prettyjws|^application\/json/.test(contentType);
+  const digest = digestOf((isSigned && signedPayloadOf(bytes)) || bytes, algorithm);
+  return { bytes, digest, mediaType: contentType, blobs: [], foreignLayers: [], children: [], opaque: true };
 }
 
 /** An image manifest for content that came without one. */

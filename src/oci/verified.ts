@@ -1,6 +1,12 @@
 import { createHash } from 'node:crypto';
 import { algorithmOf, type Digest, hexOf } from './digest.js';
-import { badGateway } from './errors.js';
+import { RegistryError } from './errors.js';
+
+export class WrongDigest extends RegistryError {
+  constructor(digest: Digest) {
+    super(502, 'UNAVAILABLE', `the bytes sent for ${digest} have another digest`);
+  }
+}
 
 /** Passes a stream on, but keeps back its end until the digest is right: wrong content never completes. */
 export async function* verified(chunks: AsyncIterable<Buffer>, digest: Digest): AsyncGenerator<Buffer> {
@@ -12,7 +18,6 @@ export async function* verified(chunks: AsyncIterable<Buffer>, digest: Digest): 
     if (held) yield held;
     held = chunk;
   }
-  if (hash.digest('hex') !== hexOf(digest))
-    throw badGateway(`the bytes sent for ${digest} have another digest`);
+  if (hash.digest('hex') !== hexOf(digest)) throw new WrongDigest(digest);
   if (held) yield held;
 }

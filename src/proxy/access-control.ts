@@ -1,4 +1,6 @@
 import type { Socket } from 'node:net';
+import { memoized } from '../async/memoized.js';
+import { isLoopback, ownAddresses, plainAddress } from '../config/addresses.js';
 import { matcher } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
 import { inNetwork } from '../config/values.js';
@@ -6,38 +8,58 @@ import type { Bridges } from '../daemon/bridges.js';
 import { parseBasic } from '../oci/auth.js';
 import { denied, RegistryError } from '../oci/errors.js';
 import type { Client } from '../registry/request.js';
-import { isLoopback, plainAddress } from './addresses.js';
-import type { Users } from './users.js';
+import type { Log } from '../status/log.js';
+import { Users } from './users.js';
 
 const CHALLENGE = 'Basic realm="autoregistry"';
 
 /** Who is admitted, and who they are. */
 export class AccessControl {
-  private readonly admitted = new WeakMap<Socket, Promise<boolean>>();
-  private readonly rules: Map<string, Client['mayUse']>;
+  private readonly admitted = memoized<Settings['access'], WeakMap<Socket, Promise<boolean>>>(
+    () => new WeakMap(),
+  );
+  private readonly rules = memoized(
+    ({ repositories }: Settings['access']) =>
+      new Map(Object.entries(repositories).map(([user, patterns]) => [user, matcher(patterns)])),
+  );
+  private known?: Users;
 
   constructor(
-    private readonly access: Settings['access'],
+    private readonly settings: Settings,
     private readonly bridges: Bridges,
-    private readonly users?: Users,
+    private readonly log: Log,
   ) {
-    this.rules = new Map(
-      Object.entries(access.repositories).map(([user, patterns]) => [user, matcher(patterns)]),
-    );
+    this.users();
+  }
+
+  private users(): Users | undefined {
+    const path = this.settings.access.users;
+    if (path === this.known?.path) return this.known;
+    const before = this.known;
+    this.known = path ? new Users(path, this.log) : undefined;
+    void before?.close();
+    return this.known;
+  }
+
+  async close(): Promise<void> {
+    await this.known?.close();
   }
 
   get requiresLogin(): boolean {
-    return this.users !== undefined;
+    return this.settings.access.users !== undefined;
   }
 
   admits(socket: Socket): Promise<boolean> {
-    let verdict = this.admitted.get(socket);
+    const { access } = this.settings;
+    let verdict = this.admitted(access).get(socket);
     if (!verdict) {
       const address = plainAddress(socket.remoteAddress);
       const listed =
-        isLoopback(address) || this.access.clients.some((network) => inNetwork(address, network));
+        isLoopback(address) ||
+        ownAddresses().includes(address) ||
+        access.clients.some((network) => inNetwork(address, network));
       verdict = listed ? Promise.resolve(true) : this.bridges.contain(address);
-      this.admitted.set(socket, verdict);
+      this.admitted(access).set(socket, verdict);
     }
     return verdict;
   }
@@ -48,9 +70,10 @@ export class AccessControl {
 
   /** Fills in the user, or throws the challenge. */
   async logIn(client: Client, header: string | undefined, via: 'proxy' | 'port'): Promise<void> {
-    if (!this.users) return;
+    const users = this.users();
+    if (!users) return;
     const login = parseBasic(header);
-    if (!login || !(await this.users.verify(login, client.address))) {
+    if (!login || !(await users.verify(login, client.address))) {
       const message = login
         ? `wrong password or unknown user ${login.username.slice(0, 64)}`
         : 'this proxy needs a login';
@@ -59,6 +82,6 @@ export class AccessControl {
         : new RegistryError(401, 'UNAUTHORIZED', message, { 'www-authenticate': CHALLENGE });
     }
     client.user = login.username;
-    client.mayUse = this.rules.get(login.username);
+    client.mayUse = this.rules(this.settings.access).get(login.username);
   }
 }

@@ -1,6 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { within } from '../async/deadline.js';
+import type { SecureContext } from 'node:tls';
+import { LATE, within } from '../async/deadline.js';
 import { installCaCommand, setUpCommands } from '../cluster/set-up.js';
+import { limits } from '../config/limits.js';
 import { VERSION } from '../config/version.js';
 import { assembleApi } from '../registry/assemble.js';
 import { Audit } from '../registry/audit.js';
@@ -8,29 +10,44 @@ import type { ImageSources } from '../resolve/assemble.js';
 import type { Context } from '../status/context.js';
 import { Metrics } from '../status/metrics.js';
 import { takeSnapshot } from '../status/snapshot.js';
-import { Housekeeper } from '../store/housekeeping.js';
+import { recentBuilds } from '../store/image-list.js';
+import type { ImageStore } from '../store/image-store.js';
 import type { Authority } from '../tls/authority.js';
-import { readCaFile } from '../tls/trust.js';
 import { AccessControl } from './access-control.js';
 import { ConnectionTracker } from './connection-tracker.js';
-import { describeSettings, type ProxyDescription } from './description.js';
+import {
+  describeSettings,
+  type ProxyDescription,
+  warnOfForbiddenHosts,
+  warnOfOpenAccess,
+} from './description.js';
 import { Destinations } from './destinations.js';
+import { readHtpasswd } from './htpasswd.js';
 import { Interceptor } from './interceptor.js';
 import { listenerCertificate } from './listener-tls.js';
 import { Listeners } from './listeners.js';
-import { checkForLoop } from './loop-check.js';
+import { checkForLoop, daemonMirrors } from './loop-check.js';
 import { RequestRouter } from './request-router.js';
+import { SettingsReloader } from './settings-reloader.js';
 import { StatusRoutes } from './status-routes.js';
-import { Users } from './users.js';
+import { UnconfiguredHosts } from './unconfigured-hosts.js';
 
 export interface ProxyServer {
   listeners: Listeners;
+  reloader: SettingsReloader;
+  /** Tells this process from any other proxy. */
+  instance: string;
   describe: () => ProxyDescription;
 }
 
+async function checkStore({ backend }: ImageStore): Promise<void> {
+  if ((await within(limits.storeAnswer, backend.check())) === LATE)
+    throw new Error('the store does not answer');
+}
+
 function assembleStatusRoutes(
-  { activity, log, cleanup }: Context,
-  { store, watcher }: ImageSources,
+  { activity, notices }: Context,
+  { store, cache, watcher }: ImageSources,
   given: {
     instance: string;
     authority: Authority;
@@ -39,12 +56,11 @@ function assembleStatusRoutes(
   },
 ): StatusRoutes {
   const { instance, authority, tracker, describe } = given;
-  const housekeeper = new Housekeeper(store, log);
-  cleanup.add(() => housekeeper.close());
+  const builds = recentBuilds(cache);
   return new StatusRoutes({
     instance,
     caPem: () => authority.ca.pem,
-    ready: () => (tracker.draining ? Promise.reject(new Error('shutting down')) : store.backend.check()),
+    ready: () => (tracker.draining ? Promise.reject(new Error('shutting down')) : checkStore(store)),
     metrics: new Metrics(activity, {
       storeBytes: () => store.evictor?.size,
       daemonUp: () => watcher.status.connected,
@@ -55,7 +71,8 @@ function assembleStatusRoutes(
         daemon: watcher.status,
         registries: describe().registries,
         store: { size: store.evictor?.size, maxSize: store.evictor?.maxSize },
-        builds: await housekeeper.localBuilds(),
+        builds: await builds(),
+        notices: notices.all(),
         setUp: setUpCommands(describe()),
       };
       return takeSnapshot(activity, state, mayUse);
@@ -70,10 +87,13 @@ export async function startServer(
   authority: Authority,
 ): Promise<ProxyServer> {
   const { settings, activity, log, cleanup } = context;
-  const { access, registries, upstreamProxy } = settings;
-  const { deliveries } = sources;
-  const users = access.users ? new Users(access.users, log) : undefined;
-  const accessControl = new AccessControl(access, sources.bridges, users);
+  const { registries } = settings;
+  const { deliveries, watcher, upstreams, daemon } = sources;
+  const accessControl = new AccessControl(settings, sources.bridges, log);
+  const unconfigured = new UnconfiguredHosts(context, daemon);
+  watcher.on('imagesChanged', () => unconfigured.imagesChanged());
+  const proxyTrust = (): SecureContext =>
+    upstreams.trustStore.forHosts([], { caFiles: [settings.upstreamProxy.caFile] }).context();
   const [audit, tracker, instance] = [
     new Audit(activity, log),
     new ConnectionTracker(activity),
@@ -93,18 +113,39 @@ export async function startServer(
     void router.intercepted(request, response, interception);
   });
   const listeners: Listeners = new Listeners(
-    { registries, accessControl, destinations: new Destinations(settings), interceptor, router, tracker },
+    {
+      registries,
+      accessControl,
+      destinations: new Destinations(settings),
+      interceptor,
+      router,
+      tracker,
+      unconfigured,
+      proxyTrust,
+    },
     () => listenerCertificate(settings, authority),
-    upstreamProxy.caFile ? readCaFile(upstreamProxy.caFile) : [],
     log,
   );
   cleanup.add(
-    () => users?.close(),
+    () => accessControl.close(),
     () => listeners.close(),
   );
   await listeners.listen(settings.listen);
   sources.expectedPushes.host = listeners.loopbackHost;
-  await checkForLoop(upstreamProxy, instance, log);
+  await checkForLoop(settings.upstreamProxy, instance, log);
+  upstreams.hubMirrors = daemonMirrors(daemon, instance);
+  watcher.on('connected', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));
+  const reloader = new SettingsReloader(context, async (next) => {
+    upstreams.check(next);
+    if (next.access.users) readHtpasswd(next.access.users);
+    await checkForLoop(next.upstreamProxy, instance, log);
+  });
+  reloader.on('changed', () => {
+    unconfigured.settingsChanged();
+    upstreams.closeRemoved();
+    warnOfForbiddenHosts(context, authority);
+    warnOfOpenAccess(context);
+  });
   // The daemon's push is stopped while the port still answers it.
   cleanup.add(
     () => within(5000, deliveries.close()),
@@ -113,5 +154,5 @@ export async function startServer(
         log.warn('stopping with transfers still under way');
     },
   );
-  return { listeners, describe };
+  return { listeners, describe, reloader, instance };
 }

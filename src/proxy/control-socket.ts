@@ -3,18 +3,7 @@ import { createServer, type IncomingMessage, request, type Server } from 'node:h
 import { json } from 'node:stream/consumers';
 import { messageOf } from '../async/failure.js';
 import { jsonReply, writeReply } from '../registry/reply.js';
-import type { Explanation } from '../resolve/why.js';
-import type { PruneReport, PruneRequest, StoredImage } from '../store/housekeeping.js';
-import type { ProxyDescription } from './description.js';
-
-export interface Operations {
-  /** Nothing, unless a proxy is serving. */
-  about(): Promise<ProxyDescription | undefined>;
-  why(image: string): Promise<Explanation>;
-  images(): Promise<StoredImage[]>;
-  prune(request: PruneRequest): Promise<PruneReport>;
-  reloadCa(): Promise<void>;
-}
+import type { Operations } from './operations.js';
 
 /** Serves commands on the socket that locks the data folder. Only the folder's owner can connect to it. */
 export function controlServer(operations: Promise<Operations>): Server {
@@ -35,13 +24,13 @@ export function controlServer(operations: Promise<Operations>): Server {
 }
 
 export function remoteOperations(socketPath: string): Operations {
-  const call = async <T>(name: keyof Operations, argument?: unknown, patience = 600_000): Promise<T> => {
+  const call = async <T>(name: keyof Operations, argument?: unknown, patience?: number): Promise<T> => {
     const outgoing = request({
       socketPath,
       method: 'POST',
       path: `/${name}`,
       agent: false,
-      signal: AbortSignal.timeout(patience),
+      signal: patience ? AbortSignal.timeout(patience) : undefined,
     });
     const [response] = (await once(outgoing.end(JSON.stringify({ argument })), 'response').catch(
       (cause: unknown) => {
@@ -57,6 +46,10 @@ export function remoteOperations(socketPath: string): Operations {
     why: (image) => call('why', image),
     images: () => call('images'),
     prune: (what) => call('prune', what),
+    pull: (what) => call('pull', what),
+    remove: (image) => call('remove', image),
+    checkStore: (verify) => call('checkStore', verify),
     reloadCa: () => call('reloadCa'),
+    reloadSettings: () => call('reloadSettings'),
   };
 }

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import type { ProxyFacts } from '../cluster/set-up.js';
+import { isLoopback } from '../config/addresses.js';
 import type { Settings } from '../config/settings.js';
 import type { ListenAddress } from '../config/values.js';
 import { hostnameOf } from '../oci/reference.js';
@@ -10,7 +11,9 @@ import { listenerNames } from './listener-tls.js';
 /** What the running proxy was started with, which may differ from what a command would read. */
 export interface ProxyDescription extends ProxyFacts {
   listen: ListenAddress[];
+  /** Hosts and patterns. */
   registries: string[];
+  settingsFile?: string;
   /** The host names that a new CA must be limited to. */
   constrainTo?: string[];
   requiresLogin: boolean;
@@ -21,7 +24,8 @@ export interface ProxyDescription extends ProxyFacts {
 /** The names that a new CA is limited to, if `ca.nameConstraints` asks for that. */
 export function constraintsFor(settings: Settings): string[] | undefined {
   if (!settings.ca.nameConstraints) return undefined;
-  const hosts = settings.registries.all().map(({ name }) => hostnameOf(name));
+  // A constraint covers its subdomains, so a pattern needs only what follows its last wildcard.
+  const hosts = settings.registries.defined().map(({ name }) => hostnameOf(name).replace(/^.*\*[^.]*\./, ''));
   return [...new Set([...hosts, 'localhost', ...(settings.tls === true ? listenerNames(settings) : [])])];
 }
 
@@ -31,7 +35,8 @@ export function describeSettings(settings: Settings, listen = settings.listen): 
     listen,
     caPath: join(settings.certsDir, 'ca.crt'),
     secure: settings.tls !== false,
-    registries: settings.registries.all().map(({ name }) => name),
+    registries: settings.registries.defined().map(({ name }) => name),
+    settingsFile: settings.file,
     constrainTo: constraintsFor(settings),
     requiresLogin: Boolean(settings.access.users),
     dockerHost: settings.docker.host,
@@ -39,10 +44,26 @@ export function describeSettings(settings: Settings, listen = settings.listen): 
   };
 }
 
-export async function warnOfForbiddenHosts({ settings, log }: Context, authority: Authority): Promise<void> {
-  const hosts = await authority.forbidden(settings.registries.all().map(({ name }) => hostnameOf(name)));
+export function warnOfForbiddenHosts({ settings, log }: Context, authority: Authority): void {
+  const hosts = authority.forbidden(settings.registries.all().map(({ name }) => hostnameOf(name)));
   if (hosts.length > 0)
     log.warn(
       `the CA's name constraints rule out ${hosts.join(', ')}; make a new one with: autoregistry ca rotate`,
     );
+}
+
+export function warnOfOpenAccess({
+  settings: { access, tls },
+  log,
+}: Pick<Context, 'settings' | 'log'>): void {
+  const beyondDefault = access.clients.filter(
+    ([address, bits]) => !isLoopback(address.toString()) || bits < 8,
+  );
+  if (beyondDefault.length === 0) return;
+  const networks = beyondDefault.map(([address, bits]) => `${address.toString()}/${bits}`).join(', ');
+  if (!access.users) {
+    log.warn(
+      `WARNING: OPEN WITHOUT A LOGIN to ${networks}. Anyone there can pull your local builds, pull with your registry credentials and tunnel through this machine. Set access.users.`,
+    );
+  } else if (!tls) log.warn(`logins from ${networks} cross the network in clear; set tls: true`);
 }

@@ -1,9 +1,8 @@
-import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { messageOf } from '../async/failure.js';
 import { portOf } from '../config/values.js';
 import { badGateway } from '../oci/errors.js';
-import { hostnameOf } from '../oci/reference.js';
+import { dial } from '../upstream/dial.js';
 import type { Destination } from './destinations.js';
 
 const SMALL = 16 * 1024;
@@ -16,7 +15,7 @@ const LARGE = 192 * 1024;
 export async function splice(
   client: Socket,
   target: URL,
-  { lookup }: Destination,
+  { addresses = [] }: Destination,
   greet: (server: Socket) => void,
 ): Promise<void> {
   let next = Buffer.allocUnsafe(SMALL);
@@ -30,20 +29,13 @@ export async function splice(
     return !paused;
   };
   const onread = { buffer: () => next, callback: onRead };
-  const server: Socket = connect({
-    host: hostnameOf(target.host),
-    port: portOf(target),
-    lookup,
-    onread,
-    allowHalfOpen: true,
-    noDelay: true,
-  });
-  client.once('close', () =>
-    client.readableEnded && !server.connecting ? server.destroySoon() : server.destroy(),
-  );
-  await once(server, 'connect').catch((error: unknown) => {
+  const left = new AbortController();
+  client.once('close', () => left.abort());
+  const options = { port: portOf(target), onread, allowHalfOpen: true };
+  const server: Socket = await dial(addresses, options, left.signal).catch((error: unknown) => {
     throw badGateway(`cannot reach ${target.hostname}:${portOf(target)}: ${messageOf(error)}`);
   });
+  client.once('close', () => (client.readableEnded ? server.destroySoon() : server.destroy()));
   greet(server);
   server.on('error', () => client.destroy()).on('end', () => client.end());
   client.pipe(server);

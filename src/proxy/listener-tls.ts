@@ -1,9 +1,6 @@
-import { createSecureContext } from 'node:tls';
-import { messageOf } from '../async/failure.js';
-import { UsageError } from '../config/errors.js';
 import type { Settings } from '../config/settings.js';
-import { readText } from '../config/text-file.js';
 import type { Authority, Leaf } from '../tls/authority.js';
+import { readKeyPair } from '../tls/trust.js';
 import { ownNames } from './request-router.js';
 
 /** The names that the proxy's own certificate is for. */
@@ -20,17 +17,8 @@ export async function listenerCertificate(
   if (tls === false) return undefined;
   if (tls === true) {
     const names = listenerNames(settings);
-    const forbidden = await authority.forbidden(names);
+    const forbidden = authority.forbidden(names);
     return authority.issue(names.filter((name) => !forbidden.includes(name)));
   }
-  const leaf = { cert: readText(tls.certFile, 'tls.certFile'), key: readText(tls.keyFile, 'tls.keyFile') };
-  try {
-    createSecureContext(leaf);
-  } catch (cause) {
-    throw new UsageError(
-      `${tls.certFile} and ${tls.keyFile} are not a PEM certificate and its key: ${messageOf(cause)}`,
-      { cause },
-    );
-  }
-  return leaf;
+  return readKeyPair(tls.certFile, tls.keyFile);
 }

@@ -1,7 +1,9 @@
-import { Agent, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import type { SecureContext } from 'node:tls';
 import { type PrepareRequestFunctionResult, Server as ProxyChain } from 'proxy-chain';
 import { codeOf, messageOf } from '../async/failure.js';
+import { plainAddress } from '../config/addresses.js';
 import { limits } from '../config/limits.js';
 import type { Registries } from '../config/registries.js';
 import { type ListenAddress, parseHttpUrl, portOf } from '../config/values.js';
@@ -10,13 +12,14 @@ import { errorReply, writeReply } from '../registry/reply.js';
 import type { Client } from '../registry/request.js';
 import type { Leaf } from '../tls/authority.js';
 import type { AccessControl } from './access-control.js';
-import { plainAddress } from './addresses.js';
 import type { ConnectionTracker } from './connection-tracker.js';
 import type { Destination, Destinations } from './destinations.js';
 import { splice } from './direct-tunnel.js';
+import { DirectAgent, TlsProxyAgent, tolerateOddStatus } from './forward-agents.js';
 import { applyLimits, refuse, refuseMalformed } from './http-limits.js';
 import type { Interceptor } from './interceptor.js';
 import type { RequestRouter } from './request-router.js';
+import type { UnconfiguredHosts } from './unconfigured-hosts.js';
 import { forwardUpgrade, requestHead } from './upgrade.js';
 
 export interface ListenerParts {
@@ -27,14 +30,13 @@ export interface ListenerParts {
   router: RequestRouter;
   tracker: ConnectionTracker;
   /** For an upstream proxy that speaks TLS. */
-  proxyAgent: PrepareRequestFunctionResult['httpsAgent'];
+  proxyTrust: () => SecureContext;
+  unconfigured: UnconfiguredHosts;
 }
 
 /** How long a client that is not admitted may take to hear so. */
 const UNADMITTED_TIMEOUT = 3000;
 const plans = new WeakMap<IncomingMessage, PrepareRequestFunctionResult>();
-// No pooling: a connection that one client was allowed must not serve another.
-const httpAgent = new Agent({ keepAlive: false });
 
 const clientAt = (socket: Socket): Client => ({ address: plainAddress(socket.remoteAddress) });
 /** A URL's query or login may hold secrets. */
@@ -132,13 +134,14 @@ export class Listener extends ProxyChain {
     plans.set(request, plan);
   }
 
-  private planOutward(request: IncomingMessage, { proxy, lookup }: Destination): void {
-    const dnsLookup = lookup as PrepareRequestFunctionResult['dnsLookup'];
+  private planOutward(request: IncomingMessage, destination: Destination, response?: ServerResponse): void {
+    // After an upgrade that nobody asked for, Node closes the server's connection with neither an answer nor an error.
+    const onClose = (): void =>
+      void setImmediate(() => response?.headersSent === false && response.destroy());
     this.plan(request, {
-      upstreamProxyUrl: proxy?.href,
-      dnsLookup,
-      httpAgent,
-      httpsAgent: this.parts.proxyAgent,
+      upstreamProxyUrl: destination.proxy?.href,
+      httpAgent: new DirectAgent(destination, onClose),
+      httpsAgent: new TlsProxyAgent(this.parts.proxyTrust, onClose),
     });
   }
 
@@ -170,9 +173,12 @@ export class Listener extends ProxyChain {
           target.origin,
           `${target.pathname}${target.search}`,
         );
-      this.planOutward(request, await destinations.judge(client, target));
+      this.planOutward(request, await destinations.judge(client, target), response);
       request.socket.setTimeout(0);
+      tolerateOddStatus(response);
       if (!response.destroyed) await super.onRequest(request, response);
+      // proxy-chain leaves the client waiting after an answer that it can't pass on.
+      if (!response.writableEnded) response.destroy();
     } catch (error) {
       const refusal = router.logRefusal(
         client,
@@ -193,7 +199,10 @@ export class Listener extends ProxyChain {
       const target = await this.enter(request, client);
       const host = `${target.hostname}:${portOf(target)}`;
       const registry =
-        registries.find(host) ?? (portOf(target) === 80 ? registries.find(target.hostname) : undefined);
+        registries.find(host) ??
+        (portOf(target) === 80
+          ? registries.find(target.hostname)
+          : await this.parts.unconfigured.asked(host));
       if (registry) {
         const interception = {
           registry,
@@ -231,7 +240,7 @@ export class Listener extends ProxyChain {
       const destination = await destinations.judge(client, target);
       if (socket.destroyed) return;
       tracker.tunnel(socket.setTimeout(0));
-      await forwardUpgrade(request, socket, head, destination);
+      await forwardUpgrade(request, socket, head, destination, this.parts.proxyTrust);
     } catch (error) {
       refuse(socket, router.logRefusal(client, subjectOf(request), error, true));
     }

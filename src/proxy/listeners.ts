@@ -1,24 +1,13 @@
-import { Agent, type RequestOptions } from 'node:https';
-import { isIP, Server as NetServer } from 'node:net';
-import type { Duplex } from 'node:stream';
+import { Server as NetServer } from 'node:net';
 import { within } from '../async/deadline.js';
 import { messageOf } from '../async/failure.js';
 import type { ListenAddress } from '../config/values.js';
 import type { Log } from '../status/log.js';
 import type { Leaf } from '../tls/authority.js';
-import { trustAlso } from '../tls/trust.js';
 import { Listener, type ListenerParts } from './listener.js';
 
 /** Picks up a renewed certificate file, and renews our own long before it ends. */
 const RENEW_EVERY = 60 * 60 * 1000;
-
-/** Node takes the name to verify from the Host header, which in a proxy request is the target's. */
-class UpstreamProxyAgent extends Agent {
-  override createConnection(options: RequestOptions): Duplex | null | undefined {
-    const host = options.host ?? '';
-    return super.createConnection({ ...options, servername: isIP(host) ? '' : host });
-  }
-}
 
 /** All listen addresses together. */
 export class Listeners {
@@ -26,9 +15,9 @@ export class Listeners {
   private renewal?: NodeJS.Timeout;
 
   constructor(
-    private readonly parts: Omit<ListenerParts, 'proxyAgent'>,
+    private readonly parts: ListenerParts,
     private readonly certificate: () => Promise<Leaf | undefined>,
-    private readonly proxyCas: string[],
+
     private readonly log: Log,
   ) {}
 
@@ -48,9 +37,9 @@ export class Listeners {
 
   async listen(addresses: ListenAddress[]): Promise<void> {
     const tls = await this.certificate();
-    const proxyAgent = new UpstreamProxyAgent({ secureContext: trustAlso(this.proxyCas) });
+
     for (const address of addresses) {
-      const listener = new Listener(address, { ...this.parts, proxyAgent }, tls);
+      const listener = new Listener(address, this.parts, tls);
       await listener.listen();
       this.listeners.push(listener);
       this.parts.registries.addOwnPort(listener.port);

@@ -1,7 +1,13 @@
 import { get as getHttp } from 'node:http';
 import { get as getHttps } from 'node:https';
+import { within } from '../async/deadline.js';
+import { memoized } from '../async/memoized.js';
 import { UsageError } from '../config/errors.js';
+import { limits } from '../config/limits.js';
 import type { ProxyRules } from '../config/proxy-rules.js';
+import { parseHttpUrl } from '../config/values.js';
+import type { Daemon } from '../daemon/daemon.js';
+import type { Engine } from '../daemon/engine.js';
 import type { Log } from '../status/log.js';
 import { INSTANCE_HEADER } from './status-routes.js';
 
@@ -35,4 +41,19 @@ export async function checkForLoop(rules: ProxyRules, instance: string, log: Log
     log.warn(`${scheme.toUpperCase()}_PROXY points at this proxy itself (${proxy.host}), so it is ignored`);
     rules[scheme] = undefined;
   }
+}
+
+/** The daemon's `registry-mirrors`, less this proxy, which may well be one of them. */
+export function daemonMirrors(daemon: Daemon, instance: string): () => Promise<URL[]> {
+  let last: URL[] = [];
+  const mirrorsOf = memoized(async (engine: Engine): Promise<URL[]> => {
+    const urls = (await engine.info()).mirrors.flatMap((mirror) => parseHttpUrl(mirror) ?? []);
+    const isSelf = await Promise.all(urls.map((url) => leadsHere(url, instance)));
+    return (last = urls.filter((_, index) => !isSelf[index]));
+  });
+  return async () => {
+    if (daemon.known && !daemon.hung)
+      await within(limits.daemonGlance, mirrorsOf(daemon.known)).catch(() => undefined);
+    return last;
+  };
 }

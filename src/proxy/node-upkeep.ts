@@ -1,5 +1,5 @@
 import { NodeRefresher } from '../cluster/refresh.js';
-import { ownAddresses } from '../daemon/bridges.js';
+import { ownAddresses } from '../config/addresses.js';
 import type { ImageSources } from '../resolve/assemble.js';
 import type { Context } from '../status/context.js';
 import type { Listeners } from './listeners.js';
@@ -8,7 +8,7 @@ import { ownNames } from './request-router.js';
 /** Keeps the nodes that pull through this proxy from holding on to outdated tags. */
 export function watchNodes(
   { settings, log, cleanup }: Context,
-  { daemon, watcher, local }: ImageSources,
+  { daemon, watcher, tags }: ImageSources,
   listeners: Listeners,
 ): void {
   if (!settings.cluster.refreshNodes) return;
@@ -18,10 +18,7 @@ export function watchNodes(
       ports: listeners.addresses.map(({ port }) => port),
       hostnames: [...ownNames(settings), ...ownAddresses()],
     }),
-    async (image) => {
-      const registry = settings.registries.find(image.repository.registry);
-      return registry && local.currentDigests(registry, image);
-    },
+    (image) => tags.currentDigests(image),
     log,
   );
   for (const event of ['connected', 'imagesChanged', 'nodeStarted'] as const)

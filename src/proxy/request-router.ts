@@ -1,7 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { hostname } from 'node:os';
 import { TLSSocket } from 'node:tls';
+import { memoized } from '../async/memoized.js';
 import { HOST_ALIASES } from '../cluster/wiring.js';
+import { isExpectedHost } from '../config/addresses.js';
 import type { Registry } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
 import { asRegistryError, denied, type RegistryError } from '../oci/errors.js';
@@ -11,14 +13,13 @@ import type { Audit } from '../registry/audit.js';
 import { errorReply, writeReply } from '../registry/reply.js';
 import { type Client, parseRequest, type RegistryRequest } from '../registry/request.js';
 import type { AccessControl } from './access-control.js';
-import { isExpectedHost } from './addresses.js';
 import type { Interception } from './interceptor.js';
 import type { StatusRoutes } from './status-routes.js';
 
 const schemeOf = ({ socket }: IncomingMessage): string => (socket instanceof TLSSocket ? 'https' : 'http');
 
 /** The names that the port itself goes by, less those of registries. */
-export function ownNames({ access }: Settings): string[] {
+export function ownNames({ access }: Pick<Settings, 'access'>): string[] {
   const machine = hostname().toLowerCase();
   const short = machine.split('.')[0] ?? machine;
   return [
@@ -35,7 +36,13 @@ export function ownNames({ access }: Settings): string[] {
 
 /** Turns an admitted request into a reply from the registry API or the status routes. */
 export class RequestRouter {
-  private readonly names: Set<string>;
+  private readonly names = memoized(
+    (access: Settings['access']) =>
+      new Set([
+        ...ownNames({ access }),
+        ...this.settings.registries.all().map(({ name }) => hostnameOf(name)),
+      ]),
+  );
 
   constructor(
     private readonly settings: Settings,
@@ -43,12 +50,7 @@ export class RequestRouter {
     private readonly api: RegistryApi,
     private readonly statusRoutes: StatusRoutes,
     private readonly audit: Audit,
-  ) {
-    this.names = new Set([
-      ...ownNames(settings),
-      ...settings.registries.all().map(({ name }) => hostnameOf(name)),
-    ]);
-  }
+  ) {}
 
   /** Inside a CONNECT. The login is checked again, so that a removed user is out at once. */
   async intercepted(
@@ -56,7 +58,11 @@ export class RequestRouter {
     response: ServerResponse,
     interception: Interception,
   ): Promise<void> {
-    const { registry, host, address, proxyAuthorization } = interception;
+    const { host, address, proxyAuthorization } = interception;
+    const current = this.settings.registries.find(interception.registry.name);
+    // The registry has left the settings. The client's next connection is a tunnel.
+    if (!current) response.shouldKeepAlive = false;
+    const registry = current ?? interception.registry;
     const client = { address };
     try {
       await this.accessControl.logIn(client, proxyAuthorization, 'proxy');
@@ -86,7 +92,7 @@ export class RequestRouter {
     const { registries } = this.settings;
     const { host = '', authorization } = request.headers;
     const named = registries.find(host);
-    if (!named && !isExpectedHost(host, this.names))
+    if (!named && !isExpectedHost(host, this.names(this.settings.access)))
       throw denied(`unexpected Host "${host}"; if it is this proxy's name, add it to access.hostnames`);
     const parsed = parseRequest(request, response, request.url ?? '');
     const { pathname, query } = parsed;

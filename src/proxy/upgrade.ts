@@ -1,13 +1,16 @@
 import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
-import { connect, isIP, type Socket } from 'node:net';
+import { isIP, type Socket } from 'node:net';
 import { pipeline } from 'node:stream';
-import { connect as connectTls } from 'node:tls';
+import { connect as connectTls, type SecureContext } from 'node:tls';
 import { messageOf } from '../async/failure.js';
+import { limits } from '../config/limits.js';
 import { proxyAuthorization } from '../config/proxy-rules.js';
 import { portOf } from '../config/values.js';
 import { badGateway } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
+import { dial } from '../upstream/dial.js';
+import { addressesOf } from '../upstream/servers.js';
 import type { Destination } from './destinations.js';
 
 /** A request's line and headers as they came, less some headers. */
@@ -28,25 +31,31 @@ export async function forwardUpgrade(
   request: IncomingMessage,
   client: Socket,
   head: Buffer,
-  { proxy, lookup }: Destination,
+  { proxy, addresses }: Destination,
+  proxyTrust: () => SecureContext,
 ): Promise<void> {
   const target = new URL(request.url ?? '');
   const next = proxy ?? target;
-  const address = {
-    host: hostnameOf(next.host),
-    port: portOf(next),
-    lookup,
-    allowHalfOpen: true,
-    noDelay: true,
+  const open = async (): Promise<Socket> => {
+    const host = hostnameOf(next.host);
+    const socket = await dial(addresses ?? (await addressesOf(host, limits.upstreamConnect)), {
+      port: portOf(next),
+      allowHalfOpen: true,
+    });
+    if (next.protocol !== 'https:') return socket;
+    const secure = connectTls({
+      socket,
+      host,
+      servername: isIP(host) ? undefined : host,
+      secureContext: proxyTrust(),
+    });
+    await once(secure, 'secureConnect');
+    return secure;
   };
-  const secure = next.protocol === 'https:';
-  const server = secure
-    ? connectTls({ ...address, servername: isIP(address.host) ? undefined : address.host })
-    : connect(address);
-  client.once('close', () => server.end());
-  await once(server, secure ? 'secureConnect' : 'connect').catch((error: unknown) => {
+  const server = await open().catch((error: unknown) => {
     throw badGateway(`cannot reach ${next.host}: ${messageOf(error)}`);
   });
+  client.once('close', () => server.end());
   const login = proxy && proxyAuthorization(proxy);
   const line = proxy ? target.href : `${target.pathname}${target.search}`;
   server.write(

@@ -1,7 +1,7 @@
 import { createHmac, randomBytes } from 'node:crypto';
 import { Worker } from 'node:worker_threads';
 import { LRUCache } from 'lru-cache';
-import { messageOf } from '../async/failure.js';
+import { isShortage, messageOf } from '../async/failure.js';
 import { SingleFlight } from '../async/single-flight.js';
 import { versionOf } from '../config/text-file.js';
 import type { Login } from '../oci/auth.js';
@@ -26,7 +26,7 @@ export class Users {
   private worker?: Worker;
 
   constructor(
-    private readonly path: string,
+    readonly path: string,
     private readonly log: Log,
   ) {
     this.version = versionOf(path);
@@ -41,6 +41,7 @@ export class Users {
       this.hashes = readHtpasswd(this.path);
       this.log.info(`read ${this.hashes.size} users from ${this.path}`);
     } catch (error) {
+      if (isShortage(error)) this.version = 'unread';
       this.log.error(`${messageOf(error)}; the users from before still apply`);
     }
   }
@@ -97,5 +98,6 @@ export class Users {
 
   async close(): Promise<void> {
     await this.worker?.terminate();
+    for (const answer of this.answers.splice(0)) answer(false);
   }
 }

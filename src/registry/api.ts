@@ -1,33 +1,31 @@
-import { LATE, within } from '../async/deadline.js';
-import { limits } from '../config/limits.js';
 import type { Registry } from '../config/registries.js';
-import { ownAddresses } from '../daemon/bridges.js';
 import type { Daemon } from '../daemon/daemon.js';
 import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pushes.js';
 import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
 import { asRegistryError, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
-import type { RepositoryView } from '../resolve/answer.js';
-import type { Origin } from '../store/catalog.js';
-import { UpstreamRefusal, UpstreamRepository } from '../upstream/upstream-repository.js';
-import type { Upstream } from '../upstream/upstream.js';
+import type { RepositoryView, Views } from '../resolve/answer.js';
+import { Uncacheable, UpstreamRefusal } from '../upstream/errors.js';
 import type { Upstreams } from '../upstream/upstreams.js';
 import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './client-auth.js';
 import type { DaemonPushEndpoint } from './daemon-push-endpoint.js';
-import { forward, relayedReply } from './forward.js';
 import type { HostedRegistry } from './hosted-registry.js';
+import type { HubMirror } from './hub-mirror.js';
 import type { Listings } from './listings.js';
-import { longPoll } from './long-poll.js';
+import { LongPolls } from './long-poll.js';
 import type { PullHandler } from './pull-handler.js';
 import { errorReply, jsonReply, type Reply } from './reply.js';
 import { isRead, type RegistryRequest } from './request.js';
+import { isBrowser, isFromDaemon, mayBeDaemon, requesterOf } from './requester.js';
 import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route } from './route.js';
+import type { StoreGuard } from './store-guard.js';
 import type { UpstreamRelay } from './upstream-relay.js';
 
 interface Parts {
   upstreams: Upstreams;
+  views: Views;
   daemon: Daemon;
   expectedPushes: ExpectedPushes;
   auth: ClientAuth;
@@ -36,13 +34,21 @@ interface Parts {
   daemonPushes: DaemonPushEndpoint;
   listings: Listings;
   relay: UpstreamRelay;
+  storeGuard: StoreGuard;
+  hubMirror: HubMirror;
   audit: Audit;
 }
 
-type Listing = Extract<RepositoryRoute, { kind: 'tags' | 'referrers' }>;
+/** Whatever a client or an upstream called it, a browser must not run it. */
+const INERT = {
+  'content-security-policy': "sandbox; default-src 'none'",
+  'x-content-type-options': 'nosniff',
+};
 
 /** The distribution API, however a request arrives. */
 export class RegistryApi {
+  private readonly longPolls = new LongPolls();
+
   constructor(private readonly parts: Parts) {}
 
   /** The daemon's repository has a secret of its own, in place of a user's login. */
@@ -52,17 +58,20 @@ export class RegistryApi {
     );
   }
 
-  async handle(request: RegistryRequest): Promise<Reply> {
-    let route: Route | undefined;
+  async handle(arrived: RegistryRequest): Promise<Reply> {
+    let [request, route]: [RegistryRequest, Route | undefined] = [arrived, undefined];
     let answer: Reply;
     try {
       route = parseRoute(request.pathname);
+      request = (await this.parts.hubMirror.redirect(request, route)) ?? request;
       answer = await this.route(request, route);
     } catch (error) {
       answer = this.failure(request, route, asRegistryError(error));
     }
-    if (route && route.kind !== 'other') answer.headers['docker-distribution-api-version'] ??= 'registry/2.0';
-    return answer;
+    // In a tunnel, other paths are the registry's own web site, under its own name.
+    if (route?.kind === 'other' && request.via === 'proxy') return answer;
+    const version = route && route.kind !== 'other' && { 'docker-distribution-api-version': 'registry/2.0' };
+    return { ...answer, headers: { ...version, ...answer.headers, ...INERT } };
   }
 
   private failure(request: RegistryRequest, route: Route | undefined, error: RegistryError): Reply {
@@ -77,55 +86,28 @@ export class RegistryApi {
   }
 
   private async route(request: RegistryRequest, route: Route): Promise<Reply> {
-    const { auth, expectedPushes, daemonPushes, listings, relay } = this.parts;
-    const { registry, via } = request;
-    const upstream = registry && this.parts.upstreams.of(registry);
-
+    const { auth, expectedPushes, daemonPushes, listings, relay, upstreams, storeGuard } = this.parts;
+    const { registry, via, headers } = request;
+    const upstream = registry && upstreams.of(registry);
     if (via === 'port') {
-      if (request.headers.origin && !isRead(request)) throw denied('web pages may not write here');
+      if (isBrowser(headers) && !isRead(request)) throw denied('web pages may not write here');
       if (route.path === DELIVERY_REPOSITORY)
         return daemonPushes.handle(request, route, auth.isDaemon(request));
       // Docker sends credentials only to a registry whose ping asks for them.
       const awaitsDaemon =
-        expectedPushes.expecting &&
-        request.headers.host === expectedPushes.host &&
-        !request.headers.authorization;
+        expectedPushes.expecting && headers.host === expectedPushes.host && !headers.authorization;
       if (route.kind === 'ping' && awaitsDaemon) throw auth.challenge(request, 'authentication required');
     }
     if (route.kind === 'token') return auth.issueToken(request, upstream);
     if (!registry && route.kind === 'ping' && !request.query.has('ns')) return jsonReply({});
     if (!registry) throw notConfigured(request);
+    await storeGuard.check(request, registry, route);
     const caller = auth.identify(request);
     if (route.path !== undefined) return this.inRepository(request, registry, route, caller);
-    if (route.kind === 'ping') return this.ping(request, registry, caller, upstream);
+    if (route.kind === 'ping') return upstream ? relay.ping(request, upstream, caller) : jsonReply({});
     if (upstream) return relay.other(request, upstream, caller);
     if (route.kind === 'catalog') return listings.repositories(request, registry.name);
     throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
-  }
-
-  /** A registry with an upstream always challenges, without asking upstream: that works offline too. */
-  private async ping(
-    request: RegistryRequest,
-    registry: Registry,
-    caller: Caller,
-    upstream?: Upstream,
-  ): Promise<Reply> {
-    if (!upstream || request.authorization || request.portLogin) {
-      if (upstream && !caller.claims && caller.identity.kind !== 'proxy') {
-        return relayedReply(
-          request,
-          upstream,
-          await forward(request, upstream, { identity: caller.identity, scopes: [] }),
-        );
-      }
-      return jsonReply({});
-    }
-    if (registry.pushTo === 'upstream') {
-      const answer = await forward(request, upstream, { identity: { kind: 'verbatim' }, scopes: [] });
-      if (answer.status !== 401) return relayedReply(request, upstream, answer);
-      answer.discard();
-    }
-    throw this.parts.auth.challenge(request, 'authentication required');
   }
 
   private async inRepository(
@@ -134,71 +116,60 @@ export class RegistryApi {
     route: RepositoryRoute,
     caller: Caller,
   ): Promise<Reply> {
-    const { auth, pulls, hosted, relay } = this.parts;
+    const { auth, hosted, relay, views, daemon } = this.parts;
     const repository = repositoryOf(registry.name, route.path);
-    const reference = referenceOf(route);
     if (request.client.mayUse?.(repository.name) === false)
       throw denied(`${request.client.user} may not use ${repository.name}`);
-    if (reference !== undefined && !isDigest(reference) && !isTag(reference)) {
+    if (route.kind === 'manifest' && !isDigest(route.reference) && !isTag(route.reference)) {
       if (isRead(request)) throw manifestUnknown(subjectOf(registry, route));
-      requireTag(reference);
+      requireTag(route.reference);
     }
-    const upstream = this.parts.upstreams.of(registry);
-    const remote = upstream && new UpstreamRepository(upstream, repository, caller.identity);
-    const view = { registry, repository, remote, fromDaemon: await this.isFromDaemon(request) };
-    const writing = !isRead(request) || route.kind === 'upload';
+    const profile =
+      mayBeDaemon(request.headers) && route.kind === 'manifest' ? await daemon.profile() : undefined;
+    const fromDaemon = profile !== undefined && isFromDaemon(request, profile);
+    const requester = requesterOf({ ...request, route, scopes: caller.claims?.scopes ?? [] }, fromDaemon);
+    const spelling = request.query.get('ns') ?? request.headers.host;
+    const view = { ...views.of(registry, repository, requester, caller.identity), spelling };
+    if (!isRead(request) || route.kind === 'upload')
+      return view.remote
+        ? relay.write(request, view, route, caller, fromDaemon)
+        : hosted.write(request, repository, route);
+    try {
+      return await this.longPolls.run(request, () => this.read(request, view, route));
+    } catch (error) {
+      throw error instanceof UpstreamRefusal
+        ? auth.refusal(
+            request,
+            caller,
+            error,
+            scopeOf(repository.path, requester === 'pusher' ? 'pull,push' : 'pull'),
+          )
+        : error;
+    }
+  }
 
-    if (upstream && (writing || caller.pushing || registry.pushTo === 'upstream'))
-      return relay.relay(request, view, route, caller);
-    if (writing) return hosted.write(request, repository, route);
+  private async read(
+    request: RegistryRequest,
+    view: RepositoryView,
+    route: Exclude<RepositoryRoute, { kind: 'upload' }>,
+  ): Promise<Reply> {
+    const { pulls, listings, relay } = this.parts;
+    const relayed = (): Promise<Reply> => relay.read(request, view, route);
     try {
       switch (route.kind) {
         case 'manifest':
-          if (caller.pushing) return await hosted.answerPusher(request, repository, route.reference);
-          return await longPoll(request, pulls.manifest(request, view, route.reference));
+          return await pulls.manifest(request, view, route.reference, relayed);
         case 'blob':
-          return await longPoll(request, pulls.blob(request, view, route.digest));
-        default:
-          return await this.list(request, view, route, caller);
+          return await pulls.blob(request, view, route.digest, relayed);
+        case 'tags':
+          return (await listings.tags(request, view)) ?? (await relayed());
+        case 'referrers':
+          return await (view.remote ? relayed() : listings.referrers(request, view.repository, route.digest));
       }
     } catch (error) {
-      if (!(error instanceof UpstreamRefusal)) throw error;
-      throw auth.refusal(request, caller, error.message, scopeOf(repository.path), error.challenge);
+      if (error instanceof Uncacheable) return relayed();
+      throw error;
     }
-  }
-
-  private async isFromDaemon({ headers, client, via }: RegistryRequest): Promise<boolean> {
-    const sentByIt = await this.parts.daemon.sent(headers['user-agent'] ?? '', via === 'proxy');
-    return sentByIt && (client.address.startsWith('127.') || ownAddresses().includes(client.address));
-  }
-
-  /** Upstream's list where it has one; else what the store knows. */
-  private async list(
-    request: RegistryRequest,
-    view: RepositoryView,
-    route: Listing,
-    caller: Caller,
-  ): Promise<Reply> {
-    const { listings, relay } = this.parts;
-    const { repository, remote } = view;
-    const origins: Origin[] = remote ? ['local', 'cache'] : ['local', 'pushed'];
-    if (remote) {
-      const known = await listings.knows(repository, origins).catch(() => false);
-      const asking = relay.ask(request, view, route, caller);
-      const answer = known ? await within(limits.revalidate, asking).catch(() => undefined) : await asking;
-      const isBuiltOnly =
-        answer !== LATE && answer?.status === 404 && (await listings.knows(repository, ['local']));
-      const failed =
-        answer === LATE || !answer || answer.status === 429 || answer.status >= 500 || isBuiltOnly;
-      if (!known || !failed) return relayedReply(request, remote.upstream, await asking);
-      void asking.then(
-        (unused) => unused.discard(),
-        () => undefined,
-      );
-    }
-    return route.kind === 'tags'
-      ? listings.tags(request, repository, origins)
-      : listings.referrers(request, repository, route.digest, origins);
   }
 }
 
@@ -213,6 +184,6 @@ function notConfigured({ query, headers }: RegistryRequest): RegistryError {
   return new RegistryError(
     404,
     'NAME_UNKNOWN',
-    `${name} is not a configured registry; add it under registries, or with --registry`,
+    `${name} is not a configured registry; add it with: autoregistry add ${name}`,
   );
 }

@@ -5,19 +5,21 @@ import type { Audit } from './audit.js';
 import { ClientAuth } from './client-auth.js';
 import { DaemonPushEndpoint } from './daemon-push-endpoint.js';
 import { HostedRegistry } from './hosted-registry.js';
+import { HubMirror } from './hub-mirror.js';
 import { Listings } from './listings.js';
 import { PullHandler } from './pull-handler.js';
+import { StoreGuard } from './store-guard.js';
 import { TokenIssuer } from './token-issuer.js';
 import { Uploads } from './uploads.js';
 import { UpstreamRelay } from './upstream-relay.js';
 
 export function assembleApi(
-  { activity, cleanup }: Context,
+  { settings, activity, log, cleanup }: Context,
   sources: ImageSources,
   audit: Audit,
   secret: () => Buffer,
 ): RegistryApi {
-  const { store, expectedPushes, resolver, publisher } = sources;
+  const { store, expectedPushes, publisher, views, tagLists } = sources;
   const uploads = new Uploads(store);
   const auth = new ClientAuth(new TokenIssuer(secret), expectedPushes);
   cleanup.add(() => uploads.close());
@@ -25,10 +27,12 @@ export function assembleApi(
     ...sources,
     auth,
     audit,
-    pulls: new PullHandler(resolver, audit, activity),
+    pulls: new PullHandler({ ...sources, audit, activity }),
     hosted: new HostedRegistry(store, uploads, audit),
     daemonPushes: new DaemonPushEndpoint(expectedPushes, store, uploads),
-    listings: new Listings(store),
-    relay: new UpstreamRelay(auth, publisher, audit, activity),
+    listings: new Listings(store, tagLists, log),
+    storeGuard: new StoreGuard(settings),
+    hubMirror: new HubMirror(settings, views, tagLists),
+    relay: new UpstreamRelay(auth, publisher, audit),
   });
 }

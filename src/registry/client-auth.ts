@@ -3,10 +3,13 @@ import type { ExpectedPushes } from '../daemon/expected-pushes.js';
 import { type Credentials, parseBasic } from '../oci/auth.js';
 import { denied, RegistryError } from '../oci/errors.js';
 import { readAtMost } from '../oci/range.js';
-import { type Identity, isRefusal } from '../upstream/endpoint.js';
+import { PING } from '../upstream/endpoint.js';
+import type { UpstreamRefusal } from '../upstream/errors.js';
+import type { Identity } from '../upstream/identities.js';
 import type { Upstream } from '../upstream/upstream.js';
 import { jsonReply, type Reply } from './reply.js';
 import { bodyOf, locationOf, type RegistryRequest } from './request.js';
+import { waitsForChallenge } from './requester.js';
 import { TOKEN_PATH } from './route.js';
 import type { TokenClaims, TokenIssuer } from './token-issuer.js';
 
@@ -15,14 +18,6 @@ export interface Caller {
   /** In whose name its reads go upstream. */
   identity: Identity;
   claims?: TokenClaims;
-  /** It is asking on behalf of a push, so only the real destination may answer. */
-  pushing: boolean;
-}
-
-/** containerd's pusher, which Docker and BuildKit use, first asks with a HEAD for the one type that it has. */
-function isPushCheck({ method, headers }: RegistryRequest): boolean {
-  const isPusher = /containerd|buildkit/i.test(headers['user-agent'] ?? '');
-  return method === 'HEAD' && isPusher && /^[^,]+, \*\/\*$/.test(headers.accept ?? '');
 }
 
 /** Lets clients bring their own credentials without requiring any. docs/credentials.md has the reasons. */
@@ -39,13 +34,14 @@ export class ClientAuth {
       throw this.challenge(request, 'the token has expired');
     }
     const credentials = claims ? claims.credentials : parseBasic(authorization);
-    const pushing =
-      isPushCheck(request) || (claims?.scopes.some((scope) => /[:,]push(,|$)/.test(scope)) ?? false);
-    if (credentials && !this.expectedPushes.isSecret(credentials) && !isBlank(credentials)) {
-      return { identity: { kind: 'client', credentials }, claims, pushing };
-    }
-    const isForeign = authorization && !claims && !credentials;
-    return { identity: isForeign ? { kind: 'verbatim', authorization } : { kind: 'proxy' }, claims, pushing };
+    if (credentials && !this.expectedPushes.isSecret(credentials) && !isBlank(credentials))
+      return { identity: { kind: 'client', credentials }, claims };
+    if (authorization && !claims && !credentials) return { identity: { kind: 'verbatim', authorization } };
+    const final = Boolean(authorization) || request.portLogin;
+    return {
+      identity: { kind: 'proxy', final, mayHoldSecret: !final && waitsForChallenge(request.headers) },
+      claims,
+    };
   }
 
   isDaemon(request: RegistryRequest): boolean {
@@ -70,17 +66,25 @@ export class ClientAuth {
     });
   }
 
-  /** Passes upstream's refusal on, so that a client that has credentials gets to show them. */
+  /** A client that has not shown its own credentials may yet have some. And upstream's 401 names a realm that may not be the client's to use. */
+  wouldChallenge(
+    { authorization, portLogin }: RegistryRequest,
+    { status, wantsLogin }: UpstreamRefusal,
+  ): boolean {
+    return status === 401 || (wantsLogin && !authorization && !portLogin);
+  }
+
+  /** Upstream's refusal, with its status and message; or a challenge, so that the client gets to show its credentials. */
   refusal(
     request: RegistryRequest,
-    caller: Caller,
-    message: string,
-    scope?: string,
-    upstreams?: string,
+    { identity, claims }: Caller,
+    error: UpstreamRefusal,
+    scope: string,
   ): RegistryError {
-    if (caller.identity.kind !== 'verbatim' || !upstreams)
-      return this.challenge(request, message, scope, Boolean(caller.claims));
-    return new RegistryError(401, 'UNAUTHORIZED', message, { 'www-authenticate': upstreams });
+    if (!this.wouldChallenge(request, error)) return error;
+    if (identity.kind !== 'verbatim' || !error.challenge)
+      return this.challenge(request, error.message, scope, Boolean(claims));
+    return new RegistryError(401, 'UNAUTHORIZED', error.message, { 'www-authenticate': error.challenge });
   }
 
   async issueToken(request: RegistryRequest, upstream?: Upstream): Promise<Reply> {
@@ -92,14 +96,10 @@ export class ClientAuth {
     const scopes = form.getAll('scope').flatMap((scope) => scope.split(' ').filter(Boolean));
     // A request with no scope is `docker login`, which must fail for a wrong password.
     if (upstream && credentials && scopes.length === 0 && !this.expectedPushes.isSecret(credentials)) {
-      const answer = await upstream.home.send({
-        method: 'GET',
-        path: '/v2/',
-        scopes,
-        identity: { kind: 'client', credentials },
-      });
-      answer.discard();
-      if (isRefusal(answer.status))
+      const answer = await upstream.home.read({ ...PING, identity: { kind: 'client', credentials } });
+      answer.response?.discard();
+      if (answer.kind === 'unavailable') throw answer.error;
+      if (answer.kind === 'refused')
         throw new RegistryError(401, 'UNAUTHORIZED', `${upstream.registry.name} refuses this login`);
     }
     const token = this.tokens.seal({ registry: request.registry?.name ?? '', scopes, credentials });

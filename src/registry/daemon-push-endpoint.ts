@@ -40,7 +40,7 @@ export class DaemonPushEndpoint {
     }
     if (route.kind === 'upload') return this.uploads.handle(request, this.target, route.id);
     if (route.kind === 'blob' && method === 'HEAD') {
-      const size = await this.store.backend.sizeOf(route.digest);
+      const size = await this.store.sizeOf(route.digest);
       if (size === undefined) throw blobUnknown(route.digest);
       return blobHeadReply(route.digest, 'local', size);
     }

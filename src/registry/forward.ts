@@ -1,9 +1,8 @@
 import { limits } from '../config/limits.js';
-import type { Identity } from '../upstream/endpoint.js';
+import type { Call, Endpoint } from '../upstream/endpoint.js';
 import type { Response } from '../upstream/transport.js';
-import type { Upstream } from '../upstream/upstream.js';
 import { WAIT_PARAMETER } from './long-poll.js';
-import { type Reply, SOURCE_HEADER } from './reply.js';
+import { type Reply, SOURCE_HEADER, type StreamedBody } from './reply.js';
 import { isRead, locationOf, type RegistryRequest } from './request.js';
 
 type Headers = Record<string, string | string[] | undefined>;
@@ -20,56 +19,38 @@ function endToEnd(headers: Headers): Headers {
   );
 }
 
-export interface ForwardOptions {
-  identity: Identity;
-  scopes: string[];
-  /** In place of the client's own spelling of the path. */
-  pathname?: string;
-  /** Query parameters to leave out. */
-  without?: string[];
-  followRedirects?: boolean;
-}
-
-/** Sends a client's request to upstream as it is, under an identity. */
-export function forward(
+/** A client's request as a call to upstream. `edit` changes or, by giving nothing, drops a query parameter's value. */
+export function callFor(
   request: RegistryRequest,
-  upstream: Upstream,
-  order: ForwardOptions,
-): Promise<Response> {
-  const { via } = request;
-  const dropped = [WAIT_PARAMETER, ...(via === 'port' ? ['ns'] : []), ...(order.without ?? [])];
-  const kept = request.rawQuery
-    .split('&')
-    .filter((pair) => pair && !dropped.some((name) => new URLSearchParams(pair).has(name)))
-    .join('&');
-  const hasBody =
-    Boolean(request.headers['transfer-encoding']) || Number(request.headers['content-length']) > 0;
-
-  return upstream.home.send({
-    ...order,
-    method: request.method,
-    path: `${order.pathname ?? request.pathname}${kept && `?${kept}`}`,
-    headers: endToEnd(request.headers),
+  pathname = request.pathname,
+  edit = (_: string, value: string): string | undefined => value,
+): Omit<Call, 'scopes'> {
+  const { method, headers, via } = request;
+  const kept = request.rawQuery.split('&').flatMap((pair) => {
+    const [[name, value] = ['', '']] = new URLSearchParams(pair);
+    const edited =
+      !pair || name === WAIT_PARAMETER || (name === 'ns' && via === 'port') ? undefined : edit(name, value);
+    return edited === undefined ? [] : edited === value ? pair : `${name}=${encodeURIComponent(edited)}`;
+  });
+  const hasBody = Boolean(headers['transfer-encoding']) || Number(headers['content-length']) > 0;
+  return {
+    method,
+    path: `${pathname}${kept.length > 0 ? `?${kept.join('&')}` : ''}`,
+    headers: endToEnd(headers),
     body: hasBody ? request.body : undefined,
-    relay: !order.followRedirects,
     timeout: isRead(request) ? undefined : limits.upstreamWriteAnswer,
     signal: request.left(),
-  });
+  };
 }
 
-/** Gives upstream's answer to the client. Links to upstream itself are made to lead back through us. */
+/** Upstream's answer for the client. Links to upstream itself are made to lead back through us. */
 export function relayedReply(
   request: RegistryRequest,
-  upstream: Upstream,
+  { root }: Endpoint,
   answer: Response,
-  {
-    source = 'upstream',
-    onSent = () => undefined,
-  }: { source?: string; onSent?: (bytes: number) => void } = {},
-): Reply {
-  const { origin } = upstream.home.url;
+): Reply & { body: StreamedBody } {
   const throughUs = (link: string): string => {
-    const path = link.startsWith(`${origin}/`) ? link.slice(origin.length) : link;
+    const path = root.fromUpstream(link);
     return /^\/(?!\/)/.test(path) ? locationOf(request, path) : path;
   };
   const { location, link } = answer.headers;
@@ -77,8 +58,8 @@ export function relayedReply(
     ...endToEnd(answer.rawHeaders),
     ...(location && { location: throughUs(location) }),
     ...(link && { link: link.replace(/<([^>]*)>/g, (_, url: string) => `<${throughUs(url)}>`) }),
-    [SOURCE_HEADER]: source,
+    [SOURCE_HEADER]: 'upstream',
   };
-  const body = { chunks: answer.body, onSent, close: () => answer.discard() };
+  const body = { chunks: request.method === 'HEAD' ? [] : answer.body, close: () => answer.discard() };
   return { status: answer.status, reason: answer.statusText, headers, body };
 }

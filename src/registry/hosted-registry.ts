@@ -1,11 +1,11 @@
+import pLimit from 'p-limit';
 import { type Digest, isDigest } from '../oci/digest.js';
 import { blobUnknown, manifestUnknown, RegistryError, unsupported } from '../oci/errors.js';
 import type { Manifest } from '../oci/manifest.js';
 import { formatImageName, isRepositoryPath, type Repository, repositoryOf } from '../oci/reference.js';
-import type { ImageStore } from '../store/image-store.js';
+import { digestsIn, type ImageStore } from '../store/image-store.js';
 import type { Audit } from './audit.js';
 import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upload.js';
-import { manifestReply } from './pull-handler.js';
 import { reply, type Reply } from './reply.js';
 import type { RegistryRequest } from './request.js';
 import { type RepositoryRoute, requireTag } from './route.js';
@@ -13,6 +13,7 @@ import type { Uploads, UploadTarget } from './uploads.js';
 
 /** Pushes and deletes by hand, in a registry with `upstream: none`. They never touch a local build's records. */
 export class HostedRegistry {
+  private readonly tagging = pLimit(1);
   constructor(
     private readonly store: ImageStore,
     private readonly uploads: Uploads,
@@ -32,24 +33,17 @@ export class HostedRegistry {
     }
     const reference = route.kind === 'blob' ? route.digest : route.reference;
     const name = formatImageName({ repository, reference });
-    if (route.kind === 'blob') {
-      if (!(await this.store.catalog.blobs.pushed.delete(repository.name, reference)))
+    await this.store.pushes.shared(async () => {
+      if (route.kind === 'manifest' && !(await this.deleteManifest(repository, reference)))
+        throw manifestUnknown(name);
+      if (
+        route.kind === 'blob' &&
+        !(await this.store.catalog.blobs.pushed.delete(repository.name, reference))
+      )
         throw blobUnknown(reference);
-    } else if (!(await this.deleteManifest(repository, reference))) throw manifestUnknown(name);
+    });
     this.audit.write(request.client, 'delete', name, isDigest(reference) ? reference : undefined);
     return reply(202);
-  }
-
-  /** A pusher that is shown a local build under its tag would skip its own push. */
-  async answerPusher(request: RegistryRequest, repository: Repository, reference: string): Promise<Reply> {
-    const { catalog } = this.store;
-    const digest = isDigest(reference)
-      ? reference
-      : (await catalog.tags.pushed.get(repository.name, reference))?.digest;
-    const row = digest && (await catalog.manifests.pushed.get(repository.name, digest));
-    const manifest = row && (await this.store.storedManifest(row.digest, row.mediaType));
-    if (!manifest) throw manifestUnknown(formatImageName({ repository, reference }));
-    return manifestReply({ manifest, source: 'pushed' });
   }
 
   private targetFor({ client }: RegistryRequest, repository: Repository): UploadTarget {
@@ -65,18 +59,26 @@ export class HostedRegistry {
           !(await this.isLinked('blobs', source, digest))
         )
           return false;
-        this.store.evictor?.pin(digest);
-        if (!(await this.store.has(digest))) return false;
-        await this.linkBlob(repository, digest);
-        return true;
+        return this.keepBlob(repository, digest, () => this.store.has(digest));
       },
       keep: async (staged, digest) => {
         await staged.verify(digest);
-        this.store.evictor?.pin(digest);
-        await this.store.add(staged, digest);
-        await this.linkBlob(repository, digest);
+        await this.keepBlob(repository, digest, () => this.store.add(staged, digest).then(() => true));
       },
     };
+  }
+
+  private keepBlob(
+    repository: Repository,
+    digest: Digest,
+    isStored: () => Promise<boolean>,
+  ): Promise<boolean> {
+    return this.store.pushes.shared(async () => {
+      this.store.evictor?.holdForPush(digest);
+      if (!(await isStored())) return false;
+      await this.linkBlob(repository, digest);
+      return true;
+    });
   }
 
   private async isLinked(
@@ -97,32 +99,56 @@ export class HostedRegistry {
     repository: Repository,
     reference: string,
   ): Promise<Reply> {
-    const { store } = this;
     const extraTags = request.query.getAll('tag').map(requireTag);
     const tags = isDigest(reference) ? extraTags : [requireTag(reference), ...extraTags];
     const manifest = await receiveManifest(request, reference);
+    await this.store.pushes.shared(async () => {
+      await this.keepImage(repository, manifest);
+      for (const tag of tags) await this.setTag(repository, tag, manifest.digest);
+    });
+    this.audit.write(request.client, 'push', formatImageName({ repository, reference }), manifest.digest);
+    return manifestCreatedReply(request, repository.path, manifest, extraTags);
+  }
+
+  /** The client may have skipped parts that a local build brought, which must now outlive that build. */
+  private async keepImage(repository: Repository, manifest: Manifest): Promise<void> {
+    const { store } = this;
     await this.checkParts(repository, manifest);
-    // The client may have skipped parts that a local build brought, which must now outlive that build.
-    const { manifests, blobs } = await store.tree(manifest);
-    for (const digest of [...manifests.map((part) => part.digest), ...blobs]) store.evictor?.pin(digest);
-    await this.checkParts(repository, manifest);
+    const tree = await store.tree(manifest);
+    for (const digest of digestsIn(tree)) store.evictor?.pin(digest);
+    // Until they were pinned, eviction could take any of them.
+    const parts = [...digestsIn(tree).slice(1), ...tree.missing];
+    for (const digest of parts) if (!(await store.has(digest))) throw notPushed(digest);
     await store.addBytes(manifest.bytes, manifest.digest);
-    for (const digest of blobs)
+    for (const digest of tree.blobs)
       if (await this.isLinked('blobs', repository, digest)) await this.linkBlob(repository, digest);
-    for (const { digest, mediaType } of manifests.toReversed()) {
+    for (const { digest, mediaType } of tree.manifests.toReversed()) {
       if (digest !== manifest.digest && !(await this.isLinked('manifests', repository, digest))) continue;
       await store.catalog.manifests.pushed.put({ repository: repository.name, digest, mediaType });
     }
-    for (const tag of tags) {
-      await store.catalog.tags.pushed.put({
-        repository: repository.name,
+  }
+
+  private setTag({ name: repository }: Repository, tag: string, digest: Digest): Promise<void> {
+    const { catalog, evictor } = this.store;
+    // One at a time, or of two pushes that cross, one would never be known to be replaced.
+    return this.tagging(async () => {
+      const before = await catalog.tags.pushed.get(repository, tag);
+      const given = await catalog.tags.local.get(repository, tag);
+      await catalog.tags.pushed.put({
+        repository,
         tag,
-        digest: manifest.digest,
-        time: Date.now(),
+        digest,
+        time: Math.max(Date.now(), given?.time ?? 0),
       });
-    }
-    this.audit.write(request.client, 'push', formatImageName({ repository, reference }), manifest.digest);
-    return manifestCreatedReply(request, repository.path, manifest, extraTags);
+      const replaced =
+        before && before.digest !== digest ? await this.store.storedManifest(before.digest) : undefined;
+      for (const part of replaced ? (await this.store.tree(replaced, { bounded: false })).manifests : []) {
+        const row = await catalog.manifests.pushed.get(repository, part.digest);
+        // `store.keepReplaced` counts from its last use, which is now.
+        evictor?.used(part.digest);
+        if (row) await catalog.manifests.pushed.put({ ...row, replaced: true });
+      }
+    });
   }
 
   /** Only what is linked to this repository counts: naming a digest must not be a way to get it. */
@@ -136,7 +162,7 @@ export class HostedRegistry {
         const linked =
           (await this.isLinked(kind, repository, digest)) ||
           (await this.isLinked('blobs', repository, digest));
-        const stored = linked ? await this.store.backend.sizeOf(digest) : undefined;
+        const stored = linked ? await this.store.sizeOf(digest) : undefined;
         if (stored === undefined) throw notPushed(digest);
         if (stored !== size)
           throw new RegistryError(400, 'MANIFEST_INVALID', `${digest} has ${stored} bytes, not ${size}`);

@@ -2,9 +2,14 @@ import type { Digest } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
 import { OCI_INDEX } from '../oci/manifest.js';
 import type { Repository } from '../oci/reference.js';
+import type { RepositoryView } from '../resolve/answer.js';
+import { bypassesCache } from '../resolve/digest-resolver.js';
+import type { TagLists } from '../resolve/tag-lists.js';
+import type { Log } from '../status/log.js';
 import type { Origin } from '../store/catalog.js';
 import type { ImageStore } from '../store/image-store.js';
-import { jsonReply, type Reply } from './reply.js';
+import { UpstreamUnavailable } from '../upstream/errors.js';
+import { jsonReply, type Reply, SOURCE_HEADER } from './reply.js';
 import { locationOf, type RegistryRequest } from './request.js';
 
 /** Cuts the page that `n` and `last` ask for, and links to the next. */
@@ -23,45 +28,53 @@ function page(
   return { names: shown, headers: next ? { link: `<${next}>; rel="next"` } : {} };
 }
 
-/** Content discovery from the store's own records. */
-export class Listings {
-  constructor(private readonly store: ImageStore) {}
-
-  async knows({ name }: Repository, origins: Origin[]): Promise<boolean> {
-    for (const origin of origins) {
-      const first = await this.store.catalog.manifests[origin].list(name)[Symbol.asyncIterator]().next();
-      if (!first.done) return true;
-    }
-    return false;
+export async function hasContent({ store, repository }: RepositoryView, origins: Origin[]): Promise<boolean> {
+  for (const origin of origins) {
+    const first = await store.catalog.manifests[origin].list(repository.name)[Symbol.asyncIterator]().next();
+    if (!first.done) return true;
   }
+  return false;
+}
 
-  async tags(request: RegistryRequest, repository: Repository, origins: Origin[]): Promise<Reply> {
-    const rows = await Promise.all(
-      origins.map((origin) => this.store.catalog.tags[origin].all(repository.name)),
-    );
-    if (rows.flat().length === 0 && !(await this.knows(repository, origins))) {
+/** Content discovery. While upstream is down, the cached part of a list would pass for all of it, so it is not given. */
+export class Listings {
+  constructor(
+    private readonly store: ImageStore,
+    private readonly tagLists: TagLists,
+    private readonly log: Log,
+  ) {}
+
+  /** Nothing, where upstream's own answer is the whole of it. */
+  async tags(request: RegistryRequest, view: RepositoryView): Promise<Reply | undefined> {
+    const { remote, repository, requester } = view;
+    if (bypassesCache(view)) return undefined;
+    const ours = await this.tagLists.beyondUpstream(view, { state: 'absent' });
+    if (remote && ours.length === 0) return undefined;
+    let caveat = {};
+    const theirs = await remote?.tags().catch((error: unknown) => {
+      if (!(error instanceof UpstreamUnavailable)) throw error;
+      // `skopeo inspect` of a local build lists tags, and must work offline.
+      caveat = {
+        [SOURCE_HEADER]: 'offline',
+        warning: '299 - "upstream is unavailable, so these are the local tags only"',
+      };
+      this.log.warn(`listing only the local tags of ${repository.name}: ${error.message}`);
+    });
+    if (theirs && requester === 'tool') return undefined;
+    if (ours.length === 0 && !(await hasContent(view, ['local', 'pushed'])))
       throw new RegistryError(
         404,
         'NAME_UNKNOWN',
         `repository name not known to registry: ${repository.name}`,
       );
-    }
-    const { names, headers } = page(
-      request,
-      rows.flat().map(({ tag }) => tag),
-    );
-    return jsonReply({ name: repository.path, tags: names }, headers);
+    const { names, headers } = page(request, ours.concat(theirs ?? []));
+    return jsonReply({ name: repository.path, tags: names }, { ...headers, ...caveat });
   }
 
-  async referrers(
-    request: RegistryRequest,
-    repository: Repository,
-    subject: Digest,
-    origins: Origin[],
-  ): Promise<Reply> {
+  async referrers(request: RegistryRequest, repository: Repository, subject: Digest): Promise<Reply> {
     const wanted = request.query.get('artifactType')?.replaceAll(' ', '+');
     const found = new Map<Digest, object>();
-    for (const origin of origins) {
+    for (const origin of ['local', 'pushed'] as const) {
       for await (const row of this.store.catalog.manifests[origin].list(repository.name)) {
         const manifest = await this.store.storedManifest(row.digest, row.mediaType);
         if (manifest?.subject !== subject || (wanted && manifest.artifactType !== wanted)) continue;

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { LATE, within } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
 import { discardReply, reply, type Reply } from './reply.js';
@@ -5,25 +6,50 @@ import type { RegistryRequest } from './request.js';
 
 export const WAIT_PARAMETER = 'autoregistry-wait';
 
-/**
- * Waits for slow work without letting the client's wait for headers run out: it is sent back to the
- * same URL, and joins the work again. The last redirect that clients follow is held for as long as it takes.
- */
-export async function longPoll(request: RegistryRequest, work: Promise<Reply>): Promise<Reply> {
-  const query = new URLSearchParams(request.query);
-  const redirects = Number(query.get(WAIT_PARAMETER)) || 0;
-  if (redirects >= limits.holdRedirects) return work;
-  const result = await within(limits.holdBeforeRedirect, work);
-  if (result !== LATE) return result;
-  void work.then(discardReply, () => undefined);
-  query.set(WAIT_PARAMETER, String(redirects + 1));
-  return reply(307, { location: `${request.pathname}?${query.toString()}`, 'cache-control': 'no-store' });
-}
+/** How long work is kept for a client that doesn't come back. */
+const KEEP_FOR = 10_000;
+
+const redirectsIn = ({ query }: RegistryRequest): number =>
+  Math.min(Math.max(Number.parseInt(query.get(WAIT_PARAMETER) ?? '') || 0, 0), limits.holdRedirects);
 
 /** How long the client waited before its last redirect. */
-export function waitedBefore({ query }: RegistryRequest): number {
-  return (
-    Math.min(Math.max(Number(query.get(WAIT_PARAMETER)) || 0, 0), limits.holdRedirects) *
-    limits.holdBeforeRedirect
-  );
+export const waitedBefore = (request: RegistryRequest): number =>
+  redirectsIn(request) * limits.holdBeforeRedirect;
+
+/**
+ * Waits for slow work without letting the client's wait for headers run out: it is sent back to the
+ * same URL, and takes the work up again. The last redirect that clients follow is held for as long as it takes.
+ */
+export class LongPolls {
+  private readonly parked = new Map<string, { work: Promise<Reply>; expiry: NodeJS.Timeout }>();
+
+  async run(request: RegistryRequest, start: () => Promise<Reply>): Promise<Reply> {
+    const { client, registry, method, pathname, authorization, headers } = request;
+    const keyOf = (ticket: string): string =>
+      JSON.stringify([ticket, client.user, registry?.name, method, pathname, authorization, headers.range]);
+    const ticket = request.query.get(WAIT_PARAMETER);
+    const work = (ticket ? this.take(keyOf(ticket)) : undefined) ?? start();
+    const redirects = redirectsIn(request);
+    const result = await (redirects < limits.holdRedirects ? within(limits.holdBeforeRedirect, work) : work);
+    if (result !== LATE) return result;
+    const next = `${redirects + 1}.${randomUUID()}`;
+    const expiry = setTimeout(
+      () =>
+        void this.take(keyOf(next))
+          ?.then(discardReply)
+          .catch(() => undefined),
+      KEEP_FOR,
+    ).unref();
+    this.parked.set(keyOf(next), { work, expiry });
+    const query = new URLSearchParams(request.query);
+    query.set(WAIT_PARAMETER, next);
+    return reply(307, { location: `${pathname}?${query.toString()}`, 'cache-control': 'no-store' });
+  }
+
+  private take(key: string): Promise<Reply> | undefined {
+    const { work, expiry } = this.parked.get(key) ?? {};
+    this.parked.delete(key);
+    clearTimeout(expiry);
+    return work;
+  }
 }

@@ -1,7 +1,7 @@
 import { limits } from '../config/limits.js';
 import { algorithmOf, type Digest, isDigest } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
-import { type Manifest, parseManifest } from '../oci/manifest.js';
+import { type Manifest, parseNewManifest } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import { reply, type Reply } from './reply.js';
 import { bodyOf, locationOf, type RegistryRequest } from './request.js';
@@ -9,7 +9,7 @@ import { bodyOf, locationOf, type RegistryRequest } from './request.js';
 export async function receiveManifest(request: RegistryRequest, reference: string): Promise<Manifest> {
   const bytes = await readAtMost(bodyOf(request), limits.manifestBytes, 'the manifest');
   const algorithm = isDigest(reference) ? algorithmOf(reference) : undefined;
-  const manifest = parseManifest(bytes, request.headers['content-type'], algorithm);
+  const manifest = parseNewManifest(bytes, request.headers['content-type'], algorithm);
   if (isDigest(reference) && manifest.digest !== reference) {
     throw new RegistryError(
       400,

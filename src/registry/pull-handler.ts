@@ -1,8 +1,9 @@
 import type { OutgoingHttpHeaders } from 'node:http';
-import { type Digest, shortDigest } from '../oci/digest.js';
+import { type Digest, isDigest, shortDigest } from '../oci/digest.js';
 import { parseRange } from '../oci/range.js';
-import type { BlobAnswer, ManifestAnswer, RepositoryView } from '../resolve/answer.js';
-import type { Resolver } from '../resolve/resolver.js';
+import type { BlobAnswer, ManifestAnswer, RelayAnswer, RepositoryView } from '../resolve/answer.js';
+import { bypassesCache, type DigestResolver } from '../resolve/digest-resolver.js';
+import type { TagResolver } from '../resolve/tag-resolver.js';
 import type { Activity, Task } from '../status/activity.js';
 import type { Source } from '../status/format.js';
 import type { Audit } from './audit.js';
@@ -32,29 +33,88 @@ export function blobHeadReply(digest: Digest, source: Source, size?: number): Re
   return { status: 200, headers: blobHeaders(digest, source, size) };
 }
 
-/** GET and HEAD of manifests and blobs. */
-export class PullHandler {
-  constructor(
-    private readonly resolver: Resolver,
-    private readonly audit: Audit,
-    private readonly activity: Activity,
-  ) {}
+interface Parts {
+  tags: TagResolver;
+  digests: DigestResolver;
+  audit: Audit;
+  activity: Activity;
+}
 
-  async manifest(request: RegistryRequest, view: RepositoryView, reference: string): Promise<Reply> {
+/** A registry gives a client that names only other types a manifest of those, or an error. */
+function isUnacceptable(
+  { headers: { accept = '' } }: RegistryRequest,
+  { manifest, source }: ManifestAnswer,
+): boolean {
+  const namesOthers =
+    accept.includes('application/vnd.') && !accept.includes('*') && !accept.includes(manifest.mediaType);
+  return namesOthers && (source === 'cache' || source === 'upstream');
+}
+
+/** GET and HEAD of manifests and blobs. `relay` sends the request to upstream as it is. */
+export class PullHandler {
+  constructor(private readonly parts: Parts) {}
+
+  async manifest(
+    request: RegistryRequest,
+    view: RepositoryView,
+    reference: string,
+    relay: () => Promise<Reply>,
+  ): Promise<Reply> {
     const started = performance.now() - waitedBefore(request);
-    const answer = await this.resolver.manifest(view, reference);
-    const { digest, children } = answer.manifest;
-    const served = { digest, children, source: answer.source, ms: performance.now() - started };
-    this.audit.pull(request.client, { repository: view.repository, reference }, request.method, served);
-    return manifestReply(answer);
+    const answer = await this.resolve(view, reference);
+    const manifest =
+      answer.manifest && (isDigest(reference) || !isUnacceptable(request, answer))
+        ? answer.manifest
+        : undefined;
+    const result = manifest ? manifestReply({ ...answer, manifest }) : await relay();
+    result.headers[SOURCE_HEADER] = answer.source;
+    const digest = result.headers['docker-content-digest'];
+    if (
+      result.status === 200 &&
+      isDigest(digest) &&
+      !['pusher', 'checker', 'browser'].includes(view.requester)
+    ) {
+      const served = {
+        digest,
+        children: manifest?.children.slice(0, 256),
+        source: answer.source,
+        ms: performance.now() - started,
+      };
+      this.parts.audit.pull(
+        request.client,
+        { repository: view.repository, reference },
+        request.method,
+        served,
+      );
+    }
+    return result;
   }
 
-  async blob(request: RegistryRequest, view: RepositoryView, digest: Digest): Promise<Reply> {
+  private async resolve(view: RepositoryView, reference: string): Promise<ManifestAnswer | RelayAnswer> {
+    const { tags, digests } = this.parts;
+    if (!isDigest(reference)) return tags.resolve(view, reference);
+    if (!bypassesCache(view)) return digests.manifest(view, reference);
+    // Under `pushTo: upstream`, a pull by digest may publish too.
+    return (await digests.storedManifest(view, reference)) ?? tags.resolve(view, reference);
+  }
+
+  async blob(
+    request: RegistryRequest,
+    view: RepositoryView,
+    digest: Digest,
+    relay: () => Promise<Reply>,
+  ): Promise<Reply> {
+    const { digests, activity } = this.parts;
+    if (bypassesCache(view) && !(await digests.linkedBlob(view, digest))) {
+      const relayed = await relay();
+      (relayed.body as StreamedBody).onSent = (count) => activity.bytes.add('upstream', count);
+      return relayed;
+    }
     if (request.method === 'HEAD') {
-      const { source, size } = await this.resolver.blobHead(view, digest);
+      const { source, size } = await digests.blobHead(view, digest);
       return blobHeadReply(digest, source, size);
     }
-    const answer = await this.resolver.blob(view, digest);
+    const answer = await digests.blob(view, digest);
     try {
       return this.blobReply(
         `${view.repository.name}@${shortDigest(digest)}`,
@@ -69,7 +129,7 @@ export class PullHandler {
   }
 
   private blobReply(name: string, digest: Digest, { content, source }: BlobAnswer, wanted?: string): Reply {
-    const { tasks, bytes } = this.activity;
+    const { tasks, bytes } = this.parts.activity;
     const { size } = content;
     const range = size === undefined ? undefined : parseRange(wanted, size);
     const task: Task = { kind: 'pull', name, bytes: 0, total: range ? range.end - range.start : size };

@@ -4,7 +4,7 @@ import type { RegistryError } from '../oci/errors.js';
 export const SOURCE_HEADER = 'x-autoregistry-source';
 
 export interface StreamedBody {
-  chunks: AsyncIterable<Buffer>;
+  chunks: AsyncIterable<Buffer> | Buffer[];
   /** The first chunk may be long in coming, so the headers go ahead. */
   slow?: boolean;
   onSent?(bytes: number): void;

@@ -38,9 +38,31 @@ type Parsed = Pick<
   'method' | 'headers' | 'body' | 'left' | 'pathname' | 'query' | 'rawQuery'
 >;
 
-/** Splits the target without resolving `..` or `//`, so that rules and upstream see the same path. */
+/**
+ * The one spelling of a path, which the rules judge and upstream is sent. Servers differ in what they resolve,
+ * so nothing is left for them to resolve: no dot segment, doubled slash, backslash or needless escape.
+ */
+export function normalizePath(path: string): string {
+  const decode = (text: string, which: RegExp): string =>
+    text.replace(/%([0-9a-f]{2})/gi, (escape, hex: string) => {
+      const character = String.fromCharCode(Number.parseInt(hex, 16));
+      return which.test(character) ? character : escape;
+    });
+  const resolve = (text: string): string =>
+    new URL(`http://host${text.replace(/[/\\]+/g, '/').replaceAll('#', '%23')}`).pathname;
+  const plain = resolve(decode(path.replace(/%(?![0-9a-f]{2})/gi, '%25'), /[\w.~:-]/));
+  // Outside the API an escaped slash has a meaning of its own, as in GitLab's project names.
+  const flat = resolve(decode(plain, /[/\\]/));
+  return /^\/v2(\/|$)/.test(flat) ||
+    /^\/v2(\/|$)/.test(plain) ||
+    /\.\.|\/manifests\//.test(decode(plain, /[/\\]/))
+    ? flat
+    : plain;
+}
+
 export function parseRequest(incoming: IncomingMessage, response: ServerResponse, target: string): Parsed {
-  const [pathname = '', ...rest] = target.split('?');
+  const [path = '', ...rest] = target.split('?');
+  const pathname = /^(\/[\w:-][\w.:-]*)+\/?$/.test(path) ? path : normalizePath(path);
   const rawQuery = rest.join('?');
   const left = (): AbortSignal => {
     const control = new AbortController();

@@ -1,13 +1,17 @@
+import { within } from '../async/deadline.js';
+import { limits } from '../config/limits.js';
 import { algorithmOf, type Digest, digestOf } from '../oci/digest.js';
 import { badGateway, blobUnknown } from '../oci/errors.js';
 import { type ByteRange, sliceStream } from '../oci/range.js';
 import { verified } from '../oci/verified.js';
-import type { ImageStore } from '../store/image-store.js';
+import { type Cache, unlessReported } from '../store/best-effort.js';
 import type { Content } from '../store/store.js';
+import { UpstreamUnavailable } from '../upstream/errors.js';
 import type { BlobStream, UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { BlobAnswer } from './answer.js';
-import { type CacheRules, originFor, Outage } from './cache-rules.js';
-import { Download } from './download.js';
+import { type Bypass, Download, withBypass } from './download.js';
+import { type Grants, originFor } from './grants.js';
+import { briefly } from './verdict.js';
 
 interface PendingDownload {
   /** The repository and identity that upstream let in. */
@@ -24,13 +28,20 @@ export class BlobCache {
   private readonly downloads = new Map<Digest, PendingDownload>();
 
   constructor(
-    private readonly store: ImageStore,
-    private readonly rules: CacheRules,
+    private readonly store: Cache,
+    private readonly grants: Grants,
   ) {}
+
+  /** From the store, and from upstream where that fails on the way. */
+  async openStored(remote: UpstreamRepository, digest: Digest): Promise<Content | undefined> {
+    const content = await this.store.open(digest);
+    const bypass: Bypass = (range) => direct(remote, digest, range);
+    return content && { ...content, read: (range) => withBypass(content.read(range), bypass, range) };
+  }
 
   /** For a blob that is not cached for everyone under this repository. */
   async open(remote: UpstreamRepository, digest: Digest): Promise<BlobAnswer | undefined> {
-    const owner = `${remote.repository.name} ${this.rules.keyOf(remote)}`;
+    const owner = `${remote.repository.name} ${this.grants.keyOf(remote)}`;
     let source: 'cache' | 'offline' | undefined;
     for (;;) {
       const pending = this.downloads.get(digest);
@@ -46,9 +57,9 @@ export class BlobCache {
         };
       }
       if (source) {
-        const content = await this.rules.load(this.store.open(digest));
+        const content = await this.openStored(remote, digest);
         if (content) return { content, source };
-      } else if (pending || (await this.rules.load(this.store.has(digest)))) {
+      } else if (pending || (await this.store.has(digest))) {
         source = await this.permit(remote, digest);
         if (!source) return undefined;
         continue;
@@ -62,9 +73,9 @@ export class BlobCache {
     remote: UpstreamRepository,
     digest: Digest,
   ): Promise<{ size?: number; source: BlobAnswer['source'] } | undefined> {
-    const size = await this.rules.load(this.store.backend.sizeOf(digest));
+    const size = await this.store.sizeOf(digest);
     if (size === undefined) {
-      const found = await this.rules.ask(remote, remote.blobHead(digest));
+      const found = await this.grants.noting(remote, remote.blobHead(digest));
       return found && { ...found, source: 'upstream' };
     }
     const source = await this.permit(remote, digest);
@@ -73,9 +84,12 @@ export class BlobCache {
 
   /** We hold the bytes, but it is for upstream to say whether this client gets them under this name. */
   private async permit(remote: UpstreamRepository, digest: Digest): Promise<'cache' | 'offline' | undefined> {
-    const asking = this.rules.ask(remote, remote.blobHead(digest));
-    const answer = await this.rules.orOutage(remote, asking);
-    if (answer instanceof Outage && (await this.mayServeOffline(remote, digest))) return 'offline';
+    const asking = this.grants.noting(remote, remote.blobHead(digest));
+    const isOutage = await briefly(remote, asking).then(
+      () => false,
+      (error: unknown) => error instanceof UpstreamUnavailable,
+    );
+    if (isOutage && (await this.mayServeOffline(remote, digest))) return 'offline';
     if (!(await asking)) return undefined;
     await this.link(remote, digest);
     return 'cache';
@@ -84,8 +98,9 @@ export class BlobCache {
   private async mayServeOffline(remote: UpstreamRepository, digest: Digest): Promise<boolean> {
     const { catalog } = this.store;
     const repository = remote.repository.name;
-    const origins = await this.rules.offlineOrigins(remote);
+    const origins = await this.grants.offlineOrigins(remote);
     if (origins.includes('private') && (await catalog.blobs.private.get(repository, digest))) return true;
+    if (await catalog.blobs.cache.get(repository, digest)) return true;
     // A node that had this layer from another image never asked for it here. A manifest can name
     // any digest, though, so that counts only for blobs that came without a client's secret.
     if (!(await catalog.sharedBlobs.get('', digest))) return false;
@@ -98,32 +113,28 @@ export class BlobCache {
     return false;
   }
 
-  private link(remote: UpstreamRepository, digest: Digest): Promise<void> {
+  private async link(remote: UpstreamRepository, digest: Digest): Promise<void> {
     const { catalog } = this.store;
     const origin = originFor(remote);
-    return this.rules.save(() =>
-      Promise.all([
-        catalog.blobs[origin].put({ repository: remote.repository.name, digest }),
-        origin === 'cache' && catalog.sharedBlobs.put({ subject: '', name: digest }),
-      ]),
-    );
+    await Promise.all([
+      catalog.blobs[origin].put({ repository: remote.repository.name, digest }),
+      origin === 'cache' && catalog.sharedBlobs.put({ subject: '', name: digest }),
+    ]);
   }
 
   private start(remote: UpstreamRepository, digest: Digest, owner: string): Promise<BlobAnswer | undefined> {
-    const { store, rules } = this;
+    const { store, grants } = this;
     const begin = async (): Promise<BlobAnswer | undefined> => {
-      const stream = await rules.ask(remote, remote.blob(digest));
+      const stream = await grants.noting(remote, remote.blob(digest));
       if (!stream) return undefined;
       // A response of no bytes has no last byte to keep back.
       if (stream.size === 0 && digestOf('', algorithmOf(digest)) !== digest)
         throw badGateway(`upstream sent nothing for ${digest}`);
-      const staged = await rules.load(store.backend.stage());
+      const staged = await store.backend.stage().catch(unlessReported);
       if (!staged) return { content: uncached(stream, digest), source: 'upstream' };
-      const download = (pending.download = new Download(digest, stream, staged));
-      const keep = (): Promise<void> =>
-        rules.save(() => store.add(staged, digest).then(() => this.link(remote, digest)));
+      const download = (pending.download = new Download(digest, stream, staged, store.backend));
       pending.ended = download
-        .run(keep, (error) => rules.cannotUseStore(error))
+        .run(() => store.add(staged, digest).then(() => this.link(remote, digest)))
         .then(() => {
           this.downloads.delete(digest);
           return download.release();
@@ -136,10 +147,15 @@ export class BlobCache {
     return answered;
   }
 
+  /** Once a download that is under way has ended. */
+  async settled(digest: Digest): Promise<void> {
+    await this.downloads.get(digest)?.ended;
+  }
+
   async close(): Promise<void> {
     const downloads = [...this.downloads.values()];
     for (const { download } of downloads) download?.cancel();
-    await Promise.all(downloads.flatMap(({ ended }) => ended ?? []));
+    await within(limits.storeTransfer, Promise.all(downloads.flatMap(({ ended }) => ended ?? [])));
   }
 }
 

@@ -1,12 +1,35 @@
+import { within } from '../async/deadline.js';
 import type { Digest } from '../oci/digest.js';
 import { badGateway, RegistryError } from '../oci/errors.js';
 import type { ByteRange } from '../oci/range.js';
+import { type BestEffortStore, StoreFailure, unlessReported } from '../store/best-effort.js';
 import type { StagedBlob } from '../store/staged-blob.js';
 import type { Content } from '../store/store.js';
 import type { BlobStream } from '../upstream/upstream-repository.js';
 
 /** How a reader gets the rest when the disk fails under the download. */
 export type Bypass = (range: ByteRange) => AsyncIterable<Buffer>;
+
+/** Clients wait this long for the blob to be stored too, so that their next request finds it. */
+const WAIT_FOR_STORE = 1000;
+
+/** Goes on from elsewhere, at the byte where the store failed. */
+export async function* withBypass(
+  chunks: AsyncIterable<Buffer>,
+  bypass: Bypass,
+  { start, end }: ByteRange = { start: 0, end: Infinity },
+): AsyncGenerator<Buffer> {
+  let position = start;
+  try {
+    for await (const chunk of chunks) {
+      position += chunk.length;
+      yield chunk;
+    }
+  } catch (error) {
+    unlessReported(error);
+    yield* bypass({ start: position, end });
+  }
+}
 
 /** One blob on its way from upstream to the store. Any number of clients read the file as it grows. */
 export class Download {
@@ -18,28 +41,28 @@ export class Download {
     private readonly digest: Digest,
     private readonly stream: BlobStream,
     private readonly staged: StagedBlob,
+    private readonly cache: BestEffortStore,
   ) {
     staged.onWritten = () => this.wakeReaders();
   }
 
   /** Goes on whoever leaves. Never rejects: readers get the failure. */
-  async run(
-    keep: (staged: StagedBlob) => Promise<void>,
-    onDiskFailure: (error: unknown) => void,
-  ): Promise<void> {
+  async run(keep: () => Promise<void>): Promise<void> {
+    let keeping: Promise<void> | undefined;
     try {
       await this.staged.writeAll(this.stream.chunks);
       await this.staged.verify(this.digest);
-      await keep(this.staged);
+      keeping = keep().catch((error: unknown) => this.cache.report(error));
+      await within(WAIT_FOR_STORE, keeping);
       this.state = 'done';
     } catch (error) {
-      if (!(error instanceof RegistryError)) onDiskFailure(error);
-      this.state =
-        error instanceof RegistryError
-          ? badGateway(`upstream's blob is no good: ${error.message}`)
-          : 'unwritable';
+      const isUpstreams = error instanceof RegistryError;
+      if (isUpstreams) this.stream.distrust();
+      else this.cache.report(error);
+      this.state = isUpstreams ? badGateway(`upstream's blob is no good: ${error.message}`) : 'unwritable';
     }
     this.wakeReaders();
+    await keeping;
   }
 
   cancel(): void {
@@ -55,22 +78,16 @@ export class Download {
     this.users++;
     return {
       size: this.stream.size,
-      read: (range) => this.follow(bypass, range),
+      read: (range) => withBypass(this.follow(range), bypass, range),
       close: () => this.release(),
     };
   }
 
-  private async *follow(
-    bypass: Bypass,
-    { start, end }: ByteRange = { start: 0, end: Infinity },
-  ): AsyncGenerator<Buffer> {
+  private async *follow({ start, end }: ByteRange = { start: 0, end: Infinity }): AsyncGenerator<Buffer> {
     for (let position = start; position < end;) {
       const { state, staged } = this;
       if (state instanceof Error) throw state;
-      if (state === 'unwritable') {
-        yield* bypass({ start: position, end });
-        return;
-      }
+      if (state === 'unwritable') throw new StoreFailure('the download could not be written');
       // The last byte waits for the digest check, so wrong content never completes.
       const safe =
         state === 'done'
@@ -78,7 +95,7 @@ export class Download {
           : Math.min(staged.written, (this.stream.size ?? staged.written) - 1);
       const available = Math.min(end, safe);
       if (position < available) {
-        yield* staged.read({ start: position, end: available });
+        yield* this.cache.timely(staged.read({ start: position, end: available }));
         position = available;
       } else if (state === 'done') return;
       else await new Promise<void>((wake) => this.waiting.push(wake));

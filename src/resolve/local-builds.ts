@@ -1,21 +1,31 @@
 import { LRUCache } from 'lru-cache';
 import { limits } from '../config/limits.js';
-import type { Registry } from '../config/registries.js';
 import type { Daemon, DaemonAnswer } from '../daemon/daemon.js';
-import { contentOf, type Deliveries } from '../daemon/deliveries.js';
+import type { Deliveries } from '../daemon/deliveries.js';
 import { inspect, type LocalImage } from '../daemon/images.js';
 import type { Digest } from '../oci/digest.js';
 import { badGateway } from '../oci/errors.js';
-import { digestsUnder, type ImageName, type Repository } from '../oci/reference.js';
-import type { DeliveryRow } from '../store/catalog.js';
-import type { ImageStore } from '../store/image-store.js';
+import { digestsUnder, type Repository } from '../oci/reference.js';
+import type { DeliveryRow, TagRow } from '../store/catalog.js';
+import { digestsIn, type ImageStore } from '../store/image-store.js';
 import type { ManifestAnswer, RepositoryView } from './answer.js';
+import { mayGetBuilds } from './decision.js';
+import type { DaemonFacts, StoredFacts } from './facts.js';
+
+/** Stands in a tag's record for a build that never reached the store. */
+const UNDELIVERED: Digest = `sha256:${'0'.repeat(64)}`;
+
+type TagListing = { state: 'lacks'; tags: string[] } | Exclude<DaemonFacts, { state: 'has' | 'lacks' }>;
+
+const mayAsk = ({ registry, repository, requester }: RepositoryView): boolean =>
+  mayGetBuilds(requester) && registry.isLocal(repository);
 
 /** The daemon's images, as repositories of the store. */
 export class LocalBuilds {
   private turns = 0;
   /** By tag, the latest request that has settled it. A slow delivery must not undo a later one. */
   private readonly settledBy = new LRUCache<string, number>({ max: 10_000 });
+  private readonly failures = new LRUCache<Digest, true>({ max: 1000, ttl: 60_000 });
 
   constructor(
     private readonly daemon: Daemon,
@@ -23,69 +33,134 @@ export class LocalBuilds {
     private readonly store: ImageStore,
   ) {}
 
-  async everBuilt(repository: Repository): Promise<boolean> {
-    return Boolean(await this.store.catalog.builtRepositories.get(repository.name, ''));
+  nextTurn(): number {
+    return ++this.turns;
   }
 
-  markBuilt(repository: Repository): Promise<void> {
-    return this.store.catalog.builtRepositories.put({ subject: repository.name, name: '' });
+  async everBuilt({ store, repository }: RepositoryView): Promise<boolean> {
+    return Boolean(await store.catalog.builtRepositories.get(repository.name, ''));
+  }
+
+  markBuilt({ store, repository }: RepositoryView): Promise<void> {
+    return store.catalog.builtRepositories.put({ subject: repository.name, name: '' });
+  }
+
+  failedLately({ id }: LocalImage): boolean {
+    return this.failures.has(id);
   }
 
   /** A repository that has had a local build is worth a long wait. */
   async ask(
-    { registry, repository, fromDaemon }: RepositoryView,
+    view: RepositoryView,
     reference: string,
-    patient = true,
-  ): Promise<DaemonAnswer> {
-    if (fromDaemon || !registry.isLocal(repository)) return { state: 'lacks' };
+    patient: boolean,
+  ): Promise<DaemonAnswer | { state: 'not asked' }> {
+    if (!mayAsk(view)) return { state: 'not asked' };
     const patience = async (): Promise<number> =>
-      patient && (await this.everBuilt(repository)) ? limits.daemonAnswer : limits.daemonGlance;
-    return this.daemon.ask({ repository, reference }, patience);
+      patient && (await this.everBuilt(view)) ? limits.daemonAnswer : limits.daemonGlance;
+    return this.daemon.ask({ repository: view.repository, reference }, patience, view.spelling);
+  }
+
+  /** The daemon's tags in a repository, and what is true of every other tag there. */
+  async tagsIn(view: RepositoryView): Promise<TagListing> {
+    if (!mayAsk(view)) return { state: 'not asked' };
+    const answer = await this.daemon.tagsIn(view.repository);
+    return answer.state === 'silent' ? { ...answer, everBuilt: false } : answer;
+  }
+
+  async lastGiven(view: RepositoryView, tag: string): Promise<StoredFacts['given']> {
+    const { store, repository } = view;
+    const row = mayAsk(view) ? await store.catalog.tags.local.get(repository.name, tag) : undefined;
+    if (!row) return undefined;
+    const deliveries = row.imageId ? await store.catalog.deliveries.all(row.imageId) : [];
+    const delivery = deliveries.find(({ digest }) => digest === row.digest);
+    return { ...row, whole: delivery !== undefined && (await store.hasAll(digestsIn(delivery))) };
+  }
+
+  private async settle(
+    { store, repository }: RepositoryView,
+    tag: string,
+    turn: number,
+    row: Omit<TagRow, 'repository' | 'tag' | 'time'>,
+  ): Promise<void> {
+    const { tags } = store.catalog;
+    const [before, pushed] = await Promise.all([
+      tags.local.get(repository.name, tag),
+      tags.pushed.get(repository.name, tag),
+    ]);
+    if (!this.isLatest(repository, tag, turn)) return;
+    // The time says when the daemon last won the tag, which it does again after a push by hand.
+    const isUnchanged = before?.digest === row.digest && !before.removed && before.time > (pushed?.time ?? 0);
+    const time = isUnchanged ? before.time : Math.max(Date.now(), (pushed?.time ?? 0) + 1);
+    await tags.local.put({ repository: repository.name, tag, ...row, time });
+  }
+
+  private isLatest({ name }: Repository, tag: string, turn: number): boolean {
+    if (turn < (this.settledBy.get(`${name}:${tag}`) ?? 0)) return false;
+    this.settledBy.set(`${name}:${tag}`, turn);
+    return true;
   }
 
   /** Delivers the image if it has not been delivered, and makes it the tag's last local build. */
-  async supply(repository: Repository, tag: string, image: LocalImage): Promise<ManifestAnswer> {
-    const turn = ++this.turns;
-    const key = `${repository.name}:${tag}`;
-    const settle = async (digest: Digest): Promise<void> => {
-      if (turn < (this.settledBy.get(key) ?? 0)) return;
-      this.settledBy.set(key, turn);
-      await this.store.catalog.setTag('local', {
-        repository: repository.name,
-        tag,
-        digest,
-        imageId: image.id,
-      });
-    };
-    await this.markBuilt(repository);
-    const row = await this.deliveries.deliver(image).catch(async (error: unknown) => {
-      // Should the daemon stop now, the tag's earlier build must not pass for its last one.
-      if (await this.store.catalog.tags.local.get(repository.name, tag))
-        await settle(UNDELIVERED).catch(() => undefined);
+  async supply(view: RepositoryView, tag: string, image: LocalImage, turn: number): Promise<ManifestAnswer> {
+    await this.markBuilt(view);
+    try {
+      const row = await this.deliveries.deliver(image);
+      const answer = await this.link(view.repository, row, row.digest);
+      this.store.evictor?.lease(image.name, digestsIn(row));
+      await this.settle(view, tag, turn, { digest: row.digest, imageId: image.id });
+      return answer;
+    } catch (error) {
+      this.failures.set(image.id, true);
+      // Should the daemon stop now, nothing older may pass for its image.
+      await this.settle(view, tag, turn, { digest: UNDELIVERED, imageId: image.id }).catch(() => undefined);
       throw error;
-    });
-    const answer = await this.link(repository, row, row.digest);
-    this.store.evictor?.lease(image.name, contentOf(row));
-    await settle(row.digest);
-    return answer;
+    }
+  }
+
+  /** Upstream served the daemon's image in its place. */
+  gaveCopy(
+    view: RepositoryView,
+    tag: string,
+    { id }: LocalImage,
+    digest: Digest,
+    turn: number,
+  ): Promise<void> {
+    return this.settle(view, tag, turn, { digest, imageId: id, copied: true });
+  }
+
+  /** The daemon no longer has the tag. Once upstream has answered for it, the last build is of no more use. */
+  async tagRemoved(
+    { store, repository }: RepositoryView,
+    tag: string,
+    turn: number,
+    upstreamHasIt: boolean,
+  ): Promise<void> {
+    const { local } = store.catalog.tags;
+    const row = await local.get(repository.name, tag);
+    if (!row || !this.daemon.enabled || !this.isLatest(repository, tag, turn)) return;
+    await (upstreamHasIt ? local.deleteRow(row) : local.put({ ...row, removed: true }));
   }
 
   /** Serves `repository@digest` from the daemon if the digest comes out the same. */
   async reproduce(view: RepositoryView, digest: Digest): Promise<ManifestAnswer | undefined> {
-    // Upstream's bytes are as good, so nobody waits for a daemon that hangs.
-    if (this.daemon.hung && view.remote) return undefined;
+    // Upstream's bytes are as good, so nobody waits for a daemon that hangs or an image that won't come.
+    if (view.remote && (this.daemon.hung || !view.store.usable)) return undefined;
     const answer = await this.ask(view, digest, false);
-    const row = answer.state === 'has' ? await this.deliveries.reproduce(answer.image, digest) : undefined;
+    if (answer.state !== 'has') return undefined;
+    const { image } = answer;
+    if (view.remote && (!image.complete || this.failedLately(image))) return undefined;
+    const row = await this.deliveries.reproduce(image, digest);
     return row && this.link(view.repository, row, digest);
   }
 
   /** Delivers again the local build that a lost manifest or blob belongs to. */
-  async restore({ repository, fromDaemon }: RepositoryView, digest: Digest): Promise<void> {
-    const { catalog } = this.store;
-    if (fromDaemon) return;
-    for await (const { imageId } of catalog.manifests.local.list(repository.name)) {
+  async restore(view: RepositoryView, digest: Digest): Promise<void> {
+    const { catalog } = view.store;
+    if (!mayGetBuilds(view.requester)) return;
+    for await (const { imageId } of catalog.manifests.local.list(view.repository.name)) {
       const rows = imageId ? await catalog.deliveries.all(imageId) : [];
-      if (!imageId || !rows.some((row) => contentOf(row).includes(digest))) continue;
+      if (!imageId || !rows.some((row) => digestsIn(row).includes(digest))) continue;
       const image = await this.daemon
         .engine()
         .then((engine) => inspect(engine, imageId))
@@ -114,24 +189,10 @@ export class LocalBuilds {
     return { manifest, source: 'local' };
   }
 
-  /** Every digest that stands for the daemon's image of a tag. Nothing if the daemon doesn't supply the tag. */
-  async currentDigests(
-    registry: Registry,
-    { repository, reference }: ImageName,
-  ): Promise<Digest[] | undefined> {
-    const { deliveries, published } = this.store.catalog;
-    const answer = await this.ask({ registry, repository, fromDaemon: false }, reference);
-    if (answer.state !== 'has') return undefined;
-    const { id, digests } = answer.image;
+  /** Every digest that a node may know an image by. */
+  async digestsOf({ store, repository }: RepositoryView, { id, digests }: LocalImage): Promise<Digest[]> {
+    const { deliveries, published } = store.catalog;
     const copies = [...(await deliveries.all(id)), await published.get(repository.name, id)];
     return [id, ...digestsUnder(repository, digests), ...copies.flatMap((copy) => copy?.digest ?? [])];
   }
-
-  /** The daemon no longer has the tag and upstream has answered for it, so it is upstream's again. */
-  async forget(repository: Repository, tag: string): Promise<void> {
-    await this.store.catalog.tags.local.delete(repository.name, tag);
-  }
 }
-
-/** Stands in a tag's record for a build that never reached the store. */
-const UNDELIVERED: Digest = `sha256:${'0'.repeat(64)}`;

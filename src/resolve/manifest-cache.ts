@@ -2,99 +2,100 @@ import { LRUCache } from 'lru-cache';
 import { SingleFlight } from '../async/single-flight.js';
 import type { Digest } from '../oci/digest.js';
 import type { Manifest } from '../oci/manifest.js';
-import type { Log } from '../status/log.js';
 import type { ImageStore } from '../store/image-store.js';
-import { UpstreamUnavailable } from '../upstream/transport.js';
-import type { UpstreamRepository } from '../upstream/upstream-repository.js';
+import { UpstreamUnavailable } from '../upstream/errors.js';
+import type { Located, UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { ManifestAnswer } from './answer.js';
-import { type CacheRules, originFor, Outage } from './cache-rules.js';
-
-type Located = NonNullable<Awaited<ReturnType<UpstreamRepository['locate']>>>;
+import type { Verdict } from './facts.js';
+import { type Grants, originFor } from './grants.js';
+import { briefly, verdictFrom } from './verdict.js';
 
 /** Upstream's manifests, cached byte for byte. What upstream lacks comes back as nothing. */
 export class ManifestCache {
   private readonly fetches = new SingleFlight<Manifest | undefined>();
   /** Tags that an answer too late for its client showed to have moved. The next client waits for upstream. */
   private readonly moved = new LRUCache<string, true>({ max: 1000, ttl: 60_000 });
+  /** What came with a request's verdict, so that it is not fetched twice. */
+  private readonly located = new WeakMap<UpstreamRepository, Located>();
 
   constructor(
     private readonly store: ImageStore,
-    private readonly rules: CacheRules,
-    private readonly log: Log,
+    private readonly grants: Grants,
   ) {}
 
-  async byTag(remote: UpstreamRepository, tag: string): Promise<ManifestAnswer | undefined> {
-    const { catalog } = this.store;
-    const repository = remote.repository.name;
-    const name = `${repository}:${tag}`;
-    const locating = this.rules.ask(remote, remote.locate(tag));
-    locating.catch(() => undefined);
-    const copy = await this.rules.load(this.copyOf(remote, tag));
-    const waitFully = !copy || this.moved.delete(name);
+  /** Upstream's word on a tag. With a stand-in at hand, it is not waited for long. */
+  async verdict(
+    remote: UpstreamRepository,
+    tag: string,
+    hasStandIn: boolean,
+    cached?: Digest,
+  ): Promise<Verdict> {
+    const name = `${remote.repository.name}:${tag}`;
+    const patient = !hasStandIn || this.moved.delete(name);
+    const locating = this.grants.noting(remote, remote.locate(tag, patient));
     try {
-      const located = waitFully ? await locating : await this.rules.orOutage(remote, locating);
-      if (located instanceof Outage) {
-        void locating.then(
-          (late) => late?.digest === copy?.digest || this.moved.set(name, true),
-          () => undefined,
-        );
-        return this.offline(name, copy!, located.cause);
-      }
-      if (!located) {
-        await this.rules.save(() => catalog.tags[originFor(remote)].delete(repository, tag));
-        return undefined;
-      }
-      const answer = await this.obtain(remote, located);
-      if (answer)
-        await this.rules.save(() =>
-          catalog.setTag(originFor(remote), { repository, tag, digest: located.digest }),
-        );
-      return answer;
+      const located = await (patient ? locating : briefly(remote, locating));
+      if (!located) return { state: 'absent' };
+      this.located.set(remote, located);
+      const isCached = !located.manifest && (await this.store.has(located.digest));
+      return { state: 'found', digest: located.digest, isCached };
     } catch (error) {
-      // Docker Hub answers the HEAD and then refuses the GET with 429.
-      if (copy && error instanceof UpstreamUnavailable) return this.offline(name, copy, error.message);
-      throw error;
+      locating.then(
+        (late) => late?.digest === cached || this.moved.set(name, true),
+        () => undefined,
+      );
+      return verdictFrom(error, remote);
     }
   }
 
-  private offline(name: string, manifest: Manifest, cause: string): ManifestAnswer {
-    this.log.warn(`serving the offline copy of ${name}: ${cause}`);
-    return { manifest, source: 'offline' };
+  /** A digest that is cached for everyone needs no word from upstream. */
+  async verdictOnDigest(remote: UpstreamRepository, digest: Digest): Promise<Verdict> {
+    const isCached = Boolean(await this.store.linkedManifest(remote.repository, digest, ['cache']));
+    return isCached ? { state: 'found', digest, isCached } : this.verdict(remote, digest, false);
+  }
+
+  /** Fetches what a verdict found. */
+  async fetchTag(
+    remote: UpstreamRepository,
+    tag: string,
+    digest: Digest,
+  ): Promise<ManifestAnswer | undefined> {
+    const located = this.located.get(remote);
+    const answer = await this.obtain(remote, located?.digest === digest ? located : { digest });
+    if (answer?.manifest.opaque) await this.forgetTag(remote, tag);
+    else if (answer)
+      await this.store.catalog.setTag(originFor(remote), { repository: remote.repository.name, tag, digest });
+    return answer;
+  }
+
+  async forgetTag(remote: UpstreamRepository, tag: string): Promise<void> {
+    await this.store.catalog.tags[originFor(remote)].delete(remote.repository.name, tag);
   }
 
   /** The latest copy of a tag that this client may have while upstream is down. */
   async copyOf(remote: UpstreamRepository, tag: string): Promise<Manifest | undefined> {
-    const origins = await this.rules.offlineOrigins(remote);
+    const origins = await this.grants.offlineOrigins(remote);
     const rows = await Promise.all(
       origins.map((origin) => this.store.catalog.tags[origin].get(remote.repository.name, tag)),
     );
     const [latest] = rows.filter((row) => row !== undefined).sort((a, b) => b.time - a.time);
-    return latest && this.linked(remote, latest.digest, origins);
-  }
-
-  private async linked(
-    remote: UpstreamRepository,
-    digest: Digest,
-    origins: ('cache' | 'private')[],
-  ): Promise<Manifest | undefined> {
-    for (const origin of origins) {
-      const row = await this.store.catalog.manifests[origin].get(remote.repository.name, digest);
-      if (row) return this.store.storedManifest(digest, row.mediaType);
-    }
-    return undefined;
+    return latest && this.store.linkedManifest(remote.repository, latest.digest, origins);
   }
 
   /** For a digest that is not cached for everyone under this repository. */
   async byDigest(remote: UpstreamRepository, digest: Digest): Promise<ManifestAnswer | undefined> {
-    if (!(await this.rules.load(this.store.has(digest)))) return this.obtain(remote, { digest }, false);
+    const { store, grants } = this;
+    if (!(await store.has(digest))) return this.obtain(remote, { digest }, false);
     // We hold the bytes, but it is for upstream to say whether this client gets them under this name.
-    const copy = await this.rules.load(
-      this.rules.offlineOrigins(remote).then((origins) => this.linked(remote, digest, origins)),
-    );
-    const locating = this.rules.ask(remote, remote.locate(digest));
-    const located = await (copy ? this.rules.orOutage(remote, locating) : locating);
-    if (located instanceof Outage) return { manifest: copy!, source: 'offline' };
-    return located && this.obtain(remote, located);
+    const copy = await store.linkedManifest(remote.repository, digest, await grants.offlineOrigins(remote));
+    const locating = grants.noting(remote, remote.locate(digest, !copy));
+    try {
+      const located = await (copy ? briefly(remote, locating) : locating);
+      return located && (await this.obtain(remote, located));
+    } catch (error) {
+      if (copy && error instanceof UpstreamUnavailable) return { manifest: copy, source: 'offline' };
+      throw error;
+    }
   }
 
   private async obtain(
@@ -102,23 +103,22 @@ export class ManifestCache {
     { digest, mediaType, manifest: sent }: Located,
     allowed = true,
   ): Promise<ManifestAnswer | undefined> {
-    const { store, rules } = this;
+    const { store, grants } = this;
     const repository = remote.repository.name;
-    const known = await rules.load(store.catalog.manifests[originFor(remote)].get(repository, digest));
+    const links = store.catalog.manifests[originFor(remote)];
+    const known = await links.get(repository, digest);
     const reading =
       allowed && !sent ? store.storedManifest(digest, known?.mediaType ?? mediaType) : undefined;
     const stored = await reading?.catch(() => undefined);
     const fetch = async (): Promise<Manifest | undefined> => {
-      const fetched = sent ?? (await rules.ask(remote, remote.manifest(digest)));
-      if (fetched) await rules.save(() => store.addBytes(fetched.bytes, digest));
+      const fetched = sent ?? (await grants.noting(remote, remote.manifest(digest)));
+      if (fetched && !fetched.opaque) await store.addBytes(fetched.bytes, digest);
       return fetched;
     };
     const manifest =
-      stored ?? (await this.fetches.run(`${repository} ${digest} ${rules.keyOf(remote)}`, fetch));
+      stored ?? (await this.fetches.run(`${repository} ${digest} ${grants.keyOf(remote)}`, fetch));
     if (!manifest) return undefined;
-    await rules.save(() =>
-      store.catalog.manifests[originFor(remote)].put({ repository, digest, mediaType: manifest.mediaType }),
-    );
+    if (!manifest.opaque) await links.put({ repository, digest, mediaType: manifest.mediaType });
     return { manifest, source: stored ? 'cache' : 'upstream' };
   }
 }

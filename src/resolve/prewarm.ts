@@ -1,9 +1,16 @@
 import { messageOf } from '../async/failure.js';
-import type { Registries } from '../config/registries.js';
+import type { Settings } from '../config/settings.js';
 import { formatImageName, type ImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
-import type { Catalog } from '../store/catalog.js';
-import type { LocalBuilds } from './local-builds.js';
+import type { ImageStore } from '../store/image-store.js';
+import type { TagResolver } from './tag-resolver.js';
+
+interface Parts {
+  settings: Settings;
+  cache: ImageStore;
+  tags: TagResolver;
+  log: Log;
+}
 
 /** Delivers a rebuild ahead of the pull, for repositories that a client has pulled before. */
 export class Prewarmer {
@@ -11,14 +18,10 @@ export class Prewarmer {
   private readonly waiting = new Map<string, ImageName>();
   private working = false;
 
-  constructor(
-    private readonly registries: Registries,
-    private readonly local: LocalBuilds,
-    private readonly catalog: Catalog,
-    private readonly log: Log,
-  ) {}
+  constructor(private readonly parts: Parts) {}
 
   async tagged(image: ImageName): Promise<void> {
+    if (!this.parts.settings.docker.prewarm) return;
     this.waiting.set(formatImageName(image), image);
     if (this.working) return;
     this.working = true;
@@ -26,22 +29,17 @@ export class Prewarmer {
       this.waiting.delete(name);
       // The pull will try again, and report it.
       await this.deliver(next).catch((error: unknown) =>
-        this.log.debug(`prewarm of ${name}: ${messageOf(error)}`),
+        this.parts.log.debug(`prewarm of ${name}: ${messageOf(error)}`),
       );
     }
     this.working = false;
   }
 
-  private async deliver({ repository, reference }: ImageName): Promise<void> {
-    const registry = this.registries.find(repository.registry);
-    // Only a pull may publish.
-    if (registry?.pushTo !== 'store') return;
+  private async deliver(image: ImageName): Promise<void> {
+    const { builtRepositories, tags } = this.parts.cache.catalog;
+    const { name } = image.repository;
     const pulledBefore =
-      (await this.local.everBuilt(repository)) ||
-      (await this.catalog.tags.cache.get(repository.name, reference));
-    const daemon = pulledBefore
-      ? await this.local.ask({ registry, repository, fromDaemon: false }, reference)
-      : undefined;
-    if (daemon?.state === 'has') await this.local.supply(repository, reference, daemon.image);
+      (await builtRepositories.get(name, '')) ?? (await tags.cache.get(name, image.reference));
+    if (pulledBefore) await this.parts.tags.deliverAhead(image);
   }
 }

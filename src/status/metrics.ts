@@ -1,5 +1,8 @@
 import type { Counter, Gauge, Registry } from 'prom-client';
+import { lazy } from '../async/lazy.js';
 import type { Activity } from './activity.js';
+
+const promClient = lazy<typeof import('prom-client')>('prom-client');
 
 export interface Readings {
   storeBytes(): number | undefined;
@@ -7,8 +10,8 @@ export interface Readings {
 }
 
 /** Every label takes its values from a fixed set or from the settings, never from a request. */
-async function createRegistry(activity: Activity, readings: Readings): Promise<Registry> {
-  const prom = await import('prom-client');
+function createRegistry(activity: Activity, readings: Readings): Registry {
+  const prom = promClient();
   const registry = new prom.Registry();
   const common = (name: string, help: string): { name: string; help: string; registers: Registry[] } => ({
     name: `autoregistry_${name}`,
@@ -59,7 +62,7 @@ async function createRegistry(activity: Activity, readings: Readings): Promise<R
 
 /** Prometheus metrics. The library is loaded by the first scrape; Activity has counted since the start. */
 export class Metrics {
-  private registry?: Promise<Registry>;
+  private registry?: Registry;
 
   constructor(
     private readonly activity: Activity,
@@ -67,7 +70,7 @@ export class Metrics {
   ) {}
 
   async scrape(): Promise<{ contentType: string; text: string }> {
-    const registry = await (this.registry ??= createRegistry(this.activity, this.readings));
+    const registry = (this.registry ??= createRegistry(this.activity, this.readings));
     return { contentType: registry.contentType, text: await registry.metrics() };
   }
 }

@@ -1,5 +1,6 @@
 import type { Activity, PullRecord, Task } from './activity.js';
 import type { LogEntry } from './log.js';
+import type { Notice } from './notices.js';
 
 export interface LocalBuild {
   image: string;
@@ -20,11 +21,12 @@ export interface Snapshot {
   tasks: Task[];
   pulls: PullRecord[];
   builds: LocalBuild[];
+  notices: Notice[];
   problems: LogEntry[];
   setUp: { title: string; command: string }[];
 }
 
-type Given = Pick<Snapshot, 'version' | 'daemon' | 'registries' | 'store' | 'builds' | 'setUp'>;
+type Given = Pick<Snapshot, 'version' | 'daemon' | 'registries' | 'store' | 'builds' | 'notices' | 'setUp'>;
 
 /** A user with repository rules sees only their own repositories, and no log lines. */
 export function takeSnapshot(
@@ -40,6 +42,7 @@ export function takeSnapshot(
     tasks: [...activity.tasks].filter(({ name }) => isVisible(name)).slice(0, 50),
     pulls: activity.recentPulls.filter(({ image }) => isVisible(image)),
     builds: given.builds.filter(({ image }) => isVisible(image)),
+    notices: given.notices.filter(({ image }) => (image ? isVisible(image) : !mayUse)),
     problems: mayUse ? [] : activity.recentProblems,
   };
 }

@@ -18,6 +18,10 @@ export interface TagRow {
   time: number;
   /** The daemon's id of a local build. */
   imageId?: Digest;
+  /** The daemon has since said that it lacks the tag. */
+  removed?: boolean;
+  /** The digest is upstream's own for the daemon's image, which was not delivered. */
+  copied?: boolean;
 }
 
 export interface BlobRow {
@@ -29,6 +33,8 @@ export interface ManifestRow extends BlobRow {
   mediaType: string;
   /** The daemon's id of a local build. */
   imageId?: Digest;
+  /** It was pushed by hand, and its tag has been pushed over since. */
+  replaced?: boolean;
 }
 
 export interface DeliveryRow {
@@ -67,7 +73,9 @@ export class Catalog {
   readonly grants: Table<FactRow>;
   /** Repository, image id: this machine published it, as this digest. */
   readonly published: Table<FactRow>;
-  /** Repository, image id: the image came from upstream. */
+  /** `built` or `pulled`, image id: how the daemon came by the image. */
+  readonly origins: Table<FactRow>;
+  /** Repository, image id: the image came from upstream. No longer written. */
   readonly pulled: Table<FactRow>;
   /** '', the digest of an uncompressed layer: the blob that the daemon pushed for it. */
   readonly compressedLayers: Table<FactRow>;
@@ -96,6 +104,7 @@ export class Catalog {
     this.sharedBlobs = facts('shared-blobs');
     this.grants = facts('grants');
     this.published = facts('published');
+    this.origins = facts('origins');
     this.pulled = facts('pulled');
     this.compressedLayers = facts('compressed-layers');
   }

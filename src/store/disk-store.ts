@@ -1,18 +1,38 @@
-import { statSync } from 'node:fs';
-import { open, readFile, rm, utimes } from 'node:fs/promises';
+import type { Stats } from 'node:fs';
+import { open, readFile, rm, stat, utimes } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { LRUCache } from 'lru-cache';
+import { codeOf } from '../async/failure.js';
+import { SingleFlight } from '../async/single-flight.js';
 import { algorithmOf, type Digest, hexOf, isDigest } from '../oci/digest.js';
 import { parseJson } from '../oci/manifest.js';
 import { DiskRecords } from './disk-records.js';
 import { readRange } from './file-reader.js';
-import { flushFolder, moveIntoPlace, namesIn, unlessMissing, withDraft } from './files.js';
+import {
+  flushFolder,
+  moveIntoPlace,
+  namesIn,
+  onDisk,
+  removeFile,
+  unlessMissing,
+  writeWhole,
+} from './files.js';
 import { StagedBlob } from './staged-blob.js';
-import { checkFormat, type Content, FORMAT_VERSION, type StoredBlob, type TrimmableStore } from './store.js';
+import {
+  checkFormat,
+  FORMAT_VERSION,
+  type StoredBlob,
+  type StoredContent,
+  type TrimmableStore,
+} from './store.js';
 
 /** docs/store.md describes the layout. The caller must hold the folder's lock. */
 export class DiskStore implements TrimmableStore {
   readonly records: DiskRecords;
+  /** Blobs that were found right, and the state of the file then. Any write by another hand changes its ctime. */
+  readonly checked = new LRUCache<Digest, { ctime: number; at: number }>({ max: 10_000 });
   private readonly scratch: string;
+  private readonly stats = new SingleFlight<Stats | undefined>();
 
   private constructor(private readonly folder: string) {
     this.scratch = join(folder, 'tmp');
@@ -24,42 +44,41 @@ export class DiskStore implements TrimmableStore {
     const formatFile = join(folder, 'format.json');
     const format = await readFile(formatFile).catch(unlessMissing);
     if (format) checkFormat(parseJson(format), folder);
-    await rm(store.scratch, { recursive: true, force: true });
-    if (!format) {
-      const text = JSON.stringify({ version: FORMAT_VERSION });
-      await withDraft(store.scratch, text, true, (draft) => moveIntoPlace(draft, formatFile));
+    try {
+      await rm(store.scratch, { recursive: true, force: true });
+      if (!format)
+        await writeWhole(store.scratch, formatFile, JSON.stringify({ version: FORMAT_VERSION }), true);
+    } catch (error) {
+      // Pulls pass such a disk by.
+      if (!['EROFS', 'ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '')) throw error;
     }
     return store;
   }
 
-  private pathOf(digest: Digest): string {
+  pathOf(digest: Digest): string {
     const hex = hexOf(digest);
     return join(this.folder, 'blobs', algorithmOf(digest), hex.slice(0, 2), hex);
   }
 
-  private stat(digest: Digest): StoredBlob | undefined {
-    try {
-      // Ten times quicker than a trip through the thread pool, and every pull of a local tag asks.
-      const stats = statSync(this.pathOf(digest), { throwIfNoEntry: false });
-      return stats && { digest, size: stats.size, usedAt: stats.mtimeMs };
-    } catch (error) {
-      return unlessMissing(error);
-    }
+  stat(digest: Digest): Promise<Stats | undefined> {
+    return this.stats.run(digest, () => onDisk(() => stat(this.pathOf(digest))).catch(unlessMissing));
   }
 
-  // eslint-disable-next-line @typescript-eslint/require-await -- errors must reject
   async sizeOf(digest: Digest): Promise<number | undefined> {
-    return this.stat(digest)?.size;
+    return (await this.stat(digest))?.size;
   }
 
-  async open(digest: Digest): Promise<(Content & { size: number }) | undefined> {
-    const size = this.stat(digest)?.size;
-    const file = size === undefined ? undefined : await open(this.pathOf(digest), 'r').catch(unlessMissing);
+  async open(digest: Digest): Promise<StoredContent | undefined> {
+    const size = await this.sizeOf(digest);
+    const file =
+      size === undefined
+        ? undefined
+        : await onDisk(() => open(this.pathOf(digest), 'r')).catch(unlessMissing);
     if (!file || size === undefined) return undefined;
     return {
       size,
       read: (range = { start: 0, end: size }) => readRange(file, range),
-      close: () => file.close(),
+      close: () => onDisk(() => file.close()),
     };
   }
 
@@ -67,12 +86,22 @@ export class DiskStore implements TrimmableStore {
     return StagedBlob.create(this.scratch);
   }
 
+  /** Replaces a file that is there, unless that is known to be right. */
   async add(staged: StagedBlob, digest: Digest): Promise<void> {
     await staged.verify(digest);
-    if (this.stat(digest)?.size === staged.size) return;
+    const present = await this.stat(digest);
+    if (present && present.ctimeMs === this.checked.get(digest)?.ctime) return;
     await staged.flush();
-    moveIntoPlace(staged.path, this.pathOf(digest));
+    await moveIntoPlace(staged.path, this.pathOf(digest));
     await flushFolder(dirname(this.pathOf(digest)));
+    await this.noteChecked(digest, Date.now());
+  }
+
+  private async noteChecked(digest: Digest, at: number): Promise<void> {
+    // A look that began before the change must not be shared with those who come after it.
+    await this.stat(digest);
+    const stats = await this.stat(digest);
+    this.checked.set(digest, stats && { ctime: stats.ctimeMs, at });
   }
 
   async check(): Promise<void> {
@@ -83,17 +112,26 @@ export class DiskStore implements TrimmableStore {
     for (const algorithm of ['sha256', 'sha512']) {
       const root = join(this.folder, 'blobs', algorithm);
       for (const prefix of await namesIn(root)) {
-        const digests = (await namesIn(join(root, prefix))).map((hex) => `${algorithm}:${hex}`);
-        yield* digests.filter(isDigest).flatMap((digest) => this.stat(digest) ?? []);
+        for (const digest of (await namesIn(join(root, prefix)))
+          .map((hex) => `${algorithm}:${hex}`)
+          .filter(isDigest)) {
+          const stats = await this.stat(digest);
+          if (stats) yield { digest, size: stats.size, usedAt: stats.mtimeMs };
+        }
       }
     }
   }
 
   async markUsed(digest: Digest, time: number): Promise<void> {
-    await utimes(this.pathOf(digest), time / 1000, time / 1000).catch(unlessMissing);
+    const known = this.checked.get(digest);
+    const isUntouched = known && known.ctime === (await this.stat(digest))?.ctimeMs;
+    await onDisk(() => utimes(this.pathOf(digest), time / 1000, time / 1000)).catch(unlessMissing);
+    if (isUntouched) await this.noteChecked(digest, known.at);
   }
 
   async remove(digest: Digest): Promise<void> {
-    await rm(this.pathOf(digest), { force: true });
+    this.checked.delete(digest);
+    await removeFile(this.pathOf(digest));
+    await this.stat(digest);
   }
 }

@@ -1,11 +1,16 @@
+import { LRUCache } from 'lru-cache';
+import { within } from '../async/deadline.js';
 import { messageOf } from '../async/failure.js';
+import { limits } from '../config/limits.js';
 import type { Digest } from '../oci/digest.js';
-import { formatBytes } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { StoredBlob, TrimmableStore } from './store.js';
 
 const SAVE_EVERY = 5000;
 const LEASE = 60_000;
+export const PUSH_UNDER_WAY = 24 * 60 * 60 * 1000;
+/** Past this part of the budget, records make room for themselves. */
+export const RECORDS_SHARE = 0.25;
 
 /** Keeps the disk store under its size by removing the least recently used blobs. */
 export class Evictor {
@@ -14,29 +19,43 @@ export class Evictor {
   private total = 0;
   /** Times of use that the files don't show yet, in the order of use. */
   private readonly unsaved = new Map<Digest, number>();
-  private readonly pinned = new Set<Digest>();
+  /** What was pushed by hand. */
+  private pinned = new Set<Digest>();
+  /** Blobs that a pusher has sent or been told of, and has yet to name in a manifest. */
+  private readonly awaitingManifest = new LRUCache<Digest, true>({ max: 50_000, ttl: PUSH_UNDER_WAY });
   private readonly leases = new Map<string, { digests: Digest[]; until: number }>();
+  private readonly removals = new Map<Digest, Promise<void>>();
   private pauses = 0;
   private clock = 0;
   private loading?: Promise<void>;
   private loaded = false;
   private trimming = Promise.resolve();
-  private warned = false;
   private closed = false;
   private readonly timer = setInterval(() => void this.upkeep(), SAVE_EVERY).unref();
   /** Blobs removed since the process began. */
   evictions = 0;
 
   constructor(
-    readonly backend: TrimmableStore,
-    readonly maxSize: number,
+    private readonly backend: TrimmableStore,
+    private readonly budget: () => number,
     private readonly pins: () => AsyncIterable<Digest>,
     private readonly log: Log,
   ) {}
 
-  /** Absent until the folder has been read. */
+  get maxSize(): number {
+    return this.budget();
+  }
+
+  /** Blobs and records. Absent until the folder has been read. */
   get size(): number | undefined {
-    return this.loaded ? this.total : undefined;
+    return this.loaded ? this.total + this.backend.records.size : undefined;
+  }
+
+  get pinnedSize(): number {
+    return [...new Set([...this.pinned, ...this.awaitingManifest.keys()])].reduce(
+      (sum, digest) => sum + (this.sizeOf(digest) ?? 0),
+      0,
+    );
   }
 
   /** Reads the folder once. Start-up doesn't wait for it, so its cost doesn't grow with the store. */
@@ -50,6 +69,7 @@ export class Evictor {
   private async scan(): Promise<void> {
     const found = new Map<Digest, StoredBlob>();
     for await (const digest of this.pins()) this.pinned.add(digest);
+    await this.backend.records.count();
     for await (const blob of this.backend.blobs()) {
       if (this.closed) return;
       found.set(blob.digest, blob);
@@ -67,6 +87,19 @@ export class Evictor {
     return !this.loaded || this.blobs.has(digest);
   }
 
+  sizeOf(digest: Digest): number | undefined {
+    return this.blobs.get(digest)?.size;
+  }
+
+  usedAt(digest: Digest): number {
+    return this.blobs.get(digest)?.usedAt ?? 0;
+  }
+
+  /** Until this settles, the blob's file may still be seen, and must not be counted on. */
+  removalOf(digest: Digest): Promise<void> | undefined {
+    return this.removals.get(digest);
+  }
+
   added(digest: Digest, size: number): void {
     this.total += size - (this.blobs.get(digest)?.size ?? 0);
     this.blobs.set(digest, { digest, size, usedAt: 0 });
@@ -80,23 +113,42 @@ export class Evictor {
     const blob = this.blobs.get(digest);
     if (blob || !this.loaded) this.unsaved.set(digest, this.clock);
     if (!blob) return;
-    blob.usedAt = this.clock;
     this.blobs.delete(digest);
-    this.blobs.set(digest, blob);
+    this.blobs.set(digest, { ...blob, usedAt: this.clock });
   }
 
+  isPinned(digest: Digest): boolean {
+    return this.pinned.has(digest) || this.isHeldForPush(digest);
+  }
+
+  /** A manifest that names it is being pushed. */
   pin(digest: Digest): void {
     this.pinned.add(digest);
+    this.awaitingManifest.delete(digest);
     this.used(digest);
   }
 
-  unpin(digest: Digest): void {
-    this.pinned.delete(digest);
+  /** Only while no push is writing. */
+  setPins(digests: Set<Digest>): void {
+    this.pinned = digests;
+  }
+
+  holdForPush(digest: Digest): void {
+    this.awaitingManifest.set(digest, true);
+    this.used(digest);
+  }
+
+  isHeldForPush(digest: Digest): boolean {
+    return this.awaitingManifest.has(digest);
   }
 
   /** Keeps an image for the minute in which its layers are likely to be asked for. */
   lease(owner: string, digests: Digest[]): void {
     this.leases.set(owner, { digests, until: Date.now() + LEASE });
+  }
+
+  endLease(owner: string): void {
+    this.leases.delete(owner);
   }
 
   /** A delivery's first blobs must still be there when its manifest comes. */
@@ -110,10 +162,6 @@ export class Evictor {
     }
   }
 
-  usedAt(digest: Digest): number {
-    return this.blobs.get(digest)?.usedAt ?? 0;
-  }
-
   /** Blobs under no lease, least recently used first. */
   *unleased(): Generator<StoredBlob> {
     const leased = new Set([...this.leases.values()].flatMap(({ digests }) => digests));
@@ -123,10 +171,11 @@ export class Evictor {
   /** The blobs that must go for the store to fit, and that may. */
   private victims(): StoredBlob[] {
     const victims: StoredBlob[] = [];
-    let excess = this.total - this.maxSize;
-    for (const blob of this.unleased()) {
+    let excess =
+      this.total + Math.min(this.backend.records.size, this.maxSize * RECORDS_SHARE) - this.maxSize;
+    for (const blob of excess > 0 ? this.unleased() : []) {
       if (excess <= 0) break;
-      if (this.pinned.has(blob.digest)) continue;
+      if (this.isPinned(blob.digest)) continue;
       victims.push(blob);
       excess -= blob.size;
     }
@@ -135,31 +184,41 @@ export class Evictor {
 
   /** Removes the victims, less those that came into use meanwhile. Returns what it removed. */
   async evict(victims: StoredBlob[]): Promise<StoredBlob[]> {
-    const chosenAt = Math.max(this.clock, Date.now());
     const removed: StoredBlob[] = [];
     for (const blob of victims) {
-      const current = this.blobs.get(blob.digest);
-      if (this.pauses > 0 || !current || current.usedAt > chosenAt || this.pinned.has(blob.digest)) continue;
-      this.blobs.delete(blob.digest);
-      this.total -= blob.size;
-      await this.backend.remove(blob.digest);
+      if (this.pauses > 0 || this.blobs.get(blob.digest) !== blob || this.isPinned(blob.digest)) continue;
+      await this.remove(blob.digest);
       removed.push(blob);
-      this.evictions++;
     }
     return removed;
+  }
+
+  async remove(digest: Digest): Promise<void> {
+    const blob = this.blobs.get(digest);
+    this.blobs.delete(digest);
+    this.total -= blob?.size ?? 0;
+    const removal = this.backend.remove(digest);
+    this.removals.set(
+      digest,
+      removal.catch(() => undefined),
+    );
+    try {
+      await removal;
+      this.evictions++;
+    } catch (error) {
+      // It is still there, and still counts.
+      if (blob) this.blobs.set(digest, blob);
+      this.total += blob?.size ?? 0;
+      throw error;
+    } finally {
+      this.removals.delete(digest);
+    }
   }
 
   trim(): Promise<void> {
     const trimOnce = async (): Promise<void> => {
       await this.load();
-      if (!this.loaded || this.pauses > 0 || this.total <= this.maxSize) return;
-      await this.evict(this.victims());
-      if (this.total <= this.maxSize || this.warned || this.leases.size > 0 || this.victims().length > 0)
-        return;
-      this.warned = true;
-      this.log.warn(
-        `images pushed by hand take ${formatBytes(this.total)}, over store.maxSize; they are never evicted`,
-      );
+      if (this.loaded && this.pauses === 0) await this.evict(this.victims());
     };
     return (this.trimming = this.trimming.then(trimOnce).catch((error: unknown) => {
       this.log.warn(`cannot trim the store: ${messageOf(error)}`);
@@ -184,7 +243,9 @@ export class Evictor {
   async close(): Promise<void> {
     this.closed = true;
     clearInterval(this.timer);
-    await this.trimming;
-    await this.save();
+    await within(
+      limits.storeTransfer,
+      this.trimming.then(() => this.save()),
+    );
   }
 }

@@ -1,8 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import { mkdirSync, renameSync } from 'node:fs';
-import { mkdir, open, readdir, rm, writeFile } from 'node:fs/promises';
+import { mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import pLimit from 'p-limit';
 import { codeOf } from '../async/failure.js';
+
+/** Node has four threads for files. If a hung disk took them all, names would no longer resolve. */
+export const onDisk = pLimit(3);
+/** Flushes are slow, so they leave a turn for reads. */
+const flushes = pLimit(2);
+export const flushing = <T>(work: () => Promise<T>): Promise<T> => flushes(() => onDisk(work));
 
 export function unlessMissing(error: unknown): undefined {
   if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR') return undefined;
@@ -10,36 +16,51 @@ export function unlessMissing(error: unknown): undefined {
 }
 
 export async function namesIn(folder: string): Promise<string[]> {
-  return (await readdir(folder).catch(unlessMissing)) ?? [];
+  return (await onDisk(() => readdir(folder)).catch(unlessMissing)) ?? [];
 }
 
-/** Synchronous, so that a caller can update what it remembers of the file in the same step. */
-export function moveIntoPlace(from: string, to: string): void {
-  mkdirSync(dirname(to), { recursive: true });
-  renameSync(from, to);
+/** Makes the folder only if the work turns out to need it. An empty one may be removed at any time. */
+export async function inFolder<T>(folder: string, work: () => Promise<T>): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await work();
+    } catch (error) {
+      if (codeOf(error) !== 'ENOENT' || attempt === 3) throw error;
+      await onDisk(() => mkdir(folder, { recursive: true }));
+    }
+  }
 }
 
-/** Writes a file in the scratch folder, hands its path to `place`, and leaves nothing behind. */
-export async function withDraft(
+export function moveIntoPlace(from: string, to: string): Promise<void> {
+  return inFolder(dirname(to), () => onDisk(() => rename(from, to)));
+}
+
+export const removeFile = (path: string): Promise<void> => onDisk(() => rm(path, { force: true }));
+
+/** Makes a whole file appear at once, by way of the scratch folder, and leaves nothing behind. */
+export async function writeWhole(
   scratch: string,
+  path: string,
   text: string,
   durable: boolean,
-  place: (draft: string) => void,
 ): Promise<void> {
-  await mkdir(scratch, { recursive: true });
   const draft = join(scratch, randomUUID());
   try {
-    await writeFile(draft, text, { mode: 0o600, flush: durable });
-    place(draft);
+    const write = (): Promise<void> => writeFile(draft, text, { mode: 0o600, flush: durable });
+    await inFolder(scratch, () => (durable ? flushing(write) : onDisk(write)));
+    await moveIntoPlace(draft, path);
   } catch (error) {
-    await rm(draft, { force: true });
+    await removeFile(draft).catch(() => undefined);
     throw error;
   }
+  if (durable) await flushFolder(dirname(path));
 }
 
 /** Makes a rename durable. Windows can't open a folder, and journals renames anyway. */
 export async function flushFolder(folder: string): Promise<void> {
   if (process.platform === 'win32') return;
-  const handle = await open(folder, 'r');
-  await handle.sync().finally(() => handle.close());
+  await flushing(async () => {
+    const handle = await open(folder, 'r');
+    await handle.sync().finally(() => handle.close());
+  });
 }

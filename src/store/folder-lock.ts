@@ -64,13 +64,13 @@ async function listenIn(dataDir: string, server: Server): Promise<string> {
   let failure: unknown = new Error('its path is too long for a socket');
   for (const folder of socketFolders(dataDir)) {
     const path = join(folder, `${randomBytes(4).toString('hex')}.sock`);
-    await mkdir(folder, { recursive: true, mode: 0o700 });
-    if (!(await isOurs(folder, dataDir))) continue;
     try {
+      await mkdir(folder, { recursive: true, mode: 0o700 });
+      if (!(await isOurs(folder, dataDir))) continue;
       await once(server.listen(path), 'listening');
       return path;
     } catch (error) {
-      if (codeOf(error) === 'EACCES' || codeOf(error) === 'EROFS') throw error;
+      if (codeOf(error) === 'EACCES') throw error;
       failure = error;
     }
   }

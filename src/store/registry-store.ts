@@ -1,19 +1,23 @@
 import { createReadStream } from 'node:fs';
 import { rm } from 'node:fs/promises';
+import { LRUCache } from 'lru-cache';
+import { within } from '../async/deadline.js';
+import { limits } from '../config/limits.js';
 import { type Digest, digestOf, hashName } from '../oci/digest.js';
 import { badGateway } from '../oci/errors.js';
 import { composeManifest, type Descriptor, OCI_LAYER, parseJson } from '../oci/manifest.js';
 import { type ByteRange, sliceStream } from '../oci/range.js';
-import { verified } from '../oci/verified.js';
-import { RemoteRepository, type Send } from './remote-repository.js';
+import { verified, WrongDigest } from '../oci/verified.js';
+import { RemoteRepository, type Send, StoreRefusal } from './remote-repository.js';
 import { StagedBlob } from './staged-blob.js';
 import {
   checkFormat,
-  type Content,
   FORMAT_VERSION,
   type RecordKey,
   type Records,
   type Store,
+  type StoredContent,
+  UnknownFormat,
 } from './store.js';
 
 const EMPTY = Buffer.from('{}');
@@ -75,41 +79,72 @@ class RegistryRecords implements Records {
   }
 }
 
+/** The store's repositories are below this one. */
+export const storePrefixOf = (url: URL): string =>
+  url.pathname.replace(/^\/(v2(\/|$))?|\/$/g, '') || 'autoregistry';
+
 /** Keeps everything in an OCI registry, so that replicas hold no state. */
 export class RegistryStore implements Store {
   readonly records: RegistryRecords;
   private readonly content: RemoteRepository;
+  private readonly format: RegistryRecords;
+  private formatChecked?: Promise<void>;
+  /** Blobs that the registry sent wrong. It may not let us replace them, so they count as absent. */
+  private readonly damaged = new LRUCache<Digest, true>({ max: 10_000 });
 
   private constructor(
-    url: URL,
+    private readonly url: URL,
     sendFor: (repository: string) => Send,
     private readonly scratch: string,
   ) {
-    const prefix = url.pathname.replace(/^\/(v2(\/|$))?|\/$/g, '') || 'autoregistry';
-    const repositoryFor = (name: string): RemoteRepository =>
-      new RemoteRepository(sendFor(`${prefix}/${name}`), `${prefix}/${name}`, `the store at ${url.host}`);
+    const repositoryWith =
+      (guard?: () => Promise<void>) =>
+      (name: string): RemoteRepository => {
+        const path = `${storePrefixOf(url)}/${name}`;
+        const send = sendFor(path);
+        return new RemoteRepository(
+          async (call) => (await guard?.(), send(call)),
+          path,
+          `the store at ${url.host}`,
+        );
+      };
+    const repositoryFor = repositoryWith(() => this.knowFormat());
+    this.format = new RegistryRecords(repositoryWith());
     this.records = new RegistryRecords(repositoryFor);
     this.content = repositoryFor('content');
   }
 
+  /** A registry that is down now is no reason not to start. Its format is then checked before its first use. */
   static async open(
     url: URL,
     sendFor: (repository: string) => Send,
     scratch: string,
   ): Promise<RegistryStore> {
     const store = new RegistryStore(url, sendFor, scratch);
-    const format = await store.records.get(FORMAT);
-    if (format) checkFormat(format, url.href);
-    else await store.records.put(FORMAT, { version: FORMAT_VERSION });
+    await within(limits.storeAnswer, store.knowFormat()).catch((error: unknown) => {
+      if (error instanceof UnknownFormat || error instanceof StoreRefusal) throw error;
+    });
     await rm(scratch, { recursive: true, force: true });
     return store;
   }
 
-  sizeOf(digest: Digest): Promise<number | undefined> {
-    return this.content.blobSize(digest);
+  private knowFormat(): Promise<void> {
+    const check = async (): Promise<void> => {
+      const format = await this.format.get(FORMAT);
+      if (format) checkFormat(format, this.url.href);
+      else await this.format.put(FORMAT, { version: FORMAT_VERSION });
+    };
+    return (this.formatChecked ??= check().catch((error: unknown) => {
+      this.formatChecked = undefined;
+      throw error;
+    }));
   }
 
-  async open(digest: Digest): Promise<(Content & { size: number }) | undefined> {
+  async sizeOf(digest: Digest): Promise<number | undefined> {
+    return this.damaged.has(digest) ? undefined : this.content.blobSize(digest);
+  }
+
+  async open(digest: Digest): Promise<StoredContent | undefined> {
     const size = await this.sizeOf(digest);
     if (size === undefined) return undefined;
     return { size, read: (range) => this.read(digest, range), close: () => Promise.resolve() };
@@ -121,8 +156,13 @@ export class RegistryStore implements Store {
       range ? { range: `bytes=${range.start}-${range.end - 1}` } : {},
     );
     if (!response) throw badGateway(`${this.content.description} lost ${digest}`);
-    if (!range) yield* verified(response.body, digest);
-    else yield* response.status === 206 ? response.body : sliceStream(response.body, range);
+    try {
+      if (!range) yield* verified(response.body, digest);
+      else yield* response.status === 206 ? response.body : sliceStream(response.body, range);
+    } catch (error) {
+      if (error instanceof WrongDigest) this.damaged.set(digest, true);
+      throw error;
+    }
   }
 
   stage(): Promise<StagedBlob> {
@@ -134,7 +174,8 @@ export class RegistryStore implements Store {
     await this.content.putBlob(digest, staged.size, () => createReadStream(staged.path));
     // The registry's garbage collector removes a blob that no tagged manifest names.
     const layer = { mediaType: OCI_LAYER, digest, size: staged.size };
-    await this.records.write('content', digest.replace(':', '-').slice(0, 128), {}, layer);
+    // A tag that began with the digest would be taken for the list of that digest's referrers.
+    await this.records.write('content', `blob.${digest.replace(':', '.')}`.slice(0, 128), {}, layer);
   }
 
   async check(): Promise<void> {

@@ -1,14 +1,14 @@
 import type { Readable } from 'node:stream';
 import { limits } from '../config/limits.js';
 import type { Digest } from '../oci/digest.js';
-import { badGateway } from '../oci/errors.js';
+import { badGateway, RegistryError } from '../oci/errors.js';
 import { ACCEPT_MANIFESTS, type Manifest, parseJson, parseManifest } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 
 export interface RemoteResponse {
   status: number;
   headers: Record<string, string | undefined>;
-  body: Readable;
+  body: AsyncIterable<Buffer>;
   /** Gives the connection back without reading the body. */
   discard(): void;
 }
@@ -22,6 +22,9 @@ export interface Call {
 
 /** Sends a request with whatever login the registry needs. */
 export type Send = (call: Call) => Promise<RemoteResponse>;
+
+/** The registry refuses our login, which no waiting mends. */
+export class StoreRefusal extends RegistryError {}
 
 /** One repository of a registry that we read and write. */
 export class RemoteRepository {
@@ -37,9 +40,10 @@ export class RemoteRepository {
     if (response.status < 300) return response;
     response.discard();
     if (response.status === 404 && (call.method === 'GET' || call.method === 'HEAD')) return undefined;
-    throw badGateway(
-      `${this.description} answered ${response.status} to ${call.method} ${path.split('?')[0]}`,
-    );
+    const message = `${this.description} answered ${response.status} to ${call.method} ${path.split('?')[0]}`;
+    throw response.status === 401 || response.status === 403
+      ? new StoreRefusal(502, 'UNAVAILABLE', message)
+      : badGateway(message);
   }
 
   async blobSize(digest: Digest): Promise<number | undefined> {

@@ -1,10 +1,12 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { type FileHandle, mkdir, open, rm } from 'node:fs/promises';
+import { type FileHandle, open } from 'node:fs/promises';
 import { join } from 'node:path';
-import { algorithmOf, type Digest } from '../oci/digest.js';
+import { LATE, within } from '../async/deadline.js';
+import { algorithmOf, type Digest, digestOfStream } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
 import type { ByteRange } from '../oci/range.js';
 import { readRange } from './file-reader.js';
+import { flushing, inFolder, onDisk, removeFile } from './files.js';
 
 /** Each write costs a trip through the thread pool, so chunks are gathered. All writers share this much. */
 const GATHERED_IN_ALL = 4 * 1024 * 1024;
@@ -24,6 +26,8 @@ export class StagedBlob {
   /** Bytes that are in the file, and so can be read. */
   written = 0;
   onWritten?: () => void;
+  /** Milliseconds after which a write counts as failed. */
+  patience?: number;
   private readonly hash = createHash('sha256');
   private queue: Buffer[] = [];
   private queued = 0;
@@ -38,9 +42,8 @@ export class StagedBlob {
   ) {}
 
   static async create(folder: string): Promise<StagedBlob> {
-    await mkdir(folder, { recursive: true });
     const path = join(folder, randomUUID());
-    return new StagedBlob(path, await open(path, 'wx+', 0o600));
+    return new StagedBlob(path, await inFolder(folder, () => onDisk(() => open(path, 'wx+', 0o600))));
   }
 
   /** Keeps the chunk until it is written, so the caller must not reuse it. */
@@ -80,14 +83,17 @@ export class StagedBlob {
 
   private async writeUpTo(end: number, batch: Buffer[]): Promise<void> {
     while (this.written < end && !this.failure) {
-      const { bytesWritten } = await this.file.writev(batch, this.written);
+      const writing = onDisk(() => this.file.writev(batch, this.written));
+      const result = await (this.patience ? within(this.patience, writing) : writing);
+      if (result === LATE) throw new Error('the disk does not answer');
+      const { bytesWritten } = result;
       this.written += bytesWritten;
       // Writing the rest of a short write brings out its cause, such as a full disk.
       if (this.written < end) batch = [Buffer.concat(batch).subarray(bytesWritten)];
     }
     if (this.written - this.flushedAt > FLUSH_EVERY) {
       this.flushedAt = this.written;
-      this.file.datasync().catch((error: Error) => (this.failure ??= error));
+      flushing(() => this.file.datasync()).catch((error: Error) => (this.failure ??= error));
     }
     this.onWritten?.();
   }
@@ -104,12 +110,10 @@ export class StagedBlob {
 
   async verify(expected: Digest): Promise<void> {
     await this.settle();
-    let actual = this.sha256();
-    if (algorithmOf(expected) === 'sha512') {
-      const hash = createHash('sha512');
-      for await (const chunk of this.read({ start: 0, end: this.size })) hash.update(chunk);
-      actual = `sha512:${hash.digest('hex')}`;
-    }
+    const actual =
+      algorithmOf(expected) === 'sha256'
+        ? this.sha256()
+        : await digestOfStream(this.read({ start: 0, end: this.size }), 'sha512');
     if (actual !== expected) {
       throw new RegistryError(400, 'DIGEST_INVALID', `the content has digest ${actual}, not ${expected}`);
     }
@@ -117,7 +121,7 @@ export class StagedBlob {
 
   /** Without this, a power cut could leave a short file under the digest's name. */
   async flush(): Promise<void> {
-    await this.file.datasync();
+    await flushing(() => this.file.datasync());
     await this.settle();
   }
 
@@ -129,8 +133,8 @@ export class StagedBlob {
   async close(): Promise<void> {
     clearTimeout(this.gathering);
     await this.writing;
-    await this.file.close().catch(() => undefined);
+    await onDisk(() => this.file.close()).catch(() => undefined);
     // What can't be removed now is swept at the next start.
-    await rm(this.path, { force: true }).catch(() => undefined);
+    await removeFile(this.path).catch(() => undefined);
   }
 }

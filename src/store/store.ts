@@ -13,6 +13,8 @@ export interface Content {
   close(): Promise<void>;
 }
 
+export type StoredContent = Content & { size: number };
+
 export interface StoredBlob {
   digest: Digest;
   size: number;
@@ -38,7 +40,7 @@ export interface Records {
 export interface Store {
   readonly records: Records;
   sizeOf(digest: Digest): Promise<number | undefined>;
-  open(digest: Digest): Promise<(Content & { size: number }) | undefined>;
+  open(digest: Digest): Promise<StoredContent | undefined>;
   stage(): Promise<StagedBlob>;
   /** Checks staged content against its digest, and only then makes it visible. */
   add(staged: StagedBlob, digest: Digest): Promise<void>;
@@ -48,16 +50,19 @@ export interface Store {
 
 /** A store whose size we manage ourselves. */
 export interface TrimmableStore extends Store {
+  readonly records: Records & { size: number; count(): Promise<void> };
   blobs(): AsyncIterable<StoredBlob>;
   markUsed(digest: Digest, time: number): Promise<void>;
   /** Reads in progress go on. */
   remove(digest: Digest): Promise<void>;
 }
 
+export class UnknownFormat extends Error {}
+
 export function checkFormat(record: unknown, where: string): void {
   const version = (record as { version?: unknown } | undefined)?.version;
   if (version === FORMAT_VERSION) return;
-  throw new Error(
+  throw new UnknownFormat(
     typeof version === 'number'
       ? `the store in ${where} has format ${version}, but this release reads format ${FORMAT_VERSION}; upgrade autoregistry`
       : `the format record of the store in ${where} is damaged; restore it, or use another store`,

@@ -5,13 +5,18 @@ import type { Records } from './store.js';
 export class Table<Row extends object> {
   constructor(
     private readonly records: Records,
-    private readonly table: string,
+    readonly table: string,
     private readonly keyOf: (row: Row) => [group: string, name: string],
     private readonly durable = false,
   ) {}
 
   async get(group: string, name: string): Promise<Row | undefined> {
     return (await this.records.get({ table: this.table, group, name })) as Row | undefined;
+  }
+
+  /** What is now under a row's key. */
+  current(row: Row): Promise<Row | undefined> {
+    return this.get(...this.keyOf(row));
   }
 
   /** Writes only what has changed, so callers may repeat themselves on every request. */
@@ -26,6 +31,12 @@ export class Table<Row extends object> {
     if (!(await this.get(group, name))) return false;
     await this.records.delete({ table: this.table, group, name });
     return true;
+  }
+
+  /** Takes effect before anything else can run, for a caller that has just decided so. */
+  drop(row: Row): Promise<void> {
+    const [group, name] = this.keyOf(row);
+    return this.records.delete({ table: this.table, group, name });
   }
 
   deleteRow(row: Row): Promise<boolean> {

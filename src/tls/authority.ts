@@ -5,6 +5,7 @@ import { createSecureContext, type SecureContext } from 'node:tls';
 import { promisify } from 'node:util';
 import { LRUCache } from 'lru-cache';
 import { type Ca, readCa } from './ca-files.js';
+import { createLeafCertificate, permittedNames } from './certificate.js';
 
 export interface Leaf {
   cert: string;
@@ -28,10 +29,7 @@ export class Authority {
 
   async issue(hostnames: string[]): Promise<Leaf> {
     const { ca } = this;
-    const [keys, { createLeafCertificate }] = await Promise.all([
-      promisify(generateKeyPair)('ec', { namedCurve: 'P-256' }),
-      import('./certificate.js'),
-    ]);
+    const keys = await promisify(generateKeyPair)('ec', { namedCurve: 'P-256' });
     const leaf = await createLeafCertificate(hostnames, keys.publicKey, ca);
     return {
       cert: `${leaf.toString()}${ca.pem}`,
@@ -45,8 +43,8 @@ export class Authority {
   }
 
   /** The host names that the CA's name constraints rule out. */
-  async forbidden(hostnames: string[]): Promise<string[]> {
-    const permitted = (await import('./certificate.js')).permittedNames(this.ca.certificate);
+  forbidden(hostnames: string[]): string[] {
+    const permitted = permittedNames(this.ca.certificate);
     const covers = (name: string): boolean =>
       permitted.some((domain) => name === domain || name.endsWith(`.${domain.replace(/^\./, '')}`));
     return permitted.length > 0 ? hostnames.filter((name) => !isIP(name) && !covers(name)) : [];

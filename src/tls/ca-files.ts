@@ -12,6 +12,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf, messageOf } from '../async/failure.js';
 import { readText, readTextIfPresent } from '../config/text-file.js';
+import { createCaCertificate } from './certificate.js';
 
 export interface Ca {
   certificate: X509Certificate;
@@ -97,10 +98,7 @@ export function beginCaKey(folder: string): void {
 }
 
 async function generate(onlyFor?: string[]): Promise<string> {
-  const [keys, { createCaCertificate }] = await Promise.all([
-    keysAhead.pop() ?? newKeys(),
-    import('./certificate.js'),
-  ]);
+  const keys = await (keysAhead.pop() ?? newKeys());
   const certificate = await createCaCertificate(keys, onlyFor);
   return `${keys.privateKey.export({ type: 'pkcs8', format: 'pem' }).toString()}${certificate.toString()}`;
 }

@@ -2,15 +2,18 @@ import { createHash, type KeyObject, randomBytes, sign, X509Certificate } from '
 import { isIP } from 'node:net';
 import { promisify } from 'node:util';
 import ipaddr from 'ipaddr.js';
-import forge from 'node-forge';
+import type Forge from 'node-forge';
+import { lazy } from '../async/lazy.js';
 
 // node-forge builds the certificate and node:crypto signs it off the event loop,
 // which forge's own RSA would block for a tenth of a second or more.
 
-const { asn1, pki } = forge;
-type Asn1 = forge.asn1.Asn1;
+const forge = lazy<typeof Forge>('node-forge');
+type Asn1 = Forge.asn1.Asn1;
 
 const DAY = 24 * 60 * 60 * 1000;
+/** A node in a VM that slept wakes with its clock that far behind. */
+const BACKDATED = 90 * DAY;
 const SHA256_WITH_RSA = '1.2.840.113549.1.1.11';
 const ECDSA_WITH_SHA256 = '1.2.840.10045.4.3.2';
 const SUBJECT_KEY_ID = '2.5.29.14';
@@ -19,22 +22,22 @@ const NAME_CONSTRAINTS = '2.5.29.30';
 /** Positions in a TBSCertificate (RFC 5280, 4.1). */
 const FIELD = { signature: 2, issuer: 3, subject: 5, publicKey: 6 };
 
-const decode = (der: Buffer): Asn1 => asn1.fromDer(der.toString('binary'));
-const encode = (node: Asn1): Buffer => Buffer.from(asn1.toDer(node).getBytes(), 'binary');
+const decode = (der: Buffer): Asn1 => forge().asn1.fromDer(der.toString('binary'));
+const encode = (node: Asn1): Buffer => Buffer.from(forge().asn1.toDer(node).getBytes(), 'binary');
 const partsOf = (node: Asn1 | undefined): Asn1[] => (Array.isArray(node?.value) ? node.value : []);
-const primitive = (type: forge.asn1.Type, value: string): Asn1 =>
-  asn1.create(asn1.Class.UNIVERSAL, type, false, value);
+const primitive = (type: Forge.asn1.Type, value: string): Asn1 =>
+  forge().asn1.create(forge().asn1.Class.UNIVERSAL, type, false, value);
 const sequence = (...parts: Asn1[]): Asn1 =>
-  asn1.create(asn1.Class.UNIVERSAL, asn1.Type.SEQUENCE, true, parts);
+  forge().asn1.create(forge().asn1.Class.UNIVERSAL, forge().asn1.Type.SEQUENCE, true, parts);
 const tagged = (tag: number, value: string | Asn1[]): Asn1 =>
-  asn1.create(asn1.Class.CONTEXT_SPECIFIC, tag, Array.isArray(value), value);
+  forge().asn1.create(forge().asn1.Class.CONTEXT_SPECIFIC, tag, Array.isArray(value), value);
 const fieldsOf = (certificate: X509Certificate): Asn1[] => partsOf(partsOf(decode(certificate.raw))[0]);
 
 function extensionOf(certificate: X509Certificate, oid: string): Asn1 | undefined {
-  const wanted = asn1.oidToDer(oid).getBytes();
+  const wanted = forge().asn1.oidToDer(oid).getBytes();
   const extensions = partsOf(partsOf(fieldsOf(certificate).at(-1))[0]).map(partsOf);
   const value = extensions.find(([id]) => id?.value === wanted)?.at(-1)?.value;
-  return typeof value === 'string' ? asn1.fromDer(value) : undefined;
+  return typeof value === 'string' ? forge().asn1.fromDer(value) : undefined;
 }
 
 interface Draft {
@@ -49,28 +52,30 @@ async function build(draft: Draft, key: KeyObject, issuer?: X509Certificate): Pr
   // Positive, and minimally encoded.
   serial[0] = (serial[0]! & 0x3f) | 0x40;
   const name = [{ name: 'commonName', value: draft.commonName.slice(0, 64) }];
-  const certificate = pki.createCertificate();
+  const certificate = forge().pki.createCertificate();
   certificate.serialNumber = serial.toString('hex');
-  certificate.validity = { notBefore: new Date(Date.now() - DAY), notAfter: draft.notAfter };
+  certificate.validity = { notBefore: new Date(Date.now() - BACKDATED), notAfter: draft.notAfter };
   certificate.setSubject(name);
   certificate.setIssuer(name);
   certificate.setExtensions(draft.extensions);
   // Forge knows RSA keys only, so it gets stand-ins for the two fields that are replaced below.
-  const one = new forge.jsbn.BigInteger('1');
-  certificate.publicKey = pki.setRsaPublicKey(one, one);
+  const one = new (forge().jsbn.BigInteger)('1');
+  certificate.publicKey = forge().pki.setRsaPublicKey(one, one);
   certificate.siginfo.algorithmOid = certificate.signatureOid = SHA256_WITH_RSA;
   certificate.signature = '';
 
-  const body = partsOf(pki.certificateToAsn1(certificate))[0]!;
+  const body = partsOf(forge().pki.certificateToAsn1(certificate))[0]!;
   const fields = partsOf(body);
   fields[FIELD.publicKey] = decode(draft.publicKey.export({ type: 'spki', format: 'der' }));
   if (key.asymmetricKeyType === 'ec') {
-    fields[FIELD.signature] = sequence(primitive(asn1.Type.OID, asn1.oidToDer(ECDSA_WITH_SHA256).getBytes()));
+    fields[FIELD.signature] = sequence(
+      primitive(forge().asn1.Type.OID, forge().asn1.oidToDer(ECDSA_WITH_SHA256).getBytes()),
+    );
   }
   // Copied, not rebuilt: Go compares names byte for byte.
   if (issuer) fields[FIELD.issuer] = fieldsOf(issuer)[FIELD.subject]!;
   const signature = await promisify(sign)('sha256', encode(body), key);
-  const bits = primitive(asn1.Type.BITSTRING, `\0${signature.toString('binary')}`);
+  const bits = primitive(forge().asn1.Type.BITSTRING, `\0${signature.toString('binary')}`);
   return new X509Certificate(encode(sequence(body, fields[FIELD.signature]!, bits)));
 }
 
@@ -96,7 +101,7 @@ export function createCaCertificate(
   const extensions = [
     { name: 'basicConstraints', critical: true, cA: true, pathLenConstraint: 0 },
     { name: 'keyUsage', critical: true, keyCertSign: true, cRLSign: true },
-    { id: SUBJECT_KEY_ID, value: primitive(asn1.Type.OCTETSTRING, keyId.toString('binary')) },
+    { id: SUBJECT_KEY_ID, value: primitive(forge().asn1.Type.OCTETSTRING, keyId.toString('binary')) },
     ...(onlyFor ? [nameConstraints(onlyFor)] : []),
   ];
   const commonName = `autoregistry CA ${keyId.toString('hex', 0, 4)}`;
@@ -124,6 +129,8 @@ export function createLeafCertificate(
 
 /** The DNS names that a CA is limited to, with their subdomains. Empty if it has no such limit. */
 export function permittedNames(ca: X509Certificate): string[] {
+  // Most CAs have none, which shows without loading the parser.
+  if (!ca.raw.includes(Buffer.from('0603551d1e', 'hex'))) return [];
   const permitted = partsOf(extensionOf(ca, NAME_CONSTRAINTS)).find((part) => Number(part.type) === 0);
   return partsOf(permitted)
     .map((subtree) => partsOf(subtree)[0])

@@ -4,13 +4,24 @@ import { type Credentials, scopeOf } from '../oci/auth.js';
 import type { Digest } from '../oci/digest.js';
 import type { ImageStore } from '../store/image-store.js';
 import { RemoteRepository, type Send } from '../store/remote-repository.js';
-import type { Identity } from './endpoint.js';
+import type { Identity } from './identities.js';
 import type { Upstream } from './upstream.js';
 
 export function writerFor(upstream: Upstream, path: string, identity: Identity): Send {
   return (call) => {
-    const timeout = call.body instanceof Readable ? limits.upstreamWriteAnswer : undefined;
-    return upstream.home.send({ ...call, scopes: [scopeOf(path, 'pull,push')], identity, timeout });
+    const timeout = call.body instanceof Readable ? limits.upstreamWriteAnswer : limits.upstreamBrief;
+    const { root } = upstream.home.endpoint;
+    // An upload's location comes from upstream, and so has its project path already.
+    const target =
+      call.method === 'PUT' && call.path.includes('/uploads/') ? root.fromUpstream(call.path) : call.path;
+    return upstream.home.send({
+      ...call,
+      path: target,
+      repository: path,
+      scopes: [scopeOf(path, 'pull,push')],
+      identity,
+      timeout,
+    });
   };
 }
 
@@ -26,7 +37,11 @@ export async function copyToUpstream(
 ): Promise<void> {
   const { upstream, path, credentials } = to;
   const identity: Identity = credentials ? { kind: 'client', credentials } : { kind: 'anonymous' };
-  const remote = new RemoteRepository(writerFor(upstream, path, identity), path, upstream.home.url.host);
+  const remote = new RemoteRepository(
+    writerFor(upstream, path, identity),
+    path,
+    upstream.home.endpoint.url.host,
+  );
   const root = await store.manifest(digest);
   if (!root) throw new Error(`${digest} left the store`);
   const { manifests, blobs } = await store.tree(root);
@@ -36,7 +51,9 @@ export async function copyToUpstream(
     const body = (): Readable => Readable.from(copied(content.read()), { objectMode: false });
     await remote.putBlob(blob, content.size, body).finally(() => content.close());
   }
-  for (const manifest of manifests.toReversed()) {
-    await remote.putManifest(manifest === root ? to.reference : manifest.digest, manifest);
+  for (const part of manifests.toReversed()) {
+    const manifest = await store.manifest(part.digest, part.mediaType);
+    if (!manifest) throw new Error(`${part.digest} left the store`);
+    await remote.putManifest(part.digest === digest ? to.reference : part.digest, manifest);
   }
 }

@@ -5,11 +5,14 @@ import { limits } from '../config/limits.js';
 import type { Credentials } from '../oci/auth.js';
 import { parseJson } from '../oci/manifest.js';
 
-const GIVE_UP = 30_000;
 const answer = z.object({ Username: z.string(), Secret: z.string() });
 
 /** Runs `docker-credential-NAME get`. Its output can hold secrets, so no error quotes it. */
-export function askHelper(name: string, server: string, timeout = GIVE_UP): Promise<Credentials | undefined> {
+export function askHelper(
+  name: string,
+  server: string,
+  timeout: number = limits.helper,
+): Promise<Credentials | undefined> {
   const program = `docker-credential-${name}`;
   return new Promise((resolve, reject) => {
     if (/[/\\]/.test(name)) throw new Error(`${program} is not a program name`);

@@ -1,159 +1,159 @@
 import { Readable } from 'node:stream';
-import { isDeepStrictEqual } from 'node:util';
+import { LRUCache } from 'lru-cache';
+import { limits } from '../config/limits.js';
 import { basicHeader, type Challenge, type Credentials, parseChallenge } from '../oci/auth.js';
-import { Tokens } from './tokens.js';
-import { type Request, type Response, type Transport, UpstreamUnavailable } from './transport.js';
-
-/** In whose name a request goes upstream. */
-export type Identity =
-  | { kind: 'proxy' }
-  | { kind: 'anonymous' }
-  | { kind: 'client'; credentials: Credentials }
-  /** The client deals with upstream's login itself. */
-  | { kind: 'verbatim'; authorization?: string };
+import { ApiRoot } from './api-root.js';
+import { isPage } from './classify.js';
+import { UpstreamUnavailable } from './errors.js';
+import { TokenCache } from './token-cache.js';
+import type { Request, Response, Transport } from './transport.js';
 
 export interface Call extends Omit<Request, 'url'> {
-  /** From the root, with its query. */
+  /** As a client would write it, from the root and with its query; or a whole URL that upstream gave. */
   path: string;
   scopes: string[];
-  identity: Identity;
   /** Hand redirects back in place of following them. */
   relay?: boolean;
 }
 
-export type FindCredentials = (afterRefusal: boolean) => Promise<Credentials | undefined>;
+export const PING: Call = { method: 'GET', path: '/v2/', scopes: [], timeout: limits.upstreamBrief };
 
-export const isRefusal = (status: number): boolean => status === 401 || status === 403;
-
-/** One URL of a registry, and how to log in there. */
+/** One URL of a registry, and how to present a login there. */
 export class Endpoint {
+  readonly root: ApiRoot;
   /** Null once we know that it asks for no login. */
   private challenge?: Challenge | null;
-  private readonly tokens: Tokens;
+  /** By the scopes that we would ask for, those that its challenge named. */
+  private readonly namedScopes = new LRUCache<string, string[]>({ max: 1000 });
+  private readonly tokens: TokenCache;
 
   constructor(
     readonly url: URL,
     private readonly transport: Transport,
-    private readonly findCredentials: FindCredentials,
   ) {
-    this.tokens = new Tokens(transport, url);
+    this.root = new ApiRoot(url);
+    this.tokens = new TokenCache(transport, url);
   }
 
   get asksForLogin(): boolean {
     return Boolean(this.challenge);
   }
 
-  async send(call: Call): Promise<Response> {
-    const { identity } = call;
-    if (identity.kind === 'verbatim') return this.request(call, identity.authorization);
+  /** Presents the credentials if the registry asks for a login, and otherwise none. */
+  async send(call: Call, credentials?: Credentials): Promise<Response> {
+    const isOnce = call.body instanceof Readable;
     // A body can be sent only once, so the login must be right the first time.
-    if (call.body instanceof Readable && this.challenge === undefined) await this.ping();
+    if (isOnce && this.challenge === undefined) await this.ping();
     if (!this.challenge) {
-      const response = await this.request(call);
-      if (call.body instanceof Readable || !(await this.wantsLogin(response))) return response;
+      const response = await this.sendVerbatim(call);
+      if (isOnce || !(await this.wantsLogin(call, response))) return response;
       response.discard();
     }
-    if (identity.kind !== 'proxy')
-      return this.sendAs(call, identity.kind === 'client' ? identity.credentials : undefined);
-
-    const credentials = await this.findCredentials(false);
-    let response = await this.sendAs(call, credentials);
-    if (call.body instanceof Readable) return response;
-    // Stale credentials must not block a public image; and the login may have changed since we looked.
-    if (isRefusal(response.status) && credentials) response = await this.insteadOf(response, call, undefined);
-    // Some registries hide a private repository behind 404.
-    if (isRefusal(response.status) || (response.status === 404 && !credentials)) {
-      const fresh = await this.findCredentials(true);
-      if (fresh && !isDeepStrictEqual(fresh, credentials))
-        response = await this.insteadOf(response, call, fresh);
-    }
-    return response;
-  }
-
-  private insteadOf(refused: Response, call: Call, credentials: Credentials | undefined): Promise<Response> {
-    refused.discard();
-    return this.sendAs(call, credentials);
-  }
-
-  private async wantsLogin(response: Response): Promise<boolean> {
-    this.learnFrom(response);
-    // Others challenge on the ping only, and answer an anonymous request with 403 or 404.
-    if (this.challenge === undefined && (response.status === 403 || response.status === 404)) {
-      await this.ping().catch(() => undefined);
-    }
-    return Boolean(this.challenge) && (isRefusal(response.status) || response.status === 404);
-  }
-
-  private async ping(): Promise<void> {
-    const response = await this.transport.follow({ method: 'GET', url: new URL('/v2/', this.url) });
+    const first = await this.authorize(call, credentials);
+    if (typeof first === 'object') return first;
+    const response = await this.sendVerbatim(call, first);
+    if (response.status !== 401 || response.redirected) return response;
+    this.learnFrom(response, call);
+    // The token may have been revoked, or the registry may want another scope or another kind of login.
+    const second = isOnce ? undefined : await this.authorize(call, credentials, first);
+    if (typeof second !== 'string' || second === first) return response;
     response.discard();
-    if (response.status < 500 && response.status !== 429) this.challenge ??= null;
-    this.learnFrom(response);
+    return this.sendVerbatim(call, second);
   }
 
-  /** A host that we were redirected to doesn't get to say where credentials go. */
-  private learnFrom({ status, url, headers }: Response): void {
-    if (status !== 401 || url.origin !== this.url.origin) return;
-    this.challenge = parseChallenge(headers['www-authenticate']) ?? this.challenge;
-  }
-
-  private async sendAs(call: Call, credentials: Credentials | undefined): Promise<Response> {
-    const first = await this.authorization(call.scopes, credentials);
-    // The token service refused this login. Going on without one would hide that.
-    if (!first && credentials) return this.refusal(call);
-    const response = await this.request(call, first);
-    if (response.status !== 401) return response;
-    this.learnFrom(response);
-    // The token may have been revoked, or the registry may have changed how it wants logins.
-    const second = await this.authorization(call.scopes, credentials, first);
-    if (!second || second === first || call.body instanceof Readable) return response;
-    response.discard();
-    return this.request(call, second);
-  }
-
-  private refusal(call: Call): Response {
-    const url = this.urlOf(call);
-    return {
-      status: 401,
-      url,
-      headers: {},
-      rawHeaders: {},
-      body: Readable.from([]),
-      discard: () => undefined,
-    };
-  }
-
-  private async authorization(
-    scopes: string[],
-    credentials?: Credentials,
-    rejected?: string,
-  ): Promise<string | undefined> {
-    if (this.challenge?.scheme !== 'bearer') {
-      return credentials && 'password' in credentials ? basicHeader(credentials) : undefined;
-    }
-    const token = await this.tokens.get(
-      this.challenge,
-      scopes,
-      credentials,
-      rejected?.replace('Bearer ', ''),
-    );
-    return token && `Bearer ${token}`;
-  }
-
-  private urlOf({ path }: Call): URL {
-    // Joined as text: resolved as a URL, a path that starts with `//` would name another host.
-    const href = path.startsWith('/') ? `${this.url.origin}${path}` : path;
-    if (!URL.canParse(href)) throw new UpstreamUnavailable(`${this.url.host} gave an invalid location`);
-    return new URL(href);
-  }
-
-  private request(call: Call, authorization?: string): Promise<Response> {
+  /** With no login unless the caller brings the header. */
+  async sendVerbatim(call: Call, authorization?: string): Promise<Response> {
     const url = this.urlOf(call);
     const headers = {
       ...call.headers,
       authorization: url.origin === this.url.origin ? authorization : undefined,
     };
-    const follows = !call.relay && (call.method === 'GET' || call.method === 'HEAD');
-    return this.transport[follows ? 'follow' : 'send']({ ...call, url, headers });
+    if (call.relay || !['GET', 'HEAD'].includes(call.method))
+      return this.transport.send({ ...call, url, headers });
+    const response = await this.transport.follow({ ...call, url, headers });
+    const challenge =
+      response.status === 401 && response.redirected && parseChallenge(response.headers['www-authenticate']);
+    if (!challenge || challenge.scheme !== 'bearer') return response;
+    // A registry may redirect to another. That one gets a token of its own, and no login of this one's.
+    const { token } = await this.tokens.get(challenge, challenge.scope?.split(' ') ?? call.scopes);
+    if (!token) return response;
+    response.discard();
+    const authorized = { ...headers, authorization: `Bearer ${token}` };
+    return {
+      ...(await this.transport.follow({ ...call, url: response.url, headers: authorized })),
+      redirected: true,
+    };
+  }
+
+  /** Learns from an answer that had no login whether one would change it. */
+  async wantsLogin(call: Call, response: Response): Promise<boolean> {
+    this.learnFrom(response, call);
+    // Others challenge on the ping only, and answer an anonymous request with 403 or 404.
+    if (this.challenge === undefined && (response.status === 403 || response.status === 404))
+      await this.ping().catch(() => undefined);
+    return Boolean(this.challenge) && [401, 403, 404].includes(response.status);
+  }
+
+  private async ping(): Promise<void> {
+    const response = await this.sendVerbatim(PING);
+    response.discard();
+    if (response.status < 500 && response.status !== 429 && !isPage(response)) this.challenge ??= null;
+    this.learnFrom(response);
+  }
+
+  /** A host that we were redirected to doesn't get to say where credentials go. */
+  private learnFrom({ status, url, headers }: Response, call?: Call): void {
+    const challenge =
+      status === 401 && url.origin === this.url.origin && parseChallenge(headers['www-authenticate']);
+    if (!challenge) return;
+    this.challenge = challenge;
+    // Only for reads, and only to read: a challenge must not widen what a login is used for.
+    const named = challenge.scheme === 'bearer' ? (challenge.scope?.split(' ') ?? []) : [];
+    const isRead = call?.scopes.every((scope) => scope.endsWith(':pull'));
+    if (call)
+      this.namedScopes.set(
+        call.scopes.join(),
+        named.filter((scope) => !isRead || !/[:,](push|delete)/.test(scope)),
+      );
+  }
+
+  /** The header to send, if any; or the token service's refusal. */
+  private async authorize(
+    call: Call,
+    credentials?: Credentials,
+    rejected?: string,
+  ): Promise<string | undefined | Response> {
+    if (this.challenge?.scheme !== 'bearer') {
+      if (credentials && 'registryToken' in credentials) return `Bearer ${credentials.registryToken}`;
+      return credentials && 'password' in credentials ? basicHeader(credentials) : undefined;
+    }
+    const ours = call.scopes.map((scope) => this.root.scope(scope));
+    const scopes = [...new Set([...ours, ...(this.namedScopes.get(call.scopes.join()) ?? [])])];
+    const answer = await this.tokens.get(
+      this.challenge,
+      scopes,
+      credentials,
+      rejected?.replace('Bearer ', ''),
+    );
+    if (answer.token !== undefined) return `Bearer ${answer.token}`;
+    // Going on without the login that was refused would hide that.
+    if (!credentials) return undefined;
+    const headers = { 'docker-distribution-api-version': 'registry/2.0' };
+    const body = Readable.from([answer.body]);
+    return {
+      status: answer.status,
+      url: this.urlOf(call),
+      headers,
+      rawHeaders: headers,
+      body,
+      discard: () => undefined,
+    };
+  }
+
+  private urlOf({ path }: Call): URL {
+    // Joined as text: resolved as a URL, a path that starts with `//` would name another host.
+    const href = path.startsWith('/') ? `${this.url.origin}${this.root.toUpstream(path)}` : path;
+    if (!URL.canParse(href)) throw new UpstreamUnavailable(`${this.url.host} gave an invalid location`);
+    return new URL(href);
   }
 }

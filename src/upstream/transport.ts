@@ -1,13 +1,13 @@
 import type { Readable } from 'node:stream';
 import type { SecureContext } from 'node:tls';
-import type { Dispatcher } from 'undici';
+import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../async/deadline.js';
 import { codeOf, messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
-import { proxyAuthorization, proxyFor, type ProxyRules } from '../config/proxy-rules.js';
-import { RegistryError } from '../oci/errors.js';
+import { proxyFor, type ProxyRules } from '../config/proxy-rules.js';
 import type { RemoteResponse } from '../store/remote-repository.js';
-import { trustAlso } from '../tls/trust.js';
+import { Connections } from './connections.js';
+import { UpstreamUnavailable } from './errors.js';
 
 export interface Request {
   method: string;
@@ -22,81 +22,102 @@ export interface Request {
 export interface Response extends RemoteResponse {
   /** Who answered, which differs from who was asked after a redirect. */
   url: URL;
+  /** Another origin answered. */
   redirected?: boolean;
   statusText?: string;
   rawHeaders: Record<string, string | string[] | undefined>;
 }
 
-/** Upstream gave no answer that we can use. A cached copy may stand in. */
-export class UpstreamUnavailable extends RegistryError {
-  constructor(
-    message: string,
-    /** Whether asking again at once may help. */
-    readonly passing = false,
-  ) {
-    super(502, 'UNAVAILABLE', message);
-  }
+export interface Trust {
+  context(): SecureContext;
+  /** A certificate was refused. Its CA may have been installed since we looked. */
+  reload(): void;
 }
 
 const REDIRECTS = [301, 302, 303, 307, 308];
+const UNTRUSTED = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 
 function explainFailure(error: unknown, url: URL, proxy?: URL): UpstreamUnavailable {
   const code = codeOf(error) ?? '';
   const via = proxy ? ` through the proxy ${proxy.host}` : '';
-  const hint = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code)
-    ? '; if you trust its CA, set caFile'
-    : /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/.test(code)
-      ? `; if it speaks plain HTTP, set upstream: http://${url.host}`
-      : '';
+  const hint = /ALERT.*(CERTIFICATE|HANDSHAKE|UNKNOWN_CA)/.test(code)
+    ? '; if it wants a client certificate, set certFile and keyFile'
+    : UNTRUSTED.test(code)
+      ? '; if you trust its CA, set caFile'
+      : /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/.test(code)
+        ? `; if it speaks plain HTTP, set upstream: http://${url.host}`
+        : '';
   const cause = code.startsWith('ERR_SSL') ? 'TLS failed' : messageOf(error);
-  const passing = ['ECONNRESET', 'EPIPE', 'UND_ERR_SOCKET'].includes(code);
-  return new UpstreamUnavailable(`cannot reach ${url.host}${via}: ${cause}${hint}`, passing);
+  const passing = ['ECONNRESET', 'EPIPE', 'UND_ERR_SOCKET', 'EAI_AGAIN'].includes(code);
+  return new UpstreamUnavailable(`cannot reach ${url.host}${via}: ${cause}${hint}`, { passing });
 }
 
 /** HTTP to the outside: through the upstream proxy where one applies, always verifying certificates. */
 export class Transport {
-  private readonly dispatchers = new Map<string, Dispatcher>();
-  private trust?: SecureContext;
+  private readonly pools = new LRUCache<string, Connections>({
+    max: 64,
+    dispose: (pool) => void pool.retire(),
+  });
 
   constructor(
     private readonly proxies: ProxyRules,
-    private readonly extraCas: string[],
+    private readonly trust: Trust,
   ) {}
 
-  private async dispatcherFor(proxy: URL | undefined): Promise<Dispatcher> {
-    // Loaded late: a proxy that serves only local builds never needs it.
-    const { Agent, ProxyAgent } = await import('undici');
-    let dispatcher = this.dispatchers.get(proxy?.href ?? '');
-    if (dispatcher) return dispatcher;
-    this.trust ??= trustAlso(this.extraCas);
-    const tls = { secureContext: this.trust, rejectUnauthorized: true, timeout: limits.upstreamConnect };
-    const common = { keepAliveTimeout: 30_000, maxHeaderSize: limits.headerBytes };
-    dispatcher = proxy
-      ? new ProxyAgent({
-          ...common,
-          uri: proxy.origin,
-          token: proxyAuthorization(proxy),
-          requestTls: tls,
-          proxyTls: tls,
-          proxyTunnel: false,
-        })
-      : new Agent({ ...common, connect: tls, autoSelectFamily: true });
-    this.dispatchers.set(proxy?.href ?? '', dispatcher);
-    return dispatcher;
+  private poolFor(url: URL): Connections {
+    const proxy = proxyFor(this.proxies, url);
+    const trust = [url, proxy].some((hop) => hop?.protocol === 'https:') ? this.trust.context() : undefined;
+    let pool = this.pools.get(url.origin);
+    if (!pool || pool.trust !== trust) this.pools.set(url.origin, (pool = new Connections(proxy, trust)));
+    return pool;
   }
 
-  async send({
-    method,
-    url,
-    headers,
-    body,
-    timeout = limits.upstreamAnswer,
-    signal,
-  }: Request): Promise<Response> {
-    const proxy = proxyFor(this.proxies, url);
-    const dispatcher = await this.dispatcherFor(proxy);
+  /**
+   * A connection that the laptop's sleep or another network has cut gives no sign of it. So where the
+   * origin stays silent on connections that were there before, a read is sent once more on a new one.
+   */
+  async send(request: Request): Promise<Response> {
+    const pool = this.poolFor(request.url);
+    const mayBeDead =
+      pool.open > 0 && (request.method === 'GET' || request.method === 'HEAD') && !request.body;
+    if (!mayBeDead) return this.sendOn(pool, request);
+    const sentAt = Date.now();
+    const first = this.attempt(pool, request);
+    const early = await within(limits.silentConnection, first.response);
+    if (early !== LATE) return early;
+    // Other answers may have come over new connections, so they buy this one only a little more time.
+    const later = pool.answeredAt > sentAt ? await within(4 * limits.silentConnection, first.response) : LATE;
+    if (later !== LATE) return later;
+    if (this.pools.peek(request.url.origin) === pool) this.pools.delete(request.url.origin);
+    const attempts = [first, this.attempt(this.poolFor(request.url), request)];
+    const response = await Promise.any(attempts.map((each) => each.response)).catch(
+      () => attempts[1]!.response,
+    );
+    for (const each of attempts) each.cancelUnless(response);
+    return response;
+  }
+
+  private attempt(
+    pool: Connections,
+    request: Request,
+  ): { response: Promise<Response>; cancelUnless(kept: Response): void } {
+    const control = new AbortController();
+    const cancel = (): void => control.abort();
+    let got: Response | undefined;
+    if (request.signal?.aborted) cancel();
+    request.signal?.addEventListener('abort', cancel, { once: true });
+    const response = this.sendOn(pool, { ...request, signal: control.signal }).then(
+      (answer) => (got = answer),
+    );
+    return { response, cancelUnless: (kept) => void (got === kept || cancel()) };
+  }
+
+  private async sendOn(
+    pool: Connections,
+    { method, url, headers, body, timeout = limits.upstreamAnswer, signal }: Request,
+  ): Promise<Response> {
     try {
-      const asked = dispatcher.request({
+      const asked = pool.dispatcher.request({
         origin: url.origin,
         path: `${url.pathname}${url.search}`,
         method,
@@ -112,6 +133,7 @@ export class Transport {
       // undici's own timer doesn't cover a proxy that never answers CONNECT.
       const response = body ? await asked : await within(timeout + limits.upstreamConnect, asked);
       if (response === LATE) throw new Error('no answer');
+      pool.answeredAt = Date.now();
       response.body.on('error', () => undefined);
       const joined = Object.entries(response.headers).map(([name, value]) => [
         name,
@@ -124,10 +146,19 @@ export class Transport {
         headers: Object.fromEntries(joined) as Record<string, string>,
         rawHeaders: response.headers,
         body: response.body,
-        discard: () => void response.body.dump({ limit: limits.errorBytes }).catch(() => undefined),
+        discard: () => {
+          // A short body is read, which keeps the connection.
+          if (response.body.readableDidRead || response.body.listenerCount('readable') > 0)
+            response.body.destroy();
+          else
+            void within(limits.errorBody, response.body.dump({ limit: limits.errorBytes }))
+              .finally(() => response.body.destroy())
+              .catch(() => undefined);
+        },
       };
     } catch (error) {
-      throw signal?.aborted ? error : explainFailure(error, url, proxy);
+      if (UNTRUSTED.test(codeOf(error) ?? '')) this.trust.reload();
+      throw explainFailure(error, url, proxyFor(this.proxies, url));
     }
   }
 
@@ -135,20 +166,28 @@ export class Transport {
   async follow(request: Request): Promise<Response> {
     let { url } = request;
     for (let hops = 0; hops <= limits.redirects; hops++) {
-      const { authorization, ...others } = request.headers ?? {};
-      const headers = url.origin === request.url.origin ? { ...others, authorization } : others;
+      const redirected = url.origin !== request.url.origin;
+      const headers = redirected
+        ? { ...request.headers, authorization: undefined, cookie: undefined }
+        : request.headers;
       const response = await this.send({ ...request, url, headers });
       const { location } = response.headers;
-      if (!REDIRECTS.includes(response.status) || !location) return { ...response, redirected: hops > 0 };
+      if (!REDIRECTS.includes(response.status) || !location) return { ...response, redirected };
       response.discard();
-      if (!URL.canParse(location, url.href))
+      const next = URL.canParse(location, url.href) ? new URL(location, url) : undefined;
+      if (!next || !/^https?:$/.test(next.protocol))
         throw new UpstreamUnavailable(`${url.host} redirects to an invalid URL`);
-      url = new URL(location, url);
+      url = next;
     }
     throw new UpstreamUnavailable(`${request.url.host} redirects more than ${limits.redirects} times`);
   }
 
+  /** Transfers under way go on. A later request opens new connections, which end once idle. */
+  retire(): void {
+    this.pools.clear();
+  }
+
   async close(): Promise<void> {
-    await Promise.all([...this.dispatchers.values()].map((dispatcher) => dispatcher.destroy()));
+    await Promise.all([...this.pools.values()].map(({ dispatcher }) => dispatcher.destroy()));
   }
 }

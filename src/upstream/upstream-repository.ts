@@ -1,37 +1,35 @@
+import { z } from 'zod';
 import { messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import { scopeOf } from '../oci/auth.js';
-import { algorithmOf, type Digest, isDigest } from '../oci/digest.js';
-import { RegistryError } from '../oci/errors.js';
-import { ACCEPT_MANIFESTS, type Manifest, parseManifest } from '../oci/manifest.js';
-import { readAtMost, sliceStream } from '../oci/range.js';
+import { type Digest, isDigest } from '../oci/digest.js';
+import { ACCEPT_MANIFESTS, type Manifest, parseJson } from '../oci/manifest.js';
+import { sliceStream } from '../oci/range.js';
 import type { Repository } from '../oci/reference.js';
-import { type Call, type Identity, isRefusal } from './endpoint.js';
-import { type Response, UpstreamUnavailable } from './transport.js';
-import type { Upstream } from './upstream.js';
+import { readManifest, readSmall } from './bodies.js';
+import { foreign, hasRegistryHeaders, isPage } from './classify.js';
+import { Uncacheable, UpstreamUnavailable } from './errors.js';
+import type { Identity } from './identities.js';
+import type { Response } from './transport.js';
+import type { Member, Query, Upstream } from './upstream.js';
 
 const RESUMES_WITHOUT_PROGRESS = 3;
 
-/** Upstream wants other credentials. It may also mean "no such repository": Docker Hub says that with 401. */
-export class UpstreamRefusal extends RegistryError {
-  constructor(
-    repository: Repository,
-    /** Upstream's own WWW-Authenticate. */
-    readonly challenge?: string,
-  ) {
-    super(
-      401,
-      'UNAUTHORIZED',
-      `${repository.registry} denies ${repository.path}: it does not exist, or needs a docker login`,
-    );
-  }
+export interface Located {
+  digest: Digest;
+  mediaType?: string;
+  manifest?: Manifest;
 }
 
 export interface BlobStream {
   size?: number;
   chunks: AsyncIterable<Buffer>;
   cancel(): void;
+  /** The bytes were not their digest, so the next try should start at another URL. */
+  distrust(): void;
 }
+
+const MANIFEST_HEADERS = { accept: ACCEPT_MANIFESTS };
 
 /** Reads one repository from upstream in one identity's name. What upstream lacks comes back as nothing. */
 export class UpstreamRepository {
@@ -41,93 +39,83 @@ export class UpstreamRepository {
     readonly identity: Identity,
   ) {}
 
-  private async ask(
+  private get<T>(
     method: string,
     path: string,
-    options: Partial<Call> = {},
-  ): Promise<Response | undefined> {
+    query: Partial<Query<T>> & Pick<Query<T>, 'take'>,
+  ): Promise<T | undefined> {
     const { repository, identity } = this;
-    const response = await this.upstream.read({
-      ...options,
+    return this.upstream.get({
+      ...query,
       method,
       path: `/v2/${repository.path}/${path}`,
+      repository: repository.path,
       scopes: [scopeOf(repository.path)],
       identity,
-      headers: { 'accept-encoding': 'identity', ...options.headers },
+      headers: { 'accept-encoding': 'identity', ...query.headers },
     });
-    if (response.status === 200 || response.status === 206) return response;
-    response.discard();
-    if (response.status === 404) return undefined;
-    if (!isRefusal(response.status) || (response.redirected && response.status === 403))
-      throw new UnexpectedAnswer(response);
-    throw new UpstreamRefusal(repository, response.headers['www-authenticate']);
   }
 
   /** By HEAD, which costs no Docker Hub quota. Where HEAD tells nothing, the manifest comes with it. */
-  async locate(
-    reference: string,
-  ): Promise<{ digest: Digest; mediaType?: string; manifest?: Manifest } | undefined> {
-    try {
-      const response = await this.ask('HEAD', `manifests/${reference}`, {
-        headers: { accept: ACCEPT_MANIFESTS },
-      });
-      if (!response) return undefined;
+  async locate(reference: string, patient = true): Promise<Located | undefined> {
+    const take = (response: Response): Partial<Located> => {
       response.discard();
+      if (isPage(response)) return {};
       const digest = isDigest(reference) ? reference : response.headers['docker-content-digest'];
-      if (isDigest(digest)) return { digest, mediaType: response.headers['content-type']?.split(';')[0] };
-    } catch (error) {
-      // Some registries have no HEAD, and a redirect that is signed for GET refuses it.
-      if (!(error instanceof UnexpectedAnswer)) throw error;
-    }
-    const manifest = await this.manifest(reference);
+      return isDigest(digest) ? { digest, mediaType: response.headers['content-type']?.split(';')[0] } : {};
+    };
+    const head = await this.get('HEAD', `manifests/${reference}`, {
+      headers: MANIFEST_HEADERS,
+      patient,
+      take,
+    });
+    if (!head || head.digest) return head as Located | undefined;
+    const manifest = await this.manifest(reference, patient);
     return manifest && { digest: manifest.digest, manifest };
   }
 
-  async manifest(reference: string): Promise<Manifest | undefined> {
-    const response = await this.ask('GET', `manifests/${reference}`, {
-      headers: { accept: ACCEPT_MANIFESTS },
-    });
-    if (!response) return undefined;
-    try {
-      const bytes = await readAtMost(response.body, limits.manifestBytes, 'the manifest');
-      const algorithm = isDigest(reference) ? algorithmOf(reference) : undefined;
-      const manifest = parseManifest(bytes, response.headers['content-type'], algorithm);
-      if (isDigest(reference) && manifest.digest !== reference)
-        throw new Error('its bytes have another digest');
-      return manifest;
-    } catch (error) {
-      throw new UpstreamUnavailable(
-        `${response.url.host} sent a bad manifest for ${reference}: ${messageOf(error)}`,
-      );
-    }
+  manifest(reference: string, patient = true): Promise<Manifest | undefined> {
+    const take = (response: Response): Promise<Manifest> => readManifest(response, reference);
+    return this.get('GET', `manifests/${reference}`, { headers: MANIFEST_HEADERS, patient, take });
   }
 
   /** Whether this identity may read the blob here, and its size. */
-  async blobHead(digest: Digest): Promise<{ size?: number } | undefined> {
-    // public.ecr.aws refuses HEAD on blobs, and so do storage URLs that are signed for GET.
-    const response = await this.ask('HEAD', `blobs/${digest}`).catch((error: unknown) => {
-      if (error instanceof UpstreamRefusal || error instanceof UnexpectedAnswer)
-        return this.ask('GET', `blobs/${digest}`);
-      throw error;
+  blobHead(digest: Digest, patient = true): Promise<{ size?: number } | undefined> {
+    const take = (response: Response): { size?: number } => {
+      if (isPage(response) && !hasRegistryHeaders(response)) throw foreign(response).error;
+      response.discard();
+      return { size: sizeOf(response) };
+    };
+    return this.get('HEAD', `blobs/${digest}`, { patient, take });
+  }
+
+  private getBlob(digest: Digest, signal: AbortSignal, offset = 0): Promise<[Response, Member] | undefined> {
+    // A blob may well be a page. Only its digest tells, so the last URL's is given a chance.
+    const take = (response: Response, member: Member, isLast: boolean): [Response, Member] => {
+      if (!isLast && isPage(response) && !hasRegistryHeaders(response)) throw foreign(response).error;
+      return [response, member];
+    };
+    return this.get('GET', `blobs/${digest}`, {
+      signal,
+      take,
+      headers: offset > 0 ? { range: `bytes=${offset}-` } : {},
     });
-    response?.discard();
-    return response && { size: sizeOf(response) };
   }
 
   async blob(digest: Digest): Promise<BlobStream | undefined> {
     const cancelled = new AbortController();
-    const options = { timeout: limits.upstreamBlobAnswer, signal: cancelled.signal };
-    const response = await this.ask('GET', `blobs/${digest}`, options);
-    if (!response) return undefined;
+    const [response, member] = (await this.getBlob(digest, cancelled.signal)) ?? [];
+    if (!response || !member) return undefined;
     return {
       size: sizeOf(response),
-      chunks: this.resuming(digest, response, options),
+      chunks: this.resuming(digest, response, cancelled.signal),
       cancel: () => cancelled.abort(),
+      distrust: () => (member.failedAt = Date.now()),
     };
   }
 
   /** Goes on from where a broken transfer stopped. Asks the registry anew, since signed URLs expire. */
-  private async *resuming(digest: Digest, first: Response, options: Partial<Call>): AsyncGenerator<Buffer> {
+  private async *resuming(digest: Digest, first: Response, signal: AbortSignal): AsyncGenerator<Buffer> {
     let chunks: AsyncIterable<Buffer> = first.body;
     let offset = 0;
     for (let failures = 1; ; failures++) {
@@ -139,25 +127,43 @@ export class UpstreamRepository {
         }
         return;
       } catch (error) {
-        if (options.signal?.aborted || failures >= RESUMES_WITHOUT_PROGRESS) {
+        if (signal.aborted || failures >= RESUMES_WITHOUT_PROGRESS) {
           throw new UpstreamUnavailable(
             `${first.url.host} broke off ${digest} at byte ${offset}: ${messageOf(error)}`,
           );
         }
       }
-      const next = await this.ask('GET', `blobs/${digest}`, {
-        ...options,
-        headers: { range: `bytes=${offset}-` },
-      });
+      const [next] = (await this.getBlob(digest, signal, offset)) ?? [];
       if (!next) throw new UpstreamUnavailable(`${digest} vanished from ${this.repository.registry}`);
       chunks = next.status === 206 ? next.body : sliceStream(next.body, { start: offset, end: Infinity });
     }
   }
-}
 
-class UnexpectedAnswer extends UpstreamUnavailable {
-  constructor({ url, status }: Response) {
-    super(`${url.host} answered ${status}`);
+  /** Every page of the tag list. */
+  async tags(): Promise<string[] | undefined> {
+    const page = z.object({ tags: z.array(z.string()).nullish() });
+    const take = async (response: Response): Promise<{ tags: string[]; next?: string }> => {
+      const { data } = page.safeParse(parseJson(await readSmall(response, limits.listBytes, 'a tag list')));
+      if (!data) throw foreign(response).error;
+      return {
+        tags: data.tags ?? [],
+        next: /<[^>?]*(\?[^>]*)>;\s*rel="?next/.exec(response.headers.link ?? '')?.[1],
+      };
+    };
+    let tags: string[] = [];
+    for (let [query, pages]: [string | undefined, number] = ['', 0]; query !== undefined; pages++) {
+      const listed: Awaited<ReturnType<typeof take>> | undefined = await this.get(
+        'GET',
+        `tags/list${query}`,
+        { take },
+      );
+      if (!listed && pages === 0) return undefined;
+      if (!listed) throw new UpstreamUnavailable(`${this.repository.registry} broke off its tag list`);
+      if (pages > limits.listPages || tags.length > limits.listedTags)
+        throw new Uncacheable('the tag list is too long');
+      [tags, query] = [tags.concat(listed.tags), listed.next];
+    }
+    return tags;
   }
 }
 

@@ -1,108 +1,159 @@
-import { setTimeout } from 'node:timers/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LATE, within } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
 import type { Registry } from '../config/registries.js';
-import type { Credentials } from '../oci/auth.js';
-import { parseJson } from '../oci/manifest.js';
-import { readAtMost } from '../oci/range.js';
-import { normalizeHost } from '../oci/reference.js';
-import { type Call, Endpoint, isRefusal } from './endpoint.js';
-import type { Keychain } from './keychain.js';
-import { type Response, type Transport, UpstreamUnavailable } from './transport.js';
+import { asUnavailable, type Classified, isPage } from './classify.js';
+import { PING } from './endpoint.js';
+import { UpstreamUnavailable } from './errors.js';
+import { type Identities, keep, type Read } from './identities.js';
+import type { Response } from './transport.js';
 
-const RETRY_AFTER = [100, 300];
+/** At least as many tries as containerd makes: six for a rate limit, and two for the rest. */
+const PAUSES = { rateLimit: [50, 100, 200, 400, 800], other: [100, 300] };
 /** How long an endpoint that failed is asked last. */
 const DEMOTION = 30_000;
 
-interface Member {
-  endpoint: Endpoint;
+export interface Member {
+  identities: Identities;
   /** The registry itself, not somebody's mirror of it. Only it gets the registry's credentials. */
   home: boolean;
   failedAt: number;
 }
 
-async function describeOutage(response: Response): Promise<UpstreamUnavailable> {
-  const body = await readAtMost(response.body, limits.errorBytes, 'the error').catch(() => '');
-  const message = (parseJson(body) as { errors?: { message?: unknown }[] } | undefined)?.errors?.[0]?.message;
-  const detail = typeof message === 'string' ? `: ${message.slice(0, 200)}` : '';
-  const meaning = response.status === 429 ? ' (rate limit)' : '';
-  return new UpstreamUnavailable(
-    `${response.url.host} answered ${response.status}${meaning}${detail}`,
-    response.status !== 429,
-  );
+export interface Query<T> extends Read {
+  /** False where a stored copy can answer in upstream's place. */
+  patient?: boolean;
+  /** Reads a good answer. Throws `UpstreamUnavailable` if it is none after all. */
+  take(response: Response, member: Member, isLast: boolean): T | Promise<T>;
 }
+
+type Outcome<T> = { kind: 'taken'; value: T } | Exclude<Classified, { kind: 'found' }>;
 
 /** Everything behind one configured registry: its URLs, tried in order. */
 export class Upstream {
   /** True from a failure until the next answer. Those who have a cached copy then don't wait. */
   troubled = false;
-  private readonly members: Member[];
 
   constructor(
-    readonly registry: Pick<Registry, 'name' | 'upstreams' | 'credentials'>,
-    transport: Transport,
-    private readonly keychain: Keychain,
+    readonly registry: Pick<Registry, 'name' | 'credentials'>,
+    private readonly own: Member[],
     private readonly onFailure: () => void,
-  ) {
-    const hostOf = (url: URL): string => normalizeHost(url.host) ?? url.host;
-    const listsItself = registry.upstreams.some((url) => hostOf(url) === registry.name);
-    this.members = registry.upstreams.map((url) => {
-      const home = !listsItself || hostOf(url) === registry.name;
-      const source = home || registry.credentials === 'none' ? registry.credentials : 'docker';
-      const hosts = [...new Set(home ? [registry.name, hostOf(url)] : [hostOf(url)])];
-      const endpoint = new Endpoint(url, transport, (afterRefusal) =>
-        keychain.find(source, hosts, afterRefusal),
-      );
-      return { endpoint, home, failedAt: 0 };
-    });
-  }
+    /** Asked before its own URLs. */
+    private readonly mirrors?: () => Promise<Member[]>,
+  ) {}
 
   /** Where writes and relayed requests go. */
-  get home(): Endpoint {
-    return this.members.find((member) => member.home)!.endpoint;
+  get home(): Identities {
+    return this.own.find((member) => member.home)!.identities;
   }
 
-  /** The developer's login, for the daemon to publish with. */
-  credentials(): Promise<Credentials | undefined> {
-    return this.keychain.find(this.registry.credentials, [this.registry.name, this.home.url.host], true);
-  }
-
-  /** The first good answer. Failing that, the verdict of the last URL, which is the registry after its mirrors. */
-  async read(call: Call): Promise<Response> {
+  /** What `take` makes of the first good answer. Failing that, the verdict of the last URL, which is the registry after its mirrors. */
+  async read<T>(query: Query<T>): Promise<Outcome<T>> {
+    const members = [...((await this.mirrors?.()) ?? []), ...this.own];
     const isDemoted = (member: Member): number => Number(Date.now() - member.failedAt < DEMOTION);
-    let verdict: Response | UpstreamUnavailable | undefined;
-    for (const member of this.members.toSorted((a, b) => isDemoted(a) - isDemoted(b))) {
-      const outcome = await this.ask(member, call);
-      const found = !(outcome instanceof Error) && outcome.status !== 404 && !isRefusal(outcome.status);
-      const [kept, dropped] =
-        found || member === this.members.at(-1) ? [outcome, verdict] : [verdict, outcome];
-      if (dropped && !(dropped instanceof Error)) dropped.discard();
-      verdict = kept;
-      if (found) break;
+    const order = members.toSorted((a, b) => isDemoted(a) - isDemoted(b));
+    const asked = new Map<Member, Promise<Outcome<T>>>();
+    const cancel = new AbortController();
+    const taken = async (outcome: Promise<Outcome<T>>): Promise<Outcome<T>> => {
+      const settled = await outcome;
+      return settled.kind === 'taken' ? settled : Promise.reject(new Error('not found'));
+    };
+    let result: Outcome<T> | undefined;
+    for (const member of order) {
+      const outcome = this.ask(member, query, member === order.at(-1), cancel.signal);
+      asked.set(member, outcome);
+      // One that is slow is not given up, but the next is asked beside it.
+      const any = Promise.any([...asked.values()].map(taken)).catch(() => undefined);
+      const first =
+        member === order.at(-1) ? await any : await within(limits.nextUpstream, Promise.race([any, outcome]));
+      if (first === LATE) member.failedAt = Date.now();
+      else if (first?.kind === 'taken') result = first;
+      if (result) break;
     }
-    this.troubled = verdict instanceof Error;
-    if (!verdict || verdict instanceof Error)
-      throw verdict ?? new UpstreamUnavailable('there is no upstream');
-    return verdict;
+    cancel.abort();
+    result ??= await asked.get(members.at(-1)!)!;
+    for (const outcome of asked.values())
+      outcome.then(
+        (other) => other === result || other.kind === 'taken' || other.response?.discard(),
+        () => undefined,
+      );
+    this.troubled = result.kind === 'unavailable';
+    return result;
   }
 
-  private async ask(member: Member, call: Call): Promise<Response | UpstreamUnavailable> {
-    const identity = member.home ? call.identity : ({ kind: 'proxy' } as const);
+  private async ask<T>(
+    member: Member,
+    query: Query<T>,
+    isLast: boolean,
+    answered: AbortSignal,
+  ): Promise<Outcome<T>> {
+    const { patient = true } = query;
+    const identity = member.home ? query.identity : ({ kind: 'proxy' } as const);
+    const timeout = patient ? limits.upstreamAnswer : limits.upstreamBrief;
     for (let attempt = 0; ; attempt++) {
-      try {
-        const response = await member.endpoint.send({ ...call, identity });
-        if (response.status === 429 || response.status >= 500) throw await describeOutage(response);
+      const answer = await member.identities.read({ timeout, ...query, identity });
+      if (answered.aborted)
+        return keep(
+          asUnavailable(new UpstreamUnavailable('another upstream answered')),
+          answer,
+        ) as Outcome<T>;
+      const outcome =
+        answer.kind === 'found'
+          ? await this.take(query, answer.response, member, isLast)
+          : (answer as Outcome<T>);
+      if (outcome.kind !== 'unavailable') {
         member.failedAt = 0;
-        return response;
-      } catch (error) {
-        if (!(error instanceof UpstreamUnavailable)) throw error;
-        this.onFailure();
-        const pause = error.passing && !this.troubled ? RETRY_AFTER[attempt] : undefined;
-        if (pause === undefined) {
-          member.failedAt = Date.now();
-          return error;
-        }
-        await setTimeout(pause);
+        return outcome;
       }
+      this.onFailure();
+      const { passing, answered: status } = outcome.error.outage;
+      const pauses = status === 429 || status === 408 ? PAUSES.rateLimit : PAUSES.other;
+      const pause = passing && (patient || (attempt === 0 && !this.troubled)) ? pauses[attempt] : undefined;
+      if (pause === undefined) {
+        member.failedAt = Date.now();
+        return outcome;
+      }
+      outcome.response?.discard();
+      await sleep(pause);
     }
+  }
+
+  private async take<T>(
+    query: Query<T>,
+    response: Response,
+    member: Member,
+    isLast: boolean,
+  ): Promise<Outcome<T>> {
+    try {
+      return { kind: 'taken', value: await query.take(response, member, isLast) };
+    } catch (error) {
+      response.discard();
+      return asUnavailable(error) as Outcome<T>;
+    }
+  }
+
+  /** What `take` gave, or nothing if it is absent. Every other outcome is thrown. */
+  async get<T>(query: Query<T>): Promise<T | undefined> {
+    const outcome = await this.read(query);
+    if (outcome.kind === 'taken') return outcome.value;
+    outcome.response?.discard();
+    if (outcome.kind === 'refused') throw outcome.error;
+    if (outcome.kind !== 'unavailable') return undefined;
+    const { message, outage } = outcome.error;
+    // A web server in front of a registry may put its own page in place of the registry's error.
+    const isErrorPage =
+      outcome.foreign &&
+      query.patient !== false &&
+      !outcome.response?.redirected &&
+      (outage.answered ?? 0) >= 400;
+    throw isErrorPage && (await this.answersPing())
+      ? new UpstreamUnavailable(message, outage, outage.answered)
+      : outcome.error;
+  }
+
+  private async answersPing(): Promise<boolean> {
+    const response = await this.home.endpoint.sendVerbatim(PING).catch(() => undefined);
+    response?.discard();
+    return response?.status === 200 ? !isPage(response) : Boolean(response?.headers['www-authenticate']);
   }
 }

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { attachedNetworks } from '../../dist/daemon/bridges.js';
-import { isHostOnly, isLoopback, plainAddress } from '../../dist/proxy/addresses.js';
+import { isHostOnly, isLoopback, plainAddress } from '../../dist/config/addresses.js';
 import { hostMatcher } from '../../dist/proxy/destinations.js';
 
 t.test('loopback, link-local and unspecified addresses are for local clients only', async (t) => {

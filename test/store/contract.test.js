@@ -3,33 +3,44 @@ import { randomBytes } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { Cleanup } from '../../dist/async/cleanup.js';
+import { loadSettings } from '../../dist/config/settings.js';
 import { readAtMost } from '../../dist/oci/range.js';
+import { Activity } from '../../dist/status/activity.js';
+import { silentLog } from '../../dist/status/log.js';
 import { DiskStore } from '../../dist/store/disk-store.js';
 import { RegistryStore } from '../../dist/store/registry-store.js';
-import { writerFor } from '../../dist/upstream/copy.js';
-import { Transport } from '../../dist/upstream/transport.js';
-import { Upstream } from '../../dist/upstream/upstream.js';
+import { Upstreams } from '../../dist/upstream/upstreams.js';
 import { digestOf } from '../rig/images.js';
 import { testPki } from '../rig/pki.js';
-import { folder, run } from '../rig/processes.js';
+import { file, folder, run } from '../rig/processes.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
 
 const parent = folder();
 const registry = await startRegistry(t, { auth: 'bearer' });
 const url = new URL(`${registry.url}/team/store`);
-const transport = new Transport({ noProxy: [] }, [(await testPki()).ca.cert]);
-const backend = new Upstream(
-  { name: url.host, upstreams: [url] },
-  transport,
-  { find: async () => ALICE },
-  () => {},
+const settings = await loadSettings(
+  {
+    config: file(
+      JSON.stringify({
+        store: {
+          registry: url,
+          caFile: (await testPki()).ca.certFile,
+          credentials: { username: ALICE.username, passwordFile: file(ALICE.password) },
+        },
+      }),
+    ),
+  },
+  {},
 );
-t.teardown(() => transport.close());
+const cleanup = new Cleanup();
+const upstreams = new Upstreams({ settings, cleanup, log: silentLog(), activity: new Activity() });
+t.teardown(() => cleanup.run());
 
 const BACK_ENDS = {
   disk: { open: () => DiskStore.open(join(parent, 'store')), collectGarbage: () => {} },
   registry: {
-    open: () => RegistryStore.open(url, (path) => writerFor(backend, path, { kind: 'proxy' }), folder()),
+    open: () => RegistryStore.open(url, upstreams.ofStore(url), folder()),
     collectGarbage: () =>
       run(['docker-registry', 'garbage-collect', '--delete-untagged', registry.configFile]),
   },

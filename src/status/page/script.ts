@@ -86,6 +86,10 @@ function draw(status: Snapshot): void {
   };
   for (const [id, value] of Object.entries(figures))
     if (changed(id, value)) byId(id).textContent = String(value);
+  fill('notices', status.notices, (notice) => [
+    cell('soft optional', clock(notice.time)),
+    cell('wide warn', notice.text),
+  ]);
   fill('tasks', status.tasks, (task) => [
     cell('soft', task.kind),
     cell('wide name', task.name),

@@ -1,7 +1,8 @@
 import { isIP } from 'node:net';
+import { networkInterfaces } from 'node:os';
 import ipaddr from 'ipaddr.js';
-import { inNetwork, parseNetwork } from '../config/values.js';
 import { hostnameOf } from '../oci/reference.js';
+import { inNetwork, parseNetwork } from './values.js';
 
 /** Loopback, unspecified and link-local, and the one cloud metadata address that is none of these. */
 const HOST_ONLY = ['127.0.0.0/8', '0.0.0.0/8', '169.254.0.0/16', '::/96', 'fe80::/10', 'fd00:ec2::254'].map(
@@ -28,5 +29,11 @@ export function isExpectedHost(header: string | undefined, names: ReadonlySet<st
   const hostname = hostnameOf(header);
   return (
     isIP(hostname) !== 0 || hostname === 'localhost' || hostname.endsWith('.localhost') || names.has(hostname)
+  );
+}
+
+export function ownAddresses(): string[] {
+  return Object.values(networkInterfaces()).flatMap(
+    (entries) => entries?.map(({ address }) => address) ?? [],
   );
 }

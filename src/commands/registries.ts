@@ -1,0 +1,78 @@
+import { randomUUID } from 'node:crypto';
+import { mkdir, readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { messageOf } from '../async/failure.js';
+import { editRegistries, type RegistryEdit } from '../config/edit-registries.js';
+import { UsageError } from '../config/errors.js';
+import type { Flags } from '../config/overrides.js';
+import { loadSettings, type Settings, userSettingsFile } from '../config/settings.js';
+import { editedBytes } from '../config/text-file.js';
+import { parseRegistryName } from '../config/values.js';
+import { unlessMissing } from '../store/files.js';
+import { report, type Reporting } from './output.js';
+import { describeProxy, runningProxy } from './session.js';
+
+function namesOf(hosts: string[]): string[] {
+  return hosts.map((host) => {
+    const name = parseRegistryName(host);
+    if (!name)
+      throw new UsageError(`"${host}" is not a registry host like ghcr.io, localhost:5000 or "*.azurecr.io"`);
+    return name;
+  });
+}
+
+/** The new file is read as settings before it takes the old one's place. */
+async function save(file: string, edit: (text: string) => string, flags: Flags): Promise<void> {
+  const path = (await realpath(file).catch(unlessMissing)) ?? file;
+  const [original, stats] = [
+    await readFile(path).catch(unlessMissing),
+    await stat(path).catch(unlessMissing),
+  ];
+  const draft = `${path}.${randomUUID()}`;
+  await mkdir(dirname(path), { recursive: true });
+  try {
+    await writeFile(draft, editedBytes(original ?? Buffer.alloc(0), edit), {
+      mode: stats?.mode,
+      flush: true,
+    });
+    await loadSettings({ ...flags, config: draft });
+    await rename(draft, path);
+  } catch (cause) {
+    throw new Error(`cannot change ${file}: ${messageOf(cause).replaceAll(draft, file)}`, { cause });
+  } finally {
+    await rm(draft, { force: true });
+  }
+}
+
+export async function changeRegistries(
+  settings: Settings,
+  change: keyof RegistryEdit,
+  hosts: string[],
+  options: Reporting & Flags,
+): Promise<void> {
+  const names = namesOf(hosts);
+  const proxy = await describeProxy(settings);
+  // What counts is the file that the running proxy reads, wherever this command is run.
+  const theirs = proxy.serving && !options.config;
+  const file = (theirs ? proxy.settingsFile : settings.file) ?? userSettingsFile();
+  const unknown = change === 'remove' && names.find((name) => !proxy.registries.includes(name));
+  if (unknown)
+    throw new UsageError(`${unknown} is not configured; these are: ${proxy.registries.join(', ')}`);
+  const ports = proxy.listen.map(({ port }) => port);
+  await save(file, (text) => editRegistries(text, { [change]: names }, ports), options);
+
+  const running = await runningProxy(settings);
+  await running?.reloadSettings();
+  const registries = (await running?.about())?.registries;
+  const unchanged = registries && names.find((name) => registries.includes(name) !== (change === 'add'));
+  if (unchanged)
+    throw new Error(
+      `${file} is changed, but the running proxy has ${unchanged} from a flag, a variable, docker.followBuilds or another file`,
+    );
+  report(
+    options,
+    { file, [change === 'add' ? 'added' : 'removed']: names, applied: Boolean(registries) },
+    () =>
+      `${change === 'add' ? 'Added' : 'Removed'} ${names.join(', ')} in ${file}${registries ? ', and the running proxy uses it' : ''}.`,
+  );
+}

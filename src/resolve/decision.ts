@@ -1,0 +1,190 @@
+import type { Digest } from '../oci/digest.js';
+import { badGateway, manifestUnknown, RegistryError } from '../oci/errors.js';
+import type { Source } from '../status/format.js';
+import type { Facts, ImageFacts, Requester, Verdict } from './facts.js';
+
+export type Action =
+  /** The request goes to upstream as it is. */
+  | { do: 'relay' }
+  /** Upstream's manifest, through the cache. `copied` if it stands for the daemon's image. */
+  | { do: 'fetch'; digest: Digest; copied?: boolean }
+  | { do: 'serve'; digest: Digest }
+  | { do: 'deliver' }
+  | { do: 'publish' }
+  | { do: 'fail'; error: Error };
+
+/** `source` is `none` where the pull fails. With `warn`, the reason belongs in the log. */
+export type Decision = Action & { source: Source | 'none'; reason: string; warn?: boolean };
+export type Missing = { need: 'stored' | 'upstream' | 'copy' };
+type Outcome = Decision | Missing;
+
+const relay = (reason: string, source: Source = 'upstream'): Decision => ({ do: 'relay', source, reason });
+const serve = (source: Source, digest: Digest, reason: string): Decision => ({
+  do: 'serve',
+  source,
+  digest,
+  reason,
+});
+const fail = (error: Error, reason = error.message): Decision => ({
+  do: 'fail',
+  source: 'none',
+  error,
+  reason,
+});
+const warned = (outcome: Outcome, warning?: string): Outcome =>
+  'need' in outcome || outcome.do === 'fail'
+    ? outcome
+    : { ...outcome, warn: true, reason: warning ?? outcome.reason };
+
+function fetch(
+  { digest, isCached }: { digest: Digest; isCached?: boolean },
+  reason: string,
+  copied?: boolean,
+): Decision {
+  return { do: 'fetch', source: isCached ? 'cache' : 'upstream', digest, reason, copied };
+}
+
+/** Whether this client may be given the daemon's image at all. */
+export const mayGetBuilds = (requester: Requester): boolean =>
+  ['puller', 'reader', 'tool'].includes(requester);
+
+/** Who answers for a tag, and why; or which fact it takes to tell. docs/how-it-works.md has this as a table. */
+export function decide(facts: Facts): Outcome {
+  const { name, requester, daemon } = facts;
+  if (!mayGetBuilds(requester)) return fromRegistryAlone(facts);
+  if (requester === 'tool') {
+    const theirs = fromRegistry(facts, 'this client works on what the registry holds');
+    if ('need' in theirs || theirs.do !== 'fail' || mayLogIn(facts.upstream)) return theirs;
+  }
+  switch (daemon.state) {
+    case 'has':
+      return facts.registry.publishes ? publishing(facts, daemon.image) : fromDaemon(facts, daemon.image);
+    case 'lacks':
+    case 'not asked':
+      return withoutDaemon(facts, 'the daemon does not supply the tag');
+    case 'down':
+      return lastGiven(facts, `the Docker daemon is not running (${daemon.cause})`);
+    case 'silent': {
+      const silence = `the Docker daemon does not answer (${daemon.cause})`;
+      if (daemon.everBuilt)
+        return fail(new RegistryError(504, 'UNAVAILABLE', `${silence} and may have a newer ${name}`));
+      return warned(withoutDaemon(facts, silence), `${silence}; going on without it for ${name}`);
+    }
+  }
+}
+
+const mayLogIn = (verdict?: Verdict): boolean => verdict?.state === 'refused' && verdict.mayLogIn === true;
+
+function fromRegistryAlone(facts: Facts): Outcome {
+  if (facts.requester === 'daemon') return fromRegistry(facts, 'the daemon itself asks');
+  if (facts.requester === 'checker') return fromRegistry(facts, 'the client checks what exists');
+  const why = facts.requester === 'pusher' ? 'the client is pushing' : 'a web page asks';
+  return facts.registry.hasUpstream ? relay(why) : fromRegistry(facts, why);
+}
+
+/** What the registry would say if there were no daemon: upstream, its cached copy, or a push by hand. */
+function fromRegistry({ name, registry, stored, upstream }: Facts, why: string): Outcome {
+  if (registry.publishes) return relay(`${why}, so the backend's answer passes through`);
+  if (!stored) return { need: 'stored' };
+  const unknown = (): Decision =>
+    fail(manifestUnknown(name), `${why}, the registry lacks it, and no copy can stand in`);
+  if (!registry.hasUpstream)
+    return stored.pushed
+      ? serve('pushed', stored.pushed.digest, `${why}, and it was pushed by hand`)
+      : unknown();
+  switch (upstream?.state) {
+    case undefined:
+      return { need: 'upstream' };
+    case 'found':
+      return fetch(upstream, `${why}, so upstream decides`);
+    case 'absent':
+      return registry.keepDeleted && stored.cached
+        ? serve(
+            'cache',
+            stored.cached,
+            `${why}; upstream has deleted it, and keepDeleted keeps the cached copy`,
+          )
+        : unknown();
+    case 'refused':
+      return fail(upstream.error, `${why}, and upstream refuses it`);
+    case 'unavailable':
+      return stored.cached
+        ? warned(
+            serve('offline', stored.cached, `serving the offline copy of ${name}: ${upstream.error.message}`),
+          )
+        : fail(upstream.error, `${why}, upstream is unavailable, and no copy is cached`);
+  }
+}
+
+function fromDaemon({ registry, copy }: Facts, image: ImageFacts): Outcome {
+  const obstacle = image.foreign
+    ? 'is only for another platform'
+    : !image.delivered && (image.failure || !image.deliverable) && 'cannot be delivered';
+  if (obstacle && image.origin !== 'built' && registry.hasUpstream) {
+    if (!copy) return { need: 'copy' };
+    if (copy.state === 'found')
+      return fetch(
+        copy,
+        `the daemon's copy of upstream's image ${obstacle}, so upstream serves the same digest`,
+        true,
+      );
+    if (copy.state === 'refused' && copy.mayLogIn) return fail(copy.error);
+  }
+  if (image.failure) return fail(image.failure);
+  const reason = image.delivered
+    ? 'the daemon has the tag, and that build is in the store'
+    : 'the daemon has the tag; the next pull delivers that build';
+  return { do: 'deliver', source: 'local', reason };
+}
+
+/** `pushTo: upstream`. */
+function publishing(facts: Facts, image: ImageFacts): Outcome {
+  const { name, requester, upstream, copy } = facts;
+  if (requester !== 'puller') return relay('only a client that means to run an image has it published');
+  if (!upstream) return { need: 'upstream' };
+  if (upstream.state === 'unavailable')
+    return fail(upstream.error, 'pushTo: upstream needs the backend, which is down');
+  if (upstream.state === 'found' && upstream.isDaemonsImage)
+    return relay("the backend holds the daemon's image", 'local');
+  if (image.origin === 'built')
+    return {
+      do: 'publish',
+      source: 'local',
+      reason: "the next pull publishes the daemon's build to the backend",
+    };
+  if (!copy) return { need: 'copy' };
+  if (upstream.state === 'found' && copy.state === 'found')
+    return warned(
+      relay(
+        `the daemon's ${name} was pulled from there, so it never overwrites the tag; serving the registry's`,
+      ),
+    );
+  return warned(
+    fromDaemon(facts, image),
+    `the daemon's ${name} is not known to be built here, so it is served but not published; to publish it: docker push ${name}`,
+  );
+}
+
+function withoutDaemon(facts: Facts, why: string): Outcome {
+  const theirs = fromRegistry(facts, why);
+  const { given, pushed } = facts.stored ?? {};
+  const registryLacksIt = !facts.registry.hasUpstream || facts.upstream?.state === 'absent';
+  if ('need' in theirs || !registryLacksIt || !given?.whole || (pushed && pushed.time >= given.time))
+    return theirs;
+  return serve('local', given.digest, `${why}, nor does upstream, so the last stored copy is served`);
+}
+
+function lastGiven(facts: Facts, why: string): Outcome {
+  if (!facts.stored) return { need: 'stored' };
+  const { given, pushed } = facts.stored;
+  if (!given || given.removed || (pushed && pushed.time >= given.time)) {
+    const outcome = withoutDaemon(facts, why);
+    return facts.registry.publishes ? warned(outcome) : outcome;
+  }
+  const reason = `${why}; serving the last local build of ${facts.name}`;
+  if (given.copied) return warned(fetch(given, reason, true));
+  if (given.whole) return warned(serve('local', given.digest, reason));
+  return fail(
+    badGateway(`the Docker daemon is not running, and the store lacks the last build of ${facts.name}`),
+  );
+}

@@ -1,0 +1,151 @@
+import { LRUCache } from 'lru-cache';
+import { CircuitBreaker } from '../async/circuit-breaker.js';
+import { LATE, within } from '../async/deadline.js';
+import { messageOf } from '../async/failure.js';
+import { limits } from '../config/limits.js';
+import type { Digest } from '../oci/digest.js';
+import { WrongDigest } from '../oci/verified.js';
+import type { Log } from '../status/log.js';
+import { Catalog } from './catalog.js';
+import type { Evictor } from './evictor.js';
+import { ImageStore } from './image-store.js';
+import type { Scrubber } from './scrubber.js';
+import type { StagedBlob } from './staged-blob.js';
+import type { Records, Store, StoredContent } from './store.js';
+
+/** A store that never fails and never hangs: what it can't read in time is absent, and what it can't write is lost. */
+export class BestEffortStore implements Store {
+  readonly records: Records;
+  private readonly reads: CircuitBreaker;
+  private readonly writes: CircuitBreaker;
+  private readonly warned = new LRUCache<string, true>({ max: 16, ttl: 60_000 });
+
+  constructor(
+    private readonly store: Store,
+    private readonly log: Log,
+  ) {
+    this.reads = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error));
+    this.writes = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error));
+    const { records } = store;
+    this.records = {
+      get: (key) => this.reads.run(() => records.get(key)),
+      put: (key, value, durable) => this.write(records.put(key, value, durable)),
+      delete: (key) => this.write(records.delete(key)),
+      list: (table, group) => this.list(records.list(table, group)[Symbol.asyncIterator]()),
+    };
+  }
+
+  get usable(): boolean {
+    return !this.reads.isOpen && !this.writes.isOpen;
+  }
+
+  report(error: unknown): void {
+    const cause = messageOf(error);
+    const kind = cause.slice(0, 20);
+    if (!this.warned.has(kind))
+      this.log.warn(`cannot use the cache, so pulls go straight to upstream: ${cause}`);
+    this.warned.set(kind, true, { noUpdateTTL: true });
+  }
+
+  /** A write is always begun, since it may end an outdated record. Only the waiting is left out. */
+  async write(writing: Promise<unknown>): Promise<void> {
+    writing.catch(() => undefined);
+    if (!this.reads.isOpen) await this.writes.run(() => writing);
+  }
+
+  private async *list(rows: AsyncIterator<unknown>): AsyncGenerator<unknown> {
+    for (;;) {
+      const next = await this.reads.run(() => rows.next());
+      if (!next || next.done) return;
+      yield next.value;
+    }
+  }
+
+  sizeOf(digest: Digest): Promise<number | undefined> {
+    return this.reads.run(() => this.store.sizeOf(digest));
+  }
+
+  async open(digest: Digest): Promise<StoredContent | undefined> {
+    const content = await this.reads.run(
+      () => this.store.open(digest),
+      (late) => late?.close(),
+    );
+    return (
+      content && {
+        ...content,
+        read: (range) => this.timely(content.read(range)),
+        close: () => this.write(content.close()),
+      }
+    );
+  }
+
+  /** Throws `StoreFailure` where the store breaks off or stalls, so that the reader can get the rest elsewhere. */
+  async *timely(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    const source = chunks[Symbol.asyncIterator]();
+    try {
+      for (;;) {
+        const next = await within(limits.storeTransfer, source.next());
+        if (next === LATE) throw new Error(`no answer in ${limits.storeTransfer / 1000} s`);
+        if (next.done) return;
+        yield next.value;
+      }
+    } catch (cause) {
+      this.report(cause);
+      throw cause instanceof WrongDigest ? cause : new StoreFailure(messageOf(cause), { cause });
+    } finally {
+      void source.return?.().catch(() => undefined);
+    }
+  }
+
+  /** Throws `StoreFailure` at once while the store is of no use. */
+  async stage(): Promise<StagedBlob> {
+    const staged = this.reads.isOpen
+      ? undefined
+      : await this.writes.run(
+          () => this.store.stage(),
+          (late) => late.close(),
+        );
+    if (!staged) throw new StoreFailure('the store takes no writes');
+    staged.patience = limits.storeTransfer;
+    return staged;
+  }
+
+  /** Takes as long as the blob's size needs, so no client may wait for it. */
+  add(staged: StagedBlob, digest: Digest): Promise<void> {
+    return this.store.add(staged, digest);
+  }
+
+  check(): Promise<void> {
+    return this.store.check();
+  }
+}
+
+export class StoreFailure extends Error {}
+
+/** The store as a cache, for whatever upstream can answer in its place. No call on it fails a pull. */
+export class Cache extends ImageStore {
+  constructor(
+    override readonly backend: BestEffortStore,
+    evictor?: Evictor,
+    scrubber?: Scrubber,
+  ) {
+    super(backend, new Catalog(backend.records), evictor, scrubber);
+  }
+
+  override get usable(): boolean {
+    return this.backend.usable;
+  }
+
+  override addBytes(bytes: Buffer, digest?: Digest): Promise<void> {
+    return this.backend.write(super.addBytes(bytes, digest).catch(unlessReported));
+  }
+
+  override bytes(digest: Digest, limit: number): Promise<Buffer | undefined> {
+    return super.bytes(digest, limit).catch(() => undefined);
+  }
+}
+
+export function unlessReported(error: unknown): undefined {
+  if (error instanceof StoreFailure) return undefined;
+  throw error;
+}

@@ -1,0 +1,89 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type Digest, isDigest } from '../oci/digest.js';
+import type { Catalog, FactRow, TagRow } from './catalog.js';
+import { BLOCK, type DiskRecords } from './disk-records.js';
+import { type Evictor, RECORDS_SHARE } from './evictor.js';
+import type { Table } from './table.js';
+
+/** A build's records must last for the pull that made them. */
+const YOUNG = 60_000;
+/** A build's tag outlives its content this long, so that a stopped daemon's tag fails and is not upstream's. */
+const BUILD_REMEMBERED = 30 * 24 * 60 * 60 * 1000;
+
+interface Kind<Row extends object> {
+  table: Table<Row>;
+  /** The content that a row describes. */
+  about?(row: Row): string | undefined;
+  ofBuild?: boolean;
+}
+
+/** Records go with what they describe. If they still take more than their share, the oldest go too. Pushed ones never do. */
+export class RecordSweeper {
+  private readonly kinds: Kind<object>[];
+
+  constructor(
+    private readonly records: DiskRecords,
+    private readonly evictor: Evictor,
+    catalog: Catalog,
+  ) {
+    const digest = (row: { digest?: Digest }): Digest | undefined => row.digest;
+    const isOver = (row: TagRow): boolean => Boolean(row.removed) || row.time < Date.now() - BUILD_REMEMBERED;
+    this.kinds = [
+      ...(['cache', 'private'] as const).flatMap((origin) =>
+        [catalog.tags[origin], catalog.manifests[origin], catalog.blobs[origin]].map((table) => ({
+          table,
+          about: digest,
+        })),
+      ),
+      { table: catalog.sharedBlobs, about: (row: FactRow) => row.name },
+      { table: catalog.compressedLayers, about: digest },
+      ...[catalog.grants, catalog.origins, catalog.pulled].map((table) => ({ table })),
+      ...[catalog.manifests.local, catalog.blobs.local, catalog.deliveries].map((table) => ({
+        table,
+        about: digest,
+        ofBuild: true,
+      })),
+      {
+        table: catalog.tags.local,
+        about: (row: TagRow) => (isOver(row) ? row.digest : undefined),
+        ofBuild: true,
+      },
+      ...[catalog.builtRepositories, catalog.published].map((table) => ({ table, ofBuild: true })),
+    ] as Kind<object>[];
+  }
+
+  get isOverShare(): boolean {
+    const { size = 0, maxSize } = this.evictor;
+    return size > maxSize && this.records.size > maxSize * RECORDS_SHARE;
+  }
+
+  async sweep(): Promise<void> {
+    await this.evictor.load();
+    const ages: Record<'cache' | 'builds', number[]> = { cache: [], builds: [] };
+    await this.dropWhere((kind, row, time) => {
+      const digest = kind.about?.(row);
+      const isGone = isDigest(digest) && !this.evictor.holds(digest);
+      if (!isGone) ages[kind.ofBuild ? 'builds' : 'cache'].push(time);
+      return isGone;
+    });
+    if (!this.isOverShare) return;
+    // Some way under the share, so that the next record doesn't start another sweep.
+    const excess = Math.ceil((this.records.size - 0.8 * RECORDS_SHARE * this.evictor.maxSize) / BLOCK);
+    const cutOff = (times: number[], count: number): number =>
+      times.sort((a, b) => a - b)[Math.min(count, times.length) - 1] ?? -1;
+    const cache = cutOff(ages.cache, excess);
+    const builds = Math.min(Date.now() - YOUNG, cutOff(ages.builds, excess - ages.cache.length));
+    await this.dropWhere((kind, _, time) => time <= (kind.ofBuild ? builds : cache));
+  }
+
+  private async dropWhere(goes: (kind: Kind<object>, row: object, time: number) => boolean): Promise<void> {
+    for (const kind of this.kinds) {
+      for await (const { value, time } of this.records.dated(kind.table.table)) {
+        // The row may have been written anew since it was read.
+        const row = await kind.table.current(value as object);
+        if (isDeepStrictEqual(row, value) && goes(kind, row!, time)) await kind.table.drop(row!);
+      }
+    }
+    await this.records.count();
+  }
+}
