@@ -65,11 +65,17 @@ export async function storeSize(t) {
 
   await compare('Evicting 50 blobs', 40, async (dataDir) => {
     const store = await DiskStore.open(dataDir);
-    const evictor = new Evictor(store, Infinity, () => new Catalog(store.records).pins(), console);
+    let maxSize = Infinity;
+    const evictor = new Evictor(
+      store,
+      () => maxSize,
+      () => new Catalog(store.records).pins(),
+      console,
+    );
     t.teardown(() => evictor.close());
     await evictor.load();
     return () => {
-      evictor.maxSize = evictor.size - 50_000;
+      maxSize = evictor.size - 50_000;
       return milliseconds(() => evictor.trim()).finally(() => assert.ok(evictor.size <= evictor.maxSize));
     };
   });

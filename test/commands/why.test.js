@@ -55,7 +55,7 @@ await t.test('why names the source, the digests, the rule and the credentials', 
 await t.test('why notices names that go around the proxy, and a proxy that is not running', async (t) => {
   t.match(
     (await proxy.cli('why', 'quay.io/a/b')).stdout,
-    /Because +quay.io is not intercepted.*\nNote +add it: autoregistry serve --registry quay.io/,
+    /Because +quay.io is not intercepted.*\nNote +add it: autoregistry add quay.io/,
   );
   t.match(await proxy.cliJson('why', 'localhost:5000/app'), {
     intercepted: true,

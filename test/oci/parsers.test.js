@@ -148,6 +148,7 @@ holds(
       scheme: 'bearer',
       realm,
       service,
+      scope: 'repository:a:pull,push',
     });
   },
 );

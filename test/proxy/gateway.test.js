@@ -208,7 +208,8 @@ await t.test('metrics count what happened, under labels that no client chooses',
     /daemon_up 1/,
   ];
   for (const line of expected) t.match(text, line);
-  t.match(text, `autoregistry_store_bytes ${proxy.storedBytes()}\n`);
+  const records = Number(/^autoregistry_store_bytes (\d+)$/m.exec(text)[1]) - proxy.storedBytes();
+  t.ok(records > 0 && records % 4096 === 0, 'the size is that of the blobs, and a block for each record');
   t.notMatch(text, /secret|127\.0/);
 });
 

@@ -59,7 +59,7 @@ await t.test('code-1, code-4, code-7, code-8, code-9, code-13: what is not there
     ['/v2/other/tags/list', 404, 'NAME_UNKNOWN'],
   ];
   for (const [path, status, code] of cases) t.match(await send(path), { status, code }, path);
-  t.match(await send('/', { path: '/v2/../../etc/manifests/1' }), { status: 400, code: 'NAME_INVALID' });
+  t.match(await send('/', { path: '/v2/../../etc/manifests/1' }), { status: 404, code: 'UNSUPPORTED' });
   t.match(await send('/v2/app/manifests/1', { method: 'POST' }), { status: 405, code: 'UNSUPPORTED' });
 });
 

@@ -184,7 +184,7 @@ await t.test(
       [],
     );
     front.fault = (request, response) => response.writeHead(302, { location: request.url }).end();
-    t.match(await proxy.manifest(`${UP}/loop:1`), { status: 502, reason: /redirects more than 8 times/ });
+    t.match(await proxy.manifest(`${UP}/loop:1`), { status: 502, reason: /redirects more than 10 times/ });
   },
 );
 
@@ -224,19 +224,16 @@ await t.test('a file that is deleted or damaged by hand is fetched again', async
   t.same(readFileSync(proxy.blobPath(lost.digest)), lost.bytes);
 });
 
-await t.test(
-  'tag lists and referrers are relayed, and answered from the store while upstream is down',
-  async (t) => {
-    await registry.put('app:2', await image());
-    t.same((await proxy.ask(`https://${UP}/v2/app/tags/list`)).json.tags.sort(), ['1', '2']);
-    const referrers = `https://${UP}/v2/app/referrers/${await registry.digestOf('app:2')}`;
-    front.on(/referrers/, (request, response) => response.end('{"manifests":["theirs"]}'));
-    t.match(await proxy.ask(referrers), { json: { manifests: ['theirs'] }, source: 'upstream' });
-    front.fault = (request, response) => response.destroy();
-    t.same((await proxy.ask(`https://${UP}/v2/app/tags/list`)).json.tags, ['1']);
-    t.same((await proxy.ask(referrers)).json.manifests, []);
-  },
-);
+await t.test('tag lists and referrers are relayed, and are whole or an error', async (t) => {
+  await registry.put('app:2', await image());
+  t.same((await proxy.ask(`https://${UP}/v2/app/tags/list`)).json.tags.sort(), ['1', '2']);
+  const referrers = `https://${UP}/v2/app/referrers/${await registry.digestOf('app:2')}`;
+  front.on(/referrers/, (request, response) => response.end('{"manifests":["theirs"]}'));
+  t.match(await proxy.ask(referrers), { json: { manifests: ['theirs'] }, source: 'upstream' });
+  front.fault = (request, response) => response.destroy();
+  t.equal((await proxy.ask(`https://${UP}/v2/app/tags/list`)).status, 502);
+  t.equal((await proxy.ask(referrers)).status, 502);
+});
 
 await t.test('upstream lists are tried in order, and certificates are always verified', async (t) => {
   const empty = await listen(

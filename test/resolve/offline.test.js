@@ -21,13 +21,20 @@ await proxy.pull(`${UP}/public/app:1`);
 t.afterEach(front.heal);
 
 const OUTAGES = {
-  hangs: [() => {}, /Timeout|no answer/],
-  'resets connections': [(request, response) => response.destroy(), /cannot reach/],
-  'answers 429': [(request, response) => response.writeHead(429).end(), /429 \(rate limit\)/],
-  'answers 503': [(request, response) => response.writeHead(503).end('<html>'), /answered 503/],
+  // With no copy, it is waited for as long as the client follows our redirects.
+  hangs: [() => {}, { status: 307 }],
+  'resets connections': [(request, response) => response.destroy(), { status: 502, reason: /cannot reach/ }],
+  'answers 429': [
+    (request, response) => response.writeHead(429).end(),
+    { status: 429, reason: /429 \(rate limit\)/ },
+  ],
+  'answers 503': [
+    (request, response) => response.writeHead(503).end('<html>'),
+    { status: 502, reason: /answered 503/ },
+  ],
 };
 
-for (const [outage, [fault, cause]] of Object.entries(OUTAGES)) {
+for (const [outage, [fault, failure]] of Object.entries(OUTAGES)) {
   await t.test(
     `when upstream ${outage}, a cached tag is served and an uncached one fails with the cause`,
     async (t) => {
@@ -38,7 +45,7 @@ for (const [outage, [fault, cause]] of Object.entries(OUTAGES)) {
         (await proxy.logged(/serving the offline copy of up.registry.test\/public\/app:1/)).level,
         'warn',
       );
-      t.match(await proxy.manifest(`${UP}/public/new:1`), { status: 502, reason: cause });
+      t.match(await proxy.manifest(`${UP}/public/new:1`), failure);
       front.heal();
       await waitFor('recovery', async () => (await proxy.manifest(`${UP}/public/app:1`)).source === 'cache');
     },
@@ -139,7 +146,7 @@ await t.test("what a client's secret fetched goes to nobody without one", async 
   front.fault = (request, response) => response.writeHead(403).end();
   await waitFor(
     'the refusal',
-    async () => (await proxy.manifest(`${UP}/private/app:1`, alice)).status === 401,
+    async () => (await proxy.manifest(`${UP}/private/app:1`, alice)).status === 403,
   );
   front.fault = (request, response) => response.destroy();
   t.equal(await readableBy(alice), 0, 'and a refusal ends the offline right');

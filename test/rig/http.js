@@ -63,8 +63,10 @@ export async function open(
   const request = requestHttp({ ...options, createConnection: () => socket });
   if (body?.pipe) body.pipe(request);
   else request.end(body);
-  const [response] = await once(request, 'response');
-  request.on('error', () => {});
+  const [response] = await once(
+    request.on('error', () => {}),
+    'response',
+  );
   return { status: response.statusCode, reason: response.statusMessage, headers: response.headers, response };
 }
 

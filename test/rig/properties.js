@@ -1,10 +1,14 @@
 import fc from 'fast-check';
 
 /** A seeded property test. Set SEED to try other cases. */
-export function holds(t, name, arbitraries, predicate, numRuns = 300) {
+export function holds(t, name, arbitraries, predicate, numRuns = 300, options = {}) {
   return t.test(name, async (t) => {
     const property = fc.asyncProperty(...arbitraries, async (...values) => predicate(...values));
-    const result = await fc.check(property, { seed: Number(process.env.SEED ?? 20261220), numRuns });
+    const result = await fc.check(property, {
+      seed: Number(process.env.SEED ?? 20261220),
+      numRuns,
+      ...options,
+    });
     t.notOk(
       result.failed,
       result.failed

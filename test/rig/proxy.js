@@ -1,6 +1,8 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseImageName } from '../../dist/oci/reference.js';
+import { remoteOperations } from '../../dist/proxy/control-socket.js';
+import { findHolder } from '../../dist/store/folder-lock.js';
 import { root } from './engines.js';
 import { ask, open } from './http.js';
 import { digestOf } from './images.js';
@@ -41,26 +43,41 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
   const dataDir = settings.dataDir ?? join(home, 'data');
   const certsDir = settings.certsDir ?? join(home, 'certs');
   const options = { cwd: home, env: { ...cleanEnv(home), ...env } };
-  let handle;
+  let handle, listen;
+
+  const settingsFile = join(home, 'autoregistry.yaml');
+  function save(changes) {
+    settings = { ...settings, ...changes };
+    listen ??= process.env.RIG_ISOLATED ? ':0' : '127.0.0.1:0';
+    const all = {
+      listen,
+      dataDir,
+      certsDir,
+      docker: { host: 'none' },
+      log: { format: 'json', level: 'debug' },
+      ...settings,
+    };
+    writeFileSync(settingsFile, JSON.stringify(all, undefined, 2));
+  }
 
   const proxy = {
     home,
+    settingsFile,
+    /** What commands ask of it, without starting a process for each. */
+    operations: async () => remoteOperations(await findHolder(dataDir)),
+    /** Edits the settings of the running proxy. */
+    async configure(changes) {
+      save(changes);
+      await (await proxy.operations()).reloadSettings();
+    },
+    notices: async () => (await proxy.direct('/api/status')).json.notices.map(({ text }) => text).join('\n'),
     dataDir,
     certsDir,
     caFile: join(certsDir, 'ca.crt'),
     /** Starts again on the same port, with some settings changed. */
     async start(changes = {}) {
-      settings = { ...settings, ...changes };
-      const listen = process.env.RIG_ISOLATED ? `:${proxy.port ?? 0}` : `127.0.0.1:${proxy.port ?? 0}`;
-      const all = {
-        listen,
-        dataDir,
-        certsDir,
-        docker: { host: 'none' },
-        log: { format: 'json', level: 'debug' },
-        ...settings,
-      };
-      writeFileSync(join(home, 'autoregistry.yaml'), JSON.stringify(all, undefined, 2));
+      if (proxy.port) listen = listen.replace(/\d+$/, proxy.port);
+      save(changes);
       handle = proxy.process = start([...command, 'serve'], options);
       const listening = await waitFor(
         () => `the proxy: ${handle.output}`,

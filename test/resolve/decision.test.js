@@ -1,0 +1,141 @@
+import assert from 'node:assert/strict';
+import fc from 'fast-check';
+import t from 'tap';
+import { originIn } from '../../dist/daemon/images.js';
+import { isFromDaemon, requesterOf } from '../../dist/registry/requester.js';
+import { decide } from '../../dist/resolve/decision.js';
+import { holds } from '../rig/properties.js';
+
+const oneOf = fc.constantFrom;
+const maybe = (arbitrary) => fc.option(arbitrary, { nil: undefined });
+const error = fc.constant(new Error('no'));
+const verdict = (digest) =>
+  fc.oneof(
+    fc.record({ state: oneOf('found'), digest: oneOf(digest), isDaemonsImage: fc.boolean() }),
+    fc.record({ state: oneOf('absent') }),
+    fc.record({ state: oneOf('refused', 'unavailable'), error, mayLogIn: fc.boolean() }),
+  );
+const image = fc.record({
+  origin: oneOf('built', 'pulled', 'unknown'),
+  foreign: fc.boolean(),
+  deliverable: fc.boolean(),
+  delivered: maybe(oneOf('delivered')),
+  failure: maybe(error),
+});
+const facts = fc.record({
+  name: oneOf('app:1'),
+  requester: oneOf('puller', 'reader', 'tool', 'checker', 'pusher', 'daemon', 'browser'),
+  registry: fc
+    .record({ hasUpstream: fc.boolean(), publishes: fc.boolean(), keepDeleted: fc.boolean() })
+    .map((registry) => ({ ...registry, publishes: registry.publishes && registry.hasUpstream })),
+  daemon: fc.oneof(
+    fc.record({ state: oneOf('has'), image }),
+    fc.record({
+      state: oneOf('lacks', 'not asked', 'down', 'silent'),
+      cause: oneOf('gone'),
+      everBuilt: fc.boolean(),
+    }),
+  ),
+  stored: fc.record({
+    given: maybe(
+      fc.record({ digest: oneOf('given'), time: fc.nat(2), whole: fc.boolean(), removed: fc.boolean() }),
+    ),
+    pushed: maybe(fc.record({ digest: oneOf('pushed'), time: fc.nat(2) })),
+    cached: maybe(oneOf('cached')),
+  }),
+  upstream: verdict('theirs'),
+  copy: verdict('copy'),
+});
+const always = (name, check) => holds(t, name, [facts], (given) => check(given, decide(given)), 5000);
+
+await always('with all the facts there is a decision, and a reason', (_, { reason }) => assert.ok(reason));
+
+await always(
+  'while the daemon has a build, no puller gets another image',
+  ({ requester, daemon }, decision) => {
+    if (requester === 'puller' && daemon.image?.origin === 'built')
+      assert.ok(['local', 'none'].includes(decision.source));
+  },
+);
+
+await always(
+  'only a known build is published, only for a puller, and only where the settings say',
+  ({ requester, daemon, registry }, decision) => {
+    if (decision.do === 'publish')
+      assert.deepEqual([requester, daemon.image.origin, registry.publishes], ['puller', 'built', true]);
+  },
+);
+
+await always(
+  "a pusher, a page and the daemon itself never get the daemon's image",
+  ({ requester }, { source, digest }) => {
+    if (['checker', 'pusher', 'daemon', 'browser'].includes(requester))
+      assert.ok(source !== 'local' && digest !== 'copy');
+  },
+);
+
+await always(
+  'a removed build stands in only where the registry lacks the tag',
+  ({ daemon, registry, upstream }, { digest }) => {
+    if (daemon.state === 'lacks' && digest === 'given')
+      assert.ok(!registry.hasUpstream || upstream.state === 'absent');
+  },
+);
+
+await t.test('a build is decided on without the store or upstream', async (t) => {
+  const daemon = { state: 'has', image: { origin: 'unknown', deliverable: true } };
+  const given = { name: 'app:1', requester: 'puller', registry: { hasUpstream: true } };
+  t.match(decide({ ...given, daemon }), { do: 'deliver' });
+  t.same(decide({ ...given, daemon: { state: 'lacks' }, stored: {} }), { need: 'upstream' });
+});
+
+await t.test('who asks', async (t) => {
+  const TYPES =
+    'application/vnd.docker.distribution.manifest.v2+json, application/vnd.oci.image.index.v1+json';
+  const DIGEST = `sha256:${'a'.repeat(64)}`;
+  const cases = [
+    ['puller', 'HEAD', '1', 'containerd/v1.7.23-k3s2', `${TYPES}, */*`],
+    ['puller', 'HEAD', DIGEST, 'containerd/2.1.9+unknown', `${TYPES}, */*`],
+    ['puller', 'GET', '1', 'cri-o/1.31.0 go/go1.22', TYPES],
+    ['puller', 'GET', '1', 'containers/5.23.1 (github.com/containers/image)', TYPES],
+    ['reader', 'GET', '1', 'curl/8.5.0', '*/*'],
+    ['reader', 'HEAD', DIGEST, 'some-runtime/1', `${TYPES}, */*`],
+    ['reader', 'GET', '1', 'kaniko/v1.23 go-containerregistry', TYPES],
+    ['tool', 'GET', '1', 'crane/0.20 go-containerregistry', TYPES],
+    ['checker', 'HEAD', '1', 'ko/0.17 go-containerregistry', TYPES],
+    ['checker', 'HEAD', DIGEST, 'a-pusher-that-nobody-knows/1', TYPES],
+    ['pusher', 'HEAD', '1', 'anything', 'application/vnd.oci.image.index.v1+json, */*'],
+    ['pusher', 'GET', '1', 'containerd/1.7', TYPES, ['repository:app:push,pull']],
+    ['browser', 'GET', '1', 'Mozilla/5.0', TYPES],
+  ];
+  for (const [expected, method, reference, agent, accept, scopes = []] of cases) {
+    const signs = {
+      method,
+      scopes,
+      headers: { 'user-agent': agent, accept },
+      route: { kind: 'manifest', reference },
+    };
+    t.equal(requesterOf(signs, false), expected, `${method} by ${agent}`);
+  }
+  const daemon = { version: '28.5.2', proxied: true, addresses: ['10.0.0.5'] };
+  const from = (address, agent, more) =>
+    isFromDaemon(
+      { via: 'proxy', client: { address }, headers: { 'user-agent': agent } },
+      { ...daemon, ...more },
+    );
+  t.same([from('127.0.0.1', 'buildkit/v0.25'), from('10.0.0.5', 'docker/28.5.2 go/go1.24')], [true, true]);
+  t.same(
+    [
+      from('172.18.0.3', 'buildkit/v0.25'),
+      from('127.0.0.1', 'buildkit/v0.25', { proxied: false }),
+      from('127.0.0.1', 'containerd/2.1.9+unknown'),
+    ],
+    [false, false, false],
+  );
+});
+
+await t.test("Docker 29.2's Identity proves a build, and a push doesn't undo that", async (t) => {
+  const Pull = [{ Repository: '127.0.0.1:3128/autoregistry-delivery' }];
+  t.equal(originIn({ Identity: { Build: [{}], Pull } }, 'containerd'), 'built');
+  t.equal(originIn({ Identity: { Pull } }, 'containerd'), 'unknown');
+});

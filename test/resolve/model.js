@@ -1,0 +1,231 @@
+import assert from 'node:assert/strict';
+import fc from 'fast-check';
+import { startDockerd } from '../rig/dockerd.js';
+import { startFaults } from '../rig/faults.js';
+import { basic } from '../rig/http.js';
+import { image, push } from '../rig/images.js';
+import { addNames } from '../rig/network.js';
+import { startProxy } from '../rig/proxy.js';
+import { holds } from '../rig/properties.js';
+import { ALICE, startRegistry } from '../rig/registry.js';
+
+const STEPS = Number(process.env.STEPS ?? 200);
+const PER_RUN = 50;
+const ERROR = 'an error';
+
+/** What a pull may get. An image is known by its top layer; a copy that may have been evicted allows two answers. */
+function allowed({ running, upstream, daemon, registry, last, cached }, name, isHosted) {
+  const [given, copy] = [last.get(name), cached.get(name)];
+  const orElse = (held, other) => (!held ? [other] : held.mayBeGone ? [held.image, other] : [held.image]);
+  if (running && daemon.has(name)) return [daemon.get(name)];
+  if (!running && given && !given.removed) return orElse(given, ERROR);
+  if (isHosted) return orElse(given, registry.get(name) ?? ERROR);
+  if (upstream === 'down') return orElse(copy, ERROR);
+  return registry.has(name) ? [registry.get(name)] : orElse(given, ERROR);
+}
+
+/** What the proxy has learnt from that pull. */
+function learn({ running, upstream, daemon, registry, last, cached }, name, isHosted) {
+  const given = last.get(name);
+  if (running && daemon.has(name)) return last.set(name, { image: daemon.get(name) });
+  if (!running && given && !given.removed) return;
+  if (running && given) given.removed = true;
+  if (isHosted || upstream === 'down') return;
+  if (running && registry.has(name)) last.delete(name);
+  if (upstream === 'open') cached.set(name, registry.has(name) ? { image: registry.get(name) } : undefined);
+}
+
+export async function modelOfPulls(t, set) {
+  addNames('127.0.0.1', 'up.registry.test');
+  const backend = await startRegistry(t, { quiet: true });
+  const front = await startFaults(t, backend.url, { tls: true });
+  const docker = await startDockerd(t, set, { env: { SSL_CERT_FILE: front.settings.caFile } });
+  const [UP, HOSTED] = [`up.registry.test:${front.port}`, 'dev.registry.test'];
+  const settings = (transfer = 'auto') => ({ docker: { host: docker.host, transfer, prewarm: false } });
+  const proxy = await startProxy(t, {
+    ...settings(),
+    registries: { [UP]: front.settings, [HOSTED]: { upstream: 'none' } },
+  });
+  const login = { headers: { authorization: basic(ALICE) } };
+  const FAULTS = {
+    open: undefined,
+    down: (request, response) => response.destroy(),
+    locked: ({ headers }, response, pass) =>
+      headers.authorization
+        ? pass()
+        : response.writeHead(401, { 'www-authenticate': 'Basic realm="up"' }).end(),
+  };
+  const topLayer = (name) =>
+    docker('inspect', '-f', '{{json .RootFS.Layers}}', name).then((json) => JSON.parse(json).at(-1));
+  const mayBeGone = ({ last, cached }) =>
+    [...last.values(), ...cached.values()].forEach((held) => held && (held.mayBeGone = true));
+  const isWritable = (model, { host }) => host === HOSTED || model.upstream === 'open';
+  let [runs, builds, done] = [0, 0, 0];
+
+  // Each step: how often it comes, when it can be taken, and what it does.
+  const steps = {
+    build: [
+      3,
+      (model) => model.running,
+      async (model, { name }) => {
+        await docker.build(name, `build ${builds++}`);
+        model.daemon.set(name, await topLayer(name));
+      },
+    ],
+    tag: [
+      3,
+      (model, { other }) => model.running && model.daemon.has(other),
+      async (model, { name, other }) => {
+        await docker('tag', other, name);
+        model.daemon.set(name, model.daemon.get(other));
+      },
+    ],
+    untag: [
+      4,
+      (model, { name }) => model.running && model.daemon.has(name),
+      async (model, { name }) => {
+        await docker('rmi', name);
+        model.daemon.delete(name);
+      },
+    ],
+    'docker pull': [
+      3,
+      (model, { name, host }) =>
+        model.running && model.upstream === 'open' && host === UP && model.registry.has(name),
+      async (model, { name }) => {
+        await docker('pull', name);
+        model.daemon.set(name, model.registry.get(name));
+      },
+    ],
+    'push by hand': [
+      3,
+      isWritable,
+      async (model, { name, host, inRegistry }) => {
+        const made = await image();
+        await push((path, options) => proxy.ask(`https://${host}${path}`, options), inRegistry, made);
+        model.registry.set(name, made.layers[0].diffId);
+        for (const known of [model.last, model.cached]) known.delete(name);
+      },
+    ],
+    'upstream moves': [
+      4,
+      (_, { host }) => host === UP,
+      async (model, { name, inRegistry }) =>
+        model.registry.set(name, (await backend.put(inRegistry, await image())).layers[0].diffId),
+    ],
+    'upstream deletes': [
+      2,
+      (model, { name, host }) => host === UP && model.registry.has(name),
+      async (model, { name, inRegistry }) => {
+        await backend.send(`/v2/${model.path}/manifests/${await backend.digestOf(inRegistry)}`, {
+          method: 'DELETE',
+        });
+        model.registry.delete(name);
+      },
+    ],
+    'upstream changes state': [
+      3,
+      () => true,
+      (model, { pick }) => {
+        model.upstream = ['open', 'open', 'down', 'locked'][pick % 4];
+        front.fault = FAULTS[model.upstream];
+      },
+    ],
+    'the daemon stops': [
+      1,
+      (model) => model.running,
+      async (model) => ((model.running = false), docker.stop()),
+    ],
+    'the daemon starts': [
+      4,
+      (model) => !model.running,
+      async (model) => ((model.running = true), docker.start()),
+    ],
+    eviction: [
+      1,
+      () => true,
+      async (model) => {
+        await proxy.configure({ store: { maxSize: '10kB' } });
+        await (await proxy.operations()).checkStore(false);
+        await proxy.configure({ store: {} });
+        mayBeGone(model);
+      },
+    ],
+    prune: [
+      1,
+      () => true,
+      async (model, { pick }) => {
+        await (await proxy.operations()).prune({ all: pick % 2 === 0, dryRun: false });
+        if (pick % 2 === 0) mayBeGone(model);
+      },
+    ],
+    'the proxy restarts': [
+      1,
+      () => true,
+      (_, { pick }) => proxy.restart(settings(['auto', 'push', 'export'][pick % 3])),
+    ],
+    pull: [
+      20,
+      () => true,
+      async (model, { name, host }) => {
+        const before = model.running && (await docker.listing());
+        const predicted = await (await proxy.operations()).why(name);
+        front.requests.length = 0;
+        const first = await proxy.manifest(name);
+        assert.equal(first.source ?? 'none', predicted.source, `why said: ${predicted.rule}`);
+        // As containerd does, it shows its secret only when it is challenged.
+        const options = first.status === 401 ? login : {};
+        const [got, cause] = await proxy.pull(name, options).then(
+          ({ config }) => [config.rootfs.diff_ids.at(-1)],
+          ({ message }) => [ERROR, message],
+        );
+        const expected = allowed(model, name, host === HOSTED);
+        assert.ok(
+          expected.includes(got),
+          `${name} gave ${cause ?? got}, not ${expected.join(' or ')}; why said: ${predicted.rule}`,
+        );
+        assert.equal(front.count(/^(?!GET|HEAD)/), 0, 'nothing is published');
+        if (before) assert.deepEqual(await docker.listing(), before, 'the daemon loses nothing');
+        learn(model, name, host === HOSTED);
+      },
+    ],
+  };
+
+  const place = fc.constantFrom([UP, 'a'], [UP, 'a'], [UP, 'b'], [HOSTED, 'a']);
+  const commands = Object.entries(steps).flatMap(([title, [weight, check, run]]) => {
+    const command = fc.tuple(place, place, fc.nat(11)).map(([[host, tag], [otherHost, otherTag], pick]) => {
+      const given = ({ path }) => ({
+        host,
+        pick,
+        name: `${host}/${path}:${tag}`,
+        other: `${otherHost}/${path}:${otherTag}`,
+        inRegistry: `${path}:${tag}`,
+      });
+      return {
+        check: (model) => done < STEPS && check(model, given(model)),
+        run: (model) => (done++, run(model, given(model))),
+        toString: () => `${title} ${host === UP ? 'up' : 'hosted'}:${tag} ${pick}`,
+      };
+    });
+    return Array(weight).fill(command);
+  });
+
+  async function oneRun(sequence) {
+    const maps = Object.fromEntries(['daemon', 'registry', 'last', 'cached'].map((key) => [key, new Map()]));
+    const model = { path: `run${runs++}`, running: true, upstream: 'open', ...maps };
+    await fc.asyncModelRun(() => ({ model, real: {} }), sequence);
+    front.heal();
+    if (!model.running) await docker.start();
+    await docker('image', 'prune', '-af');
+  }
+  const sequences = fc.commands(commands, { maxCommands: 4 * PER_RUN, size: 'max' });
+  await holds(
+    t,
+    `a pull from the ${set} daemon gets what the model says`,
+    [sequences],
+    oneRun,
+    Math.ceil(STEPS / 25),
+    { endOnFailure: true },
+  );
+  t.equal(done, STEPS, 'steps were taken');
+}
