@@ -4,7 +4,9 @@ import typescript from 'typescript-eslint';
 
 // A folder may import only from the folders after it.
 const layers =
-  'commands proxy registry resolve daemon upstream store tls cluster status config oci async'.split(' ');
+  'commands service proxy registry resolve daemon upstream store tls cluster status config oci async'.split(
+    ' ',
+  );
 
 const importsPointDown = layers.slice(1).map((layer) => {
   const above = layers.slice(0, layers.indexOf(layer)).map((name) => `../${name}/*`);

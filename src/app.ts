@@ -3,8 +3,7 @@ import type { Settings } from './config/settings.js';
 import { startServer } from './proxy/assemble.js';
 import { controlServer } from './proxy/control-socket.js';
 import { constraintsFor, warnOfForbiddenHosts } from './proxy/description.js';
-import { watchNodes } from './proxy/node-upkeep.js';
-import { type Operations, storeOperations } from './proxy/operations.js';
+import { clusterOperations, type Operations, storeOperations } from './proxy/operations.js';
 import { assembleSources } from './resolve/assemble.js';
 import { Activity } from './status/activity.js';
 import type { Context } from './status/context.js';
@@ -13,7 +12,7 @@ import { Notices } from './status/notices.js';
 import { lockFolder } from './store/folder-lock.js';
 import { keepHouse } from './store/housekeeping.js';
 import { Authority } from './tls/authority.js';
-import { openCa } from './tls/ca-files.js';
+import { openSharedCa } from './tls/shared-ca.js';
 
 export interface Session {
   operations: Operations;
@@ -50,24 +49,29 @@ export function openOffline(settings: Settings): Promise<Session> {
   );
 }
 
-export function startProxy(settings: Settings): Promise<Session> {
+export function startProxy(settings: Settings, requestStop: () => void): Promise<Session> {
   const activity = new Activity();
   const log = createLog(settings.log, (entry) => activity.problem(entry));
   return openSession({ settings, activity, log }, async (context) => {
-    const authority = new Authority(await openCa(settings.certsDir, constraintsFor(settings)));
+    const authority = new Authority(
+      await openSharedCa(settings.certsDir, settings.dataDir, constraintsFor(settings)),
+    );
     const sources = await assembleSources(context, () => authority.secret);
     context.cleanup.add(() => sources.watcher.stop());
     const server = await startServer(context, sources, authority);
     keepHouse(context, sources);
-    watchNodes(context, sources, server.listeners);
+
     void sources.watcher.run();
     setImmediate(() => warnOfForbiddenHosts(context, authority));
     return {
       ...storeOperations(context, sources),
+      ...clusterOperations(server.clusters),
+      stop: () => Promise.resolve(requestStop()),
       reloadSettings: () => server.reloader.reload(),
       about: () => Promise.resolve(server.describe()),
       reloadCa: () => {
         authority.reload();
+        server.clusters.rewire();
         return server.listeners.renew();
       },
     };

@@ -8,7 +8,10 @@ import type { Settings } from './config/settings.js';
 import { VERSION } from './config/version.js';
 
 type Options = Flags &
-  Reporting & { print?: boolean; dryRun?: boolean; all?: boolean; verify?: boolean; platform?: string };
+  Reporting &
+  Partial<
+    Record<'print' | 'dryRun' | 'all' | 'verify' | 'fix' | 'up' | 'rollout' | 'wait' | 'follow', boolean>
+  > & { platform?: string; timeout?: string };
 type Action = (settings: Settings, options: Options, ...args: string[]) => Promise<void>;
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
@@ -22,9 +25,9 @@ const program = new Command('autoregistry')
     'after',
     `
 Examples:
-  autoregistry serve                 run the proxy on port 3128
-  autoregistry k3d create dev        create a k3d cluster that uses it
-  autoregistry attach dev            or wire up a running k3d or kind cluster
+  autoregistry k3d create dev        start the proxy, and create a k3d cluster that uses it
+  autoregistry attach dev            or wire up a running k3d, kind or minikube cluster
+  autoregistry status                see which workloads run which build
   autoregistry why myapp:dev         see what a pull would get`,
   );
 
@@ -66,27 +69,68 @@ define(
   async (settings) => (await import('./commands/serve.js')).serve(settings),
 ).option('--log-format <format>', 'text or json (default: text)');
 
+reporting(
+  program,
+  'up',
+  'run the proxy in the background, also after a login or a crash',
+  ['up', 'up --listen :5000'],
+  async (settings, options) => (await import('./commands/service.js')).up(settings, options),
+).option('--log-format <format>', 'text or json (default: text)');
+reporting(program, 'down', 'stop the proxy, and undo up', ['down'], async (settings, options) =>
+  (await import('./commands/service.js')).down(settings, options),
+);
+reporting(
+  program,
+  'status',
+  'show the proxy, the daemon, builds, clusters and their workloads',
+  ['status'],
+  async (settings, options) => (await import('./commands/status.js')).status(settings, options),
+);
+define(program, 'logs', "show the background proxy's log", ['logs -f'], async (settings, options) =>
+  (await import('./commands/service.js')).logs(settings, options),
+).option('-f, --follow', 'go on printing new lines');
+reporting(
+  program,
+  'rollout [image]',
+  'restart the workloads that run an outdated build',
+  ['rollout', 'rollout myapp:dev --wait'],
+  async (settings, options, ...[image]) =>
+    (await import('./commands/rollout.js')).rollout(settings, image, options),
+)
+  .option('--wait', 'show progress, and fail if the new build does not become ready')
+  .option('--timeout <seconds>', 'how long --wait waits', '300');
+
+const wiring = (command: Command): Command =>
+  command
+    .option('--rollout', 'let every build restart the workloads that use it')
+    .option('--no-rollout', 'only those that are annotated')
+    .option('--no-up', 'do not start the proxy');
+
 for (const [flavour, example] of [
   ['k3d', '--agents 2'],
   ['kind', '--config kind.yaml'],
+  ['minikube', '--nodes 2'],
 ] as const) {
-  define(
+  const create = define(
     program.command(flavour).description(`${flavour} clusters`),
     `create <name> [${flavour}-args...]`,
     `create a ${flavour} cluster that uses the proxy`,
     [`${flavour} create dev`, `${flavour} create dev --print -- ${example}`],
     async (settings, options, name, ...more) =>
-      (await import('./commands/cluster.js')).create(settings, flavour, name, more, options),
-  ).option('--print', 'only print the command');
+      (await import('./commands/create.js')).create(settings, flavour, name, more, options),
+  );
+  wiring(create).option('--print', 'only print the command');
 }
 
-reporting(
-  program,
-  'attach <cluster>',
-  'wire up a running k3d or kind cluster',
-  ['attach dev'],
-  async (settings, options, cluster) =>
-    (await import('./commands/cluster.js')).attachCluster(settings, cluster, options),
+wiring(
+  reporting(
+    program,
+    'attach <cluster>',
+    'wire up a running k3d, kind or minikube cluster',
+    ['attach dev'],
+    async (settings, options, cluster) =>
+      (await import('./commands/cluster.js')).attachCluster(settings, cluster, options),
+  ),
 );
 reporting(program, 'detach <cluster>', 'undo attach', ['detach dev'], async (settings, options, cluster) =>
   (await import('./commands/cluster.js')).detachCluster(settings, cluster, options),
@@ -97,7 +141,9 @@ reporting(
   'check every link from daemon to node, and name the fix',
   ['doctor', 'doctor --verify'],
   async (settings, options) => (await import('./commands/doctor.js')).doctor(settings, options),
-).option('--verify', 'also check every stored blob against its digest');
+)
+  .option('--fix', 'start the proxy, and repair wired nodes')
+  .option('--verify', 'also check every stored blob against its digest');
 for (const [change, description] of [
   ['add', 'intercept more registries, at once'],
   ['remove', 'stop intercepting registries'],

@@ -4,50 +4,75 @@ import { finished } from 'node:stream/promises';
 import type Docker from 'dockerode';
 import { LATE, within } from '../async/deadline.js';
 
-export type Flavour = 'k3d' | 'kind';
+export type Flavour = 'k3d' | 'kind' | 'minikube';
 
-const LABELS = {
-  k3d: { cluster: 'k3d.cluster', role: 'k3d.role', roles: ['server', 'agent'] },
-  kind: { cluster: 'io.x-k8s.kind.cluster', role: 'io.x-k8s.kind.role', roles: ['control-plane', 'worker'] },
-};
-const PATIENCE = 60_000;
+export interface NodeFacts {
+  id: string;
+  name: string;
+  flavour: Flavour;
+  cluster: string;
+  isControlPlane: boolean;
+  networks: Record<string, { IPAddress?: string; GlobalIPv6Address?: string; Gateway?: string }>;
+}
 
-/** A running node of a k3d or kind cluster. */
+/** Scripts that may wait for a download or a restart get longer. */
+const PATIENCE: Record<string, number> = { images: 15 * 60_000, service: 3 * 60_000 };
+const USUAL_PATIENCE = 60_000;
+
+/** A running container that is a node of a cluster. */
 export class ClusterNode {
+  readonly id: string;
   readonly name: string;
+  readonly flavour: Flavour;
+  readonly cluster: string;
+  readonly isControlPlane: boolean;
+  readonly networks: string[];
   readonly addresses: string[];
   readonly gateways: string[];
 
   constructor(
     private readonly docker: Docker,
-    private readonly container: Docker.ContainerInfo,
-    readonly flavour: Flavour,
-    readonly cluster: string,
+    facts: NodeFacts,
   ) {
-    const networks = Object.values(container.NetworkSettings.Networks);
-    this.name = container.Names[0]?.slice(1) ?? container.Id;
-    this.addresses = networks
-      .flatMap(({ IPAddress, GlobalIPv6Address }) => [IPAddress, GlobalIPv6Address])
-      .filter(Boolean);
-    this.gateways = networks.map(({ Gateway }) => Gateway).filter(Boolean);
+    const networks = Object.values(facts.networks);
+    ({
+      id: this.id,
+      name: this.name,
+      flavour: this.flavour,
+      cluster: this.cluster,
+      isControlPlane: this.isControlPlane,
+    } = facts);
+    this.networks = Object.keys(facts.networks);
+    this.addresses = networks.flatMap(({ IPAddress, GlobalIPv6Address }) =>
+      [IPAddress || [], GlobalIPv6Address || []].flat(),
+    );
+    this.gateways = networks.flatMap(({ Gateway }) => Gateway || []);
+  }
+
+  /** The cluster's name with its tool's, such as `k3d-dev`. */
+  get context(): string {
+    return `${this.flavour}-${this.cluster}`;
+  }
+
+  /** The names of the other containers on its networks, which only nodes resolve. */
+  async neighbours(): Promise<string[]> {
+    const containers = await this.docker.listContainers({ filters: { network: this.networks } });
+    return containers.flatMap(({ Names }) => Names[0]?.slice(1) ?? []);
   }
 
   /** Runs a file of `scripts/`. Values go in as arguments, never into its text. */
-  script(name: string, ...args: string[]): Promise<string> {
+  async script(name: string, ...args: string[]): Promise<string> {
     const text = readFileSync(new URL(`scripts/${name}.sh`, import.meta.url), 'utf8');
-    return this.run('sh', '-c', text, name, ...args);
-  }
-
-  async run(...command: string[]): Promise<string> {
-    const output = await within(PATIENCE, this.exec(command));
-    if (output === LATE) throw new Error(`${this.name} did not answer in ${PATIENCE / 1000} s`);
+    const patience = PATIENCE[name] ?? USUAL_PATIENCE;
+    const output = await within(patience, this.exec(['sh', '-c', text, name, ...args]));
+    if (output === LATE) throw new Error(`${this.name} did not answer in ${patience / 1000} s`);
     return output;
   }
 
   private async exec(command: string[]): Promise<string> {
     const exec = await this.docker
-      .getContainer(this.container.Id)
-      .exec({ Cmd: command, AttachStdout: true, AttachStderr: true });
+      .getContainer(this.id)
+      .exec({ Cmd: command, User: '0', AttachStdout: true, AttachStderr: true });
     const stream = await exec.start({});
     const [out, errors]: [Buffer[], Buffer[]] = [[], []];
     const into = (chunks: Buffer[]): Writable =>
@@ -56,35 +81,9 @@ export class ClusterNode {
     await finished(stream, { writable: false });
     const { ExitCode } = await exec.inspect();
     if (ExitCode)
-      throw new Error(`${this.name}: ${Buffer.concat(errors).toString().trim() || `exit code ${ExitCode}`}`);
+      throw new Error(
+        `${this.name}: ${Buffer.concat(errors).toString().trim().slice(-600) || `exit code ${ExitCode}`}`,
+      );
     return Buffer.concat(out).toString();
   }
-}
-
-/** Load balancers and registries carry a cluster's label too, but run no containerd. */
-export async function findNodes(docker: Docker): Promise<ClusterNode[]> {
-  const containers = await docker.listContainers();
-  return (['k3d', 'kind'] as const)
-    .flatMap((flavour) => {
-      const { cluster, role, roles } = LABELS[flavour];
-      return containers
-        .filter(({ Labels }) => Labels?.[cluster] && roles.includes(Labels[role] ?? ''))
-        .map((container) => new ClusterNode(docker, container, flavour, container.Labels[cluster]!));
-    })
-    .sort((a, b) => a.name.localeCompare(b.name));
-}
-
-/** `name` is a cluster's own, or its kubectl context's, such as `k3d-dev`. */
-export function nodesOf(nodes: ClusterNode[], name: string): ClusterNode[] {
-  const exact = nodes.filter(({ cluster }) => cluster === name);
-  const found =
-    exact.length > 0 ? exact : nodes.filter(({ flavour, cluster }) => `${flavour}-${cluster}` === name);
-  if (new Set(found.map(({ flavour }) => flavour)).size > 1) {
-    throw new Error(`both k3d and kind have a cluster ${name}; say k3d-${name} or kind-${name}`);
-  }
-  if (found.length > 0) return found;
-  const running = [...new Set(nodes.map(({ cluster }) => cluster))];
-  throw new Error(
-    `no k3d or kind cluster ${name} is running; ${running.length > 0 ? `these are: ${running.join(', ')}` : 'none is'}`,
-  );
 }

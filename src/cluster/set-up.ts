@@ -1,7 +1,6 @@
 import { fileURLToPath } from 'node:url';
-import { messageOf } from '../async/failure.js';
 import { UsageError } from '../config/errors.js';
-import { readText } from '../config/text-file.js';
+import type { Flavour } from './node.js';
 import { type Command, pasteable, quote } from './shell.js';
 
 export const INSTALL_SCRIPT = fileURLToPath(new URL('../../scripts/install-ca.sh', import.meta.url));
@@ -14,6 +13,7 @@ export interface ProxyFacts {
   caPath: string;
   /** The listener speaks TLS. */
   secure: boolean;
+  requiresLogin: boolean;
 }
 
 const urlOf = ({ secure, port }: ProxyFacts, host: string): string =>
@@ -35,46 +35,24 @@ export function k3dCreate(name: string, proxy: ProxyFacts, more: string[] = []):
   return { program: 'k3d', args: [...args, ...more] };
 }
 
-interface KindConfig {
-  nodes?: { role?: string; extraMounts?: object[] }[];
+/** k3s has read hosts.toml files since these releases of each line. */
+const FIRST_WITH_HOSTS_FILES: Record<number, number> = { 26: 13, 27: 10, 28: 6, 29: 1 };
+
+/** Whether the first k3s version in a text is too old to be wired after its start. */
+export function namesOldK3s(text: string): boolean {
+  const [, minor = Infinity, patch = 0] = /v1\.(\d+)\.(\d+)[-+]k3s/.exec(text)?.map(Number) ?? [];
+  return minor < 26 || patch < (FIRST_WITH_HOSTS_FILES[minor] ?? 0);
 }
 
-/** Takes `--config` out of kind's arguments, since kind reads only one and ours must extend it. */
-async function takeKindConfig(more: string[]): Promise<{ config: KindConfig; rest: string[] }> {
-  const words = more.flatMap((word) =>
-    word.startsWith('--config=') ? ['--config', word.slice('--config='.length)] : [word],
-  );
-  const at = words.indexOf('--config');
-  if (at < 0) return { config: {}, rest: words };
-  const file = words[at + 1];
-  if (!file || file === '-') throw new UsageError("give kind's --config as a file");
-  const text = readText(file, "kind's configuration");
-  try {
-    return { config: ((await import('yaml')).parse(text) ?? {}) as KindConfig, rest: words.toSpliced(at, 2) };
-  } catch (cause) {
-    throw new UsageError(`${file}: ${messageOf(cause).split('\n')[0]}`, { cause });
-  }
-}
-
-/** kind copies the proxy variables to its nodes, and adds its own subnets and names to NO_PROXY. */
-export async function kindCreate(
-  name: string,
-  proxy: ProxyFacts,
-  host: string,
-  more: string[] = [],
-): Promise<Command> {
-  const { config, rest } = await takeKindConfig(more);
-  const mount = { hostPath: proxy.caPath, containerPath: CA_ON_NODE, readOnly: true };
-  const nodes = (config.nodes?.length ? config.nodes : [{ role: 'control-plane' }]).map((node) => ({
-    ...node,
-    extraMounts: [...(node.extraMounts ?? []), mount],
-  }));
-  return {
-    program: 'kind',
-    args: ['create', 'cluster', '--name', name, '--config', '-', ...rest],
-    env: { HTTPS_PROXY: urlOf(proxy, host), NO_PROXY: 'localhost,127.0.0.1,::1' },
-    stdin: JSON.stringify({ kind: 'Cluster', apiVersion: 'kind.x-k8s.io/v1alpha4', ...config, nodes }),
-  };
+/** The tool's own command, with nothing of ours in it. */
+export function plainCreate(flavour: Flavour, name: string, more: string[]): Command {
+  const namesDriver = more.some((word) => /^(--(vm-)?driver|-d)(=|$)/.test(word));
+  const args = {
+    k3d: ['cluster', 'create', name],
+    kind: ['create', 'cluster', '--name', name],
+    minikube: ['start', '--profile', name, ...(namesDriver ? [] : ['--driver=docker'])],
+  }[flavour];
+  return { program: flavour, args: [...args, ...more] };
 }
 
 /** Runs the installer on a node from this machine's copies, so that no download has to be trusted. */
@@ -83,10 +61,12 @@ export function installCaCommand(node: string, caPath: string): string {
 }
 
 export function setUpCommands(proxy: ProxyFacts): { title: string; command: string }[] {
-  const mountable = !proxy.caPath.slice(2).includes(':');
+  const byHand = !proxy.caPath.slice(2).includes(':') && !proxy.requiresLogin;
   return [
-    ...(mountable ? [{ title: 'A new k3d cluster', command: pasteable(k3dCreate('dev', proxy)) }] : []),
-    { title: 'A new kind cluster', command: 'autoregistry kind create dev' },
-    { title: 'A k3d or kind cluster that is running', command: 'autoregistry attach dev' },
+    { title: 'A new k3d, kind or minikube cluster', command: 'autoregistry k3d create dev' },
+    { title: 'A cluster that is running', command: 'autoregistry attach dev' },
+    ...(byHand
+      ? [{ title: 'A new k3d cluster, by k3d alone', command: pasteable(k3dCreate('dev', proxy)) }]
+      : []),
   ];
 }

@@ -1,85 +1,65 @@
-import { splitList } from '../config/overrides.js';
 import { bypassesProxy } from '../config/proxy-rules.js';
-import { parseHttpUrl, portOf } from '../config/values.js';
-import { hostnameOf, normalizeHost } from '../oci/reference.js';
+import { portOf } from '../config/values.js';
+import { normalizeHost } from '../oci/reference.js';
+import { HOST_ALIASES, probe, type Probe, type ProxyPlace } from './address.js';
+import { reachedAt } from './attach.js';
+import { urlsIn } from './hosts-files.js';
 import type { ClusterNode } from './node.js';
+import { folderFor, type Survey } from './survey.js';
 
-/** The names under which containers reach their host. */
-export const HOST_ALIASES = [
-  'host.k3d.internal',
-  'host.docker.internal',
-  'host.lima.internal',
-  'host.rancher-desktop.internal',
-  'host.containers.internal',
-  'host.minikube.internal',
-  'gateway.docker.internal',
-];
-
-/** How a node's containerd is set to reach registries. */
-export interface Wiring {
-  configPath?: string;
-  proxy?: URL;
-  noProxy: string[];
-  /** By registry, the hosts that its hosts.toml names. */
-  mirrors: Map<string, URL[]>;
+/** A node, and the URLs in its settings that lead to this proxy. */
+export interface WiredNode {
+  node: ClusterNode;
+  survey: Survey;
+  origins: string[];
 }
 
-export async function readWiring(node: ClusterNode): Promise<Wiring> {
-  const wiring: Wiring = { noProxy: [], mirrors: new Map() };
-  for (const line of (await node.script('survey')).split('\n')) {
-    const [key, first = '', ...rest] = line.trim().split(' ');
-    const value = [first, ...rest].join(' ');
-    if (key === 'path' && value) wiring.configPath = value;
-    if (key === 'proxy' && value) wiring.proxy = parseHttpUrl(value, 'http');
-    if (key === 'bypass') wiring.noProxy = splitList(value);
-    if (key !== 'hosts') continue;
-    const registry =
-      first === '_default' ? first : (normalizeHost(first.replace(/_(\d+)_$/, ':$1')) ?? first);
-    // containerd prefers `host_port_` to `host:port`.
-    if (first.endsWith('_') || !wiring.mirrors.has(registry))
-      wiring.mirrors.set(
-        registry,
-        rest.flatMap((url) => parseHttpUrl(url) ?? []),
-      );
-  }
-  return wiring;
-}
-
-/** The ports and addresses at which nodes may have been told to find this proxy. */
-export interface ProxyPlace {
-  ports: number[];
-  hostnames: string[];
-}
-
-export function isThisProxy(
-  url: URL | undefined,
-  node: ClusterNode,
-  { ports, hostnames }: ProxyPlace,
-): url is URL {
-  if (!url || !ports.includes(portOf(url))) return false;
-  return [...HOST_ALIASES, ...node.gateways, ...hostnames].includes(hostnameOf(url.host));
+export interface Route {
+  url: URL;
+  /** By a hosts.toml, and not as HTTPS_PROXY. */
+  mirror: boolean;
 }
 
 /** The URL through which a node pulls a registry's images from this proxy, if it does. */
-export function routeOf(
-  registry: string,
-  wiring: Wiring,
-  node: ClusterNode,
-  place: ProxyPlace,
-): { url: URL; mirror: boolean } | undefined {
-  const mirrors = wiring.mirrors.get(registry) ?? wiring.mirrors.get('_default') ?? [];
-  const mirror = mirrors.find((url) => isThisProxy(url, node, place));
+export function routeOf(registry: string, { survey, origins }: Omit<WiredNode, 'node'>): Route | undefined {
+  const isOursAt = (url?: URL): url is URL => url !== undefined && origins.includes(url.origin);
+  const mirrors = survey.runtime === 'containerd' ? urlsIn(folderFor(survey, registry)?.current) : [];
+  const mirror = mirrors.find(isOursAt);
   if (mirror) return { url: mirror, mirror: true };
-  const target = new URL(`https://${registry}`);
   const goesElsewhere =
-    mirrors.some((url) => normalizeHost(url.host) !== registry) || bypassesProxy(wiring.noProxy, target);
-  return !goesElsewhere && isThisProxy(wiring.proxy, node, place)
-    ? { url: wiring.proxy, mirror: false }
+    mirrors.some((url) => normalizeHost(url.host) !== registry) ||
+    bypassesProxy(survey.noProxy, new URL(`https://${registry}`));
+  return !goesElsewhere && isOursAt(survey.httpsProxy)
+    ? { url: survey.httpsProxy, mirror: false }
     : undefined;
 }
 
-/** Asks for /healthz from inside the node. */
-export async function reaches(node: ClusterNode, origin: string): Promise<'yes' | 'refused' | 'no'> {
-  const answer = await node.script('probe', `${origin}/healthz`);
-  return /x-autoregistry-instance/i.test(answer) ? 'yes' : / 403 /.test(answer) ? 'refused' : 'no';
+/** The URLs in a node's settings that may be this proxy's. A mirror on another port is not worth a probe. */
+export function suspects({ httpsProxy, folders, marker }: Survey, { listen }: ProxyPlace): URL[] {
+  const mirrors = folders
+    .flatMap(({ current }) => urlsIn(current))
+    .filter((url) => listen.some(({ port }) => port === portOf(url)));
+  const urls = [...mirrors, ...(httpsProxy ? [httpsProxy] : []), ...(marker ? [new URL(marker.server)] : [])];
+  return [...new Set(urls.map(({ origin }) => origin))].map((origin) => new URL(origin));
+}
+
+/** Tries each of them from inside the node. A name of ours is tried by its address, which curl would not look up. */
+export function probeSuspects(node: ClusterNode, survey: Survey, proxy: ProxyPlace): Promise<Probe[]> {
+  const { marker, hosts } = survey;
+  return Promise.all(
+    suspects(survey, proxy).map(async (url): Promise<Probe> => {
+      if (!marker?.address || url.origin !== marker.server) return probe(node, url, proxy);
+      if (!hosts.includes(`${marker.address} ${url.hostname} `)) return { url, answer: 'unknown name' };
+      return { ...(await probe(node, reachedAt(marker), proxy)), url };
+    }),
+  );
+}
+
+/** A name for the host on our port that leads nowhere: Docker restarted the node, or the name is a bridge in a VM. */
+export function isLostAlias({ url, answer }: Probe, { listen }: ProxyPlace): boolean {
+  return (
+    (answer === 'unknown name' || answer === 'none') &&
+    HOST_ALIASES.includes(url.hostname) &&
+    listen.some(({ port }) => port === portOf(url))
+  );
 }

@@ -1,7 +1,8 @@
 import { dirname } from 'node:path';
 import { installCaCommand } from '../cluster/set-up.js';
 import type { Settings } from '../config/settings.js';
-import { type Ca, openCa, rotateCa } from '../tls/ca-files.js';
+import type { Ca } from '../tls/ca-files.js';
+import { openSharedCa, rotateSharedCa } from '../tls/shared-ca.js';
 import { report, type Reporting } from './output.js';
 import { describeProxy, runningProxy } from './session.js';
 
@@ -18,13 +19,13 @@ function factsOf({ path, certificate, pem }: Ca): Record<string, string> {
 
 export async function printCa(settings: Settings, options: Reporting): Promise<void> {
   const { caPath, constrainTo } = await describeProxy(settings);
-  const ca = await openCa(dirname(caPath), constrainTo);
+  const ca = await openSharedCa(dirname(caPath), settings.dataDir, constrainTo);
   report(options, factsOf(ca), () => ca.pem.trimEnd());
 }
 
 export async function rotate(settings: Settings, options: Reporting): Promise<void> {
   const { caPath, constrainTo } = await describeProxy(settings);
-  const { ca, backup } = await rotateCa(dirname(caPath), constrainTo);
+  const { ca, backup } = await rotateSharedCa(dirname(caPath), settings.dataDir, constrainTo);
   await (await runningProxy(settings))?.reloadCa();
   report(options, { ...factsOf(ca), backup }, () =>
     [

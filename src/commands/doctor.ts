@@ -4,25 +4,25 @@ import { access, statfs } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import { codeOf, messageOf } from '../async/failure.js';
+import { findNodes } from '../cluster/discovery.js';
 import { type Check, checkNode } from '../cluster/node-checks.js';
-import { findNodes } from '../cluster/node.js';
 import { quote } from '../cluster/shell.js';
-import { ownAddresses } from '../config/addresses.js';
 import type { Registry } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
 import { daemonFor } from '../daemon/assemble.js';
 import type { Engine } from '../daemon/engine.js';
 import { hostnameOf } from '../oci/reference.js';
-import type { ProxyDescription } from '../proxy/description.js';
-import { ownNames } from '../proxy/request-router.js';
+import { ownerOf, type ProxyDescription } from '../proxy/description.js';
 import { formatBytes } from '../status/format.js';
 import { silentLog } from '../status/log.js';
 import { paint, printable } from '../status/terminal.js';
 import { Authority } from '../tls/authority.js';
 import { type Ca, readCa } from '../tls/ca-files.js';
+import { otherCaFolder } from '../tls/shared-ca.js';
 import { askHelper } from '../upstream/credential-helper.js';
 import { keychainFor } from '../upstream/upstreams.js';
-import { report, type Reporting } from './output.js';
+import { report, type Reporting, warn } from './output.js';
+import { ensureUp } from './service.js';
 import { describeProxy, withOperations } from './session.js';
 
 const DAY = 24 * 60 * 60 * 1000;
@@ -70,21 +70,24 @@ async function checkPort({ serving, listen, port }: ProxyDescription & { serving
         name,
         status: 'fail',
         detail: `the proxy is not running; port ${port} is free`,
-        fix: 'autoregistry serve',
+        fix: 'autoregistry up',
       }
     : {
         name,
         status: 'fail',
         detail: `another program, or a proxy with another --data-dir, has port ${port}`,
-        fix: `autoregistry serve --listen :${port + 1}`,
+        fix: `autoregistry up --listen :${port + 1}`,
       };
 }
 
-async function checkCa({ caPath, registries }: ProxyDescription): Promise<[Check, Ca?]> {
+async function checkCa(
+  { caPath, registries }: ProxyDescription,
+  { dataDir }: Settings,
+): Promise<[Check, Ca?]> {
   const name = 'CA';
   const fix = 'autoregistry ca rotate';
   if (!existsSync(dirname(caPath)))
-    return [{ name, status: 'warn', detail: 'there is none yet', fix: 'autoregistry serve' }];
+    return [{ name, status: 'warn', detail: 'there is none yet', fix: 'autoregistry up' }];
   try {
     const ca = readCa(dirname(caPath));
     const days = Math.floor((Date.parse(ca.certificate.validTo) - Date.now()) / DAY);
@@ -97,6 +100,19 @@ async function checkCa({ caPath, registries }: ProxyDescription): Promise<[Check
         ca,
       ];
     const detail = `${caPath} expires in ${days} days`;
+    const other = otherCaFolder(dirname(caPath), dataDir);
+    if (other) {
+      const choose = `keep the one that your clusters trust, and move the other's ca.crt and ca.key away`;
+      return [
+        {
+          name,
+          status: 'warn',
+          detail: `${detail}; there are two CAs: npm start and the other commands differ, and the other is in ${other}`,
+          fix: choose,
+        },
+        ca,
+      ];
+    }
     return [days < 30 ? { name, status: 'warn', detail, fix } : { name, status: 'ok', detail }, ca];
   } catch (error) {
     return [{ name, status: 'fail', detail: messageOf(error), fix }];
@@ -185,7 +201,7 @@ async function checkCredentials({ registries }: Settings): Promise<Check[]> {
 
 async function checkNodes(
   engine: Engine,
-  proxy: ProxyDescription,
+  proxy: ProxyDescription & { serving: boolean },
   settings: Settings,
   ca?: Ca,
 ): Promise<Check[]> {
@@ -199,11 +215,12 @@ async function checkNodes(
         fix: 'autoregistry k3d create dev',
       },
     ];
-  const place = {
-    ports: proxy.listen.map(({ port }) => port),
-    hostnames: [...ownNames(settings), ...ownAddresses()],
-  };
-  return Promise.all(nodes.map((node) => checkNode(node, { ...proxy, ...place, caPem: ca?.pem ?? '' })));
+  const registries = proxy.registries.filter((name) => !name.includes('*'));
+  return Promise.all(
+    nodes.map((node) =>
+      checkNode(node, { ...proxy, registries, owner: ownerOf(settings), caPem: ca?.pem ?? '' }),
+    ),
+  );
 }
 
 function asText({ name, status, detail, fix }: Check): string {
@@ -211,24 +228,52 @@ function asText({ name, status, detail, fix }: Check): string {
   return `${label}  ${printable(`${name}: ${detail}`)}${fix ? `\n      fix: ${printable(fix)}` : ''}`;
 }
 
-export async function doctor(settings: Settings, options: Reporting & { verify?: boolean }): Promise<void> {
+function checkDelivery({ delivery }: ProxyDescription): Check[] {
+  if (!delivery) return [];
+  const isSlowed = /no relay: (?!docker.relayImage is none)/.test(delivery);
+  const fix = 'set docker.relayImage to an image with socat that the daemon has or can pull';
+  return [{ name: 'delivery', detail: delivery, ...(isSlowed ? { status: 'warn', fix } : { status: 'ok' }) }];
+}
+
+async function runChecks(settings: Settings, options: { verify?: boolean }): Promise<Check[]> {
   const proxy = await describeProxy(settings);
   const [[daemon, engine], port, [caCheck, ca], disk, credentials] = await Promise.all([
     checkDaemon(proxy),
     checkPort(proxy),
-    checkCa(proxy),
+    checkCa(proxy, settings),
     checkDisk(settings),
     checkCredentials(settings),
   ]);
-  const checks = [
+  return [
     daemon,
     port,
     caCheck,
     disk,
     ...(await checkStore(settings, options.verify)),
     ...credentials,
+    ...checkDelivery(proxy),
     ...(engine ? await checkNodes(engine, proxy, settings, ca) : []),
   ];
+}
+
+/** Starts the proxy, repairs wired nodes and installs the CA. It wires no cluster that was not wired. */
+async function mend(settings: Settings): Promise<void> {
+  const attempt = (work: Promise<unknown>): Promise<unknown> =>
+    work.catch((error: unknown) => warn(messageOf(error)));
+  await attempt(
+    ensureUp(settings, {}).then(() => withOperations(settings, (operations) => operations.repairClusters())),
+  );
+  for (const check of await runChecks(settings, {})) {
+    if (check.mend) await attempt(check.mend().then(() => warn(`mended ${check.name}: it ${check.detail}`)));
+  }
+}
+
+export async function doctor(
+  settings: Settings,
+  options: Reporting & { verify?: boolean; fix?: boolean },
+): Promise<void> {
+  if (options.fix) await mend(settings);
+  const checks = await runChecks(settings, options);
   report(options, checks, () => checks.map(asText).join('\n'));
   if (checks.some(({ status }) => status === 'fail')) process.exitCode = 1;
 }

@@ -1,8 +1,10 @@
 import { messageOf } from '../async/failure.js';
 import { setUpCommands } from '../cluster/set-up.js';
+import { SERVICE_LOG_VARIABLE } from '../config/overrides.js';
 import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
 import { type ProxyDescription, warnOfOpenAccess } from '../proxy/description.js';
+import { keepLogSmall } from '../service/log-file.js';
 import type { Log } from '../status/log.js';
 import { paint } from '../status/terminal.js';
 import { beginCaKey } from '../tls/ca-files.js';
@@ -42,7 +44,9 @@ function greet(about: ProxyDescription, settings: Settings, log: Log): void {
 
 export async function serve(settings: Settings): Promise<void> {
   const deadline = new AbortController();
+  let requestStop: () => void;
   const stopRequested = new Promise<void>((resolve) => {
+    requestStop = () => void setImmediate(resolve);
     let firstAt: number | undefined;
     const onSignal = (): void => {
       firstAt ??= Date.now();
@@ -54,7 +58,9 @@ export async function serve(settings: Settings): Promise<void> {
 
   keepHeapSmall();
   beginCaKey(settings.certsDir);
-  const proxy = await (await import('../app.js')).startProxy(settings);
+  const proxy = await (await import('../app.js')).startProxy(settings, () => requestStop());
+  const logFile = process.env[SERVICE_LOG_VARIABLE];
+  if (logFile) keepLogSmall(logFile);
   const { log } = proxy;
   // One request's fault must not end everybody's tunnels.
   for (const fault of ['unhandledRejection', 'uncaughtException'] as const)

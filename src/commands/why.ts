@@ -4,6 +4,7 @@ import type { Explanation } from '../resolve/why.js';
 import { SOURCE_LABELS } from '../status/format.js';
 import { report, type Reporting, table } from './output.js';
 import { withOperations } from './session.js';
+import { clusterLines } from './status.js';
 
 const SOURCES = { ...SOURCE_LABELS, tunnel: 'its registry, untouched', none: 'nobody: the pull would fail' };
 const DAEMON = {
@@ -35,8 +36,13 @@ export async function why(settings: Settings, image: string, options: Reporting)
   const explanation = await withOperations(settings, async (operations) => {
     const found = await operations.why(image);
     if (!(await operations.about()))
-      found.notes.push('the proxy is not running; start it with: autoregistry serve');
-    return found;
+      found.notes.push('the proxy is not running; start it with: autoregistry up');
+    const clusters = await operations.clusters().catch(() => []);
+    const using = clusters.map((cluster) => ({
+      ...cluster,
+      workloads: cluster.workloads.filter((workload) => workload.image === found.image),
+    }));
+    return { ...found, clusters: using };
   });
-  report(options, explanation, () => asText(explanation));
+  report(options, explanation, () => [asText(explanation), ...clusterLines(explanation.clusters)].join('\n'));
 }

@@ -14,6 +14,9 @@ export interface Override {
   source: string;
 }
 
+/** Set by `up` for the proxy that it runs. */
+export const SERVICE_LOG_VARIABLE = 'AUTOREGISTRY_SERVICE_LOG';
+
 export const splitList = (text: string): string[] => text.split(/[\s,]+/).filter(Boolean);
 const asText = (text: string): string => text;
 const VARIABLES: Record<string, (text: string) => unknown> = {
@@ -23,6 +26,8 @@ const VARIABLES: Record<string, (text: string) => unknown> = {
   'docker.host': asText,
   'docker.transfer': asText,
   'docker.prewarm': asText,
+  'docker.relayImage': asText,
+  'cluster.rollout': asText,
   'docker.followBuilds': asText,
   'store.maxSize': asText,
   'store.keepReplaced': asText,

@@ -79,6 +79,9 @@ export const registrySchema = z.strictObject({
   pushTo: z.enum(['store', 'upstream']).default('store').describe('upstream publishes local builds there.'),
 });
 
+const RELAY_IMAGE =
+  'alpine/socat:1.8.0.3@sha256:beb4a68d9e4fe6b0f21ea774a0fde6c31f580dde6368939ed70100c5385b015e';
+
 export const settingsSchema = z.strictObject({
   listen: list(parsed(parseListenAddress, 'an address like ":3128" or "127.0.0.1:3128"'))
     .refine((addresses) => addresses.length > 0, 'give at least one address')
@@ -106,6 +109,9 @@ export const settingsSchema = z.strictObject({
         .optional()
         .describe('The daemon, as in DOCKER_HOST, or none.'),
       transfer: z.enum(['auto', 'push', 'export']).default('auto').describe('How builds reach the store.'),
+      relayImage: text
+        .default(RELAY_IMAGE)
+        .describe('An image with socat, for a daemon in a VM or on another host; none to always export.'),
       followBuilds: yesOrNo
         .default(false)
         .describe("Also intercept any host that one of the daemon's tags names."),
@@ -129,7 +135,11 @@ export const settingsSchema = z.strictObject({
     .prefault({}),
   cluster: z
     .strictObject({
-      refreshNodes: yesOrNo.default(true).describe('Drop outdated tags from k3d and kind nodes.'),
+      refreshNodes: yesOrNo.default(true).describe('Drop outdated tags from the nodes of wired clusters.'),
+      rollout: z
+        .preprocess((value) => (value === false ? 'off' : value), z.enum(['annotated', 'all', 'off']))
+        .default('annotated')
+        .describe('Which workloads a new build restarts.'),
     })
     .prefault({}),
   access: z

@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { lazy } from '../async/lazy.js';
 import { limits } from '../config/limits.js';
-import { type Digest, digestOf, digestOfStream } from '../oci/digest.js';
+import { type Digest, digestOf } from '../oci/digest.js';
 import { composeManifest, diffIdsOf, type Manifest, OCI_CONFIG, OCI_LAYER } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import type { ImageStore } from '../store/image-store.js';
@@ -31,8 +31,8 @@ function digestInName(name: string): Digest | undefined {
 class ArchiveReader {
   private readonly held = new Map<Digest, Buffer>();
   private heldBytes = 0;
-  /** An entry was taken for a stored layer of the same size, and was another. */
-  guessedWrong = false;
+  /** An entry was taken for a stored layer of the same size. */
+  guessed = false;
 
   constructor(
     private readonly store: ImageStore,
@@ -43,7 +43,7 @@ class ArchiveReader {
   async read(): Promise<void> {
     const entries = tar().extract();
     const source = await this.request.open();
-    let bytes = 0;
+    let [bytes, isWhole] = [0, false];
     const feeding = pipeline(source, entries);
     source.on('data', (chunk: Buffer) => this.request.progress((bytes += chunk.length)));
     const consume = async (): Promise<void> => {
@@ -51,11 +51,24 @@ class ArchiveReader {
         const { type, name, size = 0 } = entry.header;
         if (type === 'file') await this.take(name, size, entry as AsyncIterable<Buffer> & { resume(): void });
         else entry.resume();
+        if (!(isWhole = await this.isWhole())) continue;
+        source.destroy();
+        return;
       }
     };
     // Both must end before we do, or a half-written file would outlive the failure.
     const [stored, fed] = await Promise.allSettled([consume(), feeding]);
-    for (const outcome of [stored, fed]) if (outcome.status === 'rejected') throw outcome.reason;
+    for (const outcome of isWhole ? [] : [stored, fed])
+      if (outcome.status === 'rejected') throw outcome.reason;
+  }
+
+  /** Whether the rest of the archive can be left unread. That is known only where the id names a config. */
+  private async isWhole(): Promise<boolean> {
+    const config = this.held.get(this.request.id);
+    const diffIds = config && diffIdsOf(config);
+    if (!diffIds) return false;
+    for (const digest of diffIds) if (!this.held.has(digest) && !(await this.store.has(digest))) return false;
+    return true;
   }
 
   private async take(
@@ -70,8 +83,9 @@ class ArchiveReader {
       this.held.set(digestOf(bytes), bytes);
       this.heldBytes += size;
     } else if (!named && this.storedLayerSizes.has(size)) {
-      // Docker 20.10's names don't tell a layer's digest. Its size almost always does.
-      if (!(await this.store.has(await digestOfStream(entry)))) this.guessedWrong = true;
+      // Docker 20.10's names don't tell a layer's digest. Its size almost always does, and a miss shows at the end.
+      this.guessed = true;
+      entry.resume();
     } else {
       await this.store.addStream(entry, named);
     }
@@ -117,9 +131,12 @@ export async function importArchive(store: ImageStore, request: ArchiveRequest):
   const sizes = await Promise.all(request.diffIds.map((digest) => store.sizeOf(digest)));
   let reader = new ArchiveReader(store, request, new Set(sizes));
   await reader.read();
-  if (reader.guessedWrong) {
-    reader = new ArchiveReader(store, request, new Set());
-    await reader.read();
+  try {
+    return await reader.assemble();
+  } catch (error) {
+    if (!reader.guessed) throw error;
   }
+  reader = new ArchiveReader(store, request, new Set());
+  await reader.read();
   return reader.assemble();
 }

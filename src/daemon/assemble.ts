@@ -1,5 +1,6 @@
 import { realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
+import { within } from '../async/deadline.js';
 import { messageOf } from '../async/failure.js';
 import { DockerConfigFile } from '../config/docker-config.js';
 import { hashName } from '../oci/digest.js';
@@ -40,7 +41,7 @@ export function assembleDaemon(
   const daemon = daemonFor(settings.docker.host);
   const expectedPushes = new ExpectedPushes();
   const tags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);
-  const route = new PushRoute(expectedPushes, tags, log);
+  const route = new PushRoute(settings, expectedPushes, tags, log);
   const monitor = new TransferMonitor(activity, log);
   const deliveries = new Deliveries({
     settings,
@@ -58,10 +59,14 @@ export function assembleDaemon(
   watcher.on('connected', (engine) => {
     origins.watching(engine);
     void bridges.refresh();
+    route
+      .prepare(engine)
+      .catch((error: unknown) => log.debug(`cannot prepare deliveries: ${messageOf(error)}`));
     tags
       .sweep(engine)
       .catch((error: unknown) => log.warn(`cannot sweep temporary tags: ${messageOf(error)}`));
   });
   cleanup.add(() => daemon.close());
+  cleanup.add(() => within(5000, route.relay.close()));
   return { daemon, expectedPushes, route, monitor, deliveries, watcher, bridges, origins };
 }

@@ -90,12 +90,12 @@ export class Deliveries {
   }
 
   private async choose(image: LocalImage): Promise<DeliveryRow> {
-    const { store, settings } = this.parts;
+    const { store, settings, route, log } = this.parts;
     const { transfer } = settings.docker;
     const mayPush = await this.mayPush(image);
     if (transfer === 'push' && !mayPush) {
       throw badGateway(
-        "daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto",
+        `daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto (${route.relay.obstacle})`,
       );
     }
     if (!mayPush) return this.by('export', image);
@@ -107,7 +107,14 @@ export class Deliveries {
     }
     // A push would pick one platform by itself, or fail, where an export sends all that there are.
     if (transfer === 'auto' && image.partial) return this.by('export', image);
+    const mayExport = transfer === 'auto' && route.isRelayed;
+    // A small edit must not queue behind another image's layers.
+    if (mayExport && route.relay.isBusy && !containerdStore) return this.by('export', image);
     return this.by('push', image).catch((error: unknown) => {
+      if (mayExport && !this.closed) {
+        log.info(`exporting ${image.name}, since the relay did not carry it: ${messageOf(error)}`);
+        return this.by('export', image);
+      }
       // Before Docker 28, that failure is the only sign of a partial image.
       if (transfer === 'auto' && containerdStore && /content digest \S+ not found/.test(messageOf(error))) {
         return this.by('export', image);

@@ -1,4 +1,5 @@
-import type { IncomingMessage } from 'node:http';
+import { type IncomingMessage, request } from 'node:http';
+import type { Duplex } from 'node:stream';
 import type Docker from 'dockerode';
 import { codeOf } from '../async/failure.js';
 import { lazy } from '../async/lazy.js';
@@ -115,6 +116,20 @@ export class Engine {
 
   stream(call: EngineCall): Promise<IncomingMessage> {
     return this.dial(call, true);
+  }
+
+  /** A raw connection, as for `docker attach`. dockerode's own would send its options into the container. */
+  upgrade(path: string): Promise<Duplex> {
+    const headers = { host: 'docker', connection: 'Upgrade', upgrade: 'tcp' };
+    return new Promise((resolve, reject) => {
+      request({ agent: this.agent, socketPath: 'docker', method: 'POST', path, headers })
+        .on('upgrade', (_, socket: Duplex, head: Buffer) => (socket.unshift(head), resolve(socket)))
+        .on('response', (response) =>
+          reject(new Error(`the daemon answered ${response.destroy().statusCode} to an attach`)),
+        )
+        .on('error', reject)
+        .end();
+    });
   }
 
   info(): Promise<EngineInfo> {

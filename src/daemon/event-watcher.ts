@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
 import { messageOf } from '../async/failure.js';
+import { roleOf } from '../cluster/discovery.js';
 import type { ImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import type { Daemon } from './daemon.js';
@@ -11,7 +12,7 @@ import { readName } from './names.js';
 export interface DockerEvent {
   Type?: string;
   Action?: string;
-  Actor?: { ID?: string; Attributes?: { name?: string } };
+  Actor?: { ID?: string; Attributes?: Record<string, string | undefined> };
 }
 
 interface Events {
@@ -19,10 +20,11 @@ interface Events {
   imageEvent: [Engine, DockerEvent];
   /** A tag was set here, by a build or by `docker tag`. */
   tagged: [ImageName];
-  /** Tags may have moved: by a build, a pull or a load. */
-  imagesChanged: [];
+  /** A tag may have moved: by a build, a pull or a load. With no name, any may have. */
+  imagesChanged: [ImageName?];
   networksChanged: [];
-  nodeStarted: [];
+  /** A node of the cluster with this context has started or stopped. */
+  nodesChanged: [string];
 }
 
 const RETRY = 1000;
@@ -94,19 +96,17 @@ export class EventWatcher extends EventEmitter<Events> {
     const { Type, Action = '', Actor } = event;
     if (Type === 'image') this.emit('imageEvent', engine, event);
     if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
-    if (
+    const role =
       Type === 'container' &&
-      Action === 'start' &&
-      /k3d\.cluster|k8s\.kind\.cluster/.test(Object.keys(Actor?.Attributes ?? {}).join())
-    ) {
-      this.emit('nodeStarted');
-    }
+      ['start', 'die', 'died', 'unpause'].includes(Action) &&
+      roleOf(Actor?.Attributes ?? {});
+    if (role) this.emit('nodesChanged', `${role.flavour}-${role.cluster}`);
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
     const image = readName(engine, Actor?.Attributes?.name ?? '');
     if (image && this.isOwnTag(image)) return;
     this.daemon.images.expectChanges();
     if (image && Action === 'tag') this.emit('tagged', image);
-    this.emit('imagesChanged');
+    this.emit('imagesChanged', Action === 'tag' ? image : undefined);
   }
 
   stop(): void {

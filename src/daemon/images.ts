@@ -15,6 +15,8 @@ export interface LocalImage {
   digests: string[];
   size: number;
   created: number;
+  /** When it last got a tag, as far as the daemon says. */
+  tagged: number;
   diffIds: Digest[];
   /** The manifests of an index that the daemon has, where it says. */
   parts: string;
@@ -98,6 +100,10 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
     digests: found.RepoDigests ?? [],
     size: found.Size ?? 0,
     created: Date.parse(found.Created ?? ''),
+    tagged: Math.max(
+      Date.parse(found.Metadata?.LastTagTime ?? '') || 0,
+      Date.parse(found.Created ?? '') || 0,
+    ),
     diffIds: (found.RootFS?.Layers ?? []).filter(isDigest),
     parts: manifests
       .flatMap(({ ID, Available }) => (Available ? [ID.slice(7, 19)] : []))

@@ -38,7 +38,10 @@ export function likelySpellings(engine: Engine, image: ImageName, asWritten?: st
 /** The daemon's tags that match any of the patterns, and perhaps more. Newest image first. */
 export async function listNames(engine: Engine, patterns: string[]): Promise<HeldName[]> {
   // Podman reads the filter in its own way.
-  const query = engine.isPodman ? undefined : { filters: JSON.stringify({ reference: patterns }) };
+  const query =
+    engine.isPodman || patterns.length === 0
+      ? undefined
+      : { filters: JSON.stringify({ reference: patterns }) };
   const images = await engine.json<{ RepoTags?: string[] | null }[]>({ path: '/images/json', query });
   return images
     .flatMap(({ RepoTags }) => RepoTags ?? [])

@@ -1,51 +1,97 @@
+import { within } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
+import type { Settings } from '../config/settings.js';
 import type { Manifest } from '../oci/manifest.js';
 import type { Log } from '../status/log.js';
 import type { Engine } from './engine.js';
 import { DELIVERY_REPOSITORY, type ExpectedPushes } from './expected-pushes.js';
 import type { LocalImage } from './images.js';
 import { push, type Transfer } from './push.js';
+import { sweepRelays } from './relay-container.js';
+import { Relay } from './relay.js';
 import type { TemporaryTags } from './temporary-tags.js';
 
 /** A daemon that was only slow to answer the probe gets another chance after this long. */
 const REMEMBER_UNREACHABLE = 60 * 60 * 1000;
 
-/** Delivery by `docker push` to the proxy's own loopback port. */
+/** Delivery by `docker push` to the daemon's loopback: to the proxy's own port there, or to a relay. */
 export class PushRoute {
+  readonly relay: Relay;
   private readonly probes = new WeakMap<Engine, { open: Promise<boolean>; until: number }>();
+  private last?: { engine: Engine; isDirect: boolean };
 
   constructor(
+    private readonly settings: Settings,
     private readonly expectedPushes: ExpectedPushes,
     private readonly tags: TemporaryTags,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.relay = new Relay(
+      settings,
+      tags.owner,
+      (engine, host) => this.probe(engine, host, limits.daemonProbe),
+      log,
+    );
+  }
 
-  /**
-   * Whether the daemon's loopback port is ours. In a VM it may be nobody's, or another registry's,
-   * so the daemon first has to ask us about a name that only we know.
-   */
-  isOpen(engine: Engine, patience: number = limits.daemonProbe): Promise<boolean> {
+  /** The way that builds take, and why. */
+  get status(): string | undefined {
+    const { last, relay } = this;
+    const { transfer } = this.settings.docker;
+    if (transfer === 'export') return 'export (docker.transfer: export)';
+    if (last?.engine.isPodman && transfer === 'auto') return "export, which is Podman's faster way";
+    if (!last || last.isDirect) return last && "push, since the daemon shares this machine's loopback";
+    const why = "the daemon does not share this machine's loopback";
+    return relay.isReady ? `push through a relay, since ${why}` : `export, since ${why}; ${relay.obstacle}`;
+  }
+
+  /** Finds the way ahead of the first build. */
+  async prepare(engine: Engine): Promise<void> {
+    this.last = engine.isPodman ? { engine, isDirect: false } : undefined;
+    await sweepRelays(engine, this.tags.owner);
+    if (this.settings.docker.transfer !== 'export' && !engine.isPodman) await this.isOpen(engine);
+  }
+
+  /** With `patience`, a relay that is starting is waited for. */
+  async isOpen(engine: Engine, patience?: number): Promise<boolean> {
+    if (await this.isDirect(engine, patience ?? limits.daemonProbe)) return true;
+    if (engine.isPodman) return false;
+    const host = patience
+      ? await within(patience, this.relay.whenStarted(engine))
+      : this.relay.hostFor(engine);
+    return typeof host === 'string';
+  }
+
+  get isRelayed(): boolean {
+    return this.last?.isDirect === false;
+  }
+
+  /** In a VM the daemon's loopback port may be nobody's, or another registry's. */
+  private async isDirect(engine: Engine, patience: number): Promise<boolean> {
     let probe = this.probes.get(engine);
     if (!probe || probe.until < Date.now()) {
-      const fresh = (probe = { open: this.probe(engine, patience), until: Infinity });
+      const { host } = this.expectedPushes;
+      const fresh = (probe = { open: this.probe(engine, host, patience), until: Infinity });
       this.probes.set(engine, fresh);
       void fresh.open.then((open) => {
         if (open) return;
-        fresh.until = patience === limits.daemonProbe ? Date.now() + REMEMBER_UNREACHABLE : 0;
-        this.log.info(
-          `the daemon cannot reach this proxy on loopback (${this.expectedPushes.host ?? 'not listening there'})`,
-        );
+        fresh.until =
+          Date.now() +
+          (this.settings.docker.transfer === 'push' && !this.relay.isReady ? 1000 : REMEMBER_UNREACHABLE);
+        this.log.info(`the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`);
       });
     }
-    return probe.open;
+    this.last = { engine, isDirect: await probe.open };
+    return this.last.isDirect;
   }
 
-  private async probe(engine: Engine, patience: number): Promise<boolean> {
-    if (!this.expectedPushes.host) return false;
+  /** The daemon has to ask us, at that address, about a name that only we know. */
+  private async probe(engine: Engine, host: string | undefined, patience: number): Promise<boolean> {
+    if (!host) return false;
     // Podman has no such call. It is local if its socket is, outside a VM.
     if (engine.isPodman) return engine.address.url.startsWith('unix:') && process.platform === 'linux';
     const tag = this.tags.newTag();
-    const path = `/distribution/${this.expectedPushes.host}/${DELIVERY_REPOSITORY}:${tag}/json`;
+    const path = `/distribution/${host}/${DELIVERY_REPOSITORY}:${tag}/json`;
     const ask = (): Promise<unknown> =>
       engine
         .json({ path, authconfig: this.expectedPushes.login, signal: AbortSignal.timeout(patience) })
@@ -55,11 +101,17 @@ export class PushRoute {
 
   async deliver(image: LocalImage, transfer: Transfer): Promise<Manifest> {
     const { engine } = image;
-    const repository = `${this.expectedPushes.host}/${DELIVERY_REPOSITORY}`;
+    const isDirect = await this.isDirect(engine, limits.daemonProbe);
+    const host = isDirect ? this.expectedPushes.host : this.relay.hostFor(engine);
+    if (!host) throw new Error(this.relay.obstacle);
+    const repository = `${host}/${DELIVERY_REPOSITORY}`;
     const tag = this.tags.newTag();
-    const order = { repository, tag, credentials: this.expectedPushes.login, onLoopback: true };
+    const send = (watched: Transfer): Promise<unknown> =>
+      push(engine, { repository, tag, credentials: this.expectedPushes.login, onLoopback: true }, watched);
     const { manifest } = await this.expectedPushes.expect(tag, () =>
-      this.tags.whileTagged(image, `${repository}:${tag}`, () => push(engine, order, transfer)),
+      this.tags.whileTagged(image, `${repository}:${tag}`, () =>
+        isDirect ? send(transfer) : this.relay.carry(transfer, send),
+      ),
     );
     if (!manifest) throw new Error('it ended without writing a manifest');
     // Of an index that it holds in part, the containerd store pushes one platform.

@@ -41,7 +41,7 @@ export class TemporaryTags {
 
   constructor(
     /** Tells our leftovers from the tags of another autoregistry on the same daemon. */
-    private readonly owner: string,
+    readonly owner: string,
     private readonly log: Log,
   ) {}
 

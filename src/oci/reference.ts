@@ -82,3 +82,11 @@ export function digestsUnder(repository: Repository, names: string[]): Digest[] 
     .map((image) => image?.reference)
     .filter(isDigest);
 }
+
+/** A name as people write it, without Docker Hub's host. */
+export function shortName(image: ImageName): string {
+  return formatImageName(image).replace(
+    /^docker\.io\/(library\/(?!.*\/))?(?=[^./:]*[/:@][^/]*$|[^.:]*\/)/,
+    '',
+  );
+}

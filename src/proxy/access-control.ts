@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { memoized } from '../async/memoized.js';
+import { NODE_USER } from '../cluster/attach.js';
 import { isLoopback, ownAddresses, plainAddress } from '../config/addresses.js';
 import { matcher } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
@@ -9,6 +10,7 @@ import { parseBasic } from '../oci/auth.js';
 import { denied, RegistryError } from '../oci/errors.js';
 import type { Client } from '../registry/request.js';
 import type { Log } from '../status/log.js';
+import type { NodeTokens } from './node-tokens.js';
 import { Users } from './users.js';
 
 const CHALLENGE = 'Basic realm="autoregistry"';
@@ -27,6 +29,7 @@ export class AccessControl {
   constructor(
     private readonly settings: Settings,
     private readonly bridges: Bridges,
+    private readonly nodeTokens: NodeTokens,
     private readonly log: Log,
   ) {
     this.users();
@@ -68,11 +71,21 @@ export class AccessControl {
     if (!(await this.admits(socket))) throw denied(`${address} is not admitted; see access.clients`);
   }
 
+  /** Fills in the user, if the token is a wired node's. */
+  logInNode(client: Client, token: unknown): boolean {
+    const cluster = this.requiresLogin && this.nodeTokens.verify(token);
+    if (!cluster) return false;
+    client.user = `cluster:${cluster}`;
+    client.mayUse = this.rules(this.settings.access).get(client.user);
+    return true;
+  }
+
   /** Fills in the user, or throws the challenge. */
   async logIn(client: Client, header: string | undefined, via: 'proxy' | 'port'): Promise<void> {
     const users = this.users();
     if (!users) return;
     const login = parseBasic(header);
+    if (login?.username === NODE_USER && this.logInNode(client, login.password)) return;
     if (!login || !(await users.verify(login, client.address))) {
       const message = login
         ? `wrong password or unknown user ${login.username.slice(0, 64)}`

@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import type { SecureContext } from 'node:tls';
 import { LATE, within } from '../async/deadline.js';
+import type { Clusters } from '../cluster/clusters.js';
 import { installCaCommand, setUpCommands } from '../cluster/set-up.js';
 import { limits } from '../config/limits.js';
+import { SERVICE_LOG_VARIABLE } from '../config/overrides.js';
 import { VERSION } from '../config/version.js';
 import { assembleApi } from '../registry/assemble.js';
 import { Audit } from '../registry/audit.js';
@@ -14,6 +16,7 @@ import { recentBuilds } from '../store/image-list.js';
 import type { ImageStore } from '../store/image-store.js';
 import type { Authority } from '../tls/authority.js';
 import { AccessControl } from './access-control.js';
+import { watchClusters } from './cluster-upkeep.js';
 import { ConnectionTracker } from './connection-tracker.js';
 import {
   describeSettings,
@@ -27,6 +30,7 @@ import { Interceptor } from './interceptor.js';
 import { listenerCertificate } from './listener-tls.js';
 import { Listeners } from './listeners.js';
 import { checkForLoop, daemonMirrors } from './loop-check.js';
+import { NodeTokens } from './node-tokens.js';
 import { RequestRouter } from './request-router.js';
 import { SettingsReloader } from './settings-reloader.js';
 import { StatusRoutes } from './status-routes.js';
@@ -38,6 +42,7 @@ export interface ProxyServer {
   /** Tells this process from any other proxy. */
   instance: string;
   describe: () => ProxyDescription;
+  clusters: Clusters;
 }
 
 async function checkStore({ backend }: ImageStore): Promise<void> {
@@ -53,9 +58,10 @@ function assembleStatusRoutes(
     authority: Authority;
     tracker: ConnectionTracker;
     describe: ProxyServer['describe'];
+    clusters: Clusters;
   },
 ): StatusRoutes {
-  const { instance, authority, tracker, describe } = given;
+  const { instance, authority, tracker, describe, clusters } = given;
   const builds = recentBuilds(cache);
   return new StatusRoutes({
     instance,
@@ -72,6 +78,7 @@ function assembleStatusRoutes(
         registries: describe().registries,
         store: { size: store.evictor?.size, maxSize: store.evictor?.maxSize },
         builds: await builds(),
+        clusters: mayUse ? [] : await clusters.glance(),
         notices: notices.all(),
         setUp: setUpCommands(describe()),
       };
@@ -89,7 +96,8 @@ export async function startServer(
   const { settings, activity, log, cleanup } = context;
   const { registries } = settings;
   const { deliveries, watcher, upstreams, daemon } = sources;
-  const accessControl = new AccessControl(settings, sources.bridges, log);
+  const nodeTokens = new NodeTokens(() => authority.secret);
+  const accessControl = new AccessControl(settings, sources.bridges, nodeTokens, log);
   const unconfigured = new UnconfiguredHosts(context, daemon);
   watcher.on('imagesChanged', () => unconfigured.imagesChanged());
   const proxyTrust = (): SecureContext =>
@@ -102,10 +110,24 @@ export async function startServer(
   const describe = (): ProxyDescription => ({
     ...describeSettings(settings, listeners.addresses),
     distrustfulClients: [...activity.distrustfulClients],
+    instance,
+    version: VERSION,
+    pid: process.pid,
+    inBackground: SERVICE_LOG_VARIABLE in process.env,
+    daemon: watcher.status,
+    delivery: sources.route.status,
+    notices: context.notices.all().map(({ text }) => text),
   });
+  const clusters = watchClusters(context, sources, { describe, authority, nodeTokens, unconfigured });
   const api = assembleApi(context, sources, audit, () => authority.secret);
-  const statusRoutes = assembleStatusRoutes(context, sources, { instance, authority, tracker, describe });
-  const router = new RequestRouter(settings, accessControl, api, statusRoutes, audit);
+  const statusRoutes = assembleStatusRoutes(context, sources, {
+    instance,
+    authority,
+    tracker,
+    describe,
+    clusters,
+  });
+  const router = new RequestRouter(settings, accessControl, api, statusRoutes, audit, unconfigured);
   const advice = (): string =>
     `make it trust ${authority.ca.path}. For a k3d or kind node, run: ${installCaCommand('NODE', authority.ca.path)}`;
   const interceptor = new Interceptor(authority, activity, log, advice, (request, response, interception) => {
@@ -142,6 +164,7 @@ export async function startServer(
   });
   reloader.on('changed', () => {
     unconfigured.settingsChanged();
+    clusters.rewire();
     upstreams.closeRemoved();
     warnOfForbiddenHosts(context, authority);
     warnOfOpenAccess(context);
@@ -154,5 +177,5 @@ export async function startServer(
         log.warn('stopping with transfers still under way');
     },
   );
-  return { listeners, describe, reloader, instance };
+  return { listeners, describe, reloader, instance, clusters };
 }

@@ -13,7 +13,7 @@ export function controlServer(operations: Promise<Operations>): Server {
       const { argument } = (await json(incoming)) as { argument: never };
       const all = await operations;
       if (!Object.hasOwn(all, name))
-        throw new Error('the running autoregistry is another version; restart it');
+        throw new Error('the running autoregistry is another version; replace it with: autoregistry up');
       return all[name](argument);
     };
     void run().then(
@@ -45,11 +45,18 @@ export function remoteOperations(socketPath: string): Operations {
     about: () => call('about', undefined, 10_000),
     why: (image) => call('why', image),
     images: () => call('images'),
+    builds: () => call('builds'),
     prune: (what) => call('prune', what),
     pull: (what) => call('pull', what),
     remove: (image) => call('remove', image),
     checkStore: (verify) => call('checkStore', verify),
     reloadCa: () => call('reloadCa'),
     reloadSettings: () => call('reloadSettings'),
+    clusters: () => call('clusters'),
+    attach: (what) => call('attach', what),
+    detach: (cluster) => call('detach', cluster),
+    repairClusters: () => call('repairClusters'),
+    rollout: (image) => call('rollout', image),
+    stop: () => call('stop', undefined, 10_000),
   };
 }

@@ -3,6 +3,7 @@ import type { ProxyFacts } from '../cluster/set-up.js';
 import { isLoopback } from '../config/addresses.js';
 import type { Settings } from '../config/settings.js';
 import type { ListenAddress } from '../config/values.js';
+import { hashName } from '../oci/digest.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { Context } from '../status/context.js';
 import type { Authority } from '../tls/authority.js';
@@ -16,10 +17,22 @@ export interface ProxyDescription extends ProxyFacts {
   settingsFile?: string;
   /** The host names that a new CA must be limited to. */
   constrainTo?: string[];
-  requiresLogin: boolean;
   dockerHost?: string;
   distrustfulClients: string[];
+  // Only a running proxy has the rest, and not one of version 0.1.
+  instance?: string;
+  version?: string;
+  pid?: number;
+  /** `up` started it. */
+  inBackground?: boolean;
+  daemon?: { connected: boolean; text: string };
+  /** The way that builds take from the daemon, and why. */
+  delivery?: string;
+  notices?: string[];
 }
+
+/** Tells this proxy from others on the machine, across its restarts. */
+export const ownerOf = ({ dataDir }: Pick<Settings, 'dataDir'>): string => hashName(dataDir).slice(0, 16);
 
 /** The names that a new CA is limited to, if `ca.nameConstraints` asks for that. */
 export function constraintsFor(settings: Settings): string[] | undefined {

@@ -1,5 +1,6 @@
+import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Socket } from 'node:net';
+import { Server as NetServer, type Socket } from 'node:net';
 import type { SecureContext } from 'node:tls';
 import { type PrepareRequestFunctionResult, Server as ProxyChain } from 'proxy-chain';
 import { codeOf, messageOf } from '../async/failure.js';
@@ -59,6 +60,7 @@ function targetOf({ method, url = '' }: IncomingMessage): URL {
 /** One listen address: admits each client, then tunnels, forwards or intercepts. */
 export class Listener extends ProxyChain {
   private readonly returning = new WeakSet<Socket>();
+  private ipv6?: NetServer;
 
   constructor(
     address: ListenAddress,
@@ -82,7 +84,7 @@ export class Listener extends ProxyChain {
   }
 
   override async listen(): Promise<void> {
-    await super.listen().catch((cause: unknown) => {
+    await (this.host === undefined ? this.listenEverywhere() : super.listen()).catch((cause: unknown) => {
       const problems: Record<string, string> = {
         EADDRINUSE: 'the port is in use; stop what uses it, or choose another with --listen',
         EACCES: 'this user may not use that port; choose one above 1023 with --listen',
@@ -94,6 +96,29 @@ export class Listener extends ProxyChain {
       );
     });
     this.server.on('error', () => undefined);
+  }
+
+  /** WSL2 relays one socket for both families to Windows on IPv6 alone, so each family gets its own. */
+  private async listenEverywhere(): Promise<void> {
+    this.host = '0.0.0.0';
+    await super.listen().finally(() => (this.host = undefined));
+    const options = { allowHalfOpen: this.serverType !== 'https', noDelay: true };
+    this.ipv6 = new NetServer(options, (socket) => this.server.emit('connection', socket));
+    await once(this.ipv6.listen({ host: '::', port: this.port, ipv6Only: true }), 'listening').catch(
+      (error: unknown) => {
+        // Otherwise the machine has no IPv6.
+        if (codeOf(error) !== 'EADDRINUSE') return;
+        this.stopAccepting();
+        throw error;
+      },
+    );
+    this.ipv6.on('error', () => undefined);
+  }
+
+  /** net's close, not http's, which would also end the idle connections of a pull that is under way. */
+  stopAccepting(): void {
+    for (const server of [this.server, this.ipv6])
+      if (server?.listening) NetServer.prototype.close.call(server);
   }
 
   override onConnection(socket: Socket): void {

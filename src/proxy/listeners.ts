@@ -1,4 +1,3 @@
-import { Server as NetServer } from 'node:net';
 import { within } from '../async/deadline.js';
 import { messageOf } from '../async/failure.js';
 import type { ListenAddress } from '../config/values.js';
@@ -63,9 +62,7 @@ export class Listeners {
    */
   async drain(deadline: AbortSignal, delivering: () => boolean): Promise<boolean> {
     const stopAccepting = (): void => {
-      // net's close, not http's, which would also end the idle connections of a pull that is under way.
-      if (!delivering())
-        for (const { server } of this.listeners) if (server.listening) NetServer.prototype.close.call(server);
+      if (!delivering()) for (const listener of this.listeners) listener.stopAccepting();
     };
     stopAccepting();
     const timer = setInterval(stopAccepting, 100);
@@ -75,6 +72,7 @@ export class Listeners {
   async close(): Promise<void> {
     clearInterval(this.renewal);
     this.parts.interceptor.close();
+    for (const listener of this.listeners) listener.stopAccepting();
     await within(1000, Promise.allSettled(this.listeners.map((listener) => listener.close(true))));
   }
 }

@@ -1,13 +1,18 @@
+import type { Attachment } from '../cluster/attach.js';
+import type { RolloutResult } from '../cluster/cluster-loop.js';
+import type { Clusters, Detachment, Outcomes } from '../cluster/clusters.js';
 import { UsageError } from '../config/errors.js';
 import type { Digest } from '../oci/digest.js';
 import { type ImageName, parseImageName } from '../oci/reference.js';
 import type { ImageSources } from '../resolve/assemble.js';
 import { prefetch, type Prefetched, type PrefetchRequest } from '../resolve/prefetch.js';
 import type { Explanation } from '../resolve/why.js';
+import type { ClusterStatus } from '../status/clusters.js';
 import type { Context } from '../status/context.js';
+import type { LocalBuild } from '../status/snapshot.js';
 import type { PruneReport, PruneRequest } from '../store/collector.js';
 import { overBudgetNotice } from '../store/housekeeping.js';
-import { listImages, type StoredImage } from '../store/image-list.js';
+import { listImages, recentBuilds, type StoredImage } from '../store/image-list.js';
 import { verifyStore } from '../store/scrubber.js';
 import type { ProxyDescription } from './description.js';
 
@@ -23,18 +28,39 @@ export interface Operations {
   about(): Promise<ProxyDescription | undefined>;
   why(image: string): Promise<Explanation>;
   images(): Promise<StoredImage[]>;
+  builds(): Promise<LocalBuild[]>;
   prune(request: PruneRequest): Promise<PruneReport>;
   pull(request: PrefetchRequest): Promise<Prefetched>;
   remove(image: string): Promise<PruneReport>;
   checkStore(verify: boolean): Promise<StoreHealth>;
   reloadCa(): Promise<void>;
   reloadSettings(): Promise<string[]>;
+  clusters(): Promise<ClusterStatus[]>;
+  attach(request: { cluster: string; rollout?: boolean }): Promise<Outcomes<Attachment>>;
+  detach(cluster: string): Promise<Outcomes<Detachment>>;
+  repairClusters(): Promise<void>;
+  rollout(image?: string): Promise<RolloutResult[]>;
+  /** As SIGTERM does, which Windows lacks. */
+  stop(): Promise<void>;
 }
 
 export function requireImageName(text: string): ImageName {
   const image = parseImageName(text);
   if (!image) throw new UsageError(`"${text}" is not an image name like myapp:dev or ghcr.io/acme/app:1.2`);
   return image;
+}
+
+const needsProxy = (): Promise<never> =>
+  Promise.reject(new Error('the proxy is not running; start it with: autoregistry up'));
+
+export function clusterOperations(clusters: Clusters): Partial<Operations> {
+  return {
+    clusters: () => clusters.status(),
+    attach: ({ cluster, rollout }) => clusters.attach(cluster, rollout),
+    detach: (cluster) => clusters.detach(cluster),
+    repairClusters: () => clusters.repair(),
+    rollout: (image) => clusters.rollout(image ? requireImageName(image) : undefined),
+  };
 }
 
 /** Those that work whether or not a proxy is serving. */
@@ -44,6 +70,7 @@ export function storeOperations({ settings }: Context, sources: ImageSources): O
     about: () => Promise.resolve(undefined),
     why: (name) => explainer.explain(requireImageName(name)),
     images: () => listImages(store),
+    builds: () => recentBuilds(sources.cache)(),
     prune: (request) => collector.prune(request),
     pull: ({ image, platform }) => prefetch(sources, settings.registries, requireImageName(image), platform),
     async remove(name) {
@@ -60,5 +87,11 @@ export function storeOperations({ settings }: Context, sources: ImageSources): O
     },
     reloadCa: () => Promise.resolve(),
     reloadSettings: () => Promise.resolve([]),
+    clusters: () => Promise.resolve([]),
+    attach: needsProxy,
+    detach: needsProxy,
+    repairClusters: needsProxy,
+    rollout: needsProxy,
+    stop: needsProxy,
   };
 }

@@ -2,7 +2,8 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { hostname } from 'node:os';
 import { TLSSocket } from 'node:tls';
 import { memoized } from '../async/memoized.js';
-import { HOST_ALIASES } from '../cluster/wiring.js';
+import { HOST_ALIASES, UNPROXIED_ALIASES } from '../cluster/address.js';
+import { NODE_HEADER } from '../cluster/hosts-files.js';
 import { isExpectedHost } from '../config/addresses.js';
 import type { Registry } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
@@ -15,6 +16,7 @@ import { type Client, parseRequest, type RegistryRequest } from '../registry/req
 import type { AccessControl } from './access-control.js';
 import type { Interception } from './interceptor.js';
 import type { StatusRoutes } from './status-routes.js';
+import type { UnconfiguredHosts } from './unconfigured-hosts.js';
 
 const schemeOf = ({ socket }: IncomingMessage): string => (socket instanceof TLSSocket ? 'https' : 'http');
 
@@ -40,6 +42,7 @@ export class RequestRouter {
     (access: Settings['access']) =>
       new Set([
         ...ownNames({ access }),
+        ...UNPROXIED_ALIASES,
         ...this.settings.registries.all().map(({ name }) => hostnameOf(name)),
       ]),
   );
@@ -50,6 +53,7 @@ export class RequestRouter {
     private readonly api: RegistryApi,
     private readonly statusRoutes: StatusRoutes,
     private readonly audit: Audit,
+    private readonly unconfigured: UnconfiguredHosts,
   ) {}
 
   /** Inside a CONNECT. The login is checked again, so that a removed user is out at once. */
@@ -97,7 +101,11 @@ export class RequestRouter {
     const parsed = parseRequest(request, response, request.url ?? '');
     const { pathname, query } = parsed;
     const namespace = query.get('ns');
-    const portLogin = this.accessControl.requiresLogin;
+    // A node's token has a header of its own, which leaves Authorization to its pull secrets.
+    const portLogin =
+      this.accessControl.requiresLogin && !this.accessControl.logInNode(client, request.headers[NODE_HEADER]);
+    // Such a node makes no tunnel, which is where other clients' hosts are noticed.
+    if (namespace && !portLogin && !registries.find(namespace)) await this.unconfigured.asked(namespace);
     const scheme = request.headers['x-forwarded-proto'] === 'https' ? 'https' : schemeOf(request);
     const routed: RegistryRequest = {
       ...parsed,
@@ -111,7 +119,7 @@ export class RequestRouter {
       authorization: portLogin ? undefined : authorization,
       portLogin,
     };
-    if (!this.statusRoutes.isPublic(pathname) && !this.api.isDelivery(routed))
+    if (portLogin && !this.statusRoutes.isPublic(pathname) && !this.api.isDelivery(routed))
       await this.accessControl.logIn(client, authorization, 'port');
     const handler = /^\/v2(\/|$)/.test(pathname) ? this.api : this.statusRoutes;
     await writeReply(response, await handler.handle(routed));

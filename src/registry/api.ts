@@ -1,3 +1,4 @@
+import { BUILDS_ONLY_HEADER } from '../cluster/hosts-files.js';
 import type { Registry } from '../config/registries.js';
 import type { Daemon } from '../daemon/daemon.js';
 import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pushes.js';
@@ -6,9 +7,11 @@ import { isDigest } from '../oci/digest.js';
 import { asRegistryError, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
 import type { RepositoryView, Views } from '../resolve/answer.js';
+import type { CurrentBuilds } from '../resolve/current-builds.js';
 import { Uncacheable, UpstreamRefusal } from '../upstream/errors.js';
 import type { Upstreams } from '../upstream/upstreams.js';
 import type { Audit } from './audit.js';
+import type { BuildsOnly } from './builds-only.js';
 import type { Caller, ClientAuth } from './client-auth.js';
 import type { DaemonPushEndpoint } from './daemon-push-endpoint.js';
 import type { HostedRegistry } from './hosted-registry.js';
@@ -36,6 +39,8 @@ interface Parts {
   relay: UpstreamRelay;
   storeGuard: StoreGuard;
   hubMirror: HubMirror;
+  buildsOnly: BuildsOnly;
+  builds: CurrentBuilds;
   audit: Audit;
 }
 
@@ -116,7 +121,7 @@ export class RegistryApi {
     route: RepositoryRoute,
     caller: Caller,
   ): Promise<Reply> {
-    const { auth, hosted, relay, views, daemon } = this.parts;
+    const { auth, hosted, relay, views, daemon, buildsOnly } = this.parts;
     const repository = repositoryOf(registry.name, route.path);
     if (request.client.mayUse?.(repository.name) === false)
       throw denied(`${request.client.user} may not use ${repository.name}`);
@@ -134,18 +139,32 @@ export class RegistryApi {
       return view.remote
         ? relay.write(request, view, route, caller, fromDaemon)
         : hosted.write(request, repository, route);
+    const read = (): Promise<Reply> => this.read(request, view, route);
+    const wantsBuildsOnly = request.via === 'port' && BUILDS_ONLY_HEADER in request.headers;
     try {
-      return await this.longPolls.run(request, () => this.read(request, view, route));
-    } catch (error) {
-      throw error instanceof UpstreamRefusal
-        ? auth.refusal(
-            request,
-            caller,
-            error,
-            scopeOf(repository.path, requester === 'pusher' ? 'pull,push' : 'pull'),
-          )
-        : error;
+      return await this.longPolls.run(
+        request,
+        wantsBuildsOnly ? () => buildsOnly.read(view, route, read) : read,
+      );
+    } catch (thrown) {
+      const hint = await this.hintFor(request, view, route, thrown);
+      const scope = scopeOf(repository.path, requester === 'pusher' ? 'pull,push' : 'pull');
+      const error = thrown instanceof UpstreamRefusal ? auth.refusal(request, caller, thrown, scope) : thrown;
+      throw hint ? withHint(error as RegistryError, hint) : error;
     }
+  }
+
+  /** Docker Hub refuses a name that it lacks, where others say 404. */
+  private async hintFor(
+    { client }: RegistryRequest,
+    { repository, requester }: RepositoryView,
+    route: RepositoryRoute,
+    error: unknown,
+  ): Promise<string | undefined> {
+    const isMissing = error instanceof RegistryError && [401, 403, 404].includes(error.status);
+    if (!isMissing || requester !== 'puller' || route.kind !== 'manifest' || isDigest(route.reference))
+      return undefined;
+    return this.parts.builds.nearest({ repository, reference: route.reference }, client.mayUse);
   }
 
   private async read(
@@ -171,6 +190,15 @@ export class RegistryApi {
       throw error;
     }
   }
+}
+
+/** Of a refusal, containerd shows only the `error` of its challenge. */
+function withHint({ status, code, message, headers }: RegistryError, hint: string): RegistryError {
+  const challenge = headers['www-authenticate']?.replace(/(error="insufficient_scope)"/, `$1 (${hint})"`);
+  return new RegistryError(status, code, `${message} (${hint})`, {
+    ...headers,
+    ...(challenge && { 'www-authenticate': challenge }),
+  });
 }
 
 /** The image or the repository that a request is about. */

@@ -9,6 +9,11 @@ import type { RegistryRequest } from './request.js';
 import type { RepositoryRoute } from './route.js';
 import type { Uploads, UploadTarget } from './uploads.js';
 
+export function onlyOwnDaemon(): RegistryError {
+  const challenge = { 'www-authenticate': 'Basic realm="autoregistry"' };
+  return new RegistryError(401, 'UNAUTHORIZED', "only the proxy's own daemon may write here", challenge);
+}
+
 /** The repository that the daemon pushes its builds to. It hands nothing out. */
 export class DaemonPushEndpoint {
   private readonly target: UploadTarget;
@@ -34,10 +39,7 @@ export class DaemonPushEndpoint {
       slot.seen = true;
       throw manifestUnknown(DELIVERY_REPOSITORY);
     }
-    if (!hasSecret) {
-      const challenge = { 'www-authenticate': 'Basic realm="autoregistry"' };
-      throw new RegistryError(401, 'UNAUTHORIZED', "only the proxy's own daemon may write here", challenge);
-    }
+    if (!hasSecret) throw onlyOwnDaemon();
     if (route.kind === 'upload') return this.uploads.handle(request, this.target, route.id);
     if (route.kind === 'blob' && method === 'HEAD') {
       const size = await this.store.sizeOf(route.digest);

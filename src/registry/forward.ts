@@ -8,7 +8,7 @@ import { isRead, locationOf, type RegistryRequest } from './request.js';
 type Headers = Record<string, string | string[] | undefined>;
 
 const NOT_PASSED_ON =
-  /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|expect|host|authorization|http2-settings)$/;
+  /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|expect|host|authorization|http2-settings|x-autoregistry-(node|builds-only))$/;
 
 function endToEnd(headers: Headers): Headers {
   const named = String(headers.connection)

@@ -4,6 +4,7 @@ import { openStore, type Stores } from '../store/assemble.js';
 import { Upstreams } from '../upstream/upstreams.js';
 import { Views } from './answer.js';
 import { BlobCache } from './blob-cache.js';
+import { CurrentBuilds } from './current-builds.js';
 import { DigestResolver } from './digest-resolver.js';
 import { Grants } from './grants.js';
 import { LocalBuilds } from './local-builds.js';
@@ -25,6 +26,7 @@ export interface ImageSources extends DaemonParts, Stores {
   tagLists: TagLists;
   publisher: Publisher;
   explainer: Explainer;
+  builds: CurrentBuilds;
 }
 
 export async function assembleSources(context: Context, secret: () => Buffer): Promise<ImageSources> {
@@ -51,5 +53,12 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   watcher.on('tagged', (image) => void prewarmer.tagged(image));
   watcher.on('imagesChanged', () => void parts.movedTags.imagesChanged());
   context.cleanup.add(() => parts.blobs.close());
-  return { ...parts, tags, tagLists: new TagLists(parts), explainer: new Explainer(parts) };
+  const builds = new CurrentBuilds({ ...parts, tags });
+  return {
+    ...parts,
+    tags,
+    builds,
+    tagLists: new TagLists(parts),
+    explainer: new Explainer({ ...parts, builds }),
+  };
 }

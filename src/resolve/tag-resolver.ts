@@ -136,16 +136,14 @@ export class TagResolver {
     return registry && this.parts.views.of(registry, repository, 'puller');
   }
 
-  /** Every digest that stands for the daemon's image of a tag. Nothing, unless a pull would get that image. */
-  async currentDigests(name: ImageName): Promise<Digest[] | undefined> {
-    const view = this.viewOf(name);
-    const inquiry = view && (await Inquiry.open(this.parts, view, name.reference));
-    if (!view || !inquiry?.image) return undefined;
-    const decision = await inquiry.decide();
-    const isCopy = decision.do === 'fetch' && decision.copied;
-    return decision.source === 'local' || isCopy
-      ? this.parts.local.digestsOf(view, inquiry.image)
-      : undefined;
+  /** Whether the daemon's image decides the answer, or might if the daemon could be asked. */
+  async concernsBuild(view: RepositoryView, tag: string): Promise<boolean> {
+    const inquiry = await Inquiry.open(this.parts, view, tag);
+    const { daemon } = inquiry.facts;
+    if (daemon.state !== 'down')
+      return daemon.state === 'has' || (daemon.state === 'silent' && daemon.everBuilt);
+    const { given } = await inquiry.stored();
+    return given !== undefined && !given.removed;
   }
 
   /** Does now what the next pull would wait for, short of publishing. */

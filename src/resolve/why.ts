@@ -7,6 +7,7 @@ import type { Source } from '../status/format.js';
 import type { UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { Upstreams } from '../upstream/upstreams.js';
 import type { Views } from './answer.js';
+import type { CurrentBuilds } from './current-builds.js';
 import type { DigestResolver } from './digest-resolver.js';
 import type { DaemonFacts, Verdict } from './facts.js';
 import { type FactSources, Inquiry } from './inquiry.js';
@@ -30,6 +31,7 @@ interface Parts extends FactSources {
   upstreams: Upstreams;
   views: Views;
   digests: DigestResolver;
+  builds: CurrentBuilds;
 }
 
 type Finding = Pick<Explanation, 'source' | 'rule' | 'stored'>;
@@ -69,6 +71,9 @@ export class Explainer {
       ? this.forDigest(inquiry, reference)
       : this.forTag(inquiry, theirs));
     const origin = facts.daemon.state === 'has' ? facts.daemon.image.origin : undefined;
+    const hint =
+      finding.source === 'none' && !isDigest(reference) && (await this.parts.builds.nearest(image));
+    if (hint) notes.push(hint);
     if (!registry.isLocal(repository))
       notes.push(`the local list of ${registry.name} leaves out ${repository.path}`);
     if (

@@ -7,8 +7,9 @@ const hashOf = (text: string): string => `'sha256-${createHash('sha256').update(
 /** One document, whose policy allows its own script and style and no others. */
 export function buildPage(): { html: string; policy: string } {
   const style = read('page/style.css');
-  // The script's one import is put in front of it.
-  const script = read('format.js') + read('page/script.js').replace(/^import .*$/m, '');
+  // What the script imports is put in front of it.
+  const script =
+    read('format.js') + read('clusters.js') + read('page/script.js').replace(/^import .*$/gm, '');
   return {
     html: read('page/index.html')
       .replace('</style>', () => `${style}</style>`)

@@ -1,4 +1,5 @@
 import type { Activity, PullRecord, Task } from './activity.js';
+import type { ClusterStatus } from './clusters.js';
 import type { LogEntry } from './log.js';
 import type { Notice } from './notices.js';
 
@@ -21,12 +22,16 @@ export interface Snapshot {
   tasks: Task[];
   pulls: PullRecord[];
   builds: LocalBuild[];
+  clusters: ClusterStatus[];
   notices: Notice[];
   problems: LogEntry[];
   setUp: { title: string; command: string }[];
 }
 
-type Given = Pick<Snapshot, 'version' | 'daemon' | 'registries' | 'store' | 'builds' | 'notices' | 'setUp'>;
+type Given = Pick<
+  Snapshot,
+  'version' | 'daemon' | 'registries' | 'store' | 'builds' | 'clusters' | 'notices' | 'setUp'
+>;
 
 /** A user with repository rules sees only their own repositories, and no log lines. */
 export function takeSnapshot(

@@ -130,11 +130,29 @@ export async function openCa(folder: string, onlyFor?: string[]): Promise<Ca> {
   return readCa(folder);
 }
 
-/** Makes a new CA, and moves the old one's files to a folder of their own. */
-export async function rotateCa(folder: string, onlyFor?: string[]): Promise<{ ca: Ca; backup?: string }> {
+/** Into a folder that has none. */
+export async function copyCa(from: string, to: string): Promise<void> {
+  const { key, pem } = readCa(from);
+  await mkdir(to, { recursive: true, mode: 0o700 });
+  await writeIfAbsent(
+    join(to, 'ca.pending'),
+    `${key.export({ type: 'pkcs8', format: 'pem' }).toString()}${pem}`,
+    0o600,
+  );
+  await openCa(to);
+}
+
+/** Moves a CA's files to a folder of their own, and names that. */
+export async function setCaAside(folder: string): Promise<string | undefined> {
   const present = ['ca.key', 'ca.crt'].filter((name) => existsSync(join(folder, name)));
+  if (present.length === 0) return undefined;
   const backup = join(folder, `replaced-${new Date().toISOString().replaceAll(':', '')}`);
-  if (present.length > 0) await mkdir(backup, { mode: 0o700 });
+  await mkdir(backup, { mode: 0o700 });
   for (const name of present) await rename(join(folder, name), join(backup, name));
-  return { ca: await openCa(folder, onlyFor), backup: present.length > 0 ? backup : undefined };
+  return backup;
+}
+
+export async function rotateCa(folder: string, onlyFor?: string[]): Promise<{ ca: Ca; backup?: string }> {
+  const backup = await setCaAside(folder);
+  return { ca: await openCa(folder, onlyFor), backup };
 }

@@ -103,12 +103,12 @@ export class Identities {
       return answer;
     };
     const breaks = (answer: Classified): boolean =>
-      answer.kind === 'unavailable' && answer.error.outage.answered === 500;
+      answer.kind === 'absent' || (answer.kind === 'unavailable' && answer.error.outage.answered === 500);
     const isValid = async (): Promise<boolean> => {
       const answer = await ping(identity);
-      // Some registries break on an expired login, and on nothing else.
+      // Some registries answer an expired login with 404 or 500, and nothing else so.
       return breaks(answer)
-        ? (await ping({ kind: 'anonymous' })).kind === 'unavailable'
+        ? (await ping({ kind: 'anonymous' })).kind === answer.kind
         : answer.kind !== 'refused';
     };
     const answer = await this.guard.use(credentials, () => this.attempt({ ...call, identity }), isValid);

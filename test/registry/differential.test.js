@@ -166,7 +166,7 @@ async function compare(t, work, { auth, fault, doesBetter }) {
   const repository = `team/app${repositories++}`;
   const places = await Promise.all(
     sides.map(async (clients) => {
-      const registry = await startRegistry(t, { auth, tls: true });
+      const registry = await startRegistry(t, { auth, tls: true, realmHost: HOST });
       const front = await startFaults(t, registry.url, { tls: true });
       await Promise.all([registry.put(`${repository}:1`, app), registry.put(`${repository}:multi`, multi)]);
       if (auth)

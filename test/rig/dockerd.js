@@ -1,5 +1,5 @@
 import { copyFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { engines } from './engines.js';
 import { attempt, folder, run, start, waitFor } from './processes.js';
 
@@ -9,6 +9,20 @@ export function context(mark, { files = {}, steps = '' } = {}) {
   const path = folder({ Dockerfile: dockerfile, mark, ...files });
   copyFileSync(join(engines, 'old/bin/busybox'), join(path, 'busybox'));
   return path;
+}
+
+/** An image with Debian's socat and its libraries, and no shell. */
+export async function buildRelayImage(docker) {
+  const socat = join(engines, 'old/usr/bin/socat');
+  const path = folder({
+    Dockerfile: 'FROM scratch\nCOPY socat /bin/\nCOPY lib /lib/\nCOPY lib/ld-linux* /lib64/\n',
+    'lib/.keep': '',
+  });
+  copyFileSync(socat, join(path, 'socat'));
+  for (const library of (await run(['ldd', socat])).match(/\/\S+/g))
+    copyFileSync(library, join(path, 'lib', basename(library)));
+  await docker('build', '-q', '-t', 'rig.test/socat:1', path);
+  return 'rig.test/socat:1';
 }
 
 /** A real Docker daemon with its own data, and its CLI. */

@@ -7,10 +7,17 @@ import { fileURLToPath } from 'node:url';
 export const root = fileURLToPath(new URL('../..', import.meta.url));
 export const engines = join(root, '.engines');
 
-const fetchScript = join(root, 'test/rig/fetch-engines.sh');
-const stampFile = join(engines, 'stamp');
-const stamp = createHash('sha256').update(readFileSync(fetchScript)).digest('hex');
-const isUnpacked = () => existsSync(stampFile) && readFileSync(stampFile, 'utf8') === stamp;
+/** Each script's work is kept for as long as the script stays the same. */
+const STEPS = [
+  ['fetch-engines.sh', 'Unpacking Docker, containerd and registries from Debian into .engines'],
+  ['build-kubernetes.sh', "Building Kubernetes from Debian's source package, which takes 5 to 10 minutes"],
+].map(([name, title]) => {
+  const script = join(root, 'test/rig', name);
+  const stamp = createHash('sha256').update(readFileSync(script)).digest('hex');
+  return { script, title, stamp, stampFile: join(engines, `${name}.stamp`) };
+});
+const isDone = ({ stampFile, stamp }) => existsSync(stampFile) && readFileSync(stampFile, 'utf8') === stamp;
+const isUnpacked = () => STEPS.every(isDone);
 
 /** old: Docker 20.10 (classic store) and containerd 1.6. new: Docker 28 (containerd store) and containerd 2.1. */
 export const SETS = ['old', 'new'];
@@ -46,9 +53,10 @@ export function obstacle() {
 
 export function prepareEngines() {
   if (machineObstacle() || isUnpacked()) return machineObstacle();
-  console.log('# Unpacking Docker, containerd and registries from Debian into .engines');
-  if (spawnSync('sh', [fetchScript, engines], { stdio: 'inherit' }).status !== 0)
-    return 'apt could not fetch them';
-  writeFileSync(stampFile, stamp);
+  for (const { script, title, stamp, stampFile } of STEPS.filter((step) => !isDone(step))) {
+    console.log(`# ${title}`);
+    if (spawnSync('sh', [script, engines], { stdio: 'inherit' }).status !== 0) return `${script} failed`;
+    writeFileSync(stampFile, stamp);
+  }
   return undefined;
 }

@@ -64,9 +64,9 @@ export async function run(command, options) {
   return stdout.trim();
 }
 
-export async function waitFor(what, condition, seconds = 60) {
+export async function waitFor(what, condition, seconds = 60, pause = 25) {
   let failure;
-  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(25)) {
+  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(pause)) {
     try {
       const value = await condition();
       if (value) return value;

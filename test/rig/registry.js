@@ -20,7 +20,10 @@ export const htpasswd = (logins, cost = 4) =>
   logins.map(({ username, password }) => `${username}:${hashSync(password, cost)}\n`).join('');
 
 /** Debian's docker-registry. `auth` is basic or bearer, for ALICE and BOB. */
-export async function startRegistry(t, { auth, tls = Boolean(auth), port, realm, quiet } = {}) {
+export async function startRegistry(
+  t,
+  { auth, tls = Boolean(auth), port, realm, realmHost = '127.0.0.1', quiet } = {},
+) {
   port ??= await freePort();
   const { ca, server } = await testPki();
   const storage = folder();
@@ -39,7 +42,7 @@ export async function startRegistry(t, { auth, tls = Boolean(auth), port, realm,
       basic: { htpasswd: { realm: 'test', path: file(htpasswd([ALICE, BOB])) } },
       bearer: {
         token: {
-          realm: realm ?? tokens?.realm,
+          realm: realm ?? tokens?.realm.replace('127.0.0.1', realmHost),
           service: 'registry',
           issuer: 'test',
           rootcertbundle: tokens?.certFile,

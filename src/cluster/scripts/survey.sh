@@ -1,19 +1,43 @@
 #!/bin/sh
-# Prints how containerd is set to reach registries, one fact a line.
+# Prints what decides how a node reaches registries. Each record is NUL, a name, NUL, and its text.
+record() { printf '\0%s\0' "$1"; }
+show() { if [ -f "$1" ]; then record "${2:-$1}" && cat "$1"; fi; }
 config_path() {
   awk '/^[ \t]*\[/ { inside = /[.]registry[ \t]*\]/ }
-    inside && /^[ \t]*config_path[ \t]*=/ { split($0, part, /["\047]/); sub(/:.*/, "", part[2]); if (part[2] != "") { print part[2]; exit } }'
+    inside && /^[ \t]*config_path[ \t]*=/ { split($0, part, /["\047]/); if (part[2] != "") { print part[2]; exit } }'
 }
+
+runtime=containerd
+case $(cat /etc/crictl.yaml 2>/dev/null) in
+*cri-dockerd* | *dockershim*) runtime=docker ;;
+*crio*) runtime=crio ;;
+esac
+record runtime && printf %s $runtime
+record running && case $runtime in
+containerd) ctr version 2>/dev/null | sed -n '/^Server/,$s/ *Version: *//p' ;;
+docker) docker version -f '{{.Server.Version}}' 2>/dev/null ;;
+crio) pidof crio ;;
+esac
+
+process=$(pidof -s "$(echo $runtime | sed 's/^docker$/dockerd/')" 2>/dev/null)
+record environment
+{ env && tr '\0' '\n' <"/proc/${process:-0}/environ"; } 2>/dev/null | grep -i '^[a-z_]*_proxy='
+
+path=
 for config in /var/lib/rancher/k3s/agent/etc/containerd/config.toml /etc/containerd/config.toml; do
   [ -f "$config" ] && path=$(config_path <"$config") && break
 done
-[ -n "$path" ] || path=$(containerd config dump 2>/dev/null | config_path)
-echo "path $path"
-echo "proxy ${CONTAINERD_HTTPS_PROXY:-${HTTPS_PROXY:-${https_proxy:-}}}"
-echo "bypass ${CONTAINERD_NO_PROXY:-${NO_PROXY:-${no_proxy:-}}}"
-[ -z "$path" ] || for file in "$path"/*/hosts.toml; do
-  [ -f "$file" ] || continue
-  folder=${file%/*}
-  # shellcheck disable=SC2046 # One line, however many hosts.
-  echo "hosts ${folder##*/}" $(grep -E '^[[:space:]]*(server|.host[.])' "$file" | grep -oE 'https?://[^/"'"'"']+')
+[ -n "$path" ] || [ $runtime != containerd ] || path=$(containerd config dump 2>/dev/null | config_path)
+record path && printf %s "$path"
+show "$config" config
+show "$config.before-autoregistry" own-config
+show /etc/hosts hosts
+show /etc/autoregistry/node.json marker
+show "/etc/systemd/system/$runtime.service.d/zz-autoregistry.conf" drop-in
+[ -z "$path" ] || for file in "${path%%:*}"/*/*; do
+  case $file in
+  *.toml | *.toml.before-autoregistry) show "$file" ;;
+  *.crt | *.cert | *.key) record "$file" ;;
+  esac
 done
+exit 0

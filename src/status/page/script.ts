@@ -1,4 +1,5 @@
 // Runs in the browser. Everything from the server goes in as text, never as markup.
+import { describeNodes, describeState, workloadName } from '../clusters.js';
 import { formatBytes, formatDuration, SOURCE_LABELS } from '../format.js';
 import type { Snapshot } from '../snapshot.js';
 
@@ -89,6 +90,35 @@ function draw(status: Snapshot): void {
   fill('notices', status.notices, (notice) => [
     cell('soft optional', clock(notice.time)),
     cell('wide warn', notice.text),
+  ]);
+  if (
+    changed(
+      'nodes',
+      status.clusters.map((cluster) => [cluster.name, describeNodes(cluster)]),
+    )
+  ) {
+    byId('nodes').replaceChildren(
+      ...status.clusters.map((cluster) =>
+        make(
+          'p',
+          {},
+          make('strong', {}, cluster.name),
+          make('span', { className: 'soft' }, ` ${describeNodes(cluster)}`),
+        ),
+      ),
+    );
+  }
+  const workloads = status.clusters
+    .flatMap(({ name, workloads }) => workloads.map((workload) => ({ cluster: name, ...workload })))
+    .sort((a, b) => Number(a.state === 'current') - Number(b.state === 'current'));
+  fill('clusters', workloads, (workload) => [
+    cell('soft optional', workload.cluster),
+    cell('wrap name', workloadName(workload)),
+    cell('wrap name', workload.image.replace(/^docker\.io\/library\//, '')),
+    cell(
+      `wrap ${workload.state === 'current' && !workload.failed ? 'local' : 'warn'}`,
+      describeState(workload),
+    ),
   ]);
   fill('tasks', status.tasks, (task) => [
     cell('soft', task.kind),

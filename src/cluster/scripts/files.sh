@@ -1,0 +1,40 @@
+#!/bin/sh
+# files.sh [write FILE TEXT | restore FILE | claim FILE | name NAME ADDRESS]...
+# A file that was there waits beside ours. Folders made here carry a marker, so that only those are removed.
+set -e
+ours() { [ -f "$1" ] && head -n 1 "$1" | grep -q -e '^# Written by autoregistry' -e '^{"owner":'; }
+write() {
+  parent=${1%/*}
+  for folder in "${parent%/*}" "$parent"; do
+    [ -z "$folder" ] || [ -d "$folder" ] || { mkdir -p "$folder" && : >"$folder/.made-by-autoregistry"; }
+  done
+  if [ -f "$1" ] && ! ours "$1"; then cp -p "$1" "$1.before-autoregistry"; fi
+  (umask 077 && printf %s "$2" >"$1.new")
+  # A file that is mounted by itself can't be replaced, and writing into it would change the user's own.
+  mv "$1.new" "$1" || { rm -f "$1.new" "$1.before-autoregistry" && exit 1; }
+}
+
+restore() {
+  ours "$1" || return 0
+  if [ -f "$1.before-autoregistry" ]; then mv "$1.before-autoregistry" "$1"; else rm "$1"; fi
+  parent=${1%/*}
+  for folder in "$parent" "${parent%/*}"; do
+    [ "$(ls -A "$folder/")" != .made-by-autoregistry ] || rm -r "$folder"
+  done
+}
+
+# Docker mounts /etc/hosts, so it is changed in place. With no address, our line for the name goes.
+name() {
+  kept=$(awk -v name="$1" -v all="$2" '!($2 == name && (NF == 2 && all != "" || $4 == "autoregistry"))' /etc/hosts)
+  if [ -n "$2" ]; then printf '%s %s # autoregistry\n%s\n' "$2" "$1" "$kept"; else printf '%s\n' "$kept"; fi >/etc/hosts
+}
+
+while [ $# -gt 0 ]; do
+  case $1 in
+  write) write "$2" "$3" && shift 3 ;;
+  restore) restore "$2" && shift 2 ;;
+  claim) sed -i '1i# Written by autoregistry' "$2" && shift 2 ;;
+  name) name "$2" "$3" && shift 3 ;;
+  *) exit 2 ;;
+  esac
+done

@@ -1,0 +1,124 @@
+import { posix } from 'node:path';
+import { splitList } from '../config/overrides.js';
+import { parseHttpUrl } from '../config/values.js';
+import { parseJson } from '../oci/manifest.js';
+import { normalizeHost } from '../oci/reference.js';
+import type { ClusterNode } from './node.js';
+
+export type Runtime = 'containerd' | 'docker' | 'crio';
+
+/** The first line of every file that we put on a node. */
+export const OUR_MARK = '# Written by autoregistry attach. Undo with: autoregistry detach';
+export const MARKER_FILE = '/etc/autoregistry/node.json';
+
+/** What `attach` leaves on a node, so that the proxy knows it again. */
+export interface Marker {
+  /** Stands for the proxy's data folder. */
+  owner: string;
+  /** The URL that the runtime was given. */
+  server: string;
+  /** Where that leads, if its host is a name that we put in /etc/hosts. */
+  address?: string;
+  rollout?: boolean;
+}
+
+/** One folder in containerd's `config_path`. */
+export interface HostFolder {
+  path: string;
+  /** The hosts.toml in force. */
+  current?: string;
+  /** The node's own hosts.toml, in force or waiting for detach. */
+  own?: string;
+  /** The names of certificates and keys, which count where there is no hosts.toml. */
+  certificates: string[];
+}
+
+/** How a node is set to reach registries. */
+export interface Survey {
+  runtime: Runtime;
+  /** Absent while the runtime does not answer. */
+  version?: string;
+  /** As configured. It may be a list. */
+  configPath?: string;
+  config: string;
+  /** containerd's configuration before we changed it, if we did. */
+  ownConfig?: string;
+  dropIn?: string;
+  httpsProxy?: URL;
+  httpProxy?: URL;
+  noProxy: string[];
+  folders: HostFolder[];
+  hosts: string;
+  marker?: Marker;
+}
+
+export const isOurs = (text?: string): boolean => text?.startsWith(OUR_MARK) ?? false;
+
+/** The registry that a folder is for, or `_default`. */
+export function registryOf({ path }: HostFolder): string {
+  const name = posix.basename(path);
+  return name === '_default' ? name : (normalizeHost(name.replace(/_(\d+)_$/, ':$1')) ?? name);
+}
+
+/** containerd prefers `host_port_` to `host:port`, and either to `_default`. */
+export function folderFor(
+  { folders }: Survey,
+  registry: string,
+  counts: (folder: HostFolder) => boolean = () => true,
+): HostFolder | undefined {
+  const named = (name: string): HostFolder[] =>
+    folders.filter((folder) => registryOf(folder) === name && counts(folder));
+  return named(registry).find(({ path }) => path.endsWith('_')) ?? named(registry)[0] ?? named('_default')[0];
+}
+
+function foldersIn(records: Map<string, string>): HostFolder[] {
+  const files = [...records.keys()].filter((name) => name.startsWith('/'));
+  return [...new Set(files.map((file) => posix.dirname(file)))].map((path) => {
+    const current = records.get(`${path}/hosts.toml`);
+    const own = isOurs(current) ? records.get(`${path}/hosts.toml.before-autoregistry`) : current;
+    const certificates = files.filter(
+      (file) => posix.dirname(file) === path && /\.(crt|cert|key)$/.test(file),
+    );
+    return { path, current, own, certificates: certificates.map((file) => posix.basename(file)) };
+  });
+}
+
+function markerIn(text = ''): Marker | undefined {
+  const marker = parseJson(text) as Partial<Marker> | undefined;
+  return typeof marker?.owner === 'string' && URL.canParse(marker.server ?? '')
+    ? (marker as Marker)
+    : undefined;
+}
+
+export function parseSurvey(output: string): Survey {
+  const parts = output.split('\0').slice(1);
+  const records = new Map(
+    parts.flatMap((name, index) => (index % 2 ? [] : [[name, parts[index + 1] ?? ''] as const])),
+  );
+  const variables = new Map(
+    [...(records.get('environment') ?? '').matchAll(/^(\w+)=(.*)$/gm)].map(([, name, value]) => [
+      name,
+      value,
+    ]),
+  );
+  const variable = (name: string): string =>
+    variables.get(`CONTAINERD_${name}`) || variables.get(name) || variables.get(name.toLowerCase()) || '';
+  return {
+    runtime: (records.get('runtime') ?? 'containerd') as Runtime,
+    version: records.get('running')?.trim() || undefined,
+    configPath: records.get('path') || undefined,
+    config: records.get('config') ?? '',
+    ownConfig: records.get('own-config'),
+    dropIn: records.get('drop-in'),
+    httpsProxy: parseHttpUrl(variable('HTTPS_PROXY'), 'http'),
+    httpProxy: parseHttpUrl(variable('HTTP_PROXY'), 'http'),
+    noProxy: splitList(variable('NO_PROXY')),
+    folders: foldersIn(records),
+    hosts: records.get('hosts') ?? '',
+    marker: markerIn(records.get('marker')),
+  };
+}
+
+export async function surveyNode(node: ClusterNode): Promise<Survey> {
+  return parseSurvey(await node.script('survey'));
+}

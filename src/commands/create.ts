@@ -1,0 +1,131 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
+import { delimiter, dirname, join } from 'node:path';
+import { promisify } from 'node:util';
+import { codeOf, messageOf } from '../async/failure.js';
+import { HOST_ALIASES } from '../cluster/address.js';
+import type { Flavour } from '../cluster/node.js';
+import { k3dCreate, namesOldK3s, plainCreate } from '../cluster/set-up.js';
+import { type Command, pasteable } from '../cluster/shell.js';
+import { ownAddresses } from '../config/addresses.js';
+import type { Settings } from '../config/settings.js';
+import { parseHttpUrl, portOf } from '../config/values.js';
+import { hostnameOf, isLocalhost } from '../oci/reference.js';
+import type { ProxyDescription } from '../proxy/description.js';
+import { openSharedCa } from '../tls/shared-ca.js';
+import { attachCluster, markForProxy } from './cluster.js';
+import { print, warn } from './output.js';
+import { ensureUp } from './service.js';
+import { describeProxy } from './session.js';
+
+type Options = { print?: boolean; up?: boolean; rollout?: boolean };
+
+/** A shell may have this proxy in its variables. Copied to nodes, they would lead nowhere, and into pods. */
+function withoutOwnProxy(env: NodeJS.ProcessEnv, { listen }: ProxyDescription): NodeJS.ProcessEnv {
+  const isOwn = (url?: URL): boolean =>
+    url !== undefined &&
+    listen.some(({ port }) => port === portOf(url)) &&
+    (isLocalhost(url.host) || [...HOST_ALIASES, ...ownAddresses()].includes(hostnameOf(url.host)));
+  return Object.fromEntries(
+    Object.entries(env).filter(
+      ([name, value = '']) => !/^https?_proxy$/i.test(name) || !isOwn(parseHttpUrl(value, 'http')),
+    ),
+  );
+}
+
+async function runTool({ program, args }: Command, proxy: ProxyDescription): Promise<void> {
+  const child = spawn(program, args, { env: withoutOwnProxy(process.env, proxy), stdio: 'inherit' });
+  const [code] = (await once(child, 'exit').catch((cause: unknown) => {
+    throw new Error(
+      codeOf(cause) === 'ENOENT' ? `${program} is not on the PATH; install it first` : messageOf(cause),
+      { cause },
+    );
+  })) as [number | null];
+  if (code !== 0) throw new Error(`${program} failed${code ? ` with exit code ${code}` : ''}`);
+}
+
+/** The image may be named by a flag or in a configuration file. Otherwise it is k3d's own default. */
+async function getsOldK3s(more: string[]): Promise<boolean> {
+  const words = more.flatMap((word) => word.split(/(?<=^--?\w+)=/));
+  const file = words.find((_, index) => ['--config', '-c'].includes(words[index - 1] ?? ''));
+  const named = `${more.join(' ')} ${file ? await readFile(file, 'utf8').catch(() => '') : ''}`;
+  const asking = promisify(execFile)('k3d', ['version'], { timeout: 10_000 });
+  asking.child.stdin?.end();
+  return namesOldK3s(`${named} ${(await asking.catch(() => undefined))?.stdout}`);
+}
+
+async function withCa(
+  settings: Settings,
+  proxy: ProxyDescription,
+  name: string,
+  more: string[],
+): Promise<Command> {
+  // Docker would mount a missing file as an empty folder.
+  await openSharedCa(dirname(proxy.caPath), settings.dataDir, proxy.constrainTo);
+  return k3dCreate(name, proxy, more);
+}
+
+async function printCreate(
+  settings: Settings,
+  flavour: Flavour,
+  name: string,
+  more: string[],
+  { rollout }: Options,
+): Promise<void> {
+  const proxy = await describeProxy(settings);
+  if (!proxy.serving)
+    warn('the proxy is not running, and the cluster cannot pull without it; start it with: autoregistry up');
+  if (flavour === 'k3d' && !proxy.requiresLogin && !proxy.secure && !rollout)
+    return print(pasteable(await withCa(settings, proxy, name, more)));
+  const attach = {
+    program: 'autoregistry',
+    args: ['attach', `${flavour}-${name}`, ...(rollout ? ['--rollout'] : [])],
+  };
+  print(
+    [plainCreate(flavour, name, more), attach]
+      .map((command) => pasteable(command))
+      .join(process.platform === 'win32' ? '; ' : ' && '),
+  );
+}
+
+/** The tool gets nothing of ours, so it accepts what it always does. Its nodes are wired once they exist. */
+export async function create(
+  settings: Settings,
+  flavour: Flavour,
+  name: string,
+  more: string[],
+  options: Options,
+): Promise<void> {
+  if (options.print) return printCreate(settings, flavour, name, more, options);
+  if (!isOnPath(flavour)) throw new Error(`${flavour} is not on the PATH; install it first`);
+  const proxy =
+    options.up === false
+      ? await describeProxy(settings)
+      : { ...(await ensureUp(settings, options)), serving: true };
+  const byVariable =
+    flavour === 'k3d' && !proxy.requiresLogin && (!proxy.serving || (await getsOldK3s(more)));
+  await runTool(
+    byVariable ? await withCa(settings, proxy, name, more) : plainCreate(flavour, name, more),
+    proxy,
+  );
+  const context = `${flavour}-${name}`;
+  if (!proxy.serving) {
+    await markForProxy(settings, proxy, context, options.rollout);
+    return warn('the proxy is not running; it wires the cluster when it starts: autoregistry up');
+  }
+  await attachCluster(settings, context, options).catch((cause: unknown) => {
+    throw new Error(
+      `the cluster exists, but does not use the proxy: ${messageOf(cause)}; once that is mended, run: autoregistry attach ${context}`,
+      { cause },
+    );
+  });
+}
+
+function isOnPath(program: string): boolean {
+  const names = process.platform === 'win32' ? [`${program}.exe`, `${program}.com`] : [program];
+  return (process.env.PATH ?? '')
+    .split(delimiter)
+    .some((folder) => names.some((name) => existsSync(join(folder, name))));
+}

@@ -1,0 +1,113 @@
+import { randomBytes } from 'node:crypto';
+import { startNode } from '../rig/containerd.js';
+import { buildRelayImage, startDockerd } from '../rig/dockerd.js';
+import { otherHost } from '../rig/network.js';
+import { attempt, waitFor } from '../rig/processes.js';
+import { startProxy } from '../rig/proxy.js';
+
+const APP = 'dev.registry.test/app:dev';
+
+/** The daemon has a network namespace of its own, as in a VM, with no route back to the proxy. */
+export async function testRelay(t, set) {
+  const { netns } = await otherHost();
+  const docker = await startDockerd(t, set, { netns });
+  const relayImage = await buildRelayImage(docker);
+  const settings = (more) => ({ docker: { host: docker.host, relayImage, prewarm: false, ...more } });
+  const proxy = await startProxy(t, {
+    listen: '127.0.0.1:0',
+    registries: { 'dev.registry.test': { upstream: 'none' } },
+    ...settings(),
+  });
+  const node = await startNode(t, set, { proxy });
+  const relays = async () =>
+    (await docker('ps', '-aq', '--filter', 'label=autoregistry.relay')).split('\n').filter(Boolean);
+  const ready = () =>
+    waitFor(
+      () => proxy.process.output,
+      async () => /^push through a relay/.test((await (await proxy.operations()).about()).delivery),
+    );
+  const base = { files: { base: randomBytes(8e6) }, steps: 'COPY base /' };
+  async function deliver(mark) {
+    await docker.build(APP, mark, base);
+    return [await node.pullAndRun(APP), proxy.events('delivery').at(-1).method];
+  }
+
+  await t.test('builds are pushed through a relay, and leave the daemon as it was', async (t) => {
+    await ready();
+    for (const mark of ['A', 'B']) t.same(await deliver(mark), [mark, 'push']);
+    const names = ['one', 'two', 'three'].map((name) => `dev.registry.test/${name}:1`);
+    for (const name of names)
+      await docker.build(name, name, { files: { own: randomBytes(1e6) }, steps: 'COPY own /' });
+    const before = await docker.listing();
+    t.same(await Promise.all(names.map((name) => node.pullAndRun(name))), names, 'several at once');
+    t.same(await docker.listing(), before);
+    t.match(
+      (await proxy.cli('status')).stdout,
+      /Delivery +push through a relay, since the daemon does not share/,
+    );
+  });
+
+  await t.test('it is unprivileged, on loopback only, and opens only the push endpoint', async (t) => {
+    const [{ Config, HostConfig }] = JSON.parse(await docker('inspect', ...(await relays())));
+    t.match(
+      [Config.User, HostConfig],
+      ['65534:65534', { Privileged: false, ReadonlyRootfs: true, CapDrop: ['ALL'] }],
+    );
+    const listening = (await attempt(['ss', '-Hltn'], { netns })).stdout.match(/\S+:\d+/g);
+    t.match(listening, [/^127\.0\.0\.1:2\d{4}$/]);
+    const statusOf = async (path, ...more) =>
+      (
+        await attempt(['curl', '-so/dev/null', '-w%{http_code}', ...more, `http://${listening[0]}${path}`], {
+          netns,
+        })
+      ).stdout;
+    for (const path of ['/', '/api/status', '/ca.crt', '/v2/app/manifests/dev?ns=dev.registry.test'])
+      t.equal(await statusOf(path), '404', path);
+    t.equal(await statusOf('/v2/autoregistry-delivery/blobs/uploads/', '-dx'), '401');
+    t.same(await deliver('C'), ['C', 'push']);
+  });
+
+  await t.test(
+    'it comes back after it is killed or the daemon restarts, and no pull fails meanwhile',
+    async (t) => {
+      await docker('kill', ...(await relays()));
+      t.equal((await deliver('D'))[0], 'D');
+      await ready();
+      await docker.stop();
+      await docker.start();
+      await waitFor('a new relay', () => proxy.events('relay').length === 3);
+      t.same(await deliver('E'), ['E', 'push']);
+    },
+  );
+
+  await t.test('it is swept after a crash, and gone after a stop', async (t) => {
+    const [before] = await relays();
+    await proxy.stop('SIGKILL');
+    await proxy.start();
+    await ready();
+    t.match(await relays(), [new RegExp(`^(?!${before})`)]);
+    t.equal((await relays()).length, 1);
+    await proxy.stop();
+    t.same(await relays(), []);
+  });
+
+  await t.test('where it cannot run, builds are exported, and doctor says why', async (t) => {
+    await docker.build('no-socat:1', 'none');
+    const cases = [
+      ['missing.test/socat:1', 'warn', /cannot pull missing.test/],
+      ['no-socat:1', 'warn', /socat.*not found/],
+      ['none', 'ok', /relayImage is none/],
+    ];
+    for (const [image, status, detail] of cases) {
+      await proxy.start(settings({ relayImage: image }));
+      await proxy.logged(/^each build is exported whole/);
+      t.same(await deliver(image), [image, 'export']);
+      t.match(
+        (await proxy.cliJson('doctor')).find(({ name }) => name === 'delivery'),
+        { status, detail },
+      );
+      t.same(await relays(), []);
+      await proxy.stop();
+    }
+  });
+}
