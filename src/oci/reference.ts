@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { type Digest, isDigest } from './digest.js';
 
 export const DOCKER_HUB = 'docker.io';
@@ -85,8 +86,7 @@ export function digestsUnder(repository: Repository, names: string[]): Digest[] 
 
 /** A name as people write it, without Docker Hub's host. */
 export function shortName(image: ImageName): string {
-  return formatImageName(image).replace(
-    /^docker\.io\/(library\/(?!.*\/))?(?=[^./:]*[/:@][^/]*$|[^.:]*\/)/,
-    '',
-  );
+  const full = formatImageName(image);
+  const means = (text: string): boolean => isDeepStrictEqual(parseImageName(text), parseImageName(full));
+  return [full.replace(/^docker\.io\/library\//, ''), full.replace(/^docker\.io\//, '')].find(means) ?? full;
 }

@@ -2,8 +2,9 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { startNode } from '../rig/containerd.js';
-import { context, startDockerd } from '../rig/dockerd.js';
+import { serverAt, startNode } from '../rig/containerd.js';
+import { buildRelayImage, context, startDockerd } from '../rig/dockerd.js';
+import { otherHost } from '../rig/network.js';
 import { run, sleep, waitFor } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
 import { copyRealFiles, startMeasured } from './fixtures.js';
@@ -11,11 +12,13 @@ import { alternate, milliseconds, reportRatio } from './report.js';
 
 export const ENGINES = { old: 'Docker 20.10', new: 'Docker 28' };
 
-async function setUp(t, set) {
-  const docker = await startDockerd(t, set);
-  const registry = await startRegistry(t, { quiet: true });
+/** With `vm`, the daemon and the peer's registry have a network namespace of their own. */
+async function setUp(t, set, vm) {
+  const docker = await startDockerd(t, set, { netns: vm?.netns });
+  const registry = await startRegistry(t, { quiet: true, netns: vm });
   const proxy = await startMeasured(t, {
-    docker: { host: docker.host },
+    // The default image can't be pulled here.
+    docker: { host: docker.host, relayImage: vm && (await buildRelayImage(docker)) },
     registries: { 'dev.registry.test': { upstream: 'none' } },
   });
   const path = context('base', { steps: 'COPY files /files' });
@@ -41,27 +44,50 @@ async function setUp(t, set) {
     assert.equal(await node.run(name), mark);
     return time;
   };
-  return { docker, proxy, buildBase, timed, peer: `localhost:${registry.port}` };
+  return { docker, proxy, buildBase, timed, peer: `localhost:${registry.port}`, port: registry.port };
 }
 
-export async function topLayerChanged(t, set) {
-  const { docker, proxy, buildBase, timed, peer } = await setUp(t, set);
+export async function topLayerChanged(t, set, { inVm } = {}) {
+  const vm = inVm ? await otherHost() : undefined;
+  const { docker, proxy, buildBase, timed, peer, port } = await setUp(t, set, vm);
+  const hosts = vm && { [peer]: serverAt(`http://${vm.address}:${port}`) };
   const [ours, pushed, imported] = [
     await startNode(t, set, { proxy }),
-    await startNode(t, set),
+    await startNode(t, set, { hosts }),
     await startNode(t, set),
   ];
   const [OURS, PUSHED, IMPORTED] = ['dev.registry.test/app:dev', `${peer}/app:dev`, 'imported.test/app:dev'];
   const saveAndImport = `docker save ${IMPORTED} | ctr -a ${imported.socket} -n k8s.io images import ${set === 'new' ? '--local ' : ''}-`;
   const automatic = () => timed(ours, OURS, () => ours.pull(OURS));
+  const push = () => timed(pushed, PUSHED, () => docker('push', PUSHED).then(() => pushed.pull(PUSHED)));
+  const where = `${ENGINES[set]}${vm ? ' in a VM' : ''}`;
+  const firstEdits = async (edit) => (await edit(), [await edit(), await edit(), await edit()]);
   await buildBase();
-  await automatic();
-  await waitFor('the warm-up', () => proxy.events('delivery').some(({ method }) => method === 'push'), 180);
+  const early = { push: await firstEdits(push), automatic: await firstEdits(automatic) };
+  if (set === 'old') {
+    const slowest = (times) => [Math.max(...times)];
+    reportRatio(
+      `The slowest of the first three edits, ${where}`,
+      slowest(early.automatic),
+      'push, then pull',
+      slowest(early.push),
+      'ms',
+      { atMost: 2 },
+    );
+    // The classic store compresses the base in the background, once. These are the edits after that.
+    await waitFor('the warm-up', () => proxy.events('delivery').some(({ method }) => method === 'push'), 180);
+  }
 
-  const times = await alternate(11, {
-    automatic,
-    push: () => timed(pushed, PUSHED, () => docker('push', PUSHED).then(() => pushed.pull(PUSHED))),
-  });
+  const times = await alternate(11, { automatic, push });
+  reportRatio(
+    `${set === 'old' ? 'A later edit' : 'An edit'}, ${where}`,
+    times.automatic,
+    'push, then pull',
+    times.push,
+    'ms',
+    { atMost: vm ? 1 : 0.6 },
+  );
+  if (vm) return;
   const later = await alternate(7, {
     automatic: () =>
       timed(
@@ -81,9 +107,6 @@ export async function topLayerChanged(t, set) {
   const saved = await alternate(3, {
     automatic,
     save: () => timed(imported, IMPORTED, () => run(['sh', '-c', saveAndImport], docker.cliOptions())),
-  });
-  reportRatio(`Top layer changed, ${ENGINES[set]}`, times.automatic, 'push, then pull', times.push, 'ms', {
-    atMost: 1,
   });
   reportRatio('The same', saved.automatic, 'save into import', saved.save, 'ms', { atMost: 0.07 });
   reportRatio('The same, pulled 2 s after the build', later.automatic, 'the pull alone', later.pull, 'ms', {
@@ -122,6 +145,6 @@ export async function neverSeen(t, set) {
     'push, then pull',
     times.push,
     's',
-    { atMost: set === 'old' ? 0.5 : 1 },
+    { atMost: set === 'old' ? 0.5 : 0.85 },
   );
 }

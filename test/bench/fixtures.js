@@ -74,7 +74,7 @@ export async function startBlobServer(t, plainPort) {
   const nginx = await startNginx(
     t,
     (port) => `events {} http { access_log off; sendfile on; ${temporary}
-    server { listen 127.0.0.1:${port} ssl; ${plainPort ? `listen 127.0.0.1:${plainPort};` : ''} ssl_protocols TLSv1.3; ssl_certificate ${server.certFile}; ssl_certificate_key ${server.keyFile}; root ${files}; } }`,
+    server { listen 127.0.0.1:${port} ssl; ${plainPort ? `listen 127.0.0.1:${plainPort};` : ''} ssl_protocols TLSv1.3; ssl_certificate ${server.certFile}; ssl_certificate_key ${server.keyFile}; root ${files}; location = /v2/ { return 200; } } }`,
   );
   const url = `https://127.0.0.1:${nginx.port}`;
   return {
@@ -87,6 +87,23 @@ export async function startBlobServer(t, plainPort) {
       return `/v2/app/blobs/${digest}`;
     },
   };
+}
+
+/** nginx as a caching proxy, with TLS on both sides and buffers for large files. */
+export async function startCachingNginx(t, upstream) {
+  const { server } = await testPki();
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi']
+    .map((name) => `${name}_temp_path ${name};`)
+    .join(' ');
+  const { port } = await startNginx(
+    t,
+    (
+      port,
+    ) => `events {} http { access_log off; sendfile on; ${temporary} proxy_cache_path cache keys_zone=blobs:1m use_temp_path=off;
+    server { listen 127.0.0.1:${port} ssl; ssl_protocols TLSv1.3; ssl_certificate ${server.certFile}; ssl_certificate_key ${server.keyFile};
+    location / { proxy_pass ${upstream}; proxy_http_version 1.1; proxy_ssl_protocols TLSv1.3; proxy_cache blobs; proxy_cache_valid 200 1d; proxy_buffers 16 256k; proxy_buffer_size 256k; } } }`,
+  );
+  return `https://127.0.0.1:${port}`;
 }
 
 /** Downloads with curl, and checks the size. */

@@ -10,14 +10,16 @@ await import('../rig/isolate.js');
 const { cpus, totalmem } = await import('node:os');
 const { scope } = await import('../rig/scope.js');
 const { printHeader } = await import('./report.js');
-const [loop, throughput, latency, memory, scale] = await Promise.all(
-  ['edit-loop', 'throughput', 'latency', 'memory', 'scale'].map((name) => import(`./${name}.js`)),
+const [loop, throughput, latency, memory, scale, cluster] = await Promise.all(
+  ['edit-loop', 'throughput', 'latency', 'memory', 'scale', 'cluster'].map((name) => import(`./${name}.js`)),
 );
 
 const onBothSets = (name, benchmark) =>
   Object.fromEntries(SETS.map((set) => [`${name}-${set}`, (t) => benchmark(t, set)]));
 const benchmarks = {
   ...onBothSets('edit', loop.topLayerChanged),
+  ...onBothSets('vm', (t, set) => loop.topLayerChanged(t, set, { inVm: true })),
+  cluster: cluster.onCluster,
   ...onBothSets('first', loop.neverSeen),
   cached: throughput.cachedBlob,
   uncached: throughput.uncachedBlob,

@@ -1,14 +1,16 @@
-// npm run soak [-- SECONDS]: 200 clients pull and tunnel, while connections on both sides are reset at random.
+// npm run soak [-- SECONDS]: 200 clients pull, push and tunnel, while connections are reset at random, the store is
+// pruned and fails, the settings change and the daemon restarts. No transfer may fail but those that it sabotaged.
 import '../rig/isolate.js';
 import assert from 'node:assert/strict';
-import { readdirSync } from 'node:fs';
+import { readdirSync, statSync } from 'node:fs';
 import { createServer } from 'node:net';
+import { join } from 'node:path';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { tunnel } from '../rig/http.js';
-import { image } from '../rig/images.js';
-import { listen, sleep } from '../rig/processes.js';
-import { urlOf } from '../rig/proxy.js';
+import { image, push } from '../rig/images.js';
+import { folder, listen, run, sleep } from '../rig/processes.js';
+import { filesUnder, urlOf } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
 import { startRegistry } from '../rig/registry.js';
 import { scope } from '../rig/scope.js';
@@ -17,7 +19,7 @@ import { peakMegabytes, startMeasured, statusOf } from './fixtures.js';
 const seconds = Number(process.argv[2] ?? 300);
 const CLIENTS = 200;
 const UPSTREAM_RESETS = 0.03;
-const UP = 'up.registry.test';
+const [UP, DEV] = ['up.registry.test', 'dev.registry.test'];
 const random = seeded('soak');
 const oneOf = (items) => items[Math.floor(random() * items.length)];
 
@@ -29,24 +31,43 @@ await scope(async (t) => {
     t,
     createServer((socket) => socket.pipe(socket)),
   );
-  const proxy = await startMeasured(t, {
-    docker: { host: docker.host },
-    registries: { [UP]: front.settings },
-    store: { maxSize: '20MB' },
-  });
+  const dataDir = folder();
+
+  const registries = { [UP]: front.settings, [DEV]: { upstream: 'none' } };
+  const store = { maxSize: '20MB', keepReplaced: '1s' };
+  const proxy = await startMeasured(t, { dataDir, docker: { host: docker.host }, registries, store });
+  await docker.build(`${DEV}/built:dev`, 'first');
   const images = [];
   for (let index = 0; index < 30; index++)
     images.push({
       ...(await registry.put(`app${index}:1`, await image([1e6, 2e5]))),
       name: `${UP}/app${index}`,
     });
+  /** By path, when a request for it was last cut off. */
+  const resetAt = new Map();
   front.fault = (request, response, pass) => {
     front.requests.length = 0;
-    if (random() < UPSTREAM_RESETS) setTimeout(() => request.socket.destroy(), random() * 30);
+    if (random() < UPSTREAM_RESETS) {
+      // The reset may come after the answer, and then hits the connection's next request.
+      setTimeout(
+        () => (resetAt.set(request.socket.asked, Date.now()), request.socket.destroy()),
+        random() * 30,
+      );
+    }
+    request.socket.asked = request.url;
     pass();
   };
 
-  const counts = { whole: 0, resetByClient: 0, failed: 0, wrongBytes: 0 };
+  const counts = {
+    whole: 0,
+    resetByClient: 0,
+    resetByUpstream: 0,
+    pushed: 0,
+    built: 0,
+    refusedInOutage: 0,
+    failed: 0,
+    wrongBytes: 0,
+  };
   async function check(stream, expected) {
     let left = random() < 0.2 ? random() * expected.length : Infinity;
     let offset = 0;
@@ -66,13 +87,49 @@ await scope(async (t) => {
       return check((await tunnel(proxy.port, `127.0.0.1:${echo}`)).socket.end(layer.bytes), layer.bytes);
     const start = kind === 'range' ? Math.floor(random() * layer.bytes.length) : 0;
     const url = kind === 'manifest' ? urlOf(`${name}:1`) : urlOf(`${name}@${layer.digest}`, 'blobs');
-    const { status, reason, response } = await proxy.open(url, {
-      headers: start ? { range: `bytes=${start}-` } : {},
-    });
-    if (status < 300) return check(response, kind === 'manifest' ? bytes : layer.bytes.subarray(start));
-    response.destroy();
-    throw new Error(`${status} ${reason}`);
+    const started = Date.now();
+    try {
+      const { status, reason, response } = await proxy.open(url, {
+        headers: start ? { range: `bytes=${start}-` } : {},
+      });
+      if (status < 300)
+        return await check(response, kind === 'manifest' ? bytes : layer.bytes.subarray(start));
+      response.destroy();
+      throw new Error(`${status} ${reason}`);
+    } catch (error) {
+      if (resetAt.get(new URL(url).pathname) >= started) return 'resetByUpstream';
+      throw error;
+    }
   }
+
+  /** Pushes and builds need the store, and may fail until the proxy has noticed that it is back. */
+  let outageEnds = 0;
+  const needingStore = (work) => async () => {
+    const started = Date.now();
+    return work().catch((error) => (started < outageEnds ? 'refusedInOutage' : Promise.reject(error)));
+  };
+  const pushAndPull = needingStore(async () => {
+    const pushed = await image([2e4]);
+    await push((path, options) => proxy.ask(`https://${DEV}${path}`, options), 'pushed:1', pushed);
+    return (await proxy.pull(`${DEV}/pushed:1`)).body.equals(pushed.bytes) ? 'pushed' : 'wrongBytes';
+  });
+  const buildAndPull = needingStore(async () => {
+    const id = await docker.build(`${DEV}/built:dev`, String(random()));
+    return (await proxy.pull(`${DEV}/built:dev`)).json.config.digest === id ? 'built' : 'wrongBytes';
+  });
+  const events = {
+    prune: async () => (await proxy.operations()).prune({ all: true }),
+    settings: () =>
+      proxy.configure({ registries: { ...registries, [`r${Math.floor(random() * 1e6)}.test`]: {} } }),
+    restart: () => docker.stop().then(docker.start),
+    async outage() {
+      outageEnds = Infinity;
+      await run(['mount', '-t', 'tmpfs', '-o', 'ro', 'tmpfs', join(dataDir, 'tmp')]);
+      await sleep(4000);
+      await run(['umount', '-l', join(dataDir, 'tmp')]);
+      outageEnds = Date.now() + 10_000;
+    },
+  };
   const causes = {};
   function noteFailure({ message }) {
     const cause = message.replace(/sha256:\w+|\d{4,}/g, 'N');
@@ -81,29 +138,45 @@ await scope(async (t) => {
   }
   async function load(duration) {
     const end = Date.now() + duration * 1000;
-    await Promise.all(
-      Array.from({ length: CLIENTS }, async () => {
-        while (Date.now() < end) counts[await oneTransfer().catch(noteFailure)]++;
-      }),
-    );
+    const repeat = async (work) => {
+      while (Date.now() < end) counts[await work().catch(noteFailure)]++;
+    };
+    const inTurn = Object.entries(events);
+    const eventThenBuild = async () => {
+      const [name, event] = inTurn[0];
+      inTurn.push(inTurn.shift());
+      await event();
+      counts[name] = (counts[name] ?? 0) + 1;
+      await sleep(2000);
+      return buildAndPull();
+    };
+    await Promise.all([
+      ...Array.from({ length: CLIENTS }, () => repeat(oneTransfer)),
+      repeat(pushAndPull),
+      repeat(eventThenBuild),
+    ]);
   }
   /** Long enough for idle connections to close and for V8 to give memory back. */
   async function atRest() {
     await sleep(70_000);
     return {
+      diskMegabytes: Math.round(
+        filesUnder(dataDir).reduce((sum, path) => sum + statSync(path).size, 0) / 1e6,
+      ),
       megabytes: Math.round(statusOf(proxy, 'VmRSS')),
       descriptors: readdirSync(`/proc/${proxy.process.child.pid}/fd`).length,
     };
   }
 
   // The baseline is taken after a short load, which loads the code that is loaded late.
-  await load(10);
+  await load(30);
   const before = await atRest();
   await load(seconds);
   const after = await atRest();
   console.log({ ...counts, causes, before, after, peakMegabytes: Math.round(peakMegabytes(proxy)) });
   assert.equal(counts.wrongBytes, 0);
-  assert.ok(counts.failed < counts.whole * UPSTREAM_RESETS, 'no more transfers fail than upstream resets');
+  assert.deepEqual(causes, {});
+  assert.ok(after.diskMegabytes <= 20, 'the store stays within its size');
   assert.equal((await proxy.direct('/healthz')).status, 200);
   assert.deepEqual(proxy.temporaryFiles(), []);
   assert.ok(after.descriptors <= before.descriptors + 2, 'file descriptors return');

@@ -1,8 +1,8 @@
 import { image, MANIFEST } from '../rig/images.js';
 import { startSquid, startTinyproxy } from '../rig/peers.js';
-import { freePort, run } from '../rig/processes.js';
+import { freePort, run, sleep } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
-import { download, startBlobServer, startMeasured, through } from './fixtures.js';
+import { download, startBlobServer, startCachingNginx, startMeasured, through } from './fixtures.js';
 import { alternate, median, reportDifference, reportRatio } from './report.js';
 
 const GB = 1e9;
@@ -29,7 +29,7 @@ export async function cachedBlob(t) {
     'nginx',
     pick(cached.nginx, 'rate'),
     'MB/s',
-    { atLeast: 0.9 },
+    { atLeast: 1 },
   );
 }
 
@@ -40,15 +40,28 @@ export async function uncachedBlob(t) {
     await run(['sync']);
     return get(path, 270e6);
   };
-  const cold = await alternate(9, { ours: () => fresh(proxied), nginx: () => fresh(straight) });
+  const caching = await startCachingNginx(t, upstream.url);
+  const registry = await startRegistry(t, { tls: true, quiet: true, mirrorOf: upstream.url });
+  const from = (url) => (path, size) => download(size, '--cacert', upstream.caFile, url + path);
+  const cold = await alternate(7, {
+    ours: () => fresh(proxied),
+    nginx: () => fresh(straight),
+    caching: () => fresh(from(caching)),
+    // It goes on to store the blob after the client has it.
+    registry: () => fresh(from(registry.url)).finally(() => sleep(1500)),
+  });
+  const rates = (name) => pick(cold[name], 'rate');
   reportRatio(
-    'An uncached 270 MB blob',
-    pick(cold.ours, 'rate'),
-    'straight from nginx',
-    pick(cold.nginx, 'rate'),
+    "A 270 MB blob's first download",
+    rates('ours'),
+    'nginx with proxy_cache',
+    rates('caching'),
     'MB/s',
-    { atLeast: 0.6 },
+    { atLeast: 1 },
   );
+  reportRatio('The same', rates('ours'), 'docker-registry as a cache', rates('registry'), 'MB/s', {
+    atLeast: 1.5,
+  });
   reportDifference(
     'Its first byte',
     pick(cold.ours, 'firstByte'),

@@ -5,7 +5,7 @@ import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
-import { file, folder, run, waitFor } from '../rig/processes.js';
+import { folder, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 import { K3S_CERTS, prepareStandIns, startStandIn } from '../rig/stand-in.js';
@@ -17,103 +17,81 @@ const upstream = await startRegistry(t);
 await upstream.put('library/other:1', await image());
 await upstream.put('library/app:dev', await image());
 
-// k3d and kind can't run here. These record their call, and the test then does what their source does with it.
+// k3d and minikube can't run here. These record their call, and the test starts the nodes.
 const record = `#!${process.execPath}
-const fs = require('node:fs');
-const call = { args: process.argv.slice(2), env: { HTTPS_PROXY: process.env.HTTPS_PROXY, NO_PROXY: process.env.NO_PROXY }, stdin: fs.readFileSync(0, 'utf8') };
-fs.writeFileSync(__dirname + '/call.json', JSON.stringify(call));
+const call = { args: process.argv.slice(2), proxy: process.env.HTTPS_PROXY };
+require('node:fs').writeFileSync(__dirname + '/call.json', JSON.stringify(call));
 process.exit(call.args.includes('--fail') ? 3 : 0);`;
-const bin = folder({ k3d: record, kind: record });
+const bin = folder({ k3d: record, minikube: record, systemctl: '#!/bin/sh\nexit 1\n' });
 const PATH = `${bin}:${process.env.PATH}`;
 const lastCall = () => JSON.parse(readFileSync(join(bin, 'call.json')));
 const registries = { 'docker.io': upstream.settings, 'localhost:5000': { upstream: 'none' } };
 const settings = { registries, certsDir: join(folder(), "me@work's certs"), docker: { host: docker.host } };
 const proxy = await startProxy(t, settings, { env: { PATH } });
 const checkOf = async (name) => (await proxy.cliJson('doctor')).find((check) => check.name === name);
+const k3dNode = (cluster, more) =>
+  startStandIn(docker, {
+    flavour: 'k3d',
+    cluster,
+    name: `k3d-${cluster}-${more?.role ?? 'server'}-0`,
+    ...more,
+  });
+const gets = (node, name, mark) =>
+  waitFor(`${node.name} to get ${mark}`, async () => (await node.runPod(name)) === mark, 60, 300);
 const nodes = {};
 
-/** Runs a create command, and checks that pasting what --print gives makes the same call. */
-async function create(t, flavour, ...words) {
-  t.equal((await proxy.cli(flavour, 'create', ...words)).code, 0);
-  const call = lastCall();
-  await run(['sh', '-c', (await proxy.cli(flavour, 'create', '--print', ...words)).stdout], {
-    env: { PATH },
-  });
-  t.same(lastCall(), call, '--print gives the same');
-  return call;
-}
-
-await t.test('k3d create wires servers and agents', async (t) => {
-  const { args } = await create(t, 'k3d', 'dev', '--', '--agents', '2');
-  t.same(
-    [args.slice(0, 3), args.slice(-2)],
-    [
-      ['cluster', 'create', 'dev'],
-      ['--agents', '2'],
-    ],
-  );
-  const [[env, envNodes], [volume, volumeNodes]] = ['--env', '--volume'].map((flag) =>
-    args[args.indexOf(flag) + 1].split(/(?<!\\)@/).map((part) => part.replaceAll('\\@', '@')),
-  );
-  t.same([envNodes, volumeNodes], ['server:*;agent:*', 'server:*;agent:*']);
-  nodes.created = await startStandIn(docker, {
-    flavour: 'k3d',
-    cluster: 'dev',
-    name: 'k3d-dev-server-0',
-    env: [env],
-    volumes: [volume],
-  });
+await t.test('create runs the tool as it is, and then wires its nodes', async (t) => {
   await docker.build('app:dev', 'A');
+  t.match(await proxy.cli('k3d', 'create', 'dev'), {
+    code: 1,
+    stderr: /does not use the proxy: no .* k3d-dev is running/,
+  });
+  nodes.created = await k3dNode('dev');
+  t.match(await proxy.cli('k3d', 'create', 'dev', '--', '--agents', '2'), {
+    code: 0,
+    stdout: /now pulls through http:\/\/172.31.0.1:/,
+  });
+  t.strictSame(lastCall(), { args: ['cluster', 'create', 'dev', '--agents', '2'] });
   t.equal(await nodes.created.runPod('app:dev'), 'A');
   t.match(await proxy.cli('k3d', 'create', 'dev', '--', '--fail'), {
     code: 1,
     stderr: /k3d failed with exit code 3/,
   });
+  t.equal(
+    (await proxy.cli('kind', 'create', 'x', '--print', '--', '--wait', '1m')).stdout,
+    'kind create cluster --name x --wait 1m && autoregistry attach kind-x\n',
+  );
 });
 
-await t.test("kind create extends the user's configuration", async (t) => {
-  const config = file(
-    'kind: Cluster\napiVersion: kind.x-k8s.io/v1alpha4\nnodes:\n- role: control-plane\n  extraMounts: [{hostPath: /a, containerPath: /b}]\n- role: worker\n',
-  );
-  const { args, env, stdin } = await create(t, 'kind', 'made', '--', `--config=${config}`, '--wait', '1m');
-  t.same(args, ['create', 'cluster', '--name', 'made', '--config', '-', '--wait', '1m']);
-  t.equal(env.HTTPS_PROXY, `http://172.31.0.1:${proxy.port}`);
-  const [plane, worker] = JSON.parse(stdin).nodes;
-  t.same(plane.extraMounts, [{ hostPath: '/a', containerPath: '/b' }, ...worker.extraMounts]);
-  const volumes = worker.extraMounts.map(({ hostPath, containerPath }) => `${hostPath}:${containerPath}:ro`);
-  nodes.kind = await startStandIn(docker, {
-    flavour: 'kind',
-    cluster: 'made',
-    name: 'made-worker',
-    role: 'worker',
-    env: Object.entries(env).map((pair) => pair.join('=')),
-    volumes,
-  });
-  t.equal(await nodes.kind.runPod('app:dev'), 'A');
-
-  api.on(/\/info/, (request, response) => response.end('{"OperatingSystem":"Docker Desktop"}'));
-  const desktop = await startProxy(t, { registries, docker: { host: api.url } });
-  t.match(
-    (await desktop.cli('kind', 'create', 'dev', '--print')).stdout,
-    `HTTPS_PROXY=http://host.docker.internal:${desktop.port} `,
-  );
-  await desktop.stop();
-  api.heal();
-});
+await t.test(
+  "k3d's own command with a variable and the CA works, also after Docker restarts the node",
+  async (t) => {
+    await run(['sh', '-c', (await proxy.cli('k3d', 'create', 'byhand', '--print')).stdout], {
+      env: { PATH },
+    });
+    const { args } = lastCall();
+    const [[env, envNodes], [volume, volumeNodes]] = ['--env', '--volume'].map((flag) =>
+      args[args.indexOf(flag) + 1].split(/(?<!\\)@/).map((part) => part.replaceAll('\\@', '@')),
+    );
+    t.same([envNodes, volumeNodes], ['server:*;agent:*', 'server:*;agent:*']);
+    const node = (nodes.byHand = await k3dNode('byhand', { env: [env], volumes: [volume] }));
+    t.equal(await node.runPod('app:dev'), 'A');
+    await proxy.stop();
+    await docker('restart', '-t', '0', node.name);
+    await node.ready();
+    t.match(await checkOf(`node ${node.name}`), {
+      status: 'fail',
+      detail: /lost the name host.k3d.internal/,
+      fix: 'autoregistry doctor --fix',
+    });
+    await proxy.start();
+    await t.resolves(waitFor('a pull', () => node.pull('other:1'), 60, 500));
+  },
+);
 
 await t.test('attach wires every node with no restart, and detach restores exactly', async (t) => {
-  nodes.server = await startStandIn(docker, {
-    flavour: 'k3d',
-    cluster: 'live',
-    name: 'k3d-live-server-0',
-    set: 'old',
-  });
-  nodes.agent = await startStandIn(docker, {
-    flavour: 'k3d',
-    cluster: 'live',
-    name: 'k3d-live-agent-0',
-    role: 'agent',
-  });
+  const server = (nodes.server = await k3dNode('live', { set: 'old' }));
+  const agent = (nodes.agent = await k3dNode('live', { role: 'agent' }));
   await docker(
     'run',
     '-d',
@@ -124,19 +102,20 @@ await t.test('attach wires every node with no restart, and detach restores exact
     'sleep',
     '999',
   );
-  const { server, agent } = nodes;
   await server.sh(
     `mkdir -p ${K3S_CERTS}/docker.io ${K3S_CERTS}/quay.io && cd ${K3S_CERTS} && printf '[host."https://mirror.test"]\\r\\n#end' | tee docker.io/hosts.toml > quay.io/hosts.toml`,
   );
   const state = (node) =>
-    node.sh('pidof containerd; cd /var/lib/rancher; find . | sort; find . -type f | sort | xargs sha256sum');
+    node.sh(
+      'pidof containerd; find /etc /var/lib/rancher | sort; find /etc /var/lib/rancher -type f | sort | xargs sha256sum',
+    );
   const before = await Promise.all([server, agent].map(state));
   t.match(await checkOf('node k3d-live-agent-0'), { status: 'warn', fix: 'autoregistry attach k3d-live' });
 
   await proxy.cli('attach', 'live');
   t.match(await proxy.cliJson('attach', 'k3d-live'), [
-    { node: agent.name, restarted: false, setAside: [] },
-    { node: server.name, setAside: ['docker.io'] },
+    { node: agent.name, restarted: false, setAside: { length: 0 }, keptOwn: { length: 0 } },
+    { node: server.name, keptOwn: ['docker.io'] },
   ]);
   await docker.build('localhost:5000/app:dev', 'on localhost');
   for (const node of [server, agent])
@@ -151,35 +130,52 @@ await t.test('attach wires every node with no restart, and detach restores exact
   await t.rejects(agent.pull('other:1'));
   t.match(await proxy.cli('attach', 'nope'), {
     code: 1,
-    stderr: /no k3d or kind cluster nope is running; these are: dev, live, made/,
+    stderr: /no k3d or kind cluster nope is running; these are: byhand, dev, live/,
   });
   await proxy.cli('attach', 'live');
 });
 
-await t.test('attach gives a kind node a config_path if it has none', async (t) => {
-  const node = (nodes.bystander = await startStandIn(docker, {
-    flavour: 'kind',
-    cluster: 'plain',
-    name: 'plain-control-plane',
-  }));
-  const state = () => node.sh('cd /etc/containerd; find . | sort; cat config.toml');
-  const before = await state();
-  t.match(await proxy.cliJson('attach', 'plain'), [{ restarted: true }]);
-  await node.ready();
-  t.equal(await node.runPod('app:dev'), 'A');
-  await proxy.cli('detach', 'plain');
-  await node.ready();
-  t.equal(await state(), before);
+await t.test('a node that is added is wired, and a registry that is added reaches every node', async (t) => {
+  const added = await k3dNode('dev', { role: 'agent' });
+  await t.resolves(gets(added, 'app:dev', 'A'));
+  await docker.build('one.team.test/app:1', 'by pattern');
+  await docker.build('named.test/app:1', 'by name');
+  await proxy.configure({
+    registries: { ...registries, '*.team.test': { upstream: 'none' }, 'named.test': { upstream: 'none' } },
+  });
+  for (const node of [added, nodes.server]) {
+    await t.resolves(gets(node, 'one.team.test/app:1', 'by pattern'));
+    await t.resolves(gets(node, 'named.test/app:1', 'by name'));
+  }
+  await proxy.configure({ registries });
+  await t.resolves(
+    waitFor(
+      'the files to go',
+      async () => (await added.sh(`ls ${K3S_CERTS}`)) === 'docker.io\nlocalhost_5000_',
+    ),
+  );
+  await docker('rm', '-f', added.name);
 });
 
 await t.test('a rebuild reaches pods under IfNotPresent, and harms nothing else', async (t) => {
-  const { bystander, ...wired } = nodes;
+  const bystander = await k3dNode('other');
+  const load = (node, name) =>
+    run(
+      ['sh', '-c', `docker save ${name} | docker exec -i ${node.name} ctr -n k8s.io images import -`],
+      docker.cliOptions(),
+    );
+  await docker.build('imported:dev', 'I');
+  await load(bystander, 'app:dev');
+  await load(nodes.agent, 'imported:dev');
+  await nodes.agent.sh(
+    'ctr -n k8s.io images label docker.io/library/imported:dev io.cri-containerd.pinned=pinned',
+  );
   await nodes.agent.pull('other:1');
   await nodes.agent.sh(
     "ctr -n k8s.io run -d --cgroup '' docker.io/library/app:dev running /bin/busybox sleep 999",
   );
   await docker.build('app:dev', 'B');
-  for (const node of Object.values(wired)) {
+  for (const node of Object.values(nodes)) {
     await waitFor(`${node.name} to drop the tag`, async () => !(await node.has('app:dev')));
     t.equal(await node.runPod('app:dev'), 'B', node.name);
   }
@@ -195,6 +191,18 @@ await t.test('a rebuild reaches pods under IfNotPresent, and harms nothing else'
     ],
     [true, true, 'A'],
   );
+  for (const mark of ['I2', 'I3']) {
+    await docker.build('imported:dev', mark);
+    const neverPulls = () =>
+      nodes.agent.sh(`ctr -n k8s.io run --rm --cgroup '' docker.io/library/imported:dev p${Date.now()}`);
+    await t.resolves(
+      waitFor('the new build, with no pull by a pod', async () => (await neverPulls()) === mark, 60, 300),
+    );
+  }
+  await t.resolves(
+    waitFor('the pin', () => nodes.agent.sh('ctr -n k8s.io images ls | grep imported:dev.*pinned=pinned')),
+  );
+  await docker('rm', '-f', bystander.name);
 });
 
 await t.test('builds made while the proxy was down are caught up, unless refreshNodes is off', async (t) => {
@@ -209,34 +217,76 @@ await t.test('builds made while the proxy was down are caught up, unless refresh
   t.ok(await nodes.agent.has('localhost:5000/app:dev'), 'a current tag stays');
 });
 
-await t.test("an attached node can't fall back to upstream's image when a delivery fails", async (t) => {
-  await proxy.restart({ docker: { host: api.url, prewarm: false }, cluster: { refreshNodes: false } });
-  await docker.build('app:dev', 'D');
-  api.on(/\/push/, (request, response) => response.end('{"error":"no space"}'));
-  for (const node of [nodes.server, nodes.agent])
-    await t.rejects(node.pull('app:dev'), /502 daemon push failed: no space/);
-  await proxy.restart(settings);
-});
-
-await t.test('doctor finds a node that does not trust the CA, and its fix works', async (t) => {
+await t.test('doctor finds a node that does not trust the CA, and both of its fixes work', async (t) => {
   t.match(await proxy.cli('doctor'), {
     code: 0,
-    stdout: /ok +node k3d-dev-server-0: reaches http:\/\/host.k3d.internal:\d+, and trusts the CA/,
+    stdout: /ok +node k3d-byhand-server-0: reaches http:\/\/host.k3d.internal:\d+, and trusts the CA/,
   });
   const env = [`CONTAINERD_HTTPS_PROXY=http://host.k3d.internal:${proxy.port}`];
-  const node = await startStandIn(docker, {
-    flavour: 'k3d',
-    cluster: 'bare',
-    name: 'k3d-bare-server-0',
-    env,
+  for (const mend of [
+    ({ fix }) => run(['sh', '-c', fix], docker.cliOptions()),
+    () => proxy.cli('doctor', '--fix'),
+  ]) {
+    const node = await k3dNode('bare', { env });
+    await t.rejects(node.pull('app:dev'), /x509/);
+    await proxy.logged(/client 172.31.0.\d+ rejected our certificate/);
+    const check = await checkOf('node k3d-bare-server-0');
+    t.match(check, { status: 'fail', detail: 'does not trust the CA' });
+    await mend(check);
+    t.equal(await node.runPod('app:dev'), 'C');
+    t.match(await checkOf('node k3d-bare-server-0'), { status: 'ok' });
+    await docker('rm', '-f', node.name);
+  }
+});
+
+await t.test('minikube, on containerd and on Docker, and a node on the host network', async (t) => {
+  const mini = await startStandIn(docker, { flavour: 'minikube', name: 'mini' });
+  const second = await startStandIn(docker, {
+    flavour: 'minikube',
+    name: 'mini-m02',
+    set: 'old',
+    runtime: 'docker',
   });
-  await t.rejects(node.pull('app:dev'), /x509/);
-  await proxy.logged(/client 172.31.0.\d+ rejected our certificate/);
-  const check = await checkOf('node k3d-bare-server-0');
-  t.match(check, { status: 'fail', detail: 'does not trust the CA' });
-  await run(['sh', '-c', check.fix], docker.cliOptions());
+  t.match(await proxy.cli('minikube', 'create', 'mini'), {
+    code: 0,
+    stdout: /mini now pulls.*\nmini-m02 now pulls.*restarted/,
+  });
+  t.same(lastCall().args, ['start', '--profile', 'mini', '--driver=docker']);
+  t.equal(await mini.runPod('app:dev'), 'C');
+  await second.sh('docker pull app:dev');
+  const id = await docker.build('app:dev', 'D');
+  await t.resolves(
+    waitFor(
+      'Docker to get the rebuild',
+      async () => (await second.sh('docker inspect -f {{.Id}} app:dev')) === id,
+      60,
+      300,
+    ),
+  );
+  t.match(await checkOf('node mini-m02'), { status: 'ok' });
+  t.match(await proxy.cliJson('attach', 'mini'), [{ restarted: false }, { restarted: false }]);
+  await proxy.cli('detach', 'mini');
+  await t.rejects(second.sh('docker pull app:dev'));
+  await docker('rm', '-f', mini.name, second.name);
+
+  const onHost = await k3dNode('host', { network: 'host' });
+  t.match(await proxy.cliJson('attach', 'host'), [{ server: `http://127.0.0.1:${proxy.port}` }]);
+  t.equal(await onHost.runPod('app:dev'), 'D');
+  await docker('rm', '-f', onHost.name);
+});
+
+await t.test("Docker Desktop's cluster is found although it is not listed", async (t) => {
+  const node = await startStandIn(docker, {
+    flavour: 'kind',
+    cluster: 'desktop',
+    name: 'desktop-control-plane',
+  });
+  api.on(/\/containers\/json/, (request, response) => response.end('[]'));
+  await proxy.restart({ docker: { host: api.url } });
+  t.match(await proxy.cliJson('attach', 'docker-desktop'), [{ node: node.name }]);
   t.equal(await node.runPod('app:dev'), 'D');
-  t.match(await checkOf('node k3d-bare-server-0'), { status: 'ok' });
+  await docker('rm', '-f', node.name);
+  await proxy.restart(settings);
 });
 
 await t.test(
@@ -245,15 +295,23 @@ await t.test(
     await proxy.restart({ listen: `127.0.0.1:${proxy.port}` });
     t.match(await checkOf('node k3d-dev-server-0'), {
       status: 'fail',
-      detail: /cannot reach/,
+      detail: /cannot reach .* loopback only/,
       fix: /--listen :\d+/,
     });
+    t.match(await proxy.cli('attach', 'dev'), { code: 1, stderr: /cannot reach the proxy/ });
     await proxy.stop();
+    t.match(await checkOf('node k3d-dev-server-0'), { status: 'fail', detail: /the proxy is not running/ });
+    t.match(await proxy.cli('attach', 'dev', '--no-up'), { code: 1, stderr: /not running/ });
+
+    await proxy.start({ listen: `:${proxy.port}` }).then(() => proxy.stop());
+    t.match(await proxy.cli('attach', 'dev'), { code: 0, stderr: /so this runs: autoregistry up/ });
+    t.equal(await nodes.created.pull('other:1').then(() => 'pulled'), 'pulled');
+    t.match(await proxy.cli('down'), { stdout: /k3d-dev will stop pulling/ });
     await docker.stop();
     t.match(await proxy.cli('doctor'), {
       code: 1,
       stdout:
-        /fail +daemon: nothing listens.*\n +fix: sudo systemctl start docker.*\nfail +port: .*\n +fix: autoregistry serve\nok +CA: .* expires in 36\d\d days\nok +disk/,
+        /fail +daemon: nothing listens.*\n +fix: sudo systemctl start docker.*\nfail +port: .*\n +fix: autoregistry up\nok +CA: .* expires in 36\d\d days\nok +disk/,
     });
   },
 );

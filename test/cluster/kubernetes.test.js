@@ -20,8 +20,10 @@ const cluster = await startCluster(t, docker);
 const build = (name, mark) => docker.build(name, mark, SERVER);
 const generationOf = async (name, kind = 'deployment', namespace = 'default') =>
   Number(await cluster.kubectl('get', kind, name, '-n', namespace, '-o', 'jsonpath={.metadata.generation}'));
-const statusOf = async (name) =>
-  (await proxy.cliJson('status')).clusters[0].workloads.find((workload) => workload.name === name);
+const statusOf = (name) =>
+  waitFor(`the status of ${name}`, async () =>
+    (await proxy.cliJson('status')).clusters[0].workloads.find((workload) => workload.name === name),
+  );
 const clear = () =>
   cluster.kubectl('delete', 'deployments,statefulsets,daemonsets,pods', '--all', '--wait=false');
 const restarts = () => proxy.events('rollout').map(({ workload }) => workload);
@@ -195,9 +197,8 @@ await t.test('pods that wait for an image say so, and start when it is built', a
   t.same(
     proxy
       .events('unstick')
-      .map(({ msg }) => msg.replace(/.*; /, ''))
-      .sort()
-      .slice(-4),
+      .flatMap(({ msg }) => /for late:dev; (.*)/.exec(msg)?.[1] ?? [])
+      .sort(),
     ['pulled its image', 'pulled its image', 'replaced it', 'wrote its image as docker.io/library/late:dev'],
   );
   t.same(

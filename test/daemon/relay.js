@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { startNode } from '../rig/containerd.js';
 import { buildRelayImage, startDockerd } from '../rig/dockerd.js';
 import { otherHost } from '../rig/network.js';
-import { attempt, waitFor } from '../rig/processes.js';
+import { attempt, freePort, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 
 const APP = 'dev.registry.test/app:dev';
@@ -14,7 +14,7 @@ export async function testRelay(t, set) {
   const relayImage = await buildRelayImage(docker);
   const settings = (more) => ({ docker: { host: docker.host, relayImage, prewarm: false, ...more } });
   const proxy = await startProxy(t, {
-    listen: '127.0.0.1:0',
+    listen: `127.0.0.1:${await freePort()}`,
     registries: { 'dev.registry.test': { upstream: 'none' } },
     ...settings(),
   });

@@ -9,7 +9,7 @@ const KUBERNETES = join(engines, 'kubernetes');
 export const SERVER = {
   files: {
     serve:
-      '#!/bin/busybox sh\ntrap exit TERM\n/bin/busybox cat /mark\n/bin/busybox grep -q crash /mark && exit 3\n/bin/busybox sleep 9999 & wait\n',
+      '#!/bin/busybox sh\ntrap exit TERM\necho $(/bin/busybox cat /mark)\n/bin/busybox grep -q crash /mark && exit 3\n/bin/busybox sleep 9999 & wait\n',
   },
   steps: 'COPY serve /\nENTRYPOINT ["/serve"]',
 };

@@ -22,7 +22,7 @@ export const htpasswd = (logins, cost = 4) =>
 /** Debian's docker-registry. `auth` is basic or bearer, for ALICE and BOB. */
 export async function startRegistry(
   t,
-  { auth, tls = Boolean(auth), port, realm, realmHost = '127.0.0.1', quiet } = {},
+  { auth, tls = Boolean(auth), port, realm, realmHost = '127.0.0.1', quiet, netns, mirrorOf } = {},
 ) {
   port ??= await freePort();
   const { ca, server } = await testPki();
@@ -32,9 +32,15 @@ export async function startRegistry(
   const config = {
     version: 0.1,
     log: { level: 'error', accesslog: { disabled: Boolean(quiet) } },
-    storage: { filesystem: { rootdirectory: storage }, delete: { enabled: true } },
+    // `quiet` is for benchmarks, where it also has the descriptor cache of its stock configuration.
+    storage: {
+      filesystem: { rootdirectory: storage },
+      delete: { enabled: true },
+      cache: quiet ? { blobdescriptor: 'inmemory' } : undefined,
+    },
+    proxy: mirrorOf && { remoteurl: mirrorOf },
     http: {
-      addr: `127.0.0.1:${port}`,
+      addr: `${netns ? '' : '127.0.0.1'}:${port}`,
       secret: 'test',
       tls: tls ? { certificate: server.certFile, key: server.keyFile } : undefined,
     },
@@ -63,10 +69,13 @@ export async function startRegistry(
     /** Settings that make it a proxy's upstream. */
     settings: { upstream: url, caFile: ca.certFile },
     async start() {
-      handle = start(['docker-registry', 'serve', configFile]);
+      handle = start(['docker-registry', 'serve', configFile], {
+        netns: netns?.netns,
+        env: mirrorOf && { SSL_CERT_FILE: ca.certFile },
+      });
       await waitFor(
         () => `docker-registry: ${handle.output}`,
-        () => accepts(port, '127.0.0.1'),
+        () => accepts(port, netns?.address ?? '127.0.0.1'),
       );
     },
     stop: () => handle.stop('SIGKILL'),

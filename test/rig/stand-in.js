@@ -7,10 +7,16 @@ import { waitFor } from './processes.js';
 // Stand-ins for k3d and kind nodes: containers with their labels and paths, running a real containerd.
 
 export const K3S_CERTS = '/var/lib/rancher/k3s/agent/etc/containerd/certs.d';
-const LABELS = { k3d: ['k3d.cluster', 'k3d.role'], kind: ['io.x-k8s.kind.cluster', 'io.x-k8s.kind.role'] };
+const LABELS = {
+  k3d: ({ cluster, role = 'server' }) => [`k3d.cluster=${cluster}`, `k3d.role=${role}`],
+  kind: ({ cluster, role = 'control-plane' }) => [
+    `io.x-k8s.kind.cluster=${cluster}`,
+    `io.x-k8s.kind.role=${role}`,
+  ],
+  minikube: ({ name }) => ['created_by.minikube.sigs.k8s.io=true', `name.minikube.sigs.k8s.io=${name}`],
+};
 const FLAVOURS = {
   k3d: {
-    role: 'server',
     config: '/var/lib/rancher/k3s/agent/etc/containerd/config.toml',
     settings: `[plugins."io.containerd.grpc.v1.cri".registry]\n  config_path = "${K3S_CERTS}"\n`,
     // Like k3s, it has BusyBox alone, and passes CONTAINERD_ variables on without the prefix.
@@ -18,15 +24,25 @@ const FLAVOURS = {
     before: 'export HTTPS_PROXY=${CONTAINERD_HTTPS_PROXY:-$HTTPS_PROXY}',
   },
   kind: {
-    role: 'control-plane',
     config: '/etc/containerd/config.toml',
     settings: '[plugins."io.containerd.grpc.v1.cri"]\n  sandbox_image = "pause"\n',
     path: '/sbin:/usr/bin:/bin',
     before: '',
   },
 };
-const SYSTEMCTL =
-  '#!/bin/sh\nold=$(pidof containerd)\nkill $old\nwhile kill -0 $old 2>/dev/null; do sleep 0.1; done\n';
+FLAVOURS.minikube = {
+  ...FLAVOURS.kind,
+  settings: '[plugins."io.containerd.grpc.v1.cri".registry]\n  config_path = "/etc/containerd/certs.d"\n',
+};
+export const SYSTEMCTL = `#!/bin/sh
+[ "$1" = restart ] || exit 0
+old=$(pidof "$(echo "$2" | sed s/docker/dockerd/)")
+kill $old
+while kill -0 $old 2>/dev/null; do sleep 0.1; done
+`;
+/** minikube's default runtime. It gets the variables of its unit's drop-ins, as under systemd. */
+const DOCKER_RUNTIME = `echo 'runtime-endpoint: unix:///var/run/cri-dockerd.sock' > /etc/crictl.yaml
+while true; do env $(cat /etc/systemd/system/docker.service.d/* | sed -n 's/^Environment="\\(.*\\)"/\\1/p') dockerd --iptables=false --bridge=none --ip-forward=false --data-root /var/lib/containerd/docker; done`;
 
 export async function prepareStandIns(docker) {
   const steps =
@@ -41,15 +57,18 @@ export async function prepareStandIns(docker) {
 
 export async function startStandIn(
   docker,
-  { flavour, cluster, name, role, set = 'new', env = [], volumes = [] },
+  { flavour, cluster, name, role, set = 'new', env = [], volumes = [], own = '', network = 'kind', runtime },
 ) {
-  const { config, settings, path, before, ...defaults } = FLAVOURS[flavour];
-  const script = `mkdir -p $(dirname ${config}) && printf 'version = 2\\n%s' "$1" > ${config}\n${before}\nwhile true; do containerd --config ${config}; done`;
+  const { config, settings, path, before } = FLAVOURS[flavour];
+  const script =
+    runtime === 'docker'
+      ? DOCKER_RUNTIME
+      : `mkdir -p $(dirname ${config}); [ -f ${config} ] || printf 'version = 2\\n%s' "$1" > ${config}\n${before}\nwhile true; do containerd --config ${config}; done`;
   const programs = [set, 'old'].flatMap((name) =>
     ['usr/bin', 'usr/sbin'].map((folder) => join(engines, name, folder)),
   );
   const options = [
-    ...LABELS[flavour].map((label, index) => `--label=${label}=${[cluster, role ?? defaults.role][index]}`),
+    ...LABELS[flavour]({ cluster, role, name }).map((label) => `--label=${label}`),
     ...[
       '/usr:/usr:ro',
       `${engines}:${engines}:ro`,
@@ -60,7 +79,7 @@ export async function startStandIn(
     ...[`PATH=${programs.join(':')}:${path}`, `LD_LIBRARY_PATH=${envOf().LD_LIBRARY_PATH}`, ...env].map(
       (variable) => `--env=${variable}`,
     ),
-    ...(flavour === 'k3d' ? ['--add-host=host.k3d.internal:172.31.0.1'] : []),
+
     ...[
       '--cap-add=SYS_ADMIN',
       '--cap-add=NET_ADMIN',
@@ -68,17 +87,30 @@ export async function startStandIn(
       '--tmpfs=/usr/sbin',
       '--security-opt=seccomp=unconfined',
       '--tmpfs=/run',
-      '--network=kind',
+      `--network=${network}`,
       `--name=${name}`,
     ],
   ];
-  await docker('run', '-d', ...options, 'stand-in:node', '/bin/sh', '-c', script, 'sh', settings);
-  const images = cri(
-    `/proc/${await docker('inspect', '-f', '{{.State.Pid}}', name)}/root/run/containerd/containerd.sock`,
-  );
-  const ready = () => waitFor(`${name} to start`, () => images.has('probe').then(() => true));
-  await ready();
+  await docker('run', '-d', ...options, 'stand-in:node', '/bin/sh', '-c', script, 'sh', settings + own);
+  // k3d writes its alias into the running node, so a restart by Docker loses it.
+  if (flavour === 'k3d' && network === 'kind')
+    await docker('exec', name, 'sh', '-c', 'echo 172.31.0.1 host.k3d.internal >> /etc/hosts');
+  return nodeIn(docker, name, runtime);
+}
+
+/** A container that runs containerd, as the kubelet would use it. */
+export async function nodeIn(docker, name, runtime) {
   const sh = (command) => docker('exec', name, '/bin/sh', '-c', command);
+  const socket = async () =>
+    cri(`/proc/${await docker('inspect', '-f', '{{.State.Pid}}', name)}/root/run/containerd/containerd.sock`);
+  const images = Object.fromEntries(
+    ['pull', 'has'].map((call) => [call, async (...given) => (await socket())[call](...given)]),
+  );
+  const ready = () =>
+    waitFor(`${name} to start`, () =>
+      runtime ? sh('docker version') : images.has('probe').then(() => true),
+    );
+  await ready();
   return {
     ...images,
     name,

@@ -1,0 +1,123 @@
+import { randomUUID } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { context, startDockerd } from '../rig/dockerd.js';
+import { podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
+import { sleep, waitFor } from '../rig/processes.js';
+import { startRegistry } from '../rig/registry.js';
+import { K3S_CERTS } from '../rig/stand-in.js';
+import { startMeasured, statusOf } from './fixtures.js';
+import { alternate, milliseconds, reportRatio, reportValue } from './report.js';
+
+const APP = 'dev.registry.test/app:dev';
+const GATEWAY = '172.30.0.1';
+const ANNOTATED = { annotations: { 'autoregistry/rollout': 'true' } };
+
+/** Of one core, over a minute. A tick is a hundredth of a second. */
+async function idleShare({ process: { child } }) {
+  const ticks = () =>
+    readFileSync(`/proc/${child.pid}/stat`, 'utf8')
+      .split(' ')
+      .slice(13, 15)
+      .reduce((sum, count) => sum + Number(count), 0);
+  const before = ticks();
+  await sleep(60_000);
+  return (ticks() - before) / 60;
+}
+
+export async function onCluster(t) {
+  const docker = await startDockerd(t, 'old');
+  const cluster = await startCluster(t, docker);
+  const proxy = await startMeasured(t, {
+    docker: { host: docker.host },
+    registries: { 'dev.registry.test': { upstream: 'none' } },
+  });
+  await proxy.cli('attach', 'dev');
+  const registry = await startRegistry(t, { quiet: true, netns: { address: GATEWAY } });
+  const PUSHED = `localhost:${registry.port}/app:dev`;
+  await cluster.sh(
+    `mkdir ${K3S_CERTS}/localhost:${registry.port} && printf 'server = "http://${GATEWAY}:${registry.port}"\\n[host]' > ${K3S_CERTS}/localhost:${registry.port}/hosts.toml`,
+  );
+
+  // A pod's log is read from this side, so that looking costs the cluster nothing.
+  const logs = `/proc/${await docker('inspect', '-f', '{{.State.Pid}}', cluster.node)}/root/var/log/pods`;
+  const printed = (app, mark) => () =>
+    readdirSync(logs)
+      .filter((name) => name.includes(`_${app}`))
+      .some((name) => {
+        const path = `${logs}/${name}/main/0.log`;
+        return existsSync(path) && readFileSync(path, 'utf8').includes(mark);
+      });
+  /** From the end of the build until a pod has printed the build's mark. */
+  async function deploy(app, name, steps) {
+    const mark = randomUUID();
+    await docker('build', '-q', '-t', name, context(mark, SERVER));
+    const time = await milliseconds(async () => (await steps?.(), waitFor(app, printed(app, mark), 120, 10)));
+    await sleep(5000);
+    return time;
+  }
+  await docker.build(PUSHED, 'first', SERVER);
+  await docker('push', PUSHED);
+  await docker.build(APP, 'first', SERVER);
+  await cluster.create(
+    workload('ours', podSpec(APP), ANNOTATED),
+    workload('manual', podSpec(PUSHED, {}, 'Always')),
+  );
+  for (const app of ['ours', 'manual']) await cluster.runs(app, 'first');
+  const times = await alternate(9, {
+    ours: () => deploy('ours', APP),
+    // The proxy is stopped meanwhile, so that its look at the cluster is not charged to the peer.
+    async manual() {
+      await proxy.stop();
+      const time = await deploy('manual', PUSHED, () =>
+        docker('push', PUSHED).then(() => cluster.kubectl('rollout', 'restart', 'deployment/manual')),
+      );
+      await proxy.start();
+      await sleep(3000);
+      return time;
+    },
+  });
+  reportRatio(
+    'From a build to its running pod',
+    times.ours,
+    'push, then rollout restart',
+    times.manual,
+    'ms',
+    { atMost: 1 },
+  );
+
+  await deploy('ours', APP);
+  reportValue('Idle for a minute beside the cluster', [await idleShare(proxy)], '% of a core', {
+    atMost: 0.5,
+  });
+  reportValue('Its memory then', [statusOf(proxy, 'VmRSS')], 'MB', { atMost: 90 });
+
+  const policies = ['IfNotPresent', 'Always', 'IfNotPresent', 'Always'];
+  for (const [index, policy] of policies.entries())
+    await cluster.create(workload(`late${index}`, podSpec(`dev.registry.test/late:${index}`, {}, policy)));
+  await sleep(40_000);
+  const waits = [];
+  for (const index of policies.keys())
+    waits.push(await deploy(`late${index}`, `dev.registry.test/late:${index}`));
+  reportValue('From a build to the start of a pod that waited for it', waits, 'ms', { atMost: 5000 });
+
+  // One node can't run that many, so their pods stay unscheduled.
+  const idle = (index) =>
+    workload(
+      `idle${index}`,
+      podSpec(`dev.registry.test/idle${index}:1`, { schedulerName: 'none' }),
+      ANNOTATED,
+    );
+  await cluster.create(...Array.from({ length: 500 }, (_, index) => idle(index)));
+  await waitFor('their pods', async () => (await cluster.list('/api/v1/pods')).length > 500, 300, 2000);
+  await sleep(10_000);
+  const decisions = [];
+  for (let round = 0; round < 5; round++) {
+    const before = proxy.events('rollout').length;
+    await docker('build', '-q', '-t', APP, context(randomUUID(), SERVER));
+    decisions.push(
+      await milliseconds(() => waitFor('the restart', () => proxy.events('rollout').length > before, 60, 10)),
+    );
+    await sleep(10_000);
+  }
+  reportValue('From a build to its restart, among 500 workloads', decisions, 'ms', { atMost: 1000 });
+}
