@@ -25,8 +25,9 @@ const program = new Command('autoregistry')
     'after',
     `
 Examples:
-  autoregistry k3d create dev        start the proxy, and create a k3d cluster that uses it
-  autoregistry attach dev            or wire up a running k3d, kind or minikube cluster
+  autoregistry serve                 run the proxy in this terminal, on port 3128
+  autoregistry k3d create dev        or start it in the background, with a k3d cluster that uses it
+  autoregistry attach dev            wire up a running k3d, kind or minikube cluster
   autoregistry status                see which workloads run which build
   autoregistry why myapp:dev         see what a pull would get`,
   );

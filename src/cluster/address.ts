@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { isHostOnly, ownAddresses } from '../config/addresses.js';
-import type { ListenAddress } from '../config/values.js';
+import { type ListenAddress, portOf } from '../config/values.js';
 import type { ClusterNode } from './node.js';
 
 /** The names under which containers reach their host. */
@@ -41,9 +41,13 @@ export function readProbe(url: URL, output: string, instance?: string): Probe {
   return { url, answer: /bad address|not resolve/.test(output) ? 'unknown name' : 'none' };
 }
 
-/** Asks for /healthz from inside the node. Anything may listen on a port, so only the answer tells who does. */
+/** Asks for /healthz from inside the node, in plain HTTP whatever the listener speaks. Only the answer tells who listens. */
 export async function probe(node: ClusterNode, url: URL, { instance }: ProxyPlace): Promise<Probe> {
-  return readProbe(url, await node.script('probe', `${url.origin}/healthz`), instance);
+  return readProbe(
+    url,
+    await node.script('probe', `http://${url.hostname}:${portOf(url)}/healthz`),
+    instance,
+  );
 }
 
 export function withHost(url: URL, host: string): URL {

@@ -63,6 +63,9 @@ export interface ClusterObjects {
   namespaces: { metadata: Metadata }[];
 }
 
+/** Nodes whose last call failed. One call finds out whether they still do. */
+const failing = new WeakSet<ClusterNode>();
+
 /** A cluster's API, through the kubectl of one of its own nodes. The user's kubeconfig may point at production. */
 export class Kubernetes {
   constructor(private readonly node: ClusterNode) {}
@@ -80,6 +83,15 @@ export class Kubernetes {
   }
 
   async objects(): Promise<ClusterObjects> {
+    if (failing.has(this.node)) await this.kubectl(['get', '--raw', '/version?timeout=20s']);
+    failing.delete(this.node);
+    return this.listAll().catch((error: unknown) => {
+      failing.add(this.node);
+      throw error;
+    });
+  }
+
+  private async listAll(): Promise<ClusterObjects> {
     const [pods, namespaces, ...controllers] = await Promise.all([
       this.list<Pod>('/api/v1/pods'),
       this.list<{ metadata: Metadata }>('/api/v1/namespaces'),

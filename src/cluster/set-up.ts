@@ -63,10 +63,10 @@ export function installCaCommand(node: string, caPath: string): string {
 export function setUpCommands(proxy: ProxyFacts): { title: string; command: string }[] {
   const byHand = !proxy.caPath.slice(2).includes(':') && !proxy.requiresLogin;
   return [
-    { title: 'A new k3d, kind or minikube cluster', command: 'autoregistry k3d create dev' },
-    { title: 'A cluster that is running', command: 'autoregistry attach dev' },
     ...(byHand
       ? [{ title: 'A new k3d cluster, by k3d alone', command: pasteable(k3dCreate('dev', proxy)) }]
       : []),
+    { title: 'A new k3d, kind or minikube cluster', command: 'autoregistry kind create dev' },
+    { title: 'A cluster that is running', command: 'autoregistry attach dev' },
   ];
 }

@@ -144,6 +144,7 @@ export async function startServer(
       tracker,
       unconfigured,
       proxyTrust,
+      instance,
     },
     () => listenerCertificate(settings, authority),
     log,

@@ -19,6 +19,7 @@ import { splice } from './direct-tunnel.js';
 import { DirectAgent, TlsProxyAgent, tolerateOddStatus } from './forward-agents.js';
 import { applyLimits, refuse, refuseMalformed } from './http-limits.js';
 import type { Interceptor } from './interceptor.js';
+import { answerPlainClients } from './plain-on-tls.js';
 import type { RequestRouter } from './request-router.js';
 import type { UnconfiguredHosts } from './unconfigured-hosts.js';
 import { forwardUpgrade, requestHead } from './upgrade.js';
@@ -33,6 +34,7 @@ export interface ListenerParts {
   /** For an upstream proxy that speaks TLS. */
   proxyTrust: () => SecureContext;
   unconfigured: UnconfiguredHosts;
+  instance: string;
 }
 
 /** How long a client that is not admitted may take to hear so. */
@@ -75,6 +77,7 @@ export class Listener extends ProxyChain {
     );
     this.prepareRequestFunction = ({ request }) => plans.get(request);
     applyLimits(this.server);
+    if (tls) answerPlainClients(this.server, parts.accessControl, parts.instance);
     this.server.on(
       'upgrade',
       (request, socket, head) => void this.onUpgrade(request, socket as Socket, head),

@@ -76,6 +76,8 @@ await t.test(
     t.same([envNodes, volumeNodes], ['server:*;agent:*', 'server:*;agent:*']);
     const node = (nodes.byHand = await k3dNode('byhand', { env: [env], volumes: [volume] }));
     t.equal(await node.runPod('app:dev'), 'A');
+    // The restart puts the port into the settings file, where doctor finds it.
+    await proxy.restart();
     await proxy.stop();
     await docker('restart', '-t', '0', node.name);
     await node.ready();

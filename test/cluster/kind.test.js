@@ -35,9 +35,11 @@ ENTRYPOINT ["/sbin/init"]`,
 // --privileged takes every capability, which a machine that is itself a container may not have to give.
 const unprivileged = folder({
   docker: `#!/bin/sh
+verb=$1
 for word; do
   shift
-  if [ "$word" = --privileged ]; then set -- "$@" --cap-add=SYS_ADMIN --cap-add=NET_ADMIN -v /sys/fs/cgroup:/sys/fs/cgroup; else set -- "$@" "$word"; fi
+  if [ "$word" != --privileged ]; then set -- "$@" "$word"
+  elif [ $verb = run ]; then set -- "$@" --cap-add=SYS_ADMIN --cap-add=NET_ADMIN -v /sys/fs/cgroup:/sys/fs/cgroup; fi
 done
 exec ${engines}/old/usr/bin/docker "$@"`,
 });

@@ -9,7 +9,7 @@ import { attempt, folder, gate } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 
-// SCREENSHOTS=DIR keeps pictures of the page; docs/status-page.png is one of them.
+// SCREENSHOTS=DIR keeps pictures of the page.
 const screenshots = process.env.SCREENSHOTS;
 const executablePath = (
   await attempt(['sh', '-c', 'command -v chromium || command -v google-chrome'])
@@ -107,6 +107,22 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
   failure.open();
   await failing;
   await shows('#problems', 'daemon push failed: <img src=x');
+  const workload = {
+    namespace: 'default',
+    kind: 'Pod',
+    name: '<img src=x>',
+    image: 'web:dev',
+    state: 'waiting',
+    detail: '<img src=y>',
+  };
+  await page.route('**/api/status', async (route) => {
+    const clusters = [
+      { name: 'k3d-dev', nodes: [{ name: 'node', problem: '<img src=z>' }], workloads: [workload] },
+    ];
+    await route.fulfill({ json: { ...(await proxy.direct('/api/status')).json, clusters } });
+  });
+  await shows('#clusters', 'waiting for its image: <img src=y>');
+  await page.unrouteAll({ behavior: 'wait' });
   t.equal(await page.locator('img').count(), 0);
   t.same([faults, [...requested]], [[], ['http://localhost:3128']], 'it is self-contained');
   await proxy.stop();

@@ -19,7 +19,7 @@ docker) docker version -f '{{.Server.Version}}' 2>/dev/null ;;
 crio) pidof crio ;;
 esac
 
-process=$(pidof -s "$(echo $runtime | sed 's/^docker$/dockerd/')" 2>/dev/null)
+process=$(pidof "$(echo $runtime | sed 's/^docker$/dockerd/')" 2>/dev/null | tr ' ' '\n' | sort -n | head -n 1)
 record environment
 { env && tr '\0' '\n' <"/proc/${process:-0}/environ"; } 2>/dev/null | grep -i '^[a-z_]*_proxy='
 
