@@ -3,12 +3,15 @@ import { isHostOnly, ownAddresses } from '../config/addresses.js';
 import { type ListenAddress, portOf } from '../config/values.js';
 import type { ClusterNode } from './node.js';
 
-/** The names under which containers reach their host. */
-export const HOST_ALIASES = [
+/** The names under which a VM's containers reach their host. */
+export const VM_HOST_ALIASES = [
   'host.docker.internal',
   'host.containers.internal',
   'host.lima.internal',
   'host.rancher-desktop.internal',
+];
+export const HOST_ALIASES = [
+  ...VM_HOST_ALIASES,
   'gateway.docker.internal',
   'host.k3d.internal',
   'host.minikube.internal',
@@ -54,6 +57,9 @@ export function withHost(url: URL, host: string): URL {
   return Object.assign(new URL(url), { hostname: isIP(host) === 6 ? `[${host}]` : host });
 }
 
+export const outwardAddresses = (own: string[]): string[] =>
+  own.filter((address) => isIP(address) === 4 && !isHostOnly(address));
+
 /** Groups of hosts to try, those that outlast a restart or a change of network first. */
 export function candidates(
   node: Pick<ClusterNode, 'gateways' | 'networks'>,
@@ -62,8 +68,13 @@ export function candidates(
 ): string[][] {
   const near = node.networks.includes('host') ? ['127.0.0.1'] : node.gateways;
   const bound = listen.flatMap(({ host = '' }) => (isIP(host) && !isHostOnly(host) ? host : []));
-  const outward = own.filter((address) => isIP(address) === 4 && !isHostOnly(address));
-  return [near, [...new Set([...HOST_ALIASES, ...bound, ...outward])].filter((host) => !near.includes(host))];
+
+  return [
+    near,
+    [...new Set([...HOST_ALIASES, ...bound, ...outwardAddresses(own)])].filter(
+      (host) => !near.includes(host),
+    ),
+  ];
 }
 
 /** Tries from inside the node. `earlier` is kept while it works. */

@@ -106,11 +106,15 @@ export class PushRoute {
     if (!host) throw new Error(this.relay.obstacle);
     const repository = `${host}/${DELIVERY_REPOSITORY}`;
     const tag = this.tags.newTag();
+    const { login } = this.expectedPushes;
+    // Docker 28's containerd store sends a token unasked, which saves a refused request for each blob.
+    const sendsToken = (await engine.info()).containerdStore && Number.parseInt(engine.version) >= 28;
+    const credentials = sendsToken ? { registryToken: login.password } : login;
     const send = (watched: Transfer): Promise<unknown> =>
-      push(engine, { repository, tag, credentials: this.expectedPushes.login, onLoopback: true }, watched);
+      push(engine, { repository, tag, credentials, onLoopback: true }, watched);
     const { manifest } = await this.expectedPushes.expect(tag, () =>
       this.tags.whileTagged(image, `${repository}:${tag}`, () =>
-        isDirect ? send(transfer) : this.relay.carry(transfer, send),
+        isDirect ? send(transfer) : this.relay.carry(host, transfer, send),
       ),
     );
     if (!manifest) throw new Error('it ended without writing a manifest');

@@ -12,6 +12,8 @@ const PULL_PATIENCE = 5 * 60_000;
 export interface RelayContainer {
   /** `127.0.0.1:PORT`, as the daemon sees it. */
   host: string;
+  port: number;
+  container: Docker.Container;
   channel: RelayChannel;
   closed: boolean;
   remove(): Promise<void>;
@@ -93,6 +95,8 @@ export async function startRelay(
     );
     const relay = {
       host: `127.0.0.1:${port}`,
+      port,
+      container,
       channel: new RelayChannel(attachment, handler),
       closed: false,
       remove,

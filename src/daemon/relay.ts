@@ -5,6 +5,7 @@ import type { Settings } from '../config/settings.js';
 import type { Log } from '../status/log.js';
 import type { Engine } from './engine.js';
 import type { Transfer } from './push.js';
+import { RelayCallback } from './relay-callback.js';
 import type { RelayHandler } from './relay-channel.js';
 import { type RelayContainer, startRelay } from './relay-container.js';
 
@@ -22,7 +23,10 @@ export class Relay {
   obstacle = 'the relay is starting';
   /** Set once the proxy serves. */
   handler?: RelayHandler;
-  private running?: RelayContainer & { engine: Engine; image: string };
+  /** Where a VM may connect back to. Not set for a listener with TLS. */
+  proxyPort?: number;
+  callback?: RelayCallback;
+  private running?: RelayContainer & { engine: Engine; image: string; callbackHost?: string };
   private starting?: Promise<void>;
   private failed?: { engine: Engine; image: string; time: number };
   private closed = false;
@@ -43,7 +47,8 @@ export class Relay {
   hostFor(engine: Engine): string | undefined {
     const { running, failed } = this;
     const image = this.settings.docker.relayImage;
-    if (running?.engine === engine && running.image === image && !running.closed) return running.host;
+    if (running?.engine === engine && running.image === image && !running.closed)
+      return running.callbackHost ?? running.host;
     const failedLately =
       failed?.engine === engine && failed.image === image && Date.now() < failed.time + RETRY_AFTER.failure;
     if (!failedLately && !this.closed && this.handler)
@@ -68,11 +73,38 @@ export class Relay {
         this.obstacle = 'the relay has stopped';
         setTimeout(() => this.running === relay && this.hostFor(engine), RETRY_AFTER.loss).unref();
       };
+      this.running.callbackHost = await this.callBack(engine, relay, handler).catch(() => undefined);
     } catch (error) {
       this.failed = { engine, image, time: Date.now() };
       this.obstacle = `no relay: ${messageOf(error)}`;
       this.log.info(`each build is exported whole, since there is ${this.obstacle}`);
     }
+  }
+
+  /**
+   * The containerd store opens many connections for a push, which the Docker connection carries only in turn.
+   * A daemon on another host keeps to that, since its layers would otherwise cross the network in clear.
+   */
+  private async callBack(
+    engine: Engine,
+    { container, port }: RelayContainer,
+    handler: RelayHandler,
+  ): Promise<string | undefined> {
+    if (
+      !this.proxyPort ||
+      !/^(unix|npipe):/.test(engine.address.url) ||
+      !(await engine.info()).containerdStore
+    )
+      return undefined;
+    this.callback?.close();
+    this.callback = new RelayCallback(handler);
+    const host = `127.0.0.1:${port + 1}`;
+    const isOpen = async (): Promise<boolean> =>
+      (await this.probe(engine, host)) || (await sleep(500), this.probe(engine, host));
+    if (!(await this.callback.open(container, port + 1, this.proxyPort)) || !(await isOpen()))
+      return undefined;
+    this.log.info(`the relay also connects back to this proxy, from the daemon's ${host}`);
+    return host;
   }
 
   /** The port stays the same between runs, since the classic store remembers by address what it has pushed. */
@@ -96,15 +128,16 @@ export class Relay {
     }
   }
 
-  /** It carries one connection at a time. After a push that failed, it may be in the middle of a request. */
-  carry<T>(transfer: Transfer, push: (transfer: Transfer) => Promise<T>): Promise<T> {
-    return this.oneAtATime(async () => {
+  /** After a push that failed, the relay may be in the middle of a request, or have lost its way back. */
+  carry<T>(host: string, transfer: Transfer, push: (transfer: Transfer) => Promise<T>): Promise<T> {
+    const inTurn = host === this.running?.callbackHost ? (work: () => Promise<T>) => work() : this.oneAtATime;
+    return inTurn(async () => {
       const relay = this.running;
       if (!relay || relay.closed) throw new Error('the relay has stopped');
       const [started, stalled] = [Date.now(), new AbortController()];
       const watchdog = setInterval(() => {
-        if (relay.closed || Date.now() - Math.max(started, relay.channel.quietSince ?? Infinity) > STALL)
-          stalled.abort();
+        const quietSince = host === relay.host ? relay.channel.quietSince : undefined;
+        if (relay.closed || Date.now() - Math.max(started, quietSince ?? Infinity) > STALL) stalled.abort();
       }, 250);
       try {
         return await push({ ...transfer, signal: AbortSignal.any([transfer.signal, stalled.signal]) });
@@ -123,7 +156,7 @@ export class Relay {
 
   async close(): Promise<void> {
     this.closed = true;
-    await this.starting;
-    await this.running?.remove();
+    this.callback?.close();
+    await (this.running?.remove() ?? this.starting);
   }
 }

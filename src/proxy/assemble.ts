@@ -145,6 +145,7 @@ export async function startServer(
       unconfigured,
       proxyTrust,
       instance,
+      relay: sources.route.relay,
     },
     () => listenerCertificate(settings, authority),
     log,
@@ -155,6 +156,7 @@ export async function startServer(
   );
   await listeners.listen(settings.listen);
   sources.expectedPushes.host = listeners.loopbackHost;
+  if (!settings.tls) sources.route.relay.proxyPort = listeners.addresses[0]?.port;
   await checkForLoop(settings.upstreamProxy, instance, log);
   upstreams.hubMirrors = daemonMirrors(daemon, instance);
   watcher.on('connected', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));

@@ -8,6 +8,7 @@ import { plainAddress } from '../config/addresses.js';
 import { limits } from '../config/limits.js';
 import type { Registries } from '../config/registries.js';
 import { type ListenAddress, parseHttpUrl, portOf } from '../config/values.js';
+import type { Relay } from '../daemon/relay.js';
 import { RegistryError } from '../oci/errors.js';
 import { errorReply, writeReply } from '../registry/reply.js';
 import type { Client } from '../registry/request.js';
@@ -35,6 +36,7 @@ export interface ListenerParts {
   proxyTrust: () => SecureContext;
   unconfigured: UnconfiguredHosts;
   instance: string;
+  relay: Relay;
 }
 
 /** How long a client that is not admitted may take to hear so. */
@@ -62,6 +64,7 @@ function targetOf({ method, url = '' }: IncomingMessage): URL {
 /** One listen address: admits each client, then tunnels, forwards or intercepts. */
 export class Listener extends ProxyChain {
   private readonly returning = new WeakSet<Socket>();
+  private readonly relayed = new WeakSet<Socket>();
   private ipv6?: NetServer;
 
   constructor(
@@ -142,7 +145,11 @@ export class Listener extends ProxyChain {
     }
     void accessControl
       .admits(socket)
-      .then((admitted) => admitted || setTimeout(() => socket.destroy(), UNADMITTED_TIMEOUT).unref());
+      .then(
+        (admitted) =>
+          admitted ||
+          setTimeout(() => this.relayed.has(socket) || socket.destroy(), UNADMITTED_TIMEOUT).unref(),
+      );
   }
 
   override onClientError(error: Error, socket: Socket): void {
@@ -223,6 +230,8 @@ export class Listener extends ProxyChain {
     const client = clientAt(socket);
     if (!socket.writable) return;
     socket.setTimeout(0);
+    // A VM's address need not be admitted: the relay's secret stands for it.
+    if (this.parts.relay.callback?.accept(request.url ?? '', socket)) return void this.relayed.add(socket);
     try {
       const target = await this.enter(request, client);
       const host = `${target.hostname}:${portOf(target)}`;

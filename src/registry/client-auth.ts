@@ -45,6 +45,9 @@ export class ClientAuth {
   }
 
   isDaemon(request: RegistryRequest): boolean {
+    const { authorization = '' } = request.headers;
+    if (this.expectedPushes.isSecret({ username: '', password: authorization.replace(/^Bearer /, '') }))
+      return true;
     const claims = this.tokens.open(request.headers.authorization);
     return this.expectedPushes.isSecret(
       typeof claims === 'object' ? claims.credentials : parseBasic(request.headers.authorization),

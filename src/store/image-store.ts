@@ -93,7 +93,7 @@ export class ImageStore {
     const staged = await this.backend.stage();
     try {
       await staged.writeAll(chunks);
-      const digest = expected ?? (await staged.sha256());
+      const digest = expected ?? staged.sha256();
       await this.add(staged, digest);
       return digest;
     } finally {

@@ -1,4 +1,5 @@
-import { open } from 'node:fs/promises';
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
 import pLimit from 'p-limit';
 import { within } from '../async/deadline.js';
 import { messageOf } from '../async/failure.js';
@@ -9,7 +10,6 @@ import type { Log } from '../status/log.js';
 import { ORIGINS } from './catalog.js';
 import type { DiskStore } from './disk-store.js';
 import type { Evictor } from './evictor.js';
-import { HashThread } from './file-hash.js';
 import type { ImageStore } from './image-store.js';
 
 const OWN_THREAD_FROM = 8 * 1024 * 1024;
@@ -66,15 +66,13 @@ export class Scrubber {
     return false;
   }
 
-  /** Not the one for transfers, which a large file would hold up. */
-  private readonly thread = new HashThread();
-
   private async hashOf(digest: Digest, size: number): Promise<string> {
     const algorithm = algorithmOf(digest);
     if (size >= OWN_THREAD_FROM) {
-      const file = await open(this.disk.pathOf(digest));
-      const hash = this.thread.follow(file.fd, algorithm);
-      return hexOf(await hash.digest(size).finally(() => (hash.close(), file.close())));
+      const worker = new Worker(new URL('./hash-worker.js', import.meta.url), {
+        workerData: { path: this.disk.pathOf(digest), algorithm },
+      });
+      return ((await once(worker, 'message')) as [string])[0];
     }
     const content = await this.disk.open(digest);
     if (!content) throw new Error('it has left the store');

@@ -5,7 +5,6 @@ import { LATE, within } from '../async/deadline.js';
 import { algorithmOf, type Digest, digestOfStream } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
 import type { ByteRange } from '../oci/range.js';
-import { type FileHash, HashThread } from './file-hash.js';
 import { readRange } from './file-reader.js';
 import { flushing, inFolder, onDisk, removeFile } from './files.js';
 
@@ -18,10 +17,6 @@ const GATHER_FOR = 10;
 /** Flushing as we go leaves little for the flush that the client waits on. */
 const FLUSH_EVERY = 32 * 1024 * 1024;
 
-/** From this size on, another thread hashes. In a crowd the cores are busy anyway. */
-const OWN_THREAD_FROM = 8 * 1024 * 1024;
-
-const thread = new HashThread();
 let writers = 0;
 
 /** Content on its way into the store: a temporary file, hashed as it is written. */
@@ -34,7 +29,6 @@ export class StagedBlob {
   /** Milliseconds after which a write counts as failed. */
   patience?: number;
   private readonly hash = createHash('sha256');
-  private fileHash?: FileHash;
   private queue: Buffer[] = [];
   private queued = 0;
   private gathering?: NodeJS.Timeout;
@@ -58,9 +52,7 @@ export class StagedBlob {
     this.size += chunk.length;
     this.queued += chunk.length;
     this.queue.push(chunk);
-    if (this.size > OWN_THREAD_FROM && this.size - chunk.length <= OWN_THREAD_FROM && writers <= CROWD)
-      this.fileHash = thread.follow(this.file.fd, 'sha256');
-    if (!this.fileHash) this.hash.update(chunk);
+    this.hash.update(chunk);
     if (this.queued < Math.min(BATCH.most, Math.max(BATCH.least, GATHERED_IN_ALL / writers))) {
       this.gathering ??= setTimeout(() => this.startWrite(), GATHER_FOR);
       return;
@@ -103,7 +95,6 @@ export class StagedBlob {
       this.flushedAt = this.written;
       flushing(() => this.file.datasync()).catch((error: Error) => (this.failure ??= error));
     }
-    this.fileHash?.advance(this.written);
     this.onWritten?.();
   }
 
@@ -113,16 +104,15 @@ export class StagedBlob {
     if (this.failure) throw this.failure;
   }
 
-  async sha256(): Promise<Digest> {
-    await this.settle();
-    return this.fileHash?.digest(this.size) ?? `sha256:${this.hash.copy().digest('hex')}`;
+  sha256(): Digest {
+    return `sha256:${this.hash.copy().digest('hex')}`;
   }
 
   async verify(expected: Digest): Promise<void> {
     await this.settle();
     const actual =
       algorithmOf(expected) === 'sha256'
-        ? await this.sha256()
+        ? this.sha256()
         : await digestOfStream(this.read({ start: 0, end: this.size }), 'sha512');
     if (actual !== expected) {
       throw new RegistryError(400, 'DIGEST_INVALID', `the content has digest ${actual}, not ${expected}`);
@@ -143,8 +133,6 @@ export class StagedBlob {
   async close(): Promise<void> {
     clearTimeout(this.gathering);
     await this.writing;
-    this.fileHash?.close();
-    this.fileHash = undefined;
     await onDisk(() => this.file.close()).catch(() => undefined);
     // What can't be removed now is swept at the next start.
     await removeFile(this.path).catch(() => undefined);

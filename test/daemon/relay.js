@@ -91,6 +91,20 @@ export async function testRelay(t, set) {
     t.same(await relays(), []);
   });
 
+  if (set === 'new') {
+    await t.test('a VM that can connect back does, and gets the push endpoint alone', async (t) => {
+      await proxy.start({ listen: `:${proxy.port}` });
+      const [host] = /127\S+$/.exec((await proxy.logged(/connects back/)).msg);
+      t.same(await deliver('F'), ['F', 'push']);
+      t.equal(
+        (await attempt(['curl', '-so/dev/null', '-w%{http_code}', `http://${host}/ca.crt`], { netns }))
+          .stdout,
+        '404',
+      );
+      await proxy.stop();
+    });
+  }
+
   await t.test('where it cannot run, builds are exported, and doctor says why', async (t) => {
     await docker.build('no-socat:1', 'none');
     const cases = [
