@@ -34,7 +34,7 @@ export class Builds {
   /** With `only`, other names are taken for none of the daemon's. */
   constructor(
     private readonly source: BuildSource,
-    private readonly only?: Set<string>,
+    readonly only?: Set<string>,
   ) {}
 
   async of(image: ImageName): Promise<Build | undefined> {

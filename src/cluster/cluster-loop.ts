@@ -33,7 +33,7 @@ export interface RolloutResult {
 }
 
 /** While something is under way or has failed, the cluster is looked at again after each of these. */
-const LOOK_AGAIN_AFTER = [1, 1, 2, 4, 8, 15, 30, 60, 120, 300].map((seconds) => seconds * 1000);
+const LOOK_AGAIN_AFTER = [2, 2, 2, 4, 8, 15, 30, 60, 120, 300].map((seconds) => seconds * 1000);
 
 /** Looks after one cluster, one thing at a time, so that a slow cluster holds up no other. */
 export class ClusterLoop {

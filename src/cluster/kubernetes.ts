@@ -1,4 +1,5 @@
 import type { ClusterNode } from './node.js';
+import { alsoNeeded } from './workloads.js';
 
 export interface Metadata {
   name: string;
@@ -48,10 +49,8 @@ export interface Pod {
   };
 }
 
-export const CONTROLLER_KINDS = ['Deployment', 'StatefulSet', 'DaemonSet'] as const;
-
 export interface Controller {
-  kind: (typeof CONTROLLER_KINDS)[number];
+  kind: 'Deployment' | 'StatefulSet' | 'DaemonSet';
   metadata: Metadata;
   spec: { paused?: boolean; replicas?: number; template: { metadata?: Partial<Metadata>; spec: PodSpec } };
   status?: { observedGeneration?: number; desiredNumberScheduled?: number };
@@ -74,35 +73,45 @@ export class Kubernetes {
     return this.node.script('kubectl', input, ...args);
   }
 
-  /** Raw, since kubectl takes longer to decode and print a list than the server takes to send it. */
+  /** Raw and from the server's cache, since decoding and printing a list takes longer than sending it. */
   private async list<T>(path: string): Promise<T[]> {
     return (
-      (JSON.parse(await this.kubectl(['get', '--raw', `${path}?timeout=20s`])) as { items: T[] | null })
-        .items ?? []
+      (
+        JSON.parse(await this.kubectl(['get', '--raw', `${path}?resourceVersion=0&timeout=20s`])) as {
+          items: T[] | null;
+        }
+      ).items ?? []
     );
   }
 
-  async objects(): Promise<ClusterObjects> {
+  /** With `concerns`, it may leave out what only other pods need. */
+  async objects(concerns?: (pod: Pod) => boolean): Promise<ClusterObjects> {
     if (failing.has(this.node)) await this.kubectl(['get', '--raw', '/version?timeout=20s']);
     failing.delete(this.node);
-    return this.listAll().catch((error: unknown) => {
+    return this.listAll(concerns).catch((error: unknown) => {
       failing.add(this.node);
       throw error;
     });
   }
 
-  private async listAll(): Promise<ClusterObjects> {
-    const [pods, namespaces, ...controllers] = await Promise.all([
-      this.list<Pod>('/api/v1/pods'),
-      this.list<{ metadata: Metadata }>('/api/v1/namespaces'),
-      ...CONTROLLER_KINDS.map(async (kind) =>
-        (await this.list<Controller>(`/apis/apps/v1/${kind.toLowerCase()}s`)).map((item) => ({
-          ...item,
-          kind,
-        })),
-      ),
+  /** Each list costs a process on the node, so the rarer ones wait to be needed. */
+  private async listAll(concerns?: (pod: Pod) => boolean): Promise<ClusterObjects> {
+    const controllersOf = async (kind: Controller['kind']): Promise<Controller[]> =>
+      (await this.list<Controller>(`/apis/apps/v1/${kind.toLowerCase()}s`)).map((item) => ({
+        ...item,
+        kind,
+      }));
+    const first = Promise.all([this.list<Pod>('/api/v1/pods'), controllersOf('Deployment')]);
+    first.catch(() => undefined);
+    const needs = concerns && alsoNeeded((await first)[0].filter(concerns), (await first)[1]);
+    const [[pods, deployments], namespaces, ...others] = await Promise.all([
+      first,
+      needs?.has('Namespace') === false ? [] : this.list<{ metadata: Metadata }>('/api/v1/namespaces'),
+      ...(['StatefulSet', 'DaemonSet'] as const)
+        .filter((kind) => needs?.has(kind) ?? true)
+        .map(controllersOf),
     ]);
-    return { pods, namespaces, controllers: controllers.flat() };
+    return { pods, namespaces, controllers: [deployments, ...others].flat() };
   }
 
   /** With the uid in it, a patch can't reach another object that has taken the name. */

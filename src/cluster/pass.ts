@@ -12,7 +12,7 @@ import { refreshNode } from './refresh.js';
 import { isRestartable, type Restarter } from './rollout.js';
 import { mayDelete, unstick } from './unstick.js';
 import type { WiredNode } from './wiring.js';
-import { type PodImage, type Workload, workloadsIn } from './workloads.js';
+import { imagesOf, type PodImage, type Workload, workloadsIn } from './workloads.js';
 
 export interface PassOrder {
   cluster: WiredCluster;
@@ -95,7 +95,10 @@ export class Pass {
   /** Only a delivered build tells whether more than its attestations changed, so pods are judged again after it. */
   private async assessDelivered(api: Kubernetes): Promise<Usage[]> {
     const { builds, prewarm } = this.order;
-    const objects = await api.objects();
+    const { only } = builds;
+    const objects = await api.objects(
+      only && ((pod) => imagesOf(pod).some(({ image }) => only.has(formatImageName(image)))),
+    );
     this.order.sawPods(objects.pods);
     const workloads = workloadsIn(objects);
     const deliveries = (await assess(workloads, builds, this.nodes)).flatMap((usage) => {

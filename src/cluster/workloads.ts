@@ -103,6 +103,16 @@ function workloadOf(pod: Pod): { kind: string; name: string } {
     : { kind, name };
 }
 
+/** The kinds of object, beyond Deployments, that it takes to decide about these pods. */
+export function alsoNeeded(pods: Pod[], deployments: Controller[]): Set<string> {
+  const workloads = workloadsIn({ pods, controllers: deployments, namespaces: [] }).filter(
+    (workload) => workload.pods.length > 0,
+  );
+  return new Set(
+    workloads.flatMap(({ kind, annotated }) => (annotated === undefined ? [kind, 'Namespace'] : [])),
+  );
+}
+
 export function workloadsIn({ pods, controllers, namespaces }: ClusterObjects): Workload[] {
   const choiceOf = ({ annotations }: Metadata): boolean | undefined =>
     parseBoolean(annotations?.[ROLLOUT_ANNOTATION] ?? '');

@@ -80,10 +80,7 @@ async function checkPort({ serving, listen, port }: ProxyDescription & { serving
       };
 }
 
-async function checkCa(
-  { caPath, registries }: ProxyDescription,
-  { dataDir }: Settings,
-): Promise<[Check, Ca?]> {
+function checkCa({ caPath, registries }: ProxyDescription, { dataDir }: Settings): [Check, Ca?] {
   const name = 'CA';
   const fix = 'autoregistry ca rotate';
   if (!existsSync(dirname(caPath)))
@@ -237,10 +234,10 @@ function checkDelivery({ delivery }: ProxyDescription): Check[] {
 
 async function runChecks(settings: Settings, options: { verify?: boolean }): Promise<Check[]> {
   const proxy = await describeProxy(settings);
-  const [[daemon, engine], port, [caCheck, ca], disk, credentials] = await Promise.all([
+  const [caCheck, ca] = checkCa(proxy, settings);
+  const [[daemon, engine], port, disk, credentials] = await Promise.all([
     checkDaemon(proxy),
     checkPort(proxy),
-    checkCa(proxy, settings),
     checkDisk(settings),
     checkCredentials(settings),
   ]);

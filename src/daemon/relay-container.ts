@@ -1,4 +1,4 @@
-import type { Duplex, Readable } from 'node:stream';
+import type { Duplex } from 'node:stream';
 import type Docker from 'dockerode';
 import { messageOf } from '../async/failure.js';
 import { type Engine, statusOf } from './engine.js';
@@ -30,7 +30,7 @@ async function ensureImage(engine: Engine, image: string): Promise<void> {
     signal: AbortSignal.timeout(PULL_PATIENCE),
   };
   try {
-    for await (const { error } of jsonLines<{ error?: string }>((await engine.stream(call)) as Readable))
+    for await (const { error } of jsonLines<{ error?: string }>(await engine.stream(call)))
       if (error) throw new Error(error);
   } catch (cause) {
     throw new Error(`cannot pull ${image}: ${messageOf(cause)}`, { cause });

@@ -93,10 +93,7 @@ export class Upstream {
     for (let attempt = 0; ; attempt++) {
       const answer = await member.identities.read({ timeout, ...query, identity });
       if (answered.aborted)
-        return keep(
-          asUnavailable(new UpstreamUnavailable('another upstream answered')),
-          answer,
-        ) as Outcome<T>;
+        return keep(asUnavailable(new UpstreamUnavailable('another upstream answered')), answer);
       const outcome =
         answer.kind === 'found'
           ? await this.take(query, answer.response, member, isLast)
@@ -128,7 +125,7 @@ export class Upstream {
       return { kind: 'taken', value: await query.take(response, member, isLast) };
     } catch (error) {
       response.discard();
-      return asUnavailable(error) as Outcome<T>;
+      return asUnavailable(error);
     }
   }
 

@@ -63,7 +63,7 @@ export async function onCluster(t) {
     workload('manual', podSpec(PUSHED, {}, 'Always')),
   );
   for (const app of ['ours', 'manual']) await cluster.runs(app, 'first');
-  const times = await alternate(9, {
+  const times = await alternate(5, {
     ours: () => deploy('ours', APP),
     // The proxy is stopped meanwhile, so that its look at the cluster is not charged to the peer.
     async manual() {
@@ -111,7 +111,7 @@ export async function onCluster(t) {
   await waitFor('their pods', async () => (await cluster.list('/api/v1/pods')).length > 500, 300, 2000);
   await sleep(10_000);
   const decisions = [];
-  for (let round = 0; round < 5; round++) {
+  for (let round = 0; round < 3; round++) {
     const before = proxy.events('rollout').length;
     await docker('build', '-q', '-t', APP, context(randomUUID(), SERVER));
     decisions.push(

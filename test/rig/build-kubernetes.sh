@@ -31,6 +31,7 @@ compile() {
 
 # The API server needs the OpenAPI definitions, which the package leaves to be generated.
 inputs=
+# shellcheck disable=SC2013 # Go's folders have no spaces.
 for folder in $(grep -rlE --include '*.go' '^// ?[+]k8s:openapi-gen=' cmd pkg staging | sed 's|/[^/]*$||' | sort -u); do
   case $folder in
   *code-generator* | *sample-apiserver*) ;;
