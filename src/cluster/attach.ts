@@ -111,8 +111,9 @@ async function wireContainerd(
     nodeReaches: (registry) => unreachable.includes(registry) || (hasOwnProxy && !isLocalhost(registry)),
   });
   const present = new Map(folders.map(({ path, current }) => [`${path}/hosts.toml`, current]));
-  await node.script(
+  const said = await node.script(
     'files',
+    ...['cover', hostsFolder(survey)],
     ...(target.tls ? ['write', LISTENER_CA, `${OUR_MARK}\n${target.tls.trust}`] : ['restore', LISTENER_CA]),
     ...files.flatMap(({ path, text }) => (present.get(path) === text ? [] : ['write', path, text])),
     ...[...present.keys()].flatMap((path) =>
@@ -123,7 +124,14 @@ async function wireContainerd(
   if (restarted) await enableHostsFiles(node, survey);
   const those = (kind: HostsFile['own']): string[] =>
     files.filter(({ own }) => own === kind).map(({ registry }) => registry);
-  return { restarted, setAside: those('setAside'), keptOwn: those('keptOwn') };
+  return {
+    restarted,
+    setAside: [
+      ...those('setAside'),
+      ...(said.includes('covered') ? [`${hostsFolder(survey)} (the mount; a copy is in force)`] : []),
+    ],
+    keptOwn: those('keptOwn'),
+  };
 }
 
 /** Docker and CRI-O read no hosts.toml, so they get the proxy as HTTPS_PROXY, and the CA. */
@@ -208,7 +216,14 @@ export async function detach(node: ClusterNode): Promise<boolean> {
   // Version 0.1 added its lines at the end of containerd's configuration, where `restore` would not know them.
   const claim = !isOurs(config) && config.includes(OUR_MARK) ? ['claim', CONFIG_FILE] : [];
   const files = [...hostsFiles, CONFIG_FILE, dropInOf(runtime), SYSTEM_CA, LISTENER_CA, MARKER_FILE];
-  await node.script('files', ...claim, ...files.flatMap((file) => ['restore', file]), ...forgetName(survey));
+  await node.script(
+    'files',
+    ...claim,
+    ...files.flatMap((file) => ['restore', file]),
+    ...forgetName(survey),
+    'uncover',
+    hostsFolder(survey),
+  );
   if (survey.ownConfig !== undefined || dropIn) await node.script('service', runtime);
   return hostsFiles.length > 0 || marker !== undefined;
 }

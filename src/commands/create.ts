@@ -112,7 +112,7 @@ export async function create(
   );
   const context = `${flavour}-${name}`;
   if (!proxy.serving) {
-    await markForProxy(settings, proxy, context, options.rollout);
+    if (!byVariable || options.rollout) await markForProxy(settings, proxy, context, options.rollout);
     return warn('the proxy is not running; it wires the cluster when it starts: autoregistry up');
   }
   await attachCluster(settings, context, options).catch((cause: unknown) => {

@@ -147,7 +147,9 @@ export class RegistryApi {
         wantsBuildsOnly ? () => buildsOnly.read(view, route, read) : read,
       );
     } catch (thrown) {
-      const hint = await this.hintFor(request, view, route, thrown);
+      const isFirstChallenge =
+        thrown instanceof UpstreamRefusal && !request.authorization && auth.wouldChallenge(request, thrown);
+      const hint = isFirstChallenge ? undefined : await this.hintFor(request, view, route, thrown);
       const scope = scopeOf(repository.path, requester === 'pusher' ? 'pull,push' : 'pull');
       const error = thrown instanceof UpstreamRefusal ? auth.refusal(request, caller, thrown, scope) : thrown;
       throw hint ? withHint(error as RegistryError, hint) : error;

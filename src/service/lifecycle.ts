@@ -46,7 +46,8 @@ async function stopHolder({ dataDir, drainSeconds }: Settings): Promise<void> {
     await remoteOperations(socket)
       .stop()
       .catch(() => undefined);
-  else if (pid) process.kill(pid, 'SIGTERM');
+  // What is not serving is a command at work on the store, or a proxy that is starting.
+  else if (about && pid) process.kill(pid, 'SIGTERM');
   for (
     const end = Date.now() + (drainSeconds + 15) * 1000;
     (await findHolder(dataDir)) === socket;

@@ -26,7 +26,14 @@ const bin = folder({ k3d: record, minikube: record, systemctl: '#!/bin/sh\nexit 
 const PATH = `${bin}:${process.env.PATH}`;
 const lastCall = () => JSON.parse(readFileSync(join(bin, 'call.json')));
 const registries = { 'docker.io': upstream.settings, 'localhost:5000': { upstream: 'none' } };
-const settings = { registries, certsDir: join(folder(), "me@work's certs"), docker: { host: docker.host } };
+// These nodes run no Kubernetes.
+const WITHOUT_API = { rollout: 'off' };
+const settings = {
+  cluster: WITHOUT_API,
+  registries,
+  certsDir: join(folder(), "me@work's certs"),
+  docker: { host: docker.host },
+};
 const proxy = await startProxy(t, settings, { env: { PATH } });
 const checkOf = async (name) => (await proxy.cliJson('doctor')).find((check) => check.name === name);
 const k3dNode = (cluster, more) =>
@@ -208,12 +215,12 @@ await t.test('a rebuild reaches pods under IfNotPresent, and harms nothing else'
 });
 
 await t.test('builds made while the proxy was down are caught up, unless refreshNodes is off', async (t) => {
-  await proxy.restart({ cluster: { refreshNodes: false } });
+  await proxy.restart({ cluster: { ...WITHOUT_API, refreshNodes: false } });
   await docker.build('app:dev', 'C');
   await proxy.logged(/^delivered/);
   await proxy.cli('doctor');
   t.ok(await nodes.agent.has('app:dev'));
-  await proxy.restart({ cluster: {} });
+  await proxy.restart({ cluster: WITHOUT_API });
   await waitFor('the catch-up', async () => !(await nodes.agent.has('app:dev')));
   t.equal(await nodes.agent.runPod('app:dev'), 'C');
   t.ok(await nodes.agent.has('localhost:5000/app:dev'), 'a current tag stays');

@@ -43,7 +43,7 @@ const registries = { 'docker.io': hub.settings, [CLOSED]: closed.settings };
 const proxy = await startProxy(t, {
   registries,
   docker: { host: api.url, prewarm: false },
-  cluster: { refreshNodes: false },
+  cluster: { refreshNodes: false, rollout: 'off' },
 });
 const REGISTRY = 'plugins."io.containerd.grpc.v1.cri".registry';
 await docker.build('app:dev', 'A');
@@ -93,6 +93,26 @@ await t.test("a kind node's older mirror settings are carried over, and come bac
   t.equal(await state(), before);
   await docker('rm', '-f', node.name);
 });
+
+await t.test(
+  'hosts files that are mounted from the host stay in force, and are not written to',
+  async (t) => {
+    const own = folder({ 'docker.io/hosts.toml': `[host."http://${MIRROR}"]\n` });
+    const node = await startStandIn(docker, {
+      flavour: 'minikube',
+      name: 'mounted',
+      volumes: [`${own}:/etc/containerd/certs.d:ro`],
+    });
+    t.match(await proxy.cliJson('attach', 'mounted'), [
+      { keptOwn: ['docker.io'], setAside: [/a copy is in force/] },
+    ]);
+    await t.resolves(node.pull('mirrored:1'));
+    t.equal(await node.runPod('app:dev'), 'new');
+    await proxy.cli('detach', 'mounted');
+    t.equal(await node.sh('cat /etc/containerd/certs.d/*/*'), `[host."http://${MIRROR}"]`);
+    await docker('rm', '-f', node.name);
+  },
+);
 
 await t.test("a node's own proxy stays, and does not come between it and us", async (t) => {
   const env = [

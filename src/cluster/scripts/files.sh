@@ -1,5 +1,5 @@
 #!/bin/sh
-# files.sh [write FILE TEXT | restore FILE | claim FILE | name NAME ADDRESS]...
+# files.sh [write FILE TEXT | restore FILE | claim FILE | name NAME ADDRESS | cover FOLDER | uncover FOLDER]...
 # A file that was there waits beside ours. Folders made here carry a marker, so that only those are removed.
 set -e
 ours() { [ -f "$1" ] && head -n 1 "$1" | grep -q -e '^# Written by autoregistry' -e '^{"owner":'; }
@@ -23,18 +23,33 @@ restore() {
   done
 }
 
+claim() { sed -i '1i# Written by autoregistry' "$1"; }
+
 # Docker mounts /etc/hosts, so it is changed in place. With no address, our line for the name goes.
 name() {
   kept=$(awk -v name="$1" -v all="$2" '!($2 == name && (NF == 2 && all != "" || $4 == "autoregistry"))' /etc/hosts)
   if [ -n "$2" ]; then printf '%s %s # autoregistry\n%s\n' "$2" "$1" "$kept"; else printf '%s\n' "$kept"; fi >/etc/hosts
 }
 
+# A folder that is mounted from the host is the user's own, may be read-only, and may be shared by nodes.
+# It is covered by a copy, which lasts until the node restarts.
+copy=/run/autoregistry/hosts
+cover() {
+  if [ ! -d $copy ] && [ -d "$1" ] && grep -q -e " $1[ /]" -e " ${1%/*} " /proc/mounts; then
+    mkdir -p $copy
+    if ! { cp -RL "$1/." $copy && mount --bind $copy "$1"; }; then rm -r $copy && exit 1; fi
+  fi
+  [ ! -d $copy ] || echo covered
+}
+
+uncover() {
+  [ ! -d $copy ] || { umount "$1" && rm -r "${copy%/*}"; }
+}
+
 while [ $# -gt 0 ]; do
   case $1 in
-  write) write "$2" "$3" && shift 3 ;;
-  restore) restore "$2" && shift 2 ;;
-  claim) sed -i '1i# Written by autoregistry' "$2" && shift 2 ;;
-  name) name "$2" "$3" && shift 3 ;;
+  write | name) "$1" "$2" "$3"; shift 3 ;;
+  restore | claim | cover | uncover) "$1" "$2"; shift 2 ;;
   *) exit 2 ;;
   esac
 done
