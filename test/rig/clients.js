@@ -17,10 +17,11 @@ export function tools(proxy, { set = 'old', env: more } = {}) {
     REGISTRY_AUTH_FILE: join(home, 'auth.json'),
     CONTAINERS_CONF: join(home, 'containers.conf'),
     ...(proxy && { HTTPS_PROXY: proxy.url, SSL_CERT_FILE: proxy.caFile }),
-...(set === 'new' && { CONTAINERS_HELPER_BINARY_DIR: folder({ netavark: '#!/bin/false\n' }) }),
-...more,
+    ...(set === 'new' && { CONTAINERS_HELPER_BINARY_DIR: folder({ netavark: '#!/bin/false\n' }) }),
+    ...more,
   };
-  const podman = [ set === 'new' ? join(engines, 'podman5/usr/bin/podman') : 'podman',
+  const podman = [
+    set === 'new' ? join(engines, 'podman5/usr/bin/podman') : 'podman',
     '--root',
     join(home, 'root'),
     '--runroot',
@@ -37,8 +38,8 @@ export function tools(proxy, { set = 'old', env: more } = {}) {
   return {
     skopeo: tool('skopeo'),
     crane: tool('crane'),
-oras: tool('oras'),
-cosign: tool('cosign'),
+    oras: tool('oras'),
+    cosign: tool('cosign'),
     podman: tool(...podman),
     /** Podman's Docker-compatible service. Returns its address. */
     async startPodmanService(t) {
