@@ -1,7 +1,7 @@
 import { bypassesProxy } from '../config/proxy-rules.js';
 import { portOf } from '../config/values.js';
 import { normalizeHost } from '../oci/reference.js';
-import { HOST_ALIASES, probe, type Probe, type ProxyPlace } from './address.js';
+import { FLEETING_ALIASES, HOST_ALIASES, probe, type Probe, type ProxyPlace } from './address.js';
 import { reachedAt } from './attach.js';
 import { urlsIn } from './hosts-files.js';
 import type { ClusterNode } from './node.js';
@@ -48,6 +48,9 @@ export function probeSuspects(node: ClusterNode, survey: Survey, proxy: ProxyPla
   const { marker, hosts } = survey;
   return Promise.all(
     suspects(survey, proxy).map(async (url): Promise<Probe> => {
+      // Asking DNS for such a name can only time out.
+      if (FLEETING_ALIASES.includes(url.hostname) && !hosts.includes(url.hostname))
+        return { url, answer: 'unknown name' };
       if (!marker?.address || url.origin !== marker.server) return probe(node, url, proxy);
       if (!hosts.includes(`${marker.address} ${url.hostname} `)) return { url, answer: 'unknown name' };
       return { ...(await probe(node, reachedAt(marker), proxy)), url };

@@ -140,5 +140,5 @@ export function workloadsIn({ pods, controllers, namespaces }: ClusterObjects): 
     if (!workloads.has(key)) workloads.set(key, { kind, namespace, name, pods: [] });
     workloads.get(key)!.pods.push(pod);
   }
-  return [...workloads.values()];
+  return [...workloads].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, workload]) => workload);
 }

@@ -77,7 +77,12 @@ export async function status(settings: Settings, options: Reporting): Promise<vo
       ]),
       ...(clusters.length > 0
         ? clusterLines(clusters)
-        : ['', 'No running cluster uses it. Make one with: autoregistry k3d create dev']),
+        : [
+            '',
+            proxy.version
+              ? 'No running cluster uses it. Make one with: autoregistry k3d create dev'
+              : 'It is too old to say more. Replace it with: autoregistry up',
+          ]),
       ...(isOutdated ? ['', 'To restart what is outdated: autoregistry rollout'] : []),
     ].join('\n'),
   );

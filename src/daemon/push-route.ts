@@ -11,13 +11,13 @@ import { sweepRelays } from './relay-container.js';
 import { Relay } from './relay.js';
 import type { TemporaryTags } from './temporary-tags.js';
 
-/** A daemon that was only slow to answer the probe gets another chance after this long. */
+/** A daemon that did not reach us gets another chance after this long. */
 const REMEMBER_UNREACHABLE = 60 * 60 * 1000;
 
 /** Delivery by `docker push` to the daemon's loopback: to the proxy's own port there, or to a relay. */
 export class PushRoute {
   readonly relay: Relay;
-  private readonly probes = new WeakMap<Engine, { open: Promise<boolean>; until: number }>();
+  private readonly probes = new WeakMap<Engine, { open: Promise<boolean>; started: number; until: number }>();
   private last?: { engine: Engine; isDirect: boolean };
 
   constructor(
@@ -29,7 +29,7 @@ export class PushRoute {
     this.relay = new Relay(
       settings,
       tags.owner,
-      (engine, host) => this.probe(engine, host, limits.daemonProbe),
+      (engine, host) => this.probe(engine, host, limits.daemonAnswer),
       log,
     );
   }
@@ -49,13 +49,17 @@ export class PushRoute {
   async prepare(engine: Engine): Promise<void> {
     this.last = engine.isPodman ? { engine, isDirect: false } : undefined;
     await sweepRelays(engine, this.tags.owner);
-    if (this.settings.docker.transfer !== 'export' && !engine.isPodman) await this.isOpen(engine);
+    if (this.settings.docker.transfer !== 'export' && !engine.isPodman)
+      await this.isOpen(engine, limits.daemonAnswer);
   }
 
-  /** With `patience`, a relay that is starting is waited for. */
+  /** With `patience`, a slow probe and a relay that is starting are waited for. */
   async isOpen(engine: Engine, patience?: number): Promise<boolean> {
-    if (await this.isDirect(engine, patience ?? limits.daemonProbe)) return true;
-    if (engine.isPodman) return false;
+    const { open, started } = this.probeOf(engine);
+    const isDirect = await (patience
+      ? open
+      : within(Math.max(1, started + limits.daemonProbe - Date.now()), open));
+    if (isDirect !== false || engine.isPodman) return isDirect === true;
     const host = patience
       ? await within(patience, this.relay.whenStarted(engine))
       : this.relay.hostFor(engine);
@@ -67,13 +71,18 @@ export class PushRoute {
   }
 
   /** In a VM the daemon's loopback port may be nobody's, or another registry's. */
-  private async isDirect(engine: Engine, patience: number): Promise<boolean> {
+  private probeOf(engine: Engine): { open: Promise<boolean>; started: number } {
     let probe = this.probes.get(engine);
     if (!probe || probe.until < Date.now()) {
       const { host } = this.expectedPushes;
-      const fresh = (probe = { open: this.probe(engine, host, patience), until: Infinity });
+      const fresh = (probe = {
+        open: this.probe(engine, host, limits.daemonAnswer),
+        started: Date.now(),
+        until: Infinity,
+      });
       this.probes.set(engine, fresh);
       void fresh.open.then((open) => {
+        this.last = { engine, isDirect: open };
         if (open) return;
         fresh.until =
           Date.now() +
@@ -81,8 +90,7 @@ export class PushRoute {
         this.log.info(`the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`);
       });
     }
-    this.last = { engine, isDirect: await probe.open };
-    return this.last.isDirect;
+    return probe;
   }
 
   /** The daemon has to ask us, at that address, about a name that only we know. */
@@ -101,7 +109,7 @@ export class PushRoute {
 
   async deliver(image: LocalImage, transfer: Transfer): Promise<Manifest> {
     const { engine } = image;
-    const isDirect = await this.isDirect(engine, limits.daemonProbe);
+    const isDirect = await this.probeOf(engine).open;
     const host = isDirect ? this.expectedPushes.host : this.relay.hostFor(engine);
     if (!host) throw new Error(this.relay.obstacle);
     const repository = `${host}/${DELIVERY_REPOSITORY}`;

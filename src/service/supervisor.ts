@@ -26,5 +26,6 @@ for (let pause = PAUSE.first; record && isWanted(); await sleep(pause)) {
   });
   closeSync(log);
   await once(proxy, 'exit').catch(() => undefined);
+  if (!isWanted()) break;
   pause = Date.now() - started > PAUSE.longest ? PAUSE.first : Math.min(PAUSE.longest, pause * 1.5);
 }

@@ -113,8 +113,8 @@ t.test('a rebuild that changes only attestations leaves pods current', async (t)
     find: async () => ({ id: newIndex, digests: [newIndex], configs: [config] }),
     configsOf: async (digest) => (digest === oldIndex ? [config] : []),
   });
-  const pods = [oldIndex, otherIndex].map((digest) => ({
-    metadata: metadata(digest),
+  const pods = [oldIndex, otherIndex].map((digest, index) => ({
+    metadata: metadata(`pod${index}`),
     spec,
     status: { containerStatuses: [{ name: 'c', imageID: `app@${digest}` }] },
   }));

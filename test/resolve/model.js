@@ -172,7 +172,11 @@ export async function modelOfPulls(t, set) {
         const predicted = await (await proxy.operations()).why(name);
         front.requests.length = 0;
         const first = await proxy.manifest(name);
-        assert.equal(first.source ?? 'none', predicted.source, `why said: ${predicted.rule}`);
+        assert.equal(
+          first.source ?? 'none',
+          predicted.source,
+          `${first.reason}; why said: ${predicted.rule}`,
+        );
         // As containerd does, it shows its secret only when it is challenged.
         const options = first.status === 401 ? login : {};
         const [got, cause] = await proxy.pull(name, options).then(

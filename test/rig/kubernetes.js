@@ -137,7 +137,21 @@ export async function startCluster(t, docker, { name = 'dev', options = [] } = {
       let seen;
       return waitFor(
         () => `${app} to run ${mark}, not "${seen}"`,
-        async () => (seen = await cluster.marks(app)) === mark,
+        async () => {
+          // This kubelet can take a minute to confirm a deletion, which a StatefulSet and a DaemonSet wait for.
+          for (const { metadata } of await list(`/api/v1/pods?labelSelector=app=${app}`))
+            if (metadata.deletionTimestamp)
+              await kubectl(
+                'delete',
+                'pod',
+                metadata.name,
+                '-n',
+                metadata.namespace,
+                '--force',
+                '--grace-period=0',
+              );
+          return (seen = await cluster.marks(app)) === mark;
+        },
         seconds,
         250,
       );
