@@ -13,6 +13,7 @@ import type { RegistryApi } from '../registry/api.js';
 import type { Audit } from '../registry/audit.js';
 import { errorReply, writeReply } from '../registry/reply.js';
 import { type Client, parseRequest, type RegistryRequest } from '../registry/request.js';
+import { TOKEN_PATH } from '../registry/route.js';
 import type { AccessControl } from './access-control.js';
 import type { Interception } from './interceptor.js';
 import type { StatusRoutes } from './status-routes.js';
@@ -102,10 +103,16 @@ export class RequestRouter {
     const { pathname, query } = parsed;
     const namespace = query.get('ns');
     // A node's token has a header of its own, which leaves Authorization to its pull secrets.
+    // containerd leaves it out when it asks for a registry token, which only seals the asker's own credentials.
+    const asksForToken =
+      pathname === TOKEN_PATH && request.method === 'GET' && Boolean(query.get('scope')?.trim());
     const portLogin =
-      this.accessControl.requiresLogin && !this.accessControl.logInNode(client, request.headers[NODE_HEADER]);
+      this.accessControl.requiresLogin &&
+      !asksForToken &&
+      !this.accessControl.logInNode(client, request.headers[NODE_HEADER]);
     // Such a node makes no tunnel, which is where other clients' hosts are noticed.
-    if (namespace && !portLogin && !registries.find(namespace)) await this.unconfigured.asked(namespace);
+    if (namespace && !portLogin && !asksForToken && !registries.find(namespace))
+      await this.unconfigured.asked(namespace);
     const scheme = request.headers['x-forwarded-proto'] === 'https' ? 'https' : schemeOf(request);
     const routed: RegistryRequest = {
       ...parsed,
