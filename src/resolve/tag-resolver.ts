@@ -81,7 +81,13 @@ export class TagResolver {
           : this.fetch(inquiry, decision.digest);
       case 'serve': {
         const manifest = await inquiry.view.store.linkedManifest(inquiry.view.repository, decision.digest);
-        if (!manifest) throw manifestUnknown(inquiry.facts.name);
+        const { facts } = inquiry;
+        if (!manifest && facts.stored?.cached === decision.digest) {
+          // The copy has just left the store, so upstream is worth the full wait after all.
+          facts.stored.cached = facts.upstream = undefined;
+          return undefined;
+        }
+        if (!manifest) throw manifestUnknown(facts.name);
         return { manifest, source: decision.source as Source };
       }
     }

@@ -95,7 +95,7 @@ await scope(async (t) => {
       if (status < 300)
         return await check(response, kind === 'manifest' ? bytes : layer.bytes.subarray(start));
       response.destroy();
-      throw new Error(`${status} ${reason}`);
+      throw new Error(`${kind}: ${status} ${reason}`);
     } catch (error) {
       if (resetAt.get(new URL(url).pathname) >= started) return 'resetByUpstream';
       throw error;
@@ -115,6 +115,8 @@ await scope(async (t) => {
   });
   const buildAndPull = needingStore(async () => {
     const id = await docker.build(`${DEV}/built:dev`, String(random()));
+    // A slow delivery sends its client round again.
+    while ((await proxy.manifest(`${DEV}/built:dev`)).status === 307);
     return (await proxy.pull(`${DEV}/built:dev`)).json.config.digest === id ? 'built' : 'wrongBytes';
   });
   const events = {

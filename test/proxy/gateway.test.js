@@ -234,7 +234,11 @@ await t.test('the listener speaks TLS, with its own certificate or a given one',
     await proxy.restart({ tls });
     const url = `https://gw.corp.test:${proxy.port}`;
     t.equal((await ask(`${url}/v2/`, { ca: trusted, ...as(DEV) })).status, 200);
-    await t.rejects(proxy.direct('/v2/', as(DEV)), 'and nothing else');
+    t.match(
+      await proxy.direct('/v2/', as(DEV)),
+      { status: 400, text: 'this port speaks TLS' },
+      'and nothing else',
+    );
     await docker.build('dev.registry.test/app:1', `tls ${Boolean(tls.certFile)}`);
     const node = await startNode(t, 'new', {
       proxy: { url: proxyUrl(url, DEV), caFile: file(proxy.ca + trusted) },
