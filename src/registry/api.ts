@@ -85,7 +85,8 @@ export class RegistryApi {
     // First challenges, and a pusher's questions about what exists, are part of the protocol.
     const isMiss = error.status === 404 && (!subject || (subject.includes('@') && method === 'HEAD'));
     const routine = isMiss || (error.status === 401 && !authorization && (!subject || !isRead(request)));
-    if (!request.left().aborted)
+    // The daemon's probe at each start is our own doing.
+    if (!request.left().aborted && !(routine && route?.path === DELIVERY_REPOSITORY))
       this.parts.audit.failure(client, subject ?? `${origin}${pathname}`, error, routine);
     return errorReply(error);
   }
@@ -101,7 +102,8 @@ export class RegistryApi {
       // Docker sends credentials only to a registry whose ping asks for them.
       const awaitsDaemon =
         expectedPushes.expecting && headers.host === expectedPushes.host && !headers.authorization;
-      if (route.kind === 'ping' && awaitsDaemon) throw auth.challenge(request, 'authentication required');
+      if (route.kind === 'ping' && awaitsDaemon)
+        return errorReply(auth.challenge(request, 'authentication required'));
     }
     if (route.kind === 'token') return auth.issueToken(request, upstream);
     if (!registry && route.kind === 'ping' && !request.query.has('ns')) return jsonReply({});
