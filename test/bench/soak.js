@@ -79,6 +79,13 @@ await scope(async (t) => {
     }
     return offset === expected.length ? 'whole' : 'wrongBytes';
   }
+  /** A request that takes long is sent round again, and clients follow. */
+  async function following(url, headers) {
+    const answer = await proxy.open(url, { headers });
+    if (answer.status !== 307) return answer;
+    answer.response.resume();
+    return following(new URL(answer.response.headers.location, url).href, headers);
+  }
   async function oneTransfer() {
     const { name, bytes, layers } = oneOf(images);
     const layer = oneOf(layers);
@@ -89,9 +96,7 @@ await scope(async (t) => {
     const url = kind === 'manifest' ? urlOf(`${name}:1`) : urlOf(`${name}@${layer.digest}`, 'blobs');
     const started = Date.now();
     try {
-      const { status, reason, response } = await proxy.open(url, {
-        headers: start ? { range: `bytes=${start}-` } : {},
-      });
+      const { status, reason, response } = await following(url, start ? { range: `bytes=${start}-` } : {});
       if (status < 300)
         return await check(response, kind === 'manifest' ? bytes : layer.bytes.subarray(start));
       response.destroy();
