@@ -4,7 +4,7 @@ import { hashSync } from 'bcryptjs';
 import { ask, basic } from './http.js';
 import { INDEX, MANIFEST, push } from './images.js';
 import { testPki } from './pki.js';
-import { accepts, file, folder, freePort, start, waitFor } from './processes.js';
+import { accepts, file, folder, freePort, run, start, waitFor } from './processes.js';
 import { startTokenService } from './token-service.js';
 
 export const ALICE = { username: 'alice', password: 'wonder:land é' };
@@ -79,6 +79,12 @@ export async function startRegistry(
       );
     },
     stop: () => handle.stop('SIGKILL'),
+    /** Stopped, as its manual asks: its descriptor cache would go on claiming what was collected. */
+    async collectGarbage() {
+      await registry.stop();
+      await run(['docker-registry', 'garbage-collect', '--delete-untagged', configFile]);
+      await registry.start();
+    },
     wipe: () => rmSync(join(storage, 'docker'), { recursive: true, force: true }),
     /** `METHOD path` of every request so far. */
     async requests() {

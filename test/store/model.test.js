@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 import { content, digestOf, image, index, INDEX, layer, MANIFEST, push } from '../rig/images.js';
-import { run } from '../rig/processes.js';
+
 import { holds } from '../rig/properties.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
@@ -65,14 +65,15 @@ for (const backEnd of ['disk', 'registry']) {
     const send = (path, options) => proxy.ask(`https://${DEV}${path}`, options);
     let runs = 0;
 
+    async function checkContent(path, digest) {
+      const { status, body, text } = await send(path);
+      assert.equal(status, 200, `${path}: ${status} ${text}`);
+      assert.equal(digestOf(body), digest, path);
+    }
+
     async function checkWhole(repository, reference, { digest, blobs = [], children = [] }) {
-      assert.equal(
-        digestOf((await send(`/v2/${repository}/manifests/${reference}`)).body),
-        digest,
-        `${repository} ${reference}`,
-      );
-      for (const blob of blobs)
-        assert.equal(digestOf((await send(`/v2/${repository}/blobs/${blob.digest}`)).body), blob.digest);
+      await checkContent(`/v2/${repository}/manifests/${reference}`, digest);
+      for (const blob of blobs) await checkContent(`/v2/${repository}/blobs/${blob.digest}`, blob.digest);
       for (const child of children) await checkWhole(repository, child.digest, child);
     }
 
@@ -129,8 +130,7 @@ for (const backEnd of ['disk', 'registry']) {
           );
           if (number % 5 === 4) {
             await proxy.stop('SIGKILL');
-            if (keeper)
-              await run(['docker-registry', 'garbage-collect', '--delete-untagged', keeper.configFile]);
+            if (keeper) await keeper.collectGarbage();
             await proxy.start();
           }
           for (const [tag, { made, signature }] of kept) {
