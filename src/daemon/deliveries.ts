@@ -15,14 +15,14 @@ import { importArchive } from './archive.js';
 import { inspect, type LocalImage } from './images.js';
 import type { PushRoute } from './push-route.js';
 import type { Transfer } from './push.js';
-import { exportIsFaster, rememberLayers } from './pushed-layers.js';
+import { exportIsFaster, rememberLayers, withTrueLayerTypes } from './pushed-layers.js';
 import type { TransferMonitor } from './transfer-monitor.js';
+import { WarmUp } from './warm-up.js';
 
 type Method = DeliveryRow['method'];
 
 /** An export goes first, so that an image keeps its digest when a push follows to warm the daemon up. */
-const METHODS: Method[] = ['export', 'push'];
-const IDLE_BEFORE_WARM_UP = 3000;
+const METHODS: Method[] = ['export', 'push', 'compressed push'];
 
 interface Parts {
   settings: Settings;
@@ -38,11 +38,12 @@ export class Deliveries {
   /** Deliveries that a client may be waiting for. */
   awaited = 0;
   private readonly flights = new SingleFlight<DeliveryRow>();
-  private readonly toWarmUp = new Map<string, LocalImage>();
-  private warmUpTimer?: NodeJS.Timeout;
+  private readonly warmUp: WarmUp;
   private closed = false;
 
-  constructor(private readonly parts: Parts) {}
+  constructor(private readonly parts: Parts) {
+    this.warmUp = new WarmUp(parts, (image) => this.by('push', image));
+  }
 
   /** The record of an earlier delivery, if all of its content is still stored. */
   async recorded(
@@ -68,12 +69,21 @@ export class Deliveries {
   async reproduce(image: LocalImage, digest: Digest): Promise<DeliveryRow | undefined> {
     const { catalog } = this.parts.store;
     const earlier = await Promise.all(METHODS.map((method) => catalog.deliveries.get(image.id, method)));
-    const known = earlier.find((row) => row && digestsIn(row).includes(digest))?.method;
+    const known = image.diffIds.includes(digest)
+      ? 'export'
+      : earlier.find((row) => row && digestsIn(row).includes(digest))?.method;
     // Only a push compresses as the classic store's own pushes did; only an export keeps a partial index.
     const pushable = !image.partial && (await this.mayPush(image));
-    const method = pushable && known !== 'export' ? 'push' : 'export';
+    const method = pushable ? (known ?? 'push') : 'export';
     if (method === 'export' && !known && !(await image.engine.info()).containerdStore) return undefined;
-    const row = await this.awaiting(this.by(method, image));
+    let row = await this.awaiting(this.by(method, image));
+    if (
+      !known &&
+      method === 'push' &&
+      row.blobs.some((blob) => image.diffIds.includes(blob)) &&
+      !digestsIn(row).includes(digest)
+    )
+      row = await this.awaiting(this.by('compressed push', image));
     return digestsIn(row).includes(digest) ? row : undefined;
   }
 
@@ -100,9 +110,11 @@ export class Deliveries {
     }
     if (!mayPush) return this.by('export', image);
     const { containerdStore } = await image.engine.info();
+    await this.warmUp.helpFor(image);
     if (transfer === 'auto' && !containerdStore && (await exportIsFaster(store, image))) {
+      const started = performance.now();
       const row = await this.by('export', image);
-      this.warmUpLater(image);
+      this.warmUp.begin(image, performance.now() - started);
       return row;
     }
     // A push would pick one platform by itself, or fail, where an export sends all that there are.
@@ -123,12 +135,13 @@ export class Deliveries {
     });
   }
 
-  private by(method: Method, image: LocalImage): Promise<DeliveryRow> {
+  private by(way: Method, image: LocalImage): Promise<DeliveryRow> {
     const { store, monitor, activity, log } = this.parts;
+    const method = way === 'export' ? 'export' : 'push';
     const run = async (): Promise<DeliveryRow> => {
       const started = performance.now();
-      const root = await monitor.run(image, image.name, (transfer) => this.fetch(method, image, transfer));
-      const { row, size } = await this.record(method, image, root);
+      const root = await monitor.run(image, image.name, (transfer) => this.fetch(way, image, transfer));
+      const { row, size } = await this.record(way, image, root);
       const ms = Math.round(performance.now() - started);
       activity.delivered(method, ms);
       log.info(
@@ -137,11 +150,9 @@ export class Deliveries {
       );
       return row;
     };
-    return this.flights.run(`${image.id}${image.parts} ${method}`, async () => {
+    return this.flights.run(`${image.id}${image.parts} ${way}`, async () => {
       try {
-        return (
-          (await this.recorded(image, store, [method])) ?? (await (store.evictor?.pausedFor(run) ?? run()))
-        );
+        return (await this.recorded(image, store, [way])) ?? (await (store.evictor?.pausedFor(run) ?? run()));
       } catch (error) {
         activity.deliveries.add('failed');
         const isGone =
@@ -162,8 +173,15 @@ export class Deliveries {
         image.engine.stream({ path, signal: transfer.signal });
       return importArchive(store, { ...image, open, progress: (bytes) => transfer.progress(bytes) });
     }
-    const manifest = await route.deliver(image, transfer);
-    if (manifest.config?.digest === image.id) await rememberLayers(store, manifest);
+    const pushed = await route.deliver(
+      image,
+      transfer,
+      method === 'compressed push' ? image.diffIds : undefined,
+    );
+    if (pushed.config?.digest !== image.id) return pushed;
+    await rememberLayers(store, image.diffIds, pushed.blobs.slice(1));
+    const manifest = withTrueLayerTypes(pushed, image);
+    if (manifest !== pushed) await store.addBytes(manifest.bytes);
     return manifest;
   }
 
@@ -198,26 +216,10 @@ export class Deliveries {
     return { row, size: tree.size };
   }
 
-  /** Once nothing is going on, lets the daemon compress the layers, so that the next edit is one small push. */
-  private warmUpLater(image?: LocalImage): void {
-    if (image) this.toWarmUp.set(image.name, image);
-    clearTimeout(this.warmUpTimer);
-    if (this.closed || this.toWarmUp.size === 0) return;
-    this.warmUpTimer = setTimeout(() => {
-      const [next] = this.toWarmUp.values();
-      if (!next || this.parts.activity.tasks.size > 0) return this.warmUpLater();
-      this.toWarmUp.delete(next.name);
-      void this.by('push', next)
-        .catch((error: unknown) => this.parts.log.debug(`warm-up of ${next.name}: ${messageOf(error)}`))
-        .finally(() => this.warmUpLater());
-    }, IDLE_BEFORE_WARM_UP).unref();
-  }
-
   /** Stops what is running, and waits for its temporary tags to go. */
   async close(): Promise<void> {
     this.closed = true;
-    clearTimeout(this.warmUpTimer);
     this.parts.monitor.stop();
-    await this.flights.settled();
+    await Promise.all([this.warmUp.close(), this.flights.settled()]);
   }
 }

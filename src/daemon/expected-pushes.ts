@@ -1,12 +1,24 @@
 import { randomBytes, timingSafeEqual } from 'node:crypto';
 import type { Credentials, Login } from '../oci/auth.js';
-import { digestOf } from '../oci/digest.js';
+import { type Digest, digestOf } from '../oci/digest.js';
 import type { Manifest } from '../oci/manifest.js';
 
 /** Always the same, since Docker's classic store remembers by repository which layers it has pushed. */
 export const DELIVERY_REPOSITORY = 'autoregistry-delivery';
 
-export interface ExpectedPush {
+/** An image that the daemon may pull. */
+export interface Offer {
+  manifest: Manifest;
+  config: Buffer;
+}
+
+export interface Terms {
+  offer?: Offer;
+  /** Stored blobs that the daemon is told we lack. */
+  hidden?: Digest[];
+}
+
+export interface ExpectedPush extends Terms {
   /** The daemon has asked us about this tag. */
   seen: boolean;
   manifest?: Manifest;
@@ -33,8 +45,21 @@ export class ExpectedPushes {
     return this.slots.get(tag);
   }
 
-  async expect(tag: string, work: () => Promise<unknown>): Promise<ExpectedPush> {
-    const slot: ExpectedPush = { seen: false };
+  hides(digest: Digest): boolean {
+    return [...this.slots.values()].some(({ hidden }) => hidden?.includes(digest));
+  }
+
+  /** The offer that has this tag, manifest or blob. */
+  offerWith(reference: string): Offer | undefined {
+    const isWanted = ({ digest }: { digest: Digest }): boolean => digest === reference;
+    for (const [tag, { offer }] of this.slots)
+      if (offer && (tag === reference || [offer.manifest, ...offer.manifest.blobs].some(isWanted)))
+        return offer;
+    return undefined;
+  }
+
+  async expect(tag: string, work: () => Promise<unknown>, terms?: Terms): Promise<ExpectedPush> {
+    const slot: ExpectedPush = { seen: false, ...terms };
     this.slots.set(tag, slot);
     await work().finally(() => this.slots.delete(tag));
     return slot;

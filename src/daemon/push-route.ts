@@ -1,11 +1,13 @@
 import { within } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
 import type { Settings } from '../config/settings.js';
+import type { Digest } from '../oci/digest.js';
 import type { Manifest } from '../oci/manifest.js';
 import type { Log } from '../status/log.js';
 import type { Engine } from './engine.js';
-import { DELIVERY_REPOSITORY, type ExpectedPushes } from './expected-pushes.js';
+import { DELIVERY_REPOSITORY, type ExpectedPushes, type Offer } from './expected-pushes.js';
 import type { LocalImage } from './images.js';
+import { pull } from './pull-back.js';
 import { push, type Transfer } from './push.js';
 import { sweepRelays } from './relay-container.js';
 import { Relay } from './relay.js';
@@ -13,6 +15,11 @@ import type { TemporaryTags } from './temporary-tags.js';
 
 /** A daemon that did not reach us gets another chance after this long. */
 const REMEMBER_UNREACHABLE = 60 * 60 * 1000;
+
+interface Way {
+  repository: string;
+  carry: (work: (transfer: Transfer) => Promise<unknown>) => Promise<unknown>;
+}
 
 /** Delivery by `docker push` to the daemon's loopback: to the proxy's own port there, or to a relay. */
 export class PushRoute {
@@ -26,12 +33,7 @@ export class PushRoute {
     private readonly tags: TemporaryTags,
     private readonly log: Log,
   ) {
-    this.relay = new Relay(
-      settings,
-      tags.owner,
-      (engine, host) => this.probe(engine, host, limits.daemonAnswer),
-      log,
-    );
+    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), log);
   }
 
   /** The way that builds take, and why. */
@@ -70,13 +72,18 @@ export class PushRoute {
     return this.last?.isDirect === false;
   }
 
+  /** It is on this machine or in its VM, so bytes are cheap in both directions. */
+  isNear(engine: Engine): boolean {
+    return !this.isRelayed || /^(unix|npipe):/.test(engine.address.url);
+  }
+
   /** In a VM the daemon's loopback port may be nobody's, or another registry's. */
   private probeOf(engine: Engine): { open: Promise<boolean>; started: number } {
     let probe = this.probes.get(engine);
     if (!probe || probe.until < Date.now()) {
       const { host } = this.expectedPushes;
       const fresh = (probe = {
-        open: this.probe(engine, host, limits.daemonAnswer),
+        open: this.probe(engine, host),
         started: Date.now(),
         until: Infinity,
       });
@@ -94,7 +101,7 @@ export class PushRoute {
   }
 
   /** The daemon has to ask us, at that address, about a name that only we know. */
-  private async probe(engine: Engine, host: string | undefined, patience: number): Promise<boolean> {
+  private async probe(engine: Engine, host: string | undefined): Promise<boolean> {
     if (!host) return false;
     // Podman has no such call. It is local if its socket is, outside a VM.
     if (engine.isPodman) return engine.address.url.startsWith('unix:') && process.platform === 'linux';
@@ -102,17 +109,41 @@ export class PushRoute {
     const path = `/distribution/${host}/${DELIVERY_REPOSITORY}:${tag}/json`;
     const ask = (): Promise<unknown> =>
       engine
-        .json({ path, authconfig: this.expectedPushes.login, signal: AbortSignal.timeout(patience) })
+        .json({
+          path,
+          authconfig: this.expectedPushes.login,
+          signal: AbortSignal.timeout(limits.daemonAnswer),
+        })
         .catch(() => undefined);
     return (await this.expectedPushes.expect(tag, ask)).seen;
   }
 
-  async deliver(image: LocalImage, transfer: Transfer): Promise<Manifest> {
-    const { engine } = image;
+  /** Our repository as the daemon reaches it, and what takes a transfer there. */
+  private async wayFrom(engine: Engine, transfer: Transfer): Promise<Way> {
     const isDirect = await this.probeOf(engine).open;
     const host = isDirect ? this.expectedPushes.host : this.relay.hostFor(engine);
     if (!host) throw new Error(this.relay.obstacle);
-    const repository = `${host}/${DELIVERY_REPOSITORY}`;
+    return {
+      repository: `${host}/${DELIVERY_REPOSITORY}`,
+      carry: (work) => (isDirect ? work(transfer) : this.relay.carry(host, transfer, work)),
+    };
+  }
+
+  async pullBack(engine: Engine, offer: Offer, transfer: Transfer): Promise<void> {
+    const { repository, carry } = await this.wayFrom(engine, transfer);
+    const tag = this.tags.newTagForOwnImage();
+    const name = `${repository}:${tag}`;
+    const receive = (watched: Transfer): Promise<void> =>
+      pull(engine, name, this.expectedPushes.login, watched);
+    await this.expectedPushes.expect(tag, () => this.tags.removingAfter(engine, name, () => carry(receive)), {
+      offer,
+    });
+  }
+
+  /** The daemon compresses the `hidden` layers, though we hold them. */
+  async deliver(image: LocalImage, transfer: Transfer, hidden?: Digest[]): Promise<Manifest> {
+    const { engine } = image;
+    const { repository, carry } = await this.wayFrom(engine, transfer);
     const tag = this.tags.newTag();
     const { login } = this.expectedPushes;
     // Docker 28's containerd store sends a token unasked, which saves a refused request for each blob.
@@ -120,10 +151,10 @@ export class PushRoute {
     const credentials = sendsToken ? { registryToken: login.password } : login;
     const send = (watched: Transfer): Promise<unknown> =>
       push(engine, { repository, tag, credentials, onLoopback: true }, watched);
-    const { manifest } = await this.expectedPushes.expect(tag, () =>
-      this.tags.whileTagged(image, `${repository}:${tag}`, () =>
-        isDirect ? send(transfer) : this.relay.carry(host, transfer, send),
-      ),
+    const { manifest } = await this.expectedPushes.expect(
+      tag,
+      () => this.tags.whileTagged(image, `${repository}:${tag}`, () => carry(send)),
+      { hidden },
     );
     if (!manifest) throw new Error('it ended without writing a manifest');
     // Of an index that it holds in part, the containerd store pushes one platform.

@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream';
 import type { Credentials } from '../oci/auth.js';
 import { type Digest, isDigest } from '../oci/digest.js';
 import type { Engine } from './engine.js';
@@ -9,7 +10,7 @@ export interface Transfer {
   progress(bytes: number): void;
 }
 
-interface PushMessage {
+interface ProgressMessage {
   id?: string;
   status?: string;
   progressDetail?: { current?: number };
@@ -45,10 +46,15 @@ export async function push(
           : credentials,
     signal: transfer.signal,
   });
+  return followProgress(stream, transfer);
+}
+
+/** Reads the daemon's report of a push or a pull to its end. */
+export async function followProgress(stream: Readable, transfer: Transfer): Promise<Digest | undefined> {
   const sent = new Map<string, number>();
   let digest: string | undefined;
-  for await (const { id, status, progressDetail, error, errorDetail } of jsonLines<PushMessage>(stream)) {
-    // A push that fails is still HTTP 200.
+  for await (const { id, status, progressDetail, error, errorDetail } of jsonLines<ProgressMessage>(stream)) {
+    // One that fails is still HTTP 200.
     if (error || errorDetail) throw new Error(errorDetail?.message || error);
     if (id && progressDetail?.current) sent.set(id, progressDetail.current);
     transfer.progress([...sent.values()].reduce((sum, bytes) => sum + bytes, 0));

@@ -1,21 +1,27 @@
-import { limits } from '../config/limits.js';
 import type { Digest } from '../oci/digest.js';
-import { diffIdsOf, type Manifest } from '../oci/manifest.js';
+import { composeManifest, type Descriptor, type Manifest, OCI_CONFIG, OCI_LAYER } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import type { ImageStore } from '../store/image-store.js';
 import type { LocalImage } from './images.js';
 
-// The classic store compresses each layer that it hasn't pushed before, at a ninth of the speed of an
+// The classic store compresses each layer that it knows no blob for, at a ninth of the speed of an
 // export. But an export always sends the whole image, and a push only what the store lacks.
 
 const EXPORT_SPEEDUP = 8;
 const TOO_SMALL_TO_MATTER = 16_000_000;
 
-/** Notes which blob the daemon pushed for each layer. */
-export async function rememberLayers(store: ImageStore, { config, blobs }: Manifest): Promise<void> {
-  const bytes = config && (await store.bytes(config.digest, limits.imageConfigBytes));
-  const diffIds = (bytes && diffIdsOf(bytes)) ?? [];
-  const layers = blobs.slice(1);
+const layerDescriptor = (diffId: Digest | undefined, digest: Digest, size: number): Descriptor => ({
+  mediaType: digest === diffId ? OCI_LAYER : `${OCI_LAYER}+gzip`,
+  digest,
+  size,
+});
+
+/** Notes which blob the daemon knows for each layer. */
+export async function rememberLayers(
+  store: ImageStore,
+  diffIds: Digest[],
+  layers: Descriptor[],
+): Promise<void> {
   if (diffIds.length !== layers.length) return;
   const { compressedLayers } = store.catalog;
   await Promise.all(
@@ -23,9 +29,39 @@ export async function rememberLayers(store: ImageStore, { config, blobs }: Manif
   );
 }
 
+/** The blob that the daemon knows for a layer. It is the layer itself after a pull back. */
+export async function knownBlob(store: ImageStore, diffId: Digest): Promise<Digest | undefined> {
+  return (await store.catalog.compressedLayers.get('', diffId))?.digest;
+}
+
+/** The classic store calls every layer gzip, also one that it knows uncompressed. */
+export function withTrueLayerTypes(manifest: Manifest, { diffIds }: LocalImage): Manifest {
+  const { config, blobs } = manifest;
+  const layers = blobs.slice(1);
+  if (!config || layers.length !== diffIds.length) return manifest;
+  if (!layers.some(({ digest }, index) => digest === diffIds[index])) return manifest;
+  return composeManifest(
+    { ...config, mediaType: OCI_CONFIG },
+    layers.map(({ digest, size }, index) => layerDescriptor(diffIds[index], digest, size)),
+  );
+}
+
+/** An exported image's layers. The daemon doesn't download those that come as blobs which it knows. */
+export function storedLayers(store: ImageStore, { diffIds }: LocalImage): Promise<Descriptor[]> {
+  const describe = async (diffId: Digest): Promise<Descriptor> => {
+    for (const digest of [await knownBlob(store, diffId), diffId]) {
+      const size = digest && (await store.sizeOf(digest));
+      if (digest && size !== undefined) return layerDescriptor(diffId, digest, size);
+    }
+    throw new Error(`the layer ${diffId} has left the store`);
+  };
+  return Promise.all(diffIds.map(describe));
+}
+
 /** The uncompressed size of a layer that the daemon need not push again, or 0. */
-async function pushedSize(store: ImageStore, diffId: Digest): Promise<number> {
-  const digest = (await store.catalog.compressedLayers.get('', diffId))?.digest;
+async function pushedSize(store: ImageStore, diffId: Digest, isComing: boolean): Promise<number> {
+  const digest = isComing ? diffId : await knownBlob(store, diffId);
+  if (digest === diffId) return (await store.sizeOf(digest)) ?? 0;
   const content = digest && (await store.backend.open(digest));
   if (!content) return 0;
   try {
@@ -41,9 +77,16 @@ async function pushedSize(store: ImageStore, diffId: Digest): Promise<number> {
   }
 }
 
-export async function exportIsFaster(store: ImageStore, image: LocalImage): Promise<boolean> {
+/** `coming`: layers that the daemon is about to know. */
+export async function exportIsFaster(
+  store: ImageStore,
+  image: LocalImage,
+  coming?: Set<Digest>,
+): Promise<boolean> {
   if (image.size < TOO_SMALL_TO_MATTER) return false;
-  const known = await Promise.all(image.diffIds.map((diffId) => pushedSize(store, diffId)));
+  const known = await Promise.all(
+    image.diffIds.map((diffId) => pushedSize(store, diffId, coming?.has(diffId) ?? false)),
+  );
   const lacking = image.size - known.reduce((sum, size) => sum + size, 0);
   return known.includes(0) && lacking > TOO_SMALL_TO_MATTER && lacking * EXPORT_SPEEDUP > image.size;
 }

@@ -9,6 +9,9 @@ import { jsonLines } from './json-lines.js';
 
 const TEMPORARY = new RegExp(`^(?:127\\.0\\.0\\.1|\\[::1\\]):\\d+/${DELIVERY_REPOSITORY}[:@]`);
 
+/** Ends the tag of an image that is ours, not only the name. */
+const OWN_IMAGE = '-layers';
+
 function remove(engine: Engine, name: string, force = false): Promise<unknown> {
   return engine.json({
     method: 'DELETE',
@@ -49,14 +52,27 @@ export class TemporaryTags {
     return `${this.owner}-${randomBytes(6).toString('hex')}`;
   }
 
+  newTagForOwnImage(): string {
+    return this.newTag() + OWN_IMAGE;
+  }
+
   /** Tags by id, so that a rebuild in between can't change what is pushed. */
-  async whileTagged<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
+  whileTagged<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
+    const { engine, id } = image;
+    return this.removingAfter(engine, name, () => tag(engine, id, name).then(work), image);
+  }
+
+  async removingAfter<T>(
+    engine: Engine,
+    name: string,
+    work: () => Promise<T>,
+    image?: LocalImage,
+  ): Promise<T> {
     this.inUse.add(name);
     try {
-      await tag(image.engine, image.id, name);
       return await work();
     } finally {
-      await this.untag(image.engine, name, image).catch((error: unknown) => {
+      await this.untag(engine, name, image).catch((error: unknown) => {
         this.log.warn(`cannot remove the temporary tag ${name} yet: ${messageOf(error)}`);
       });
       this.inUse.delete(name);
@@ -75,7 +91,7 @@ export class TemporaryTags {
     const wasRemoved = async (): Promise<boolean> =>
       Boolean(before?.tags.length) && !(await inspect(engine, before!.name));
     // Only our name has kept alive an image that the user removed meanwhile.
-    if (isLastName && !(await wasRemoved())) {
+    if (isLastName && !name.endsWith(OWN_IMAGE) && !(await wasRemoved())) {
       if (isClassic) return this.untagUnderChild(image, name);
       // Moving a tag away never deletes.
       await tag(engine, await importEmptyImage(engine), name);

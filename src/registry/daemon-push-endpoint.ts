@@ -1,11 +1,11 @@
 import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pushes.js';
-import { isDigest } from '../oci/digest.js';
+import { type Digest, isDigest } from '../oci/digest.js';
 import { blobUnknown, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import type { ImageStore } from '../store/image-store.js';
 import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upload.js';
-import { blobHeadReply } from './pull-handler.js';
+import { blobHeadReply, manifestReply } from './pull-handler.js';
 import type { Reply } from './reply.js';
-import type { RegistryRequest } from './request.js';
+import { isRead, type RegistryRequest } from './request.js';
 import type { RepositoryRoute } from './route.js';
 import type { Uploads, UploadTarget } from './uploads.js';
 
@@ -14,7 +14,7 @@ export function onlyOwnDaemon(): RegistryError {
   return new RegistryError(401, 'UNAUTHORIZED', "only the proxy's own daemon may write here", challenge);
 }
 
-/** The repository that the daemon pushes its builds to. It hands nothing out. */
+/** The repository that the daemon pushes its builds to. It hands out only what the daemon is told to pull back. */
 export class DaemonPushEndpoint {
   private readonly target: UploadTarget;
 
@@ -27,7 +27,7 @@ export class DaemonPushEndpoint {
       path: DELIVERY_REPOSITORY,
       owner: DELIVERY_REPOSITORY,
       limited: false,
-      mount: (digest) => store.has(digest),
+      mount: async (digest) => (await this.sizeOf(digest)) !== undefined,
       keep: (staged, digest) => store.add(staged, digest),
     };
   }
@@ -35,14 +35,18 @@ export class DaemonPushEndpoint {
   async handle(request: RegistryRequest, route: RepositoryRoute, hasSecret: boolean): Promise<Reply> {
     const { method } = request;
     const slot = route.kind === 'manifest' ? this.expectedPushes.slot(route.reference) : undefined;
-    if (slot && method !== 'PUT') {
+    if (slot && !slot.offer && method !== 'PUT') {
       slot.seen = true;
       throw manifestUnknown(DELIVERY_REPOSITORY);
     }
     if (!hasSecret) throw onlyOwnDaemon();
     if (route.kind === 'upload') return this.uploads.handle(request, this.target, route.id);
+    if (route.kind === 'blob' && method === 'GET') return this.offeredBlob(route.digest);
+    const offer =
+      route.kind === 'manifest' && isRead(request) && this.expectedPushes.offerWith(route.reference);
+    if (offer) return manifestReply({ manifest: offer.manifest, source: 'local' });
     if (route.kind === 'blob' && method === 'HEAD') {
-      const size = await this.store.sizeOf(route.digest);
+      const size = await this.sizeOf(route.digest);
       if (size === undefined) throw blobUnknown(route.digest);
       return blobHeadReply(route.digest, 'local', size);
     }
@@ -55,5 +59,19 @@ export class DaemonPushEndpoint {
     await this.store.addBytes(manifest.bytes, manifest.digest);
     if (slot) slot.manifest = manifest;
     return manifestCreatedReply(request, DELIVERY_REPOSITORY, manifest);
+  }
+
+  private async sizeOf(digest: Digest): Promise<number | undefined> {
+    return this.expectedPushes.hides(digest) ? undefined : this.store.sizeOf(digest);
+  }
+
+  private async offeredBlob(digest: Digest): Promise<Reply> {
+    const offer = this.expectedPushes.offerWith(digest);
+    if (offer?.manifest.config?.digest === digest)
+      return { ...blobHeadReply(digest, 'local', offer.config.length), body: offer.config };
+    const content = offer && (await this.store.open(digest));
+    if (!content) throw blobUnknown(digest);
+    const body = { chunks: content.read(), close: () => content.close() };
+    return { ...blobHeadReply(digest, 'local', content.size), body };
   }
 }

@@ -1,3 +1,4 @@
+import { knownBlob } from '../daemon/pushed-layers.js';
 import type { Digest } from '../oci/digest.js';
 import { blobUnknown, manifestUnknown } from '../oci/errors.js';
 import type { Source } from '../status/format.js';
@@ -96,6 +97,10 @@ export class DigestResolver {
 
   async blobHead(view: RepositoryView, digest: Digest): Promise<{ size?: number; source: Source }> {
     const source = await this.linkedBlob(view, digest);
+    // The daemon would push a layer that it has pulled back by its name alone, and call it gzip.
+    const isPulledBack =
+      source === 'local' && !mayGetBuilds(view.requester) && (await knownBlob(view.store, digest)) === digest;
+    if (isPulledBack) throw blobUnknown(digest);
     // Told that a blob exists, a pusher will name it in its manifest.
     if (source && !view.remote) view.store.evictor?.holdForPush(digest);
     const size = source && (await view.store.sizeOf(digest));

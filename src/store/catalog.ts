@@ -39,7 +39,8 @@ export interface ManifestRow extends BlobRow {
 
 export interface DeliveryRow {
   imageId: Digest;
-  method: 'push' | 'export';
+  /** In a `compressed push`, the daemon was kept from naming layers that we hold uncompressed. */
+  method: 'push' | 'export' | 'compressed push';
   /** Which parts of a multi-platform image the daemon had. Pulling another keeps the id. */
   parts: string;
   /** What a tag of this image resolves to. */
@@ -77,7 +78,7 @@ export class Catalog {
   readonly origins: Table<FactRow>;
   /** Repository, image id: the image came from upstream. No longer written. */
   readonly pulled: Table<FactRow>;
-  /** '', the digest of an uncompressed layer: the blob that the daemon pushed for it. */
+  /** '', the digest of an uncompressed layer: the blob that the daemon knows for it. */
   readonly compressedLayers: Table<FactRow>;
 
   constructor(records: Records) {

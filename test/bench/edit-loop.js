@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { serverAt, startNode } from '../rig/containerd.js';
 import { buildRelayImage, context, startDockerd } from '../rig/dockerd.js';
 import { otherHost } from '../rig/network.js';
-import { run, sleep, waitFor } from '../rig/processes.js';
+import { run, sleep } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
 import { copyRealFiles, startMeasured } from './fixtures.js';
 import { alternate, milliseconds, reportRatio } from './report.js';
@@ -74,8 +74,6 @@ export async function topLayerChanged(t, set, { inVm } = {}) {
       'ms',
       { atMost: 2 },
     );
-    // The classic store compresses the base in the background, once. These are the edits after that.
-    await waitFor('the warm-up', () => proxy.events('delivery').some(({ method }) => method === 'push'), 180);
   }
 
   const times = await alternate(11, { automatic, push });

@@ -26,9 +26,9 @@ export async function buildRelayImage(docker) {
 }
 
 /** A real Docker daemon with its own data, and its CLI. */
-export async function startDockerd(t, set, { env, netns, args = [] } = {}) {
+export async function startDockerd(t, set, { env, netns, args = [], containerdStore = set === 'new' } = {}) {
   const home = folder({
-    'daemon.json': JSON.stringify(set === 'new' ? { features: { 'containerd-snapshotter': true } } : {}),
+    'daemon.json': JSON.stringify(containerdStore ? { features: { 'containerd-snapshotter': true } } : {}),
     'cli/config.json': JSON.stringify({
       cliPluginsExtraDirs: set === 'new' ? [join(engines, 'new/usr/libexec/docker/cli-plugins')] : [],
     }),
