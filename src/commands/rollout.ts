@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { UsageError } from '../config/errors.js';
 import type { Settings } from '../config/settings.js';
 import { isDigest } from '../oci/digest.js';
+import { NOT_RUNNING } from '../proxy/description.js';
 import { type Operations, requireImageName } from '../proxy/operations.js';
 import { workloadName, type WorkloadStatus } from '../status/clusters.js';
 import { printable } from '../status/terminal.js';
@@ -60,7 +61,7 @@ export async function rollout(
   if (image !== undefined && isDigest(requireImageName(image).reference))
     throw new UsageError('name the image by its tag: a digest never moves');
   const operations = await runningProxy(settings);
-  if (!operations) throw new Error('the proxy is not running; start it with: autoregistry up');
+  if (!operations) throw new Error(NOT_RUNNING);
   const results = await operations.rollout(image);
   if (results.length === 0)
     throw new Error('no running cluster uses this proxy; wire one with: autoregistry attach CLUSTER');

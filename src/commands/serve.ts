@@ -3,7 +3,7 @@ import { setUpCommands } from '../cluster/set-up.js';
 import { SERVICE_LOG_VARIABLE } from '../config/overrides.js';
 import type { Settings } from '../config/settings.js';
 import { VERSION } from '../config/version.js';
-import { type ProxyDescription, warnOfOpenAccess } from '../proxy/description.js';
+import { pageOf, type ProxyDescription, warnOfOpenAccess } from '../proxy/description.js';
 import { keepLogSmall } from '../service/log-file.js';
 import type { Log } from '../status/log.js';
 import { paint } from '../status/terminal.js';
@@ -30,7 +30,7 @@ function greet(about: ProxyDescription, settings: Settings, log: Log): void {
   log.info({ event: 'listening', ...fields }, `autoregistry ${VERSION} listening on ${addresses.join(', ')}`);
   if (settings.log.format === 'json') return;
   const facts = [
-    ['Status page', `${about.secure ? 'https' : 'http'}://localhost:${about.port}/`],
+    ['Status page', pageOf(about)],
     ['Intercepting', about.registries.join(', ')],
     ['CA', about.caPath],
     ['Store', settings.store.registry?.href ?? settings.dataDir],

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Settings } from '../config/settings.js';
-import type { ProxyDescription } from '../proxy/description.js';
+import { NOT_RUNNING, pageOf, type ProxyDescription } from '../proxy/description.js';
 import { logFileOf } from '../service/definition.js';
 import { bringUp, takeDown, type UpResult } from '../service/lifecycle.js';
 import { readLog, sizeOfLog } from '../service/log-file.js';
@@ -10,9 +10,6 @@ import { report, type Reporting, warn } from './output.js';
 import { describeProxy, runningProxy } from './session.js';
 
 const TAIL = { bytes: 200_000, lines: 200 };
-
-export const pageOf = ({ secure, port }: ProxyDescription): string =>
-  `${secure ? 'https' : 'http'}://localhost:${port}/`;
 
 function describeUp({ change, manager, proxy }: UpResult): string {
   const what = {
@@ -40,9 +37,7 @@ export async function ensureUp(settings: Settings, options: { up?: boolean }): P
   if (proxy.serving && proxy.version) return proxy;
   if (options.up === false)
     throw new Error(
-      proxy.serving
-        ? 'the running proxy is an older version; replace it with: autoregistry up'
-        : 'the proxy is not running; start it with: autoregistry up',
+      proxy.serving ? 'the running proxy is an older version; replace it with: autoregistry up' : NOT_RUNNING,
     );
   warn(`${proxy.serving ? 'an older proxy is' : 'no proxy is'} running, so this runs: autoregistry up`);
   const result = await bringUp(settings);

@@ -1,5 +1,6 @@
 import type { Settings } from '../config/settings.js';
 import { shortName } from '../oci/reference.js';
+import { pageOf } from '../proxy/description.js';
 import { requireImageName } from '../proxy/operations.js';
 import { serviceFolder } from '../service/definition.js';
 import { readRecord } from '../service/record.js';
@@ -7,7 +8,6 @@ import { type ClusterStatus, describeNodes, describeState, workloadName } from '
 import { formatBytes } from '../status/format.js';
 import { printable } from '../status/terminal.js';
 import { report, type Reporting, table } from './output.js';
-import { pageOf } from './service.js';
 import { runningProxy } from './session.js';
 
 const RECENT_BUILDS = 5;

@@ -1,4 +1,5 @@
 import type { Settings } from '../config/settings.js';
+import { NOT_RUNNING } from '../proxy/description.js';
 import { requireImageName } from '../proxy/operations.js';
 import type { Explanation } from '../resolve/why.js';
 import { SOURCE_LABELS } from '../status/format.js';
@@ -35,8 +36,7 @@ export async function why(settings: Settings, image: string, options: Reporting)
   requireImageName(image);
   const explanation = await withOperations(settings, async (operations) => {
     const found = await operations.why(image);
-    if (!(await operations.about()))
-      found.notes.push('the proxy is not running; start it with: autoregistry up');
+    if (!(await operations.about())) found.notes.push(NOT_RUNNING);
     const clusters = await operations.clusters().catch(() => []);
     const using = clusters.map((cluster) => ({
       ...cluster,

@@ -31,6 +31,11 @@ export interface ProxyDescription extends ProxyFacts {
   notices?: string[];
 }
 
+export const NOT_RUNNING = 'the proxy is not running; start it with: autoregistry up';
+
+export const pageOf = ({ secure, port }: ProxyDescription): string =>
+  `${secure ? 'https' : 'http'}://localhost:${port}/`;
+
 /** Tells this proxy from others on the machine, across its restarts. */
 export const ownerOf = ({ dataDir }: Pick<Settings, 'dataDir'>): string => hashName(dataDir).slice(0, 16);
 

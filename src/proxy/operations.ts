@@ -14,7 +14,7 @@ import type { PruneReport, PruneRequest } from '../store/collector.js';
 import { overBudgetNotice } from '../store/housekeeping.js';
 import { listImages, recentBuilds, type StoredImage } from '../store/image-list.js';
 import { verifyStore } from '../store/scrubber.js';
-import type { ProxyDescription } from './description.js';
+import { NOT_RUNNING, type ProxyDescription } from './description.js';
 
 export interface StoreHealth {
   /** Says what to do, where images pushed by hand pass the budget. */
@@ -50,8 +50,7 @@ export function requireImageName(text: string): ImageName {
   return image;
 }
 
-const needsProxy = (): Promise<never> =>
-  Promise.reject(new Error('the proxy is not running; start it with: autoregistry up'));
+const needsProxy = (): Promise<never> => Promise.reject(new Error(NOT_RUNNING));
 
 export function clusterOperations(clusters: Clusters): Partial<Operations> {
   return {

@@ -54,7 +54,8 @@ export async function findHolder(dataDir: string, except?: string): Promise<stri
       const path = join(folder, name);
       if (path === except || !name.endsWith('.sock')) continue;
       if (await isListening(path)) return path;
-      await rm(path, { force: true });
+      // A dead socket holds nothing, so one in a read-only folder may stay.
+      await rm(path, { force: true }).catch(() => undefined);
     }
   }
   return undefined;

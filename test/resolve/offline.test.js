@@ -52,6 +52,20 @@ for (const [outage, [fault, failure]] of Object.entries(OUTAGES)) {
   );
 }
 
+await t.test('when the cached copy goes while upstream is slow, the pull waits for upstream', async (t) => {
+  const { digest } = await registry.put('public/slow:1', await image());
+  const proxy = await startProxy(t, { registries: { [UP]: front.settings } });
+  await proxy.pull(`${UP}/public/slow:1`);
+  const operations = await proxy.operations();
+  let pruning;
+  front.on(/public\/slow\/manifests/, async (request, response, pass) => {
+    pruning ??= operations.prune({ all: true, dryRun: false }).then(() => sleep(4000));
+    await pruning;
+    pass();
+  });
+  t.equal((await proxy.pull(`${UP}/public/slow:1`)).digest, digest);
+});
+
 await t.test(
   'after one slow answer nobody waits, and a late answer that the tag has moved is heeded',
   async (t) => {
