@@ -18,6 +18,8 @@ export interface DaemonProfile {
   version: string;
   /** It sends its registry traffic through some proxy. */
   proxied: boolean;
+  /** It has `registry-mirrors`. */
+  mirrored: boolean;
   /** Where its requests can come from, beside loopback. */
   addresses: string[];
 }
@@ -143,7 +145,8 @@ export class Daemon {
         : undefined;
       const theirs = remote ? await lookup(remote, { all: true }).catch(() => []) : [];
       const addresses = [...ownAddresses(), ...theirs.map(({ address }) => address)];
-      return { version: engine.version, proxied: (await engine.info()).proxied, addresses };
+      const { proxied, mirrors } = await engine.info();
+      return { version: engine.version, proxied, mirrored: mirrors.length > 0, addresses };
     };
     const profile = await within(
       limits.daemonGlance,

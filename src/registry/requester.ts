@@ -44,9 +44,12 @@ function isTool({ 'user-agent': agent = '', traceparent }: IncomingHttpHeaders):
 export const mayBeDaemon = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): boolean =>
   /^(docker\/|buildkit\/|containerd\/1\.\S*\+unknown)/.test(agent);
 
-/** A daemon's builder gives no version of Docker, so it is known by where it comes from and how. */
+/**
+ * A daemon's builder gives no version of Docker, so it is known by where it comes from and how. Under Docker Desktop
+ * a builder in a container comes from loopback too, and differs in that it has a mirror and the daemon has none.
+ */
 export function isFromDaemon(
-  { headers, client, via }: Pick<RegistryRequest, 'headers' | 'client' | 'via'>,
+  { headers, client, via, query }: Pick<RegistryRequest, 'headers' | 'client' | 'via' | 'query'>,
   daemon: DaemonProfile,
 ): boolean {
   const agent = headers['user-agent'] ?? '';
@@ -55,10 +58,12 @@ export function isFromDaemon(
     Number.parseInt(daemon.version) < 23
       ? EMBEDDED_CONTAINERD.test(agent) && mayBeDaemon(headers)
       : agent.startsWith('buildkit/');
+  const takesThisWay = via === 'port' || daemon.proxied;
+  const isOthersMirror = via === 'port' && query.has('ns') && !daemon.mirrored;
   return (
     isThere &&
-    (via === 'port' || daemon.proxied) &&
-    (agent.startsWith(`docker/${daemon.version} `) || isBuilder)
+    takesThisWay &&
+    (agent.startsWith(`docker/${daemon.version} `) || (isBuilder && !isOthersMirror))
   );
 }
 

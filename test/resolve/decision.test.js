@@ -132,6 +132,21 @@ await t.test('who asks', async (t) => {
     ],
     [false, false, false],
   );
+  const atPort = (query, mirrored) =>
+    isFromDaemon(
+      {
+        via: 'port',
+        query: new URLSearchParams(query),
+        client: { address: '127.0.0.1' },
+        headers: { 'user-agent': 'buildkit/v0.25' },
+      },
+      { ...daemon, mirrored },
+    );
+  t.same(
+    [atPort('', false), atPort('ns=docker.io', true), atPort('ns=docker.io', false)],
+    [true, true, false],
+    'a builder that has a mirror where the daemon has none is in a container',
+  );
 });
 
 await t.test("Docker 29.2's Identity proves a build, and a push doesn't undo that", async (t) => {
