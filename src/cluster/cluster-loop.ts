@@ -77,6 +77,11 @@ export class ClusterLoop {
     this.stopped = true;
     clearTimeout(this.timer);
     this.report(new Map());
+    this.closeShells();
+  }
+
+  private closeShells(): void {
+    for (const { node } of this.wired?.nodes ?? []) node.closeShells();
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {
@@ -105,6 +110,7 @@ export class ClusterLoop {
 
   private async wire(order?: { rollout?: boolean }): Promise<void> {
     this.needsWiring = false;
+    this.closeShells();
     try {
       this.nodes = (await this.parts.nodes()).filter(({ context }) => context === this.name);
       this.wired = await keepWired(this.nodes, await this.parts.target(), this.parts.log, order);

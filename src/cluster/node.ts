@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
-import { Writable } from 'node:stream';
-import { finished } from 'node:stream/promises';
 import type Docker from 'dockerode';
 import { LATE, within } from '../async/deadline.js';
+import { execOnce } from './exec.js';
+import { ShellPool } from './shell-pool.js';
 
 export type Flavour = 'k3d' | 'kind' | 'minikube';
 
@@ -18,6 +18,7 @@ export interface NodeFacts {
 /** Scripts that may wait for a download or a restart get longer. */
 const PATIENCE: Record<string, number> = { images: 15 * 60_000, service: 3 * 60_000 };
 const USUAL_PATIENCE = 60_000;
+const AFTER_EVERY_BUILD = ['kubectl', 'images'];
 
 /** A running container that is a node of a cluster. */
 export class ClusterNode {
@@ -29,6 +30,7 @@ export class ClusterNode {
   readonly networks: string[];
   readonly addresses: string[];
   readonly gateways: string[];
+  private shells?: ShellPool;
 
   constructor(
     private readonly docker: Docker,
@@ -64,26 +66,20 @@ export class ClusterNode {
   async script(name: string, ...args: string[]): Promise<string> {
     const text = readFileSync(new URL(`scripts/${name}.sh`, import.meta.url), 'utf8');
     const patience = PATIENCE[name] ?? USUAL_PATIENCE;
-    const output = await within(patience, this.exec(['sh', '-c', text, name, ...args]));
-    if (output === LATE) throw new Error(`${this.name} did not answer in ${patience / 1000} s`);
-    return output;
+    const [container, command] = [this.docker.getContainer(this.id), ['sh', '-c', text, name, ...args]];
+    const outcome = await within(
+      patience,
+      AFTER_EVERY_BUILD.includes(name)
+        ? (this.shells ??= new ShellPool(container)).run(command)
+        : execOnce(container, command),
+    );
+    if (outcome === LATE) throw new Error(`${this.name} did not answer in ${patience / 1000} s`);
+    const { code, stdout, stderr } = outcome;
+    if (code) throw new Error(`${this.name}: ${stderr.trim().slice(-600) || `exit code ${code}`}`);
+    return stdout;
   }
 
-  private async exec(command: string[]): Promise<string> {
-    const exec = await this.docker
-      .getContainer(this.id)
-      .exec({ Cmd: command, User: '0', AttachStdout: true, AttachStderr: true });
-    const stream = await exec.start({});
-    const [out, errors]: [Buffer[], Buffer[]] = [[], []];
-    const into = (chunks: Buffer[]): Writable =>
-      new Writable({ write: (chunk: Buffer, _, done) => (chunks.push(chunk), done()) });
-    this.docker.modem.demuxStream(stream, into(out), into(errors));
-    await finished(stream, { writable: false });
-    const { ExitCode } = await exec.inspect();
-    if (ExitCode)
-      throw new Error(
-        `${this.name}: ${Buffer.concat(errors).toString().trim().slice(-600) || `exit code ${ExitCode}`}`,
-      );
-    return Buffer.concat(out).toString();
+  closeShells(): void {
+    this.shells?.close();
   }
 }
