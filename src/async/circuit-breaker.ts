@@ -1,4 +1,4 @@
-import { LATE, within } from './deadline.js';
+import { LATE, type Progress, unlessStalled } from './deadline.js';
 
 /** Stops waiting for something that has hung, until it shows that it answers again. */
 export class CircuitBreaker {
@@ -8,6 +8,7 @@ export class CircuitBreaker {
   constructor(
     private readonly patience: number,
     private readonly onFailure: (error: unknown) => void,
+    private readonly progress?: Progress,
   ) {}
 
   /** Nothing, if the work fails, is late, or is not waited for. `discard` gets a result that came too late. */
@@ -15,7 +16,7 @@ export class CircuitBreaker {
     if (this.isOpen) return this.overdue === 0 ? this.watch(work(), discard) : undefined;
     const running = work();
     try {
-      const result = await within(this.patience, running);
+      const result = await unlessStalled(this.patience, running, this.progress);
       if (result !== LATE) return result;
       this.isOpen = true;
       this.onFailure(new Error(`no answer in ${this.patience / 1000} s`));

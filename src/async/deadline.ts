@@ -7,3 +7,30 @@ export function within<T>(milliseconds: number, work: Promise<T>): Promise<T | t
     void work.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }
+
+/** A value that changes while the queue that work waits in is moving. */
+export type Progress = () => unknown;
+
+const CHECKS = 20;
+
+/**
+ * As `within`, but only the time without progress counts, so what is busy is not taken for hung. That time is
+ * counted in checks, so it stands still while this process is too busy to hear an answer.
+ */
+export function unlessStalled<T>(
+  milliseconds: number,
+  work: Promise<T>,
+  progress?: Progress,
+): Promise<T | typeof LATE> {
+  return new Promise((resolve, reject) => {
+    let [last, unchanged] = [progress?.(), 0];
+    const timer = setInterval(() => {
+      const now = progress?.();
+      [last, unchanged] = [now, now === last ? unchanged + 1 : 0];
+      if (unchanged < CHECKS) return;
+      clearInterval(timer);
+      resolve(LATE);
+    }, milliseconds / CHECKS);
+    void work.then(resolve, reject).finally(() => clearInterval(timer));
+  });
+}

@@ -32,6 +32,8 @@ export function keepHeapSmall(): void {
   if (Number.parseInt(process.versions.node) > NEWEST_TRIED_NODE) return;
   // Network buffers are freed by young-generation collections, which a small young generation brings sooner.
   setFlagsFromString('--semi-space-growth-factor=1');
+  // What waits for the disk reaches the old generation, which V8 would let grow fourfold between collections.
+  setFlagsFromString('--heap-growing-percent=30');
   // Optimising undici's WebAssembly parser takes 40 MB, and a body's bytes barely pass through it.
   setFlagsFromString('--liftoff-only');
   setFlagsFromString('--no-wasm-tier-up');

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { SecureContext } from 'node:tls';
-import { LATE, within } from '../async/deadline.js';
+import { LATE, unlessStalled, within } from '../async/deadline.js';
 import type { Clusters } from '../cluster/clusters.js';
 import { installCaCommand, setUpCommands } from '../cluster/set-up.js';
 import { limits } from '../config/limits.js';
@@ -46,7 +46,7 @@ export interface ProxyServer {
 }
 
 async function checkStore({ backend }: ImageStore): Promise<void> {
-  if ((await within(limits.storeAnswer, backend.check())) === LATE)
+  if ((await unlessStalled(limits.storeAnswer, backend.check(), backend.progress)) === LATE)
     throw new Error('the store does not answer');
 }
 

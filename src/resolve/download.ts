@@ -3,6 +3,7 @@ import type { Digest } from '../oci/digest.js';
 import { badGateway, RegistryError } from '../oci/errors.js';
 import type { ByteRange } from '../oci/range.js';
 import { type BestEffortStore, StoreFailure, unlessReported } from '../store/best-effort.js';
+import { diskProgress } from '../store/files.js';
 import type { StagedBlob } from '../store/staged-blob.js';
 import type { Content } from '../store/store.js';
 import type { BlobStream } from '../upstream/upstream-repository.js';
@@ -95,7 +96,7 @@ export class Download {
           : Math.min(staged.written, (this.stream.size ?? staged.written) - 1);
       const available = Math.min(end, safe);
       if (position < available) {
-        yield* this.cache.timely(staged.read({ start: position, end: available }));
+        yield* this.cache.timely(staged.read({ start: position, end: available }), diskProgress);
         position = available;
       } else if (state === 'done') return;
       else await new Promise<void>((wake) => this.waiting.push(wake));

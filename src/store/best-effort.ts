@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { CircuitBreaker } from '../async/circuit-breaker.js';
-import { LATE, within } from '../async/deadline.js';
+import { LATE, type Progress, unlessStalled } from '../async/deadline.js';
 import { messageOf } from '../async/failure.js';
 import { limits } from '../config/limits.js';
 import type { Digest } from '../oci/digest.js';
@@ -24,8 +24,8 @@ export class BestEffortStore implements Store {
     private readonly store: Store,
     private readonly log: Log,
   ) {
-    this.reads = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error));
-    this.writes = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error));
+    this.reads = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error), store.progress);
+    this.writes = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error), store.progress);
     const { records } = store;
     this.records = {
       get: (key) => this.reads.run(() => records.get(key)),
@@ -73,18 +73,18 @@ export class BestEffortStore implements Store {
     return (
       content && {
         ...content,
-        read: (range) => this.timely(content.read(range)),
+        read: (range) => this.timely(content.read(range), this.store.progress),
         close: () => this.write(content.close()),
       }
     );
   }
 
   /** Throws `StoreFailure` where the store breaks off or stalls, so that the reader can get the rest elsewhere. */
-  async *timely(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  async *timely(chunks: AsyncIterable<Buffer>, progress: Progress | undefined): AsyncGenerator<Buffer> {
     const source = chunks[Symbol.asyncIterator]();
     try {
       for (;;) {
-        const next = await within(limits.storeTransfer, source.next());
+        const next = await unlessStalled(limits.storeTransfer, source.next(), progress);
         if (next === LATE) throw new Error(`no answer in ${limits.storeTransfer / 1000} s`);
         if (next.done) return;
         yield next.value;

@@ -29,9 +29,12 @@ export interface Loan {
   giveBack(reusable: boolean): void;
 }
 
-const large = new SizeClass(1024 * KiB, 8);
-const small = new SizeClass(64 * KiB, 64);
+export const LARGE = 1024 * KiB;
+const large = new SizeClass(LARGE, 8);
+const medium = new SizeClass(64 * KiB, 64);
+const small = new SizeClass(32 * KiB, 64);
 
 export function borrow(wanted: number): Loan {
-  return (wanted > small.size && large.lent < large.keep ? large : small).lend();
+  if (wanted > medium.size && large.lent < large.keep) return large.lend();
+  return (medium.lent < medium.keep ? medium : small).lend();
 }

@@ -9,6 +9,7 @@ import { parseJson } from '../oci/manifest.js';
 import { DiskRecords } from './disk-records.js';
 import { readRange } from './file-reader.js';
 import {
+  diskProgress,
   flushFolder,
   moveIntoPlace,
   namesIn,
@@ -29,6 +30,7 @@ import {
 /** docs/store.md describes the layout. The caller must hold the folder's lock. */
 export class DiskStore implements TrimmableStore {
   readonly records: DiskRecords;
+  readonly progress = diskProgress;
   /** Blobs that were found right, and the state of the file then. Any write by another hand changes its ctime. */
   readonly checked = new LRUCache<Digest, { ctime: number; at: number }>({ max: 10_000 });
   private readonly scratch: string;

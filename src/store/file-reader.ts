@@ -1,18 +1,22 @@
 import type { FileHandle } from 'node:fs/promises';
 import type { ByteRange } from '../oci/range.js';
-import { borrow } from './buffer-pool.js';
+import { borrow, LARGE } from './buffer-pool.js';
 import { onDisk } from './files.js';
 
-/** Reads into two buffers in turn: one fills while the caller sends the other. */
+/**
+ * A large buffer is used in halves: one fills while the caller sends the other. With a small one, other transfers
+ * keep the disk busy.
+ */
 export async function* readRange(file: FileHandle, { start, end }: ByteRange): AsyncGenerator<Buffer> {
   const loan = borrow(end - start);
-  const size = loan.buffer.length / 2;
+  const parts = loan.buffer.length === LARGE ? 2 : 1;
+  const size = loan.buffer.length / parts;
   const fill = (turn: number, position: number): Promise<Buffer> => {
-    const half = loan.buffer.subarray((turn % 2) * size);
-    const filled = onDisk(() => file.read(half, 0, Math.min(size, end - position), position)).then(
+    const part = loan.buffer.subarray((turn % parts) * size);
+    const filled = onDisk(() => file.read(part, 0, Math.min(size, end - position), position)).then(
       ({ bytesRead }) => {
         if (bytesRead === 0) throw new Error('a stored file is shorter than it should be');
-        return half.subarray(0, bytesRead);
+        return part.subarray(0, bytesRead);
       },
     );
     filled.catch(() => undefined);
@@ -20,13 +24,13 @@ export async function* readRange(file: FileHandle, { start, end }: ByteRange): A
   };
 
   let position = start;
-  let next = position < end ? fill(0, position) : undefined;
+  let ahead: Promise<Buffer> | undefined;
   let finished = false;
   try {
-    for (let turn = 1; next; turn++) {
-      const chunk: Buffer = await next;
+    for (let turn = 0; position < end; turn++) {
+      const chunk: Buffer = await (ahead ?? fill(turn, position));
       position += chunk.length;
-      next = position < end ? fill(turn, position) : undefined;
+      ahead = parts > 1 && position < end ? fill(turn + 1, position) : undefined;
       yield chunk;
     }
     finished = true;

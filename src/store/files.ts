@@ -2,10 +2,25 @@ import { randomUUID } from 'node:crypto';
 import { mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import pLimit from 'p-limit';
+import type { Progress } from '../async/deadline.js';
 import { codeOf } from '../async/failure.js';
 
 /** Node has four threads for files. If a hung disk took them all, names would no longer resolve. */
-export const onDisk = pLimit(3);
+const threads = pLimit(3);
+/** Oldest first. */
+const running = new Set<Promise<unknown>>();
+
+export function onDisk<T>(work: () => Promise<T>): Promise<T> {
+  return threads(() => {
+    const call = work();
+    running.add(call);
+    return call.finally(() => running.delete(call));
+  });
+}
+
+/** The oldest call under way, which stays the same only on a disk that hangs. */
+export const diskProgress: Progress = () => running.values().next().value;
+
 /** Flushes are slow, so they leave a turn for reads. */
 const flushes = pLimit(2);
 export const flushing = <T>(work: () => Promise<T>): Promise<T> => flushes(() => onDisk(work));

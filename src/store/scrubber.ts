@@ -20,6 +20,8 @@ const recheckAfter = (size: number): number => Math.max(10_000, size / 5000);
 /** Finds stored blobs that no longer match their digest, and drops them. It looks after a blob was served, not while. */
 export class Scrubber {
   private readonly queue = pLimit(1);
+  /** A thread takes 10 MB, so only one runs, and what can't wait for it is hashed here. */
+  private isThreadBusy = false;
   private readonly due = new Map<Digest, { suspect: boolean; check: () => Promise<unknown> }>();
 
   constructor(
@@ -68,10 +70,12 @@ export class Scrubber {
 
   private async hashOf(digest: Digest, size: number): Promise<string> {
     const algorithm = algorithmOf(digest);
-    if (size >= OWN_THREAD_FROM) {
+    if (size >= OWN_THREAD_FROM && !this.isThreadBusy) {
       const worker = new Worker(new URL('./hash-worker.js', import.meta.url), {
         workerData: { path: this.disk.pathOf(digest), algorithm },
       });
+      this.isThreadBusy = true;
+      worker.once('exit', () => (this.isThreadBusy = false));
       return ((await once(worker, 'message')) as [string])[0];
     }
     const content = await this.disk.open(digest);

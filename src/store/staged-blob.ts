@@ -1,12 +1,12 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { type FileHandle, open } from 'node:fs/promises';
 import { join } from 'node:path';
-import { LATE, within } from '../async/deadline.js';
+import { LATE, unlessStalled } from '../async/deadline.js';
 import { algorithmOf, type Digest, digestOfStream } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
 import type { ByteRange } from '../oci/range.js';
 import { readRange } from './file-reader.js';
-import { flushing, inFolder, onDisk, removeFile } from './files.js';
+import { diskProgress, flushing, inFolder, onDisk, removeFile } from './files.js';
 
 /** Each write costs a trip through the thread pool, so chunks are gathered. All writers share this much. */
 const GATHERED_IN_ALL = 4 * 1024 * 1024;
@@ -26,7 +26,7 @@ export class StagedBlob {
   /** Bytes that are in the file, and so can be read. */
   written = 0;
   onWritten?: () => void;
-  /** Milliseconds after which a write counts as failed. */
+  /** Milliseconds of a hung disk after which a write counts as failed. */
   patience?: number;
   private readonly hash = createHash('sha256');
   private queue: Buffer[] = [];
@@ -84,7 +84,7 @@ export class StagedBlob {
   private async writeUpTo(end: number, batch: Buffer[]): Promise<void> {
     while (this.written < end && !this.failure) {
       const writing = onDisk(() => this.file.writev(batch, this.written));
-      const result = await (this.patience ? within(this.patience, writing) : writing);
+      const result = await (this.patience ? unlessStalled(this.patience, writing, diskProgress) : writing);
       if (result === LATE) throw new Error('the disk does not answer');
       const { bytesWritten } = result;
       this.written += bytesWritten;

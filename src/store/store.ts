@@ -1,3 +1,4 @@
+import type { Progress } from '../async/deadline.js';
 import type { Digest } from '../oci/digest.js';
 import type { ByteRange } from '../oci/range.js';
 import type { StagedBlob } from './staged-blob.js';
@@ -39,6 +40,8 @@ export interface Records {
 /** Content by digest, and records about it. */
 export interface Store {
   readonly records: Records;
+  /** Present where calls wait their turn. */
+  readonly progress?: Progress;
   sizeOf(digest: Digest): Promise<number | undefined>;
   open(digest: Digest): Promise<StoredContent | undefined>;
   stage(): Promise<StagedBlob>;

@@ -4,7 +4,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Catalog } from '../../dist/store/catalog.js';
 import { DiskStore } from '../../dist/store/disk-store.js';
-import { Evictor } from '../../dist/store/evictor.js';
+import { Evictor, RECORDS_SHARE } from '../../dist/store/evictor.js';
 import { content, image, MANIFEST } from '../rig/images.js';
 import { folder, run, waitFor } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
@@ -75,8 +75,11 @@ export async function storeSize(t) {
     t.teardown(() => evictor.close());
     await evictor.load();
     return () => {
-      maxSize = evictor.size - 50_000;
-      return milliseconds(() => evictor.trim()).finally(() => assert.ok(evictor.size <= evictor.maxSize));
+      // These blobs are so small that their records take all of their share of the budget.
+      const blobBytes = () => evictor.size - store.records.size;
+      const wanted = blobBytes() - 50_000;
+      maxSize = wanted / (1 - RECORDS_SHARE);
+      return milliseconds(() => evictor.trim()).finally(() => assert.ok(blobBytes() <= wanted));
     };
   });
 }
