@@ -8,10 +8,12 @@ const require = createRequire(import.meta.url);
  * Loads a CommonJS package when it is first needed. Node remembers a failed `import`, and a package.json that it
  * could not open, for good. So this makes sure of a file descriptor first, and then loads in one step.
  */
-export function lazy<T>(name: string): () => T {
+export function lazy<T>(name: string, prepare?: () => void): () => T {
   let loaded: T | undefined;
   return () => {
-    if (!loaded) closeSync(openSync(fileURLToPath(import.meta.url), 'r'));
-    return (loaded ??= require(name) as T);
+    if (loaded) return loaded;
+    closeSync(openSync(fileURLToPath(import.meta.url), 'r'));
+    prepare?.();
+    return (loaded = require(name) as T);
   };
 }

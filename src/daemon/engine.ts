@@ -2,12 +2,10 @@ import { type IncomingMessage, request } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type Docker from 'dockerode';
 import { codeOf } from '../async/failure.js';
-import { lazy } from '../async/lazy.js';
 import { limits } from '../config/limits.js';
 import { DaemonAgent } from './agent.js';
+import { dockerode } from './dockerode.js';
 import type { DaemonAddress } from './locate.js';
-
-const dockerode = lazy<typeof Docker>('dockerode');
 
 export interface EngineCall {
   method?: string;
