@@ -1,5 +1,5 @@
 import { lookup } from 'node:dns/promises';
-import { LATE, within } from '../async/deadline.js';
+import { LATE, unlessStalled } from '../async/deadline.js';
 import { codeOf, messageOf } from '../async/failure.js';
 import { SingleFlight } from '../async/single-flight.js';
 import { ownAddresses } from '../config/addresses.js';
@@ -121,11 +121,11 @@ export class Daemon {
         (answer) => ((this.hung = false), answer),
         (error: unknown) => this.unanswered(error),
       );
-    let answer = await within(limits.daemonGlance, asking);
+    let answer = await unlessStalled(limits.daemonGlance, asking);
     if (answer === LATE) {
       this.hung = true;
       const waited = Math.max(limits.daemonGlance, await patience());
-      if (waited > limits.daemonGlance) answer = await within(waited - limits.daemonGlance, asking);
+      if (waited > limits.daemonGlance) answer = await unlessStalled(waited - limits.daemonGlance, asking);
       if (answer === LATE) return { state: 'silent', cause: `no answer in ${Math.round(waited / 1000)} s` };
     }
     return answer;
@@ -148,7 +148,7 @@ export class Daemon {
       const { proxied, mirrors } = await engine.info();
       return { version: engine.version, proxied, mirrored: mirrors.length > 0, addresses };
     };
-    const profile = await within(
+    const profile = await unlessStalled(
       limits.daemonGlance,
       this.engine()
         .then(describe)

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { LRUCache } from 'lru-cache';
-import { LATE, within } from '../async/deadline.js';
+import { LATE, unlessStalled } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
 import type { Registry } from '../config/registries.js';
 import type { Daemon } from '../daemon/daemon.js';
@@ -26,7 +26,7 @@ export class UnconfiguredHosts {
     if (!host || !this.daemon.enabled) return undefined;
     if (settings.docker.followBuilds) {
       // A daemon that hangs must not hold up every tunnel.
-      const named = await within(
+      const named = await unlessStalled(
         this.daemon.hung ? limits.revalidateTroubled : limits.daemonGlance,
         this.imageAt(host),
       );

@@ -1,4 +1,4 @@
-import { LATE, within } from '../async/deadline.js';
+import { LATE, unlessStalled } from '../async/deadline.js';
 import { limits } from '../config/limits.js';
 import { UpstreamRefusal, UpstreamUnavailable } from '../upstream/errors.js';
 import type { UpstreamRepository } from '../upstream/upstream-repository.js';
@@ -17,7 +17,10 @@ export function verdictFrom(error: unknown, { identity }: UpstreamRepository): V
 
 /** For a client that could be given a stored copy: waits briefly, and hardly at all once upstream has failed. */
 export async function briefly<T>({ upstream }: UpstreamRepository, question: Promise<T>): Promise<T> {
-  const answer = await within(upstream.troubled ? limits.revalidateTroubled : limits.revalidate, question);
+  const answer = await unlessStalled(
+    upstream.troubled ? limits.revalidateTroubled : limits.revalidate,
+    question,
+  );
   if (answer !== LATE) return answer;
   upstream.troubled = true;
   throw new UpstreamUnavailable(`${upstream.registry.name} does not answer in time`);

@@ -8,7 +8,7 @@ import { DaemonAgent } from '../../dist/daemon/agent.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
-import { folder, waitFor } from '../rig/processes.js';
+import { folder, gate, sleep, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 
@@ -32,6 +32,22 @@ await t.test('a hung daemon fails a repository that has had builds, and holds up
   t.match(await built, { status: 504, reason: /daemon does not answer \(no answer in 15 s\)/ });
   docker.signal('SIGCONT');
   t.equal((await proxy.manifest(`${UP}/built:1`)).source, 'local');
+});
+
+await t.test('a proxy that was suspended does not take the daemon for hung', async (t) => {
+  const proxy = await startProxy(t, { registries, docker: { host: api.url, prewarm: false } });
+  await upstream.put('first:1', await image());
+  await docker.build(`${UP}/first:1`, 'mine');
+  const [asked, resumed] = [gate(), gate()];
+  api.on(/first.*json/, (request, response, pass) => (asked.open(), resumed.then(() => pass())));
+  const pulling = proxy.manifest(`${UP}/first:1`);
+  await asked;
+  proxy.process.child.kill('SIGSTOP');
+  await sleep(2500);
+  proxy.process.child.kill('SIGCONT');
+  await sleep(100);
+  resumed.open();
+  t.equal((await pulling).source, 'local');
 });
 
 await t.test('after a burst, one connection to the daemon stays', async (t) => {
