@@ -75,8 +75,8 @@ export class Scrubber {
         workerData: { path: this.disk.pathOf(digest), algorithm },
       });
       this.isThreadBusy = true;
-      worker.once('exit', () => (this.isThreadBusy = false));
-      return ((await once(worker, 'message')) as [string])[0];
+      const answer = once(worker, 'message').finally(() => (this.isThreadBusy = false));
+      return ((await answer) as [string])[0];
     }
     const content = await this.disk.open(digest);
     if (!content) throw new Error('it has left the store');
