@@ -65,7 +65,7 @@ export function startProxy(settings: Settings, requestStop: () => void): Promise
     setImmediate(() => warnOfForbiddenHosts(context, authority));
     return {
       ...storeOperations(context, sources),
-      ...clusterOperations(server.clusters),
+      ...clusterOperations(server.clusters, server.rollouts),
       stop: () => Promise.resolve(requestStop()),
       reloadSettings: () => server.reloader.reload(),
       about: () => Promise.resolve(server.describe()),

@@ -10,7 +10,10 @@ import { VERSION } from './config/version.js';
 type Options = Flags &
   Reporting &
   Partial<
-    Record<'print' | 'dryRun' | 'all' | 'verify' | 'fix' | 'up' | 'rollout' | 'wait' | 'follow', boolean>
+    Record<
+      'print' | 'dryRun' | 'all' | 'verify' | 'fix' | 'up' | 'rollout' | 'wait' | 'follow' | 'watch',
+      boolean
+    >
   > & { platform?: string; timeout?: string };
 type Action = (settings: Settings, options: Options, ...args: string[]) => Promise<void>;
 
@@ -84,9 +87,12 @@ reporting(
   program,
   'status',
   'show the proxy, the daemon, builds, clusters and their workloads',
-  ['status'],
-  async (settings, options) => (await import('./commands/status.js')).status(settings, options),
-);
+  ['status', 'status --watch'],
+  async (settings, options) =>
+    options.watch
+      ? (await import('./commands/status-watch.js')).watchStatus(settings, options)
+      : (await import('./commands/status.js')).status(settings, options),
+).option('-w, --watch', 'redraw as things change; when piped, print a line for each change');
 define(program, 'logs', "show the background proxy's log", ['logs -f'], async (settings, options) =>
   (await import('./commands/service.js')).logs(settings, options),
 ).option('-f, --follow', 'go on printing new lines');
@@ -94,10 +100,11 @@ reporting(
   program,
   'rollout [image]',
   'restart the workloads that run an outdated build',
-  ['rollout', 'rollout myapp:dev --wait'],
+  ['rollout', 'rollout myapp:dev --wait', 'rollout --dry-run'],
   async (settings, options, ...[image]) =>
     (await import('./commands/rollout.js')).rollout(settings, image, options),
 )
+  .option('--dry-run', 'print the plan, with reasons, and change nothing')
   .option('--wait', 'show progress, and fail if the new build does not become ready')
   .option('--timeout <seconds>', 'how long --wait waits', '300');
 

@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
 export const LATE = Symbol('late');
 
 /** Waits for work for a limited time. Work that is late goes on, and its failure is then ignored. */
@@ -6,6 +8,13 @@ export function within<T>(milliseconds: number, work: Promise<T>): Promise<T | t
     const timer = setTimeout(resolve, milliseconds, LATE);
     void work.then(resolve, reject).finally(() => clearTimeout(timer));
   });
+}
+
+/** Asks every half second, and says whether the condition came true in time. */
+export async function eventually(milliseconds: number, condition: () => Promise<boolean>): Promise<boolean> {
+  for (const deadline = Date.now() + milliseconds; Date.now() < deadline; await sleep(500))
+    if (await condition()) return true;
+  return false;
 }
 
 /** A value that changes while the queue that work waits in is moving. */

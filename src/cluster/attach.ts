@@ -6,7 +6,9 @@ import { findProxy, probe, type ProxyPlace, UNPROXIED_ALIASES, withHost } from '
 import { CONFIG_FILE, hostsFolder, readsHostsFiles, withConfigPath } from './containerd-config.js';
 import { type HostsFile, planHostsFiles } from './hosts-files.js';
 import type { ClusterNode } from './node.js';
+import { restartRuntime } from './restart-runtime.js';
 import {
+  hasStarted,
   isOurs,
   type Marker,
   MARKER_FILE,
@@ -162,7 +164,7 @@ async function wireByVariable(
   const restarted = essence(dropIn) !== essence(survey.dropIn);
   if (restarted) {
     await node.script('files', 'write', SYSTEM_CA, trust, 'write', dropInOf(survey.runtime), dropIn);
-    await node.script('service', survey.runtime);
+    await restartRuntime(node, survey.runtime);
   }
   const replacesProxy = !survey.dropIn && survey.httpsProxy && survey.httpsProxy.origin !== url.origin;
   return {
@@ -186,8 +188,8 @@ export async function attach(
   target: WiringTarget,
   rollout?: boolean,
 ): Promise<Attachment> {
-  if (!survey.version) throw new Error(`${node.name}: its ${survey.runtime} does not answer`);
-  if (node.flavour === 'k3d' && survey.runtime === 'containerd' && !survey.configPath) {
+  if (!hasStarted(survey)) throw new Error(`${node.name}: its ${survey.runtime} does not answer`);
+  if (node.flavour === 'k3d' && survey.runtime === 'containerd' && !survey.configPath && !survey.agentless) {
     const { httpsProxy } = survey;
     if (!httpsProxy || (await probe(node, httpsProxy, target)).answer !== 'ours')
       throw new Error(
@@ -204,6 +206,7 @@ export async function attach(
     ...(server === survey.marker?.server ? [] : forgetName(survey)),
     ...name,
   );
+  if (survey.agentless) return { node: node.name, server, restarted: false, setAside: [], keptOwn: [] };
   const wire = survey.runtime === 'containerd' ? wireContainerd : wireByVariable;
   return { node: node.name, server, ...(await wire(node, survey, target, server)) };
 }
@@ -224,6 +227,6 @@ export async function detach(node: ClusterNode): Promise<boolean> {
     'uncover',
     hostsFolder(survey),
   );
-  if (survey.ownConfig !== undefined || dropIn) await node.script('service', runtime);
+  if (survey.ownConfig !== undefined || dropIn) await restartRuntime(node, runtime);
   return hostsFiles.length > 0 || marker !== undefined;
 }

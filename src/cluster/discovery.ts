@@ -1,5 +1,5 @@
 import type Docker from 'dockerode';
-import { ClusterNode, type NodeFacts } from './node.js';
+import { ClusterNode, type NodeFacts, type PublishedPort } from './node.js';
 
 type Labels = Record<string, string | undefined>;
 type Role = Pick<NodeFacts, 'flavour' | 'cluster' | 'isControlPlane'>;
@@ -29,6 +29,13 @@ export function roleOf(labels: Labels): Role | undefined {
   return { flavour: 'minikube', cluster, isControlPlane: cluster === name };
 }
 
+/** The cluster that a container is a node of, or publishes the API for. */
+export function contextOf(labels: Labels): string | undefined {
+  const role = roleOf(labels);
+  if (role) return `${role.flavour}-${role.cluster}`;
+  return labels['k3d.role'] === 'loadbalancer' ? `k3d-${labels['k3d.cluster']}` : undefined;
+}
+
 /** Docker Desktop leaves its own kind cluster out of the list of containers, but answers for each by name. */
 async function desktopNodes(docker: Docker): Promise<NodeFacts[]> {
   const found: NodeFacts[] = [];
@@ -40,18 +47,33 @@ async function desktopNodes(docker: Docker): Promise<NodeFacts[]> {
       .catch(() => undefined);
     if (!about) return found;
     const role = roleOf(about.Config.Labels ?? {});
-    if (role && about.State.Running)
-      found.push({ ...role, id: about.Id, name, networks: about.NetworkSettings.Networks });
+    const { Networks: networks, Ports } = about.NetworkSettings;
+    const publishedPorts = Object.entries(Ports ?? {}).flatMap(([port, bindings]) =>
+      (bindings ?? []).map(({ HostIp, HostPort }) => ({
+        IP: HostIp,
+        PrivatePort: parseInt(port),
+        PublicPort: Number(HostPort),
+      })),
+    );
+    if (role && about.State.Running) found.push({ ...role, id: about.Id, name, networks, publishedPorts });
   }
 }
 
 export async function findNodes(docker: Docker): Promise<ClusterNode[]> {
   const [containers, hidden] = await Promise.all([docker.listContainers(), desktopNodes(docker)]);
-  const listed = containers.flatMap(({ Id: id, Names, Labels, NetworkSettings }): NodeFacts[] => {
+  // k3d publishes the API's port on a load balancer, not on a server.
+  const balancerPorts = (context?: string): PublishedPort[] =>
+    containers.flatMap(({ Labels, Ports }) =>
+      !roleOf(Labels ?? {}) && contextOf(Labels ?? {}) === context ? (Ports ?? []) : [],
+    );
+  const listed = containers.flatMap(({ Id: id, Names, Labels, NetworkSettings, Ports }): NodeFacts[] => {
     const role = roleOf(Labels ?? {});
-    return role
-      ? [{ ...role, id, name: Names[0]?.slice(1) ?? id, networks: NetworkSettings?.Networks ?? {} }]
-      : [];
+    if (!role) return [];
+    const [name, networks] = [Names[0]?.slice(1) ?? id, NetworkSettings?.Networks ?? {}];
+    const publishedPorts = [...(Ports ?? []), ...balancerPorts(contextOf(Labels))].filter(
+      ({ PublicPort }) => PublicPort,
+    );
+    return [{ ...role, id, name, networks, publishedPorts }];
   });
   return [...new Map([...hidden, ...listed].map((facts) => [facts.id, facts])).values()]
     .map((facts) => new ClusterNode(docker, facts))

@@ -5,7 +5,7 @@ import { findProxy } from './address.js';
 import { attach, type Attachment, type WiringTarget } from './attach.js';
 import { urlsIn } from './hosts-files.js';
 import type { ClusterNode } from './node.js';
-import { type HostFolder, isOurs, parseSurvey, surveyNode } from './survey.js';
+import { hasStarted, type HostFolder, isOurs, parseSurvey, surveyNode } from './survey.js';
 import { isLostAlias, probeSuspects, type WiredNode } from './wiring.js';
 
 export interface NodeState extends WiredNode {
@@ -29,7 +29,7 @@ async function recognise(
   const probes = await probeSuspects(node, survey, target);
   const origins = probes.filter(({ answer }) => answer === 'ours').map(({ url }) => url.origin);
   const mended: string[] = [];
-  let problem = survey.version ? undefined : `its ${survey.runtime} does not answer`;
+  let problem = hasStarted(survey) ? undefined : `its ${survey.runtime} does not answer`;
   for (const { url } of probes.filter((tried) => isLostAlias(tried, target))) {
     try {
       const { address, url: found } = await findProxy(node, target);
@@ -73,12 +73,17 @@ export async function keepWired(
   );
   // A worker that was stopped during `detach` must not wire the others again.
   const leader = found.find(({ node, isAttached }) => node.isControlPlane && isAttached);
+  const controlPlane = found.find(({ node, survey }) => node.isControlPlane && survey.version);
   const rollout = order?.rollout ?? leader?.survey.marker?.rollout;
   const states = await Promise.all(
     found.map(async ({ isAttached, mended, ...state }): Promise<NodeState> => {
       const { node, survey } = state;
       for (const name of mended) log.info(`pointed ${name} on ${node.name} at this proxy again`);
       if (!order && !leader && !isAttached) return state;
+      // minikube starts a new node with containerd, and sets the cluster's runtime on it some seconds later.
+      const runtime = node.flavour === 'minikube' ? controlPlane?.survey.runtime : undefined;
+      if (runtime && runtime !== survey.runtime)
+        return { ...state, problem: `${node.name}: minikube has not set up its ${runtime} yet` };
       try {
         const attachment = await attach(node, survey, target, rollout);
         const now = await surveyNode(node);

@@ -90,6 +90,7 @@ async function checkTrust(
 
 async function diagnose(node: ClusterNode, proxy: ExpectedProxy): Promise<Finding> {
   const survey = await surveyNode(node);
+  if (survey.agentless) return { status: 'ok', detail: 'runs no pods, so it pulls nothing' };
   const attach = `autoregistry attach ${node.context}`;
   const probes = await probeSuspects(node, survey, proxy);
   const isMeantForUs = ({ url, answer }: Probe): boolean =>

@@ -1,77 +1,120 @@
-import { isDigest } from '../oci/digest.js';
-import { type ImageName, parseImageName } from '../oci/reference.js';
+import { messageOf } from '../async/failure.js';
+import { type Digest, isDigest } from '../oci/digest.js';
+import { type Manifest, parseManifest } from '../oci/manifest.js';
+import { formatImageName, parseImageName } from '../oci/reference.js';
 import { hostsFolder } from './containerd-config.js';
 import type { Runtime } from './survey.js';
 import type { WiredNode } from './wiring.js';
 
-export interface NodeImage {
+export interface NodeTag {
   /** As the node writes it. */
-  name: string;
-  image: ImageName;
-  /** Every digest that the node knows it by. */
-  digests: string[];
-  /** Somebody put it there, for pods that may never pull. */
+  text: string;
+  /** Every digest that the node knows its image by. The first is what the tag points at. */
+  digests: Digest[];
+  /** Somebody imported or pinned it, for pods that may never pull. */
   byHand: boolean;
   pinned: boolean;
 }
 
-export interface NodeImages {
-  tags: NodeImage[];
+export interface NodeListing {
+  /** By full name. */
+  tags: Map<string, NodeTag>;
+  /** For each config's digest, the manifest or index that it came with. */
+  targets: Map<Digest, Digest>;
   /** A pull is under way, which may end by putting an old build under its tag. */
   pulling: boolean;
 }
 
 const PINNED = 'io.cri-containerd.pinned=pinned';
 const BY_HAND = 'autoregistry/by-hand=true';
+/** A pull's lease has this label. From containerd 2.1 every pod holds a lease too, without it. */
+const EXPIRING_LEASE = /^\S+ +\d{4}-\S+ +\S*containerd\.io\/gc\.expire=/m;
 
-const tagIn = (name: string): ImageName | undefined =>
-  name.includes('@') || isDigest(name) || !name.includes(':') ? undefined : parseImageName(name);
+function fullName(text: string): string | undefined {
+  const image =
+    text.includes('@') || isDigest(text) || !text.includes(':') ? undefined : parseImageName(text);
+  return image && formatImageName(image);
+}
 
-export function parseNodeImages(runtime: Runtime, output: string): NodeImages {
-  const rows = output.split('\n').map((line) => line.trim().split(/\s+/));
-  const byTarget = new Map<string | undefined, string[]>();
-  for (const [name = '', , target] of rows) byTarget.set(target, [...(byTarget.get(target) ?? []), name]);
-  const tags = rows.flatMap(([name = '', second = '', third = '', ...rest]): NodeImage[] => {
-    const image = tagIn(name);
-    if (!image) return [];
-    if (runtime !== 'containerd')
-      return [{ name, image, digests: [second, third, `sha256:${third}`], byHand: true, pinned: false }];
+/** Rows of `ctr images ls`: name, type, target, and at the end labels. */
+function containerdListing(rows: string[][]): Omit<NodeListing, 'pulling'> {
+  const [tags, targets] = [new Map<string, NodeTag>(), new Map<Digest, Digest>()];
+  const namesOf = new Map<string | undefined, string[]>();
+  for (const [text = '', , target] of rows) namesOf.set(target, [...(namesOf.get(target) ?? []), text]);
+  for (const [text = '', , target, ...rest] of rows) {
+    if (!isDigest(target)) continue;
     // CRI also lists an image under its config's digest, and under REPOSITORY@DIGEST if it pulled it.
-    const aliases = byTarget.get(third) ?? [];
-    const labels = rest.at(-1)?.split(',') ?? [];
+    if (isDigest(text)) targets.set(text, target);
+    const [name, aliases, labels] = [fullName(text), namesOf.get(target)!, rest.at(-1)?.split(',') ?? []];
     const pinned = labels.includes(PINNED);
-    const wasPulled = aliases.includes(`${name.replace(/:[^:/]+$/, '')}@${third}`);
-    return [
-      {
-        name,
-        image,
-        digests: [third, ...aliases.filter(isDigest)],
-        pinned,
-        byHand: pinned || labels.includes(BY_HAND) || !wasPulled,
-      },
-    ];
-  });
-  return { tags, pulling: rows.some(([first]) => first === 'lease') };
+    const wasPulled = aliases.includes(`${text.replace(/:[^:/]+$/, '')}@${target}`);
+    const byHand = pinned || labels.includes(BY_HAND) || !wasPulled;
+    if (name) tags.set(name, { text, digests: [target, ...aliases.filter(isDigest)], byHand, pinned });
+  }
+  return { tags, targets };
 }
 
-export async function listNodeImages({ node, survey }: WiredNode): Promise<NodeImages> {
-  return parseNodeImages(survey.runtime, await node.script('images', survey.runtime, 'list'));
+/** Rows from Docker or CRI-O: name, the digest that it was pulled by, and id. */
+function engineListing(rows: string[][]): Omit<NodeListing, 'pulling'> {
+  const tags = new Map<string, NodeTag>();
+  for (const [text = '', pulledBy, id] of rows) {
+    const [name, digests] = [fullName(text), [pulledBy, id, `sha256:${id}`].filter(isDigest)];
+    if (name && digests.length > 0)
+      tags.set(name, { text, digests, byHand: !isDigest(pulledBy), pinned: false });
+  }
+  return { tags, targets: new Map() };
 }
 
-/** The images stay, for the containers that run them. */
-export async function dropTags({ node, survey }: WiredNode, names: string[]): Promise<void> {
-  if (names.length > 0) await node.script('images', survey.runtime, 'drop', ...names);
+export function parseNodeListing(runtime: Runtime, output: string): NodeListing {
+  const rows = output.split('\n').map((line) => line.trim().split(/\s+/));
+  const listing = runtime === 'containerd' ? containerdListing(rows) : engineListing(rows);
+  return { ...listing, pulling: EXPIRING_LEASE.test(output) };
 }
 
-/** A pull replaces a tag's labels, so those that matter are put back. */
-export async function pullOnNode({ node, survey }: WiredNode, name: string, held?: NodeImage): Promise<void> {
-  const labels = held?.byHand ? [BY_HAND, ...(held.pinned ? [PINNED] : [])] : [];
-  await node.script(
-    'images',
-    survey.runtime,
-    'pull',
-    name,
-    survey.configPath ? hostsFolder(survey) : '',
-    ...labels,
-  );
+/** The images of one node, through its runtime's own command line. */
+export class NodeImages {
+  constructor(private readonly wired: WiredNode) {}
+
+  /** Only containerd can lose a tag and keep its image for the containers that run it. */
+  get canDrop(): boolean {
+    return this.wired.survey.runtime === 'containerd';
+  }
+
+  private run(...args: string[]): Promise<string> {
+    return this.wired.node.script('images', this.wired.survey.runtime, ...args);
+  }
+
+  async list(): Promise<NodeListing> {
+    return parseNodeListing(this.wired.survey.runtime, await this.run('list'));
+  }
+
+  /** Nothing, if the node lacks that content, or if it is no manifest. */
+  async manifest(digest: Digest): Promise<Manifest | undefined> {
+    if (this.wired.survey.runtime !== 'containerd') return undefined;
+    const text = await this.run('read', digest).catch((error: unknown) => {
+      if (!messageOf(error).endsWith('not found')) throw error;
+      return '';
+    });
+    try {
+      return parseManifest(Buffer.from(text));
+    } catch {
+      return undefined;
+    }
+  }
+
+  async drop({ text }: NodeTag): Promise<void> {
+    await this.run('drop', text);
+  }
+
+  /** `source` is any name that the node has for the image. */
+  async tag(source: string, name: string): Promise<void> {
+    await this.run('tag', source, name);
+  }
+
+  /** A pull replaces a tag's labels, so those that matter are put back. */
+  async pull(name: string, held?: NodeTag): Promise<void> {
+    const { survey } = this.wired;
+    const labels = held?.byHand ? [BY_HAND, ...(held.pinned ? [PINNED] : [])] : [];
+    await this.run('pull', held?.text ?? name, survey.configPath ? hostsFolder(survey) : '', ...labels);
+  }
 }

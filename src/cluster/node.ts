@@ -1,10 +1,12 @@
 import { readFileSync } from 'node:fs';
+import { text } from 'node:stream/consumers';
 import type Docker from 'dockerode';
 import { LATE, within } from '../async/deadline.js';
-import { execOnce } from './exec.js';
-import { ShellPool } from './shell-pool.js';
+import { exec } from './exec.js';
 
 export type Flavour = 'k3d' | 'kind' | 'minikube';
+
+export type PublishedPort = Pick<Docker.Port, 'IP' | 'PrivatePort' | 'PublicPort'>;
 
 export interface NodeFacts {
   id: string;
@@ -13,12 +15,13 @@ export interface NodeFacts {
   cluster: string;
   isControlPlane: boolean;
   networks: Record<string, { IPAddress?: string; GlobalIPv6Address?: string; Gateway?: string }>;
+  /** Its own, and those of its cluster's load balancer. */
+  publishedPorts: PublishedPort[];
 }
 
 /** Scripts that may wait for a download or a restart get longer. */
 const PATIENCE: Record<string, number> = { images: 15 * 60_000, service: 3 * 60_000 };
 const USUAL_PATIENCE = 60_000;
-const AFTER_EVERY_BUILD = ['kubectl', 'images'];
 
 /** A running container that is a node of a cluster. */
 export class ClusterNode {
@@ -30,7 +33,7 @@ export class ClusterNode {
   readonly networks: string[];
   readonly addresses: string[];
   readonly gateways: string[];
-  private shells?: ShellPool;
+  readonly publishedPorts: PublishedPort[];
 
   constructor(
     private readonly docker: Docker,
@@ -43,6 +46,7 @@ export class ClusterNode {
       flavour: this.flavour,
       cluster: this.cluster,
       isControlPlane: this.isControlPlane,
+      publishedPorts: this.publishedPorts,
     } = facts);
     this.networks = Object.keys(facts.networks);
     this.addresses = networks.flatMap(({ IPAddress, GlobalIPv6Address }) =>
@@ -56,6 +60,12 @@ export class ClusterNode {
     return `${this.flavour}-${this.cluster}`;
   }
 
+  /** What its tool calls the cluster in the user's kubeconfig. Only for commands that we suggest. */
+  get kubectlContext(): string {
+    if (this.context === 'kind-desktop') return 'docker-desktop';
+    return this.flavour === 'minikube' ? this.cluster : this.context;
+  }
+
   /** The names of the other containers on its networks, which only nodes resolve. */
   async neighbours(): Promise<string[]> {
     const containers = await this.docker.listContainers({ filters: { network: this.networks } });
@@ -64,22 +74,19 @@ export class ClusterNode {
 
   /** Runs a file of `scripts/`. Values go in as arguments, never into its text. */
   async script(name: string, ...args: string[]): Promise<string> {
-    const text = readFileSync(new URL(`scripts/${name}.sh`, import.meta.url), 'utf8');
     const patience = PATIENCE[name] ?? USUAL_PATIENCE;
-    const [container, command] = [this.docker.getContainer(this.id), ['sh', '-c', text, name, ...args]];
-    const outcome = await within(
-      patience,
-      AFTER_EVERY_BUILD.includes(name)
-        ? (this.shells ??= new ShellPool(container)).run(command)
-        : execOnce(container, command),
-    );
-    if (outcome === LATE) throw new Error(`${this.name} did not answer in ${patience / 1000} s`);
-    const { code, stdout, stderr } = outcome;
-    if (code) throw new Error(`${this.name}: ${stderr.trim().slice(-600) || `exit code ${code}`}`);
-    return stdout;
+    const output = await within(patience, text(this.follow(name, args)));
+    if (output === LATE) throw new Error(`${this.name} did not answer in ${patience / 1000} s`);
+    return output;
   }
 
-  closeShells(): void {
-    this.shells?.close();
+  /** A script's output as it comes. `until` closes the script's standard input, which tells it to stop. */
+  async *follow(name: string, args: string[], until?: AbortSignal): AsyncGenerator<Buffer> {
+    const source = readFileSync(new URL(`scripts/${name}.sh`, import.meta.url), 'utf8');
+    const command = ['sh', '-c', source, name, ...args];
+    const { stdout, exit } = await exec(this.docker.getContainer(this.id), command, until);
+    yield* stdout;
+    const { code, stderr } = await exit;
+    if (code) throw new Error(`${this.name}: ${stderr.trim().slice(-600) || `exit code ${code}`}`);
   }
 }

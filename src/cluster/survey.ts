@@ -38,7 +38,9 @@ export interface Survey {
   runtime: Runtime;
   /** Absent while the runtime does not answer. */
   version?: string;
-  /** As configured. It may be a list. */
+  /** A k3s server with `--disable-agent`. It has no runtime, and runs no pods. */
+  agentless: boolean;
+  /** The one in force. It may be a list. */
   configPath?: string;
   config: string;
   /** containerd's configuration before we changed it, if we did. */
@@ -90,6 +92,14 @@ function markerIn(text = ''): Marker | undefined {
     : undefined;
 }
 
+/** From 2.2, containerd has a `config_path` unless mirrors are set, and from 2.2.2 `config dump` doesn't show it. */
+function defaultConfigPath(runtime: Runtime, version = '', config = ''): string | undefined {
+  const [major = 0, minor = 0] = version.replace(/^v/, '').split('.').map(Number);
+  const hasDefault = runtime === 'containerd' && (major > 2 || (major === 2 && minor >= 2));
+  const setsMirrors = /^[^#\n]*\bmirrors(\.\S|\s*=\s*\{\s*[^\s}]|\]\s*["'\w])/m.test(config);
+  return hasDefault && !setsMirrors ? '/etc/containerd/certs.d:/etc/docker/certs.d' : undefined;
+}
+
 export function parseSurvey(output: string): Survey {
   const parts = output.split('\0').slice(1);
   const records = new Map(
@@ -103,21 +113,28 @@ export function parseSurvey(output: string): Survey {
   );
   const variable = (name: string): string =>
     variables.get(`CONTAINERD_${name}`) || variables.get(name) || variables.get(name.toLowerCase()) || '';
+  const runtime = (records.get('runtime') ?? 'containerd') as Runtime;
+  const version = records.get('running')?.trim() || undefined;
+  const configPath = records.get('path') || defaultConfigPath(runtime, version, records.get('config'));
   return {
-    runtime: (records.get('runtime') ?? 'containerd') as Runtime,
-    version: records.get('running')?.trim() || undefined,
-    configPath: records.get('path') || undefined,
+    runtime,
+    version,
+    agentless: records.has('agentless'),
+    configPath,
     config: records.get('config') ?? '',
     ownConfig: records.get('own-config'),
     dropIn: records.get('drop-in'),
     httpsProxy: parseHttpUrl(variable('HTTPS_PROXY'), 'http'),
     httpProxy: parseHttpUrl(variable('HTTP_PROXY'), 'http'),
     noProxy: splitList(variable('NO_PROXY')),
-    folders: foldersIn(records),
+    folders: configPath ? foldersIn(records) : [],
     hosts: records.get('hosts') ?? '',
     marker: markerIn(records.get('marker')),
   };
 }
+
+/** Its runtime answers, or it needs none. */
+export const hasStarted = ({ version, agentless }: Survey): boolean => agentless || version !== undefined;
 
 export async function surveyNode(node: ClusterNode): Promise<Survey> {
   return parseSurvey(await node.script('survey'));

@@ -1,15 +1,19 @@
+import { eventually } from '../async/deadline.js';
 import { messageOf } from '../async/failure.js';
 import { writeMarker } from '../cluster/attach.js';
 import { detachAll, type Outcomes } from '../cluster/clusters.js';
 import { findNodes, nodesOf } from '../cluster/discovery.js';
 import type { ClusterNode } from '../cluster/node.js';
+import { hasStarted, surveyNode } from '../cluster/survey.js';
 import type { Settings } from '../config/settings.js';
 import { daemonFor } from '../daemon/assemble.js';
 import { ownerOf, type ProxyDescription } from '../proxy/description.js';
 import { printable } from '../status/terminal.js';
-import { report, type Reporting } from './output.js';
+import { report, type Reporting, warn } from './output.js';
 import { ensureUp } from './service.js';
 import { describeProxy, withOperations } from './session.js';
+
+const NODE_START = 120_000;
 
 async function nodesIn({ dockerHost }: ProxyDescription, cluster: string): Promise<ClusterNode[]> {
   const engine = await daemonFor(dockerHost)
@@ -18,6 +22,17 @@ async function nodesIn({ dockerHost }: ProxyDescription, cluster: string): Promi
       throw new Error(`cannot reach the Docker daemon: ${messageOf(cause)}`, { cause });
     });
   return nodesOf(await findNodes(engine.docker), cluster);
+}
+
+/** A tool may return before its nodes have started, as k3d does with `--wait=false`. */
+export async function awaitNodes(proxy: ProxyDescription, cluster: string): Promise<void> {
+  const awaitNode = async (node: ClusterNode): Promise<void> => {
+    const isUp = (): Promise<boolean> => surveyNode(node).then(hasStarted);
+    if (await isUp()) return;
+    warn(`waiting for ${node.name} to start`);
+    await eventually(NODE_START, isUp);
+  };
+  await Promise.all((await nodesIn(proxy, cluster)).map(awaitNode));
 }
 
 function reportOutcomes<T>(

@@ -15,7 +15,7 @@ import { parseHttpUrl, portOf } from '../config/values.js';
 import { hostnameOf, isLocalhost } from '../oci/reference.js';
 import type { ProxyDescription } from '../proxy/description.js';
 import { openSharedCa } from '../tls/shared-ca.js';
-import { attachCluster, markForProxy } from './cluster.js';
+import { attachCluster, awaitNodes, markForProxy } from './cluster.js';
 import { print, warn } from './output.js';
 import { ensureUp } from './service.js';
 import { describeProxy } from './session.js';
@@ -115,12 +115,14 @@ export async function create(
     if (!byVariable || options.rollout) await markForProxy(settings, proxy, context, options.rollout);
     return warn('the proxy is not running; it wires the cluster when it starts: autoregistry up');
   }
-  await attachCluster(settings, context, options).catch((cause: unknown) => {
-    throw new Error(
-      `the cluster exists, but does not use the proxy: ${messageOf(cause)}; once that is mended, run: autoregistry attach ${context}`,
-      { cause },
-    );
-  });
+  await awaitNodes(proxy, context)
+    .then(() => attachCluster(settings, context, options))
+    .catch((cause: unknown) => {
+      throw new Error(
+        `the cluster exists, but does not use the proxy: ${messageOf(cause)}; once that is mended, run: autoregistry attach ${context}`,
+        { cause },
+      );
+    });
 }
 
 function isOnPath(program: string): boolean {

@@ -3,9 +3,9 @@ import { NOT_RUNNING } from '../proxy/description.js';
 import { requireImageName } from '../proxy/operations.js';
 import type { Explanation } from '../resolve/why.js';
 import { SOURCE_LABELS } from '../status/format.js';
+import { clusterLines } from './cluster-lines.js';
 import { report, type Reporting, table } from './output.js';
 import { withOperations } from './session.js';
-import { clusterLines } from './status.js';
 
 const SOURCES = { ...SOURCE_LABELS, tunnel: 'its registry, untouched', none: 'nobody: the pull would fail' };
 const DAEMON = {

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
 import { messageOf } from '../async/failure.js';
-import { roleOf } from '../cluster/discovery.js';
+import { contextOf } from '../cluster/discovery.js';
 import type { ImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import type { Daemon } from './daemon.js';
@@ -12,6 +12,7 @@ import { readName } from './names.js';
 export interface DockerEvent {
   Type?: string;
   Action?: string;
+  timeNano?: number;
   Actor?: { ID?: string; Attributes?: Record<string, string | undefined> };
 }
 
@@ -96,11 +97,11 @@ export class EventWatcher extends EventEmitter<Events> {
     const { Type, Action = '', Actor } = event;
     if (Type === 'image') this.emit('imageEvent', engine, event);
     if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
-    const role =
+    const context =
       Type === 'container' &&
       ['start', 'die', 'died', 'unpause'].includes(Action) &&
-      roleOf(Actor?.Attributes ?? {});
-    if (role) this.emit('nodesChanged', `${role.flavour}-${role.cluster}`);
+      contextOf(Actor?.Attributes ?? {});
+    if (context) this.emit('nodesChanged', context);
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
     const image = readName(engine, Actor?.Attributes?.name ?? '');
     if (image && this.isOwnTag(image)) return;

@@ -20,6 +20,10 @@ export interface LocalImage {
   diffIds: Digest[];
   /** The manifests of an index that the daemon has, where it says. */
   parts: string;
+  /** What it runs as: its manifests without attestations, or its id where the daemon lists none. */
+  content: Digest[];
+  /** The daemon has an attestation of it. */
+  attested: boolean;
   /** It lacks some platform of its index. */
   partial: boolean;
   /** It has all the layers of at least one platform. */
@@ -91,6 +95,10 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
     .filter(({ Available }) => Available)
     .flatMap(({ ImageData }) => ImageData?.Platform ?? []);
   const platforms = held.length > 0 ? held : [{ os: found.Os, architecture: found.Architecture }];
+  const native = images.filter(
+    ({ ImageData: { Platform } = {} }) => `${Platform?.os}/${Platform?.architecture}` === engine.platform,
+  );
+  const content = (native.length > 0 ? native : images).map(({ ID }) => ID).filter(isDigest);
   const store = engine.isPodman ? 'podman' : (await engine.info()).containerdStore ? 'containerd' : 'classic';
   return {
     engine,
@@ -109,6 +117,8 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
       .flatMap(({ ID, Available }) => (Available ? [ID.slice(7, 19)] : []))
       .sort()
       .join(),
+    content: content.length > 0 ? content.sort() : [found.Id],
+    attested: manifests.some(({ Kind, Available }) => Kind === 'attestation' && Available),
     partial: images.some(({ Available }) => !Available),
     complete: images.length === 0 || images.some(({ Available }) => Available),
     foreign: platforms.every(

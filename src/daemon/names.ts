@@ -8,12 +8,14 @@ import {
   type Repository,
 } from '../oci/reference.js';
 import type { Engine } from './engine.js';
+import { DELIVERY_REPOSITORY } from './expected-pushes.js';
 
 // A daemon keeps a name as it was typed. `Ghcr.io/a`, `ghcr.io:443/a` and `ghcr.io/a` are three names there, and one here.
 
 export interface HeldName extends ImageName {
   /** As the daemon writes it. */
   text: string;
+  id: string;
 }
 
 /** `podman build -t myapp` makes `localhost/myapp`, and `podman run myapp` prefers it. */
@@ -42,13 +44,21 @@ export async function listNames(engine: Engine, patterns: string[]): Promise<Hel
     engine.isPodman || patterns.length === 0
       ? undefined
       : { filters: JSON.stringify({ reference: patterns }) };
-  const images = await engine.json<{ RepoTags?: string[] | null }[]>({ path: '/images/json', query });
-  return images
-    .flatMap(({ RepoTags }) => RepoTags ?? [])
-    .flatMap((text) => {
+  const images = await engine.json<{ Id: string; RepoTags?: string[] | null }[]>({
+    path: '/images/json',
+    query,
+  });
+  return images.flatMap(({ Id: id, RepoTags }) =>
+    (RepoTags ?? []).flatMap((text) => {
       const name = readName(engine, text);
-      return name && !isDigest(name.reference) ? [{ ...name, text }] : [];
-    });
+      return name && !isDigest(name.reference) ? [{ ...name, text, id }] : [];
+    }),
+  );
+}
+
+/** All of the daemon's tags but the temporary ones of deliveries. */
+export async function listUsersNames(engine: Engine): Promise<HeldName[]> {
+  return (await listNames(engine, [])).filter(({ repository }) => repository.path !== DELIVERY_REPOSITORY);
 }
 
 /** The daemon's tags in a repository, under every spelling of its host. */

@@ -7,6 +7,7 @@ import type { Engine } from './engine.js';
 import type { DockerEvent } from './event-watcher.js';
 import { type ImageOrigin, inspect, type LocalImage } from './images.js';
 import { jsonLines } from './json-lines.js';
+import { asImageId } from './tag-events.js';
 
 type Known = Exclude<ImageOrigin, 'unknown'>;
 
@@ -38,7 +39,7 @@ export class ImageOrigins {
 
   note(engine: Engine, { Action = '', Actor }: DockerEvent): void {
     const origin = BY_ACTION[Action];
-    const subject = Actor?.ID?.replace(/^(?=[0-9a-f]{64}$)/, 'sha256:');
+    const subject = asImageId(Actor?.ID) ?? Actor?.ID;
     if (!origin || !subject) return;
     const record = async (): Promise<void> => {
       // Docker's pull event has only the name, which a build may have taken since.
@@ -75,7 +76,8 @@ export class ImageOrigins {
   }
 }
 
-async function recentEvents(engine: Engine): Promise<DockerEvent[]> {
+/** The image events among the last 256 or so of all kinds, which is all that a daemon keeps. */
+export async function recentEvents(engine: Engine): Promise<DockerEvent[]> {
   const { SystemTime } = await engine.json<{ SystemTime: string }>({ path: '/info' });
   const query = {
     since: '1',

@@ -90,3 +90,9 @@ export function shortName(image: ImageName): string {
   const means = (text: string): boolean => isDeepStrictEqual(parseImageName(text), parseImageName(full));
   return [full.replace(/^docker\.io\/library\//, ''), full.replace(/^docker\.io\//, '')].find(means) ?? full;
 }
+
+/** The same for a name that is text. */
+export function shorten(name: string): string {
+  const image = parseImageName(name);
+  return image ? shortName(image) : name;
+}

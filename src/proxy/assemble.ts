@@ -9,6 +9,7 @@ import { VERSION } from '../config/version.js';
 import { assembleApi } from '../registry/assemble.js';
 import { Audit } from '../registry/audit.js';
 import type { ImageSources } from '../resolve/assemble.js';
+import type { Rollouts } from '../rollout/rollouts.js';
 import type { Context } from '../status/context.js';
 import { Metrics } from '../status/metrics.js';
 import { takeSnapshot } from '../status/snapshot.js';
@@ -43,6 +44,7 @@ export interface ProxyServer {
   instance: string;
   describe: () => ProxyDescription;
   clusters: Clusters;
+  rollouts: Rollouts;
 }
 
 async function checkStore({ backend }: ImageStore): Promise<void> {
@@ -58,10 +60,10 @@ function assembleStatusRoutes(
     authority: Authority;
     tracker: ConnectionTracker;
     describe: ProxyServer['describe'];
-    clusters: Clusters;
+    rollouts: Rollouts;
   },
 ): StatusRoutes {
-  const { instance, authority, tracker, describe, clusters } = given;
+  const { instance, authority, tracker, describe, rollouts } = given;
   const builds = recentBuilds(cache);
   return new StatusRoutes({
     instance,
@@ -78,7 +80,7 @@ function assembleStatusRoutes(
         registries: describe().registries,
         store: { size: store.evictor?.size, maxSize: store.evictor?.maxSize },
         builds: await builds(),
-        clusters: mayUse ? [] : await clusters.glance(),
+        clusters: mayUse ? [] : await rollouts.glance(),
         notices: notices.all(),
         setUp: setUpCommands(describe()),
       };
@@ -118,14 +120,19 @@ export async function startServer(
     delivery: sources.route.status,
     notices: context.notices.all().map(({ text }) => text),
   });
-  const clusters = watchClusters(context, sources, { describe, authority, nodeTokens, unconfigured });
+  const { clusters, rollouts } = watchClusters(context, sources, {
+    describe,
+    authority,
+    nodeTokens,
+    unconfigured,
+  });
   const api = assembleApi(context, sources, audit, () => authority.secret);
   const statusRoutes = assembleStatusRoutes(context, sources, {
     instance,
     authority,
     tracker,
     describe,
-    clusters,
+    rollouts,
   });
   const router = new RequestRouter(settings, accessControl, api, statusRoutes, audit, unconfigured);
   const advice = (): string =>
@@ -168,6 +175,7 @@ export async function startServer(
   reloader.on('changed', () => {
     unconfigured.settingsChanged();
     clusters.rewire();
+    rollouts.settingsChanged();
     upstreams.closeRemoved();
     warnOfForbiddenHosts(context, authority);
     warnOfOpenAccess(context);
@@ -180,5 +188,5 @@ export async function startServer(
         log.warn('stopping with transfers still under way');
     },
   );
-  return { listeners, describe, reloader, instance, clusters };
+  return { listeners, describe, reloader, instance, clusters, rollouts };
 }

@@ -9,8 +9,10 @@ import { ownAddresses } from '../config/addresses.js';
 import { limits } from '../config/limits.js';
 import { DEFAULT_REGISTRIES, type Registry } from '../config/registries.js';
 import type { Settings } from '../config/settings.js';
+import { tagNewsIn } from '../daemon/tag-events.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { ImageSources } from '../resolve/assemble.js';
+import { Rollouts } from '../rollout/rollouts.js';
 import type { Context } from '../status/context.js';
 import type { Authority } from '../tls/authority.js';
 import { PING } from '../upstream/endpoint.js';
@@ -61,11 +63,11 @@ async function listenerIdentity(settings: Settings, authority: Authority): Promi
 
 /** Keeps the clusters that use this proxy wired, and on the daemon's current builds. */
 export function watchClusters(
-  { settings, log, notices, cleanup }: Context,
+  { settings, activity, log, notices, cleanup }: Context,
   sources: ImageSources,
   parts: Parts,
-): Clusters {
-  const { daemon, watcher, upstreams, builds } = sources;
+): { clusters: Clusters; rollouts: Rollouts } {
+  const { daemon, watcher, upstreams } = sources;
   const { describe, authority, nodeTokens, unconfigured } = parts;
   const { registries } = settings;
   const clusters = new Clusters({
@@ -84,15 +86,30 @@ export function watchClusters(
         tokenFor: (cluster) => (settings.access.users ? nodeTokens.issue(cluster) : undefined),
       };
     },
-    source: builds,
-    policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),
-    sawHost: (host) => void (registries.find(host) ?? unconfigured.asked(host)),
+    onWired: (name, cluster) => rollouts.wired(name, cluster),
     notices,
     log,
   });
-  watcher.on('connected', () => clusters.rewire());
+  const rollouts: Rollouts = new Rollouts({
+    dataDir: settings.dataDir,
+    sourceAt: sources.buildsAt,
+    clustersRecognised: () => clusters.recognised(),
+    policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),
+    sawHost: (host) => void (registries.find(host) ?? unconfigured.asked(host)),
+    activity,
+    notices,
+    log,
+  });
+  watcher.on('connected', (engine) => {
+    rollouts.connected(engine.address.url);
+    clusters.rewire();
+  });
   watcher.on('nodesChanged', (context) => clusters.rewire(context));
-  watcher.on('imagesChanged', (image) => clusters.tagsMoved(image));
+  watcher.on('imagesChanged', () => clusters.retry());
+  watcher.on('imageEvent', (engine, event) => {
+    const news = tagNewsIn(engine, event);
+    if (news) rollouts.heard(news);
+  });
   const addresses = (): string =>
     ownAddresses()
       .filter((address) => isIP(address) === 4)
@@ -101,6 +118,6 @@ export function watchClusters(
   const timer = setInterval(() => {
     if (known !== (known = addresses()) && watcher.status.connected) clusters.rewire();
   }, CHECK_ADDRESSES_EVERY).unref();
-  cleanup.add(() => (clearInterval(timer), clusters.stop()));
-  return clusters;
+  cleanup.add(() => (clearInterval(timer), clusters.stop(), rollouts.stop()));
+  return { clusters, rollouts };
 }

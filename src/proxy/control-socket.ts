@@ -53,10 +53,12 @@ export function remoteOperations(socketPath: string): Operations {
     reloadCa: () => call('reloadCa'),
     reloadSettings: () => call('reloadSettings'),
     clusters: () => call('clusters'),
+    glance: () => call('glance'),
     attach: (what) => call('attach', what),
     detach: (cluster) => call('detach', cluster),
     repairClusters: () => call('repairClusters'),
     rollout: (image) => call('rollout', image),
+    planRollout: (image) => call('planRollout', image),
     stop: () => call('stop', undefined, 10_000),
   };
 }

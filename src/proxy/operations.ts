@@ -1,12 +1,13 @@
 import type { Attachment } from '../cluster/attach.js';
-import type { RolloutResult } from '../cluster/cluster-loop.js';
 import type { Clusters, Detachment, Outcomes } from '../cluster/clusters.js';
 import { UsageError } from '../config/errors.js';
 import type { Digest } from '../oci/digest.js';
-import { type ImageName, parseImageName } from '../oci/reference.js';
+import { formatImageName, type ImageName, parseImageName } from '../oci/reference.js';
 import type { ImageSources } from '../resolve/assemble.js';
 import { prefetch, type Prefetched, type PrefetchRequest } from '../resolve/prefetch.js';
 import type { Explanation } from '../resolve/why.js';
+import type { RolloutResult } from '../rollout/request.js';
+import type { Rollouts } from '../rollout/rollouts.js';
 import type { ClusterStatus } from '../status/clusters.js';
 import type { Context } from '../status/context.js';
 import type { LocalBuild } from '../status/snapshot.js';
@@ -36,10 +37,14 @@ export interface Operations {
   reloadCa(): Promise<void>;
   reloadSettings(): Promise<string[]>;
   clusters(): Promise<ClusterStatus[]>;
+  /** The same from what the proxy knows already, for those who ask again and again. */
+  glance(): Promise<ClusterStatus[]>;
   attach(request: { cluster: string; rollout?: boolean }): Promise<Outcomes<Attachment>>;
   detach(cluster: string): Promise<Outcomes<Detachment>>;
   repairClusters(): Promise<void>;
   rollout(image?: string): Promise<RolloutResult[]>;
+  /** What `rollout` would do. It has a name of its own, so that an older proxy can't take it for the real thing. */
+  planRollout(image?: string): Promise<RolloutResult[]>;
   /** As SIGTERM does, which Windows lacks. */
   stop(): Promise<void>;
 }
@@ -52,13 +57,16 @@ export function requireImageName(text: string): ImageName {
 
 const needsProxy = (): Promise<never> => Promise.reject(new Error(NOT_RUNNING));
 
-export function clusterOperations(clusters: Clusters): Partial<Operations> {
+export function clusterOperations(clusters: Clusters, rollouts: Rollouts): Partial<Operations> {
+  const inFull = (image?: string): string | undefined => image && formatImageName(requireImageName(image));
   return {
-    clusters: () => clusters.status(),
+    clusters: () => rollouts.status(),
+    glance: () => rollouts.glance(),
     attach: ({ cluster, rollout }) => clusters.attach(cluster, rollout),
     detach: (cluster) => clusters.detach(cluster),
     repairClusters: () => clusters.repair(),
-    rollout: (image) => clusters.rollout(image ? requireImageName(image) : undefined),
+    rollout: (image) => rollouts.rollout({ image: inFull(image) }),
+    planRollout: (image) => rollouts.rollout({ image: inFull(image), dryRun: true }),
   };
 }
 
@@ -87,10 +95,12 @@ export function storeOperations({ settings }: Context, sources: ImageSources): O
     reloadCa: () => Promise.resolve(),
     reloadSettings: () => Promise.resolve([]),
     clusters: () => Promise.resolve([]),
+    glance: () => Promise.resolve([]),
     attach: needsProxy,
     detach: needsProxy,
     repairClusters: needsProxy,
     rollout: needsProxy,
+    planRollout: needsProxy,
     stop: needsProxy,
   };
 }

@@ -7,7 +7,7 @@ import { isDigest } from '../oci/digest.js';
 import { asRegistryError, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
 import type { RepositoryView, Views } from '../resolve/answer.js';
-import type { CurrentBuilds } from '../resolve/current-builds.js';
+import type { NameHints } from '../resolve/name-hints.js';
 import { Uncacheable, UpstreamRefusal } from '../upstream/errors.js';
 import type { Upstreams } from '../upstream/upstreams.js';
 import type { Audit } from './audit.js';
@@ -40,7 +40,7 @@ interface Parts {
   storeGuard: StoreGuard;
   hubMirror: HubMirror;
   buildsOnly: BuildsOnly;
-  builds: CurrentBuilds;
+  hints: NameHints;
   audit: Audit;
 }
 
@@ -168,7 +168,7 @@ export class RegistryApi {
     const isMissing = error instanceof RegistryError && [401, 403, 404].includes(error.status);
     if (!isMissing || requester !== 'puller' || route.kind !== 'manifest' || isDigest(route.reference))
       return undefined;
-    return this.parts.builds.nearest({ repository, reference: route.reference }, client.mayUse);
+    return this.parts.hints.nearest({ repository, reference: route.reference }, client.mayUse);
   }
 
   private async read(

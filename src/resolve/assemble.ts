@@ -1,4 +1,5 @@
 import { assembleDaemon, type DaemonParts } from '../daemon/assemble.js';
+import type { BuildSource } from '../rollout/observe/build-source.js';
 import type { Context } from '../status/context.js';
 import { openStore, type Stores } from '../store/assemble.js';
 import { Upstreams } from '../upstream/upstreams.js';
@@ -10,6 +11,7 @@ import { Grants } from './grants.js';
 import { LocalBuilds } from './local-builds.js';
 import { ManifestCache } from './manifest-cache.js';
 import { MovedTags } from './moved-tags.js';
+import { NameHints } from './name-hints.js';
 import { Prewarmer } from './prewarm.js';
 import { Publisher } from './publisher.js';
 import { TagLists } from './tag-lists.js';
@@ -26,7 +28,8 @@ export interface ImageSources extends DaemonParts, Stores {
   tagLists: TagLists;
   publisher: Publisher;
   explainer: Explainer;
-  builds: CurrentBuilds;
+  hints: NameHints;
+  buildsAt: (daemonUrl: string) => BuildSource;
 }
 
 export async function assembleSources(context: Context, secret: () => Buffer): Promise<ImageSources> {
@@ -53,12 +56,13 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   watcher.on('tagged', (image) => void prewarmer.tagged(image));
   watcher.on('imagesChanged', () => void parts.movedTags.imagesChanged());
   context.cleanup.add(() => parts.blobs.close());
-  const builds = new CurrentBuilds({ ...parts, tags });
+  const hints = new NameHints(daemon, context.settings);
   return {
     ...parts,
     tags,
-    builds,
+    hints,
+    buildsAt: (daemonUrl) => new CurrentBuilds(daemonUrl, { ...parts, tags, hints }),
     tagLists: new TagLists(parts),
-    explainer: new Explainer({ ...parts, builds }),
+    explainer: new Explainer({ ...parts, hints }),
   };
 }

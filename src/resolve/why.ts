@@ -7,11 +7,11 @@ import type { Source } from '../status/format.js';
 import type { UpstreamRepository } from '../upstream/upstream-repository.js';
 import type { Upstreams } from '../upstream/upstreams.js';
 import type { Views } from './answer.js';
-import type { CurrentBuilds } from './current-builds.js';
 import type { DigestResolver } from './digest-resolver.js';
 import type { DaemonFacts, Verdict } from './facts.js';
 import { type FactSources, Inquiry } from './inquiry.js';
 import { hasMoved, movedNotice } from './moved-tags.js';
+import type { NameHints } from './name-hints.js';
 
 export interface Explanation {
   image: string;
@@ -31,7 +31,7 @@ interface Parts extends FactSources {
   upstreams: Upstreams;
   views: Views;
   digests: DigestResolver;
-  builds: CurrentBuilds;
+  hints: NameHints;
 }
 
 type Finding = Pick<Explanation, 'source' | 'rule' | 'stored'>;
@@ -71,8 +71,7 @@ export class Explainer {
       ? this.forDigest(inquiry, reference)
       : this.forTag(inquiry, theirs));
     const origin = facts.daemon.state === 'has' ? facts.daemon.image.origin : undefined;
-    const hint =
-      finding.source === 'none' && !isDigest(reference) && (await this.parts.builds.nearest(image));
+    const hint = finding.source === 'none' && !isDigest(reference) && (await this.parts.hints.nearest(image));
     if (hint) notes.push(hint);
     if (!registry.isLocal(repository))
       notes.push(`the local list of ${registry.name} leaves out ${repository.path}`);

@@ -12,6 +12,15 @@ export interface PullRecord {
   user?: string;
 }
 
+/** A change that the proxy made in a cluster. */
+export interface ActRecord {
+  time: string;
+  cluster: string;
+  /** What, and why. */
+  text: string;
+  undo: string;
+}
+
 export interface Task {
   kind: 'delivery' | 'pull';
   name: string;
@@ -43,6 +52,7 @@ export class Tally<Label extends string> extends Map<Label, number> {
 export class Activity {
   readonly tasks = new Set<Task>();
   readonly recentPulls: PullRecord[] = [];
+  readonly recentActs: ActRecord[] = [];
   readonly recentProblems: LogEntry[] = [];
   readonly pulls = new Tally<Source>();
   readonly bytes = new Tally<Source>();
@@ -70,6 +80,10 @@ export class Activity {
   pulled(pull: PullRecord): void {
     this.pulls.add(pull.source);
     remember(this.recentPulls, pull);
+  }
+
+  acted(act: Omit<ActRecord, 'time'>): void {
+    remember(this.recentActs, { time: new Date().toISOString(), ...act });
   }
 
   problem({ level, time, msg }: LogEntry): void {

@@ -8,6 +8,8 @@ export interface Notice {
   image?: string;
 }
 
+const MOST_IN_GROUP = 10;
+
 /** Things that need the user's attention for as long as they hold. Each is logged once. */
 export class Notices {
   private readonly standing = new LRUCache<string, Notice>({ max: 100 });
@@ -22,6 +24,15 @@ export class Notices {
 
   clear(key: string): void {
     this.standing.delete(key);
+  }
+
+  /** Makes these, by subject, the only notices of a group. */
+  replace(group: string, texts: Map<string, string>): void {
+    const prefix = `${group}: `;
+    for (const key of [...this.standing.keys()])
+      if (key.startsWith(prefix) && !texts.has(key.slice(prefix.length))) this.clear(key);
+    // More would push each other out, and be logged again each time.
+    for (const [subject, text] of [...texts].slice(0, MOST_IN_GROUP)) this.raise(prefix + subject, text);
   }
 
   all(): Notice[] {

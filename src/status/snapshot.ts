@@ -1,4 +1,4 @@
-import type { Activity, PullRecord, Task } from './activity.js';
+import type { Activity, ActRecord, PullRecord, Task } from './activity.js';
 import type { ClusterStatus } from './clusters.js';
 import type { LogEntry } from './log.js';
 import type { Notice } from './notices.js';
@@ -23,6 +23,7 @@ export interface Snapshot {
   pulls: PullRecord[];
   builds: LocalBuild[];
   clusters: ClusterStatus[];
+  acts: ActRecord[];
   notices: Notice[];
   problems: LogEntry[];
   setUp: { title: string; command: string }[];
@@ -48,6 +49,7 @@ export function takeSnapshot(
     pulls: activity.recentPulls.filter(({ image }) => isVisible(image)),
     builds: given.builds.filter(({ image }) => isVisible(image)),
     notices: given.notices.filter(({ image }) => (image ? isVisible(image) : !mayUse)),
+    acts: mayUse ? [] : activity.recentActs,
     problems: mayUse ? [] : activity.recentProblems,
   };
 }

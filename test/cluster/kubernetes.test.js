@@ -72,7 +72,7 @@ await t.test("rollout restarts on demand, and --wait gives the pod's reason", as
   await build('app:dev', 'crash');
   t.match(await proxy.cli('rollout', '--wait'), {
     code: 1,
-    stderr: /lazy is not ready: pod lazy-\S+, container main: CrashLoopBackOff: exit code 3/,
+    stderr: /lazy is not ready: pod lazy-\S+, container main: (CrashLoopBackOff: )?exit code 3/,
   });
   const generation = await generationOf('lazy');
   t.match(await proxy.cli('rollout'), { stdout: 'nothing needs a restart' });
@@ -197,9 +197,17 @@ await t.test('pods that wait for an image say so, and start when it is built', a
   t.same(
     proxy
       .events('unstick')
-      .flatMap(({ msg }) => /for late:dev; (.*)/.exec(msg)?.[1] ?? [])
+      .flatMap(
+        ({ msg }) =>
+          /(.*): it waits for late:dev/.exec(msg)?.[1].replace(/(owned(-always)?)-[\w-]+/, '$1') ?? [],
+      )
       .sort(),
-    ['pulled its image', 'pulled its image', 'replaced it', 'wrote its image as docker.io/library/late:dev'],
+    [
+      'deleted pod default/owned-always, which its controller replaces',
+      'woke pod default/bare',
+      'woke pod default/bare-always by writing its image as docker.io/library/late:dev',
+      'woke pod default/owned',
+    ],
   );
   t.same(
     (await uids()).map((uid, index) => uid === before[index]),

@@ -1,19 +1,14 @@
-// What is decided about nodes and workloads, with no cluster.
+// What is decided about nodes, with no cluster.
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { parse } from 'smol-toml';
 import t from 'tap';
 import { candidates, readProbe } from '../../dist/cluster/address.js';
-import { assess } from '../../dist/cluster/assessment.js';
-import { Builds } from '../../dist/cluster/builds.js';
 import { readsHostsFiles, withConfigPath } from '../../dist/cluster/containerd-config.js';
 import { roleOf } from '../../dist/cluster/discovery.js';
 import { planHostsFiles } from '../../dist/cluster/hosts-files.js';
-import { parseNodeImages } from '../../dist/cluster/node-images.js';
-import { isCovered } from '../../dist/cluster/rollout.js';
+import { parseNodeListing } from '../../dist/cluster/node-images.js';
 import { parseSurvey } from '../../dist/cluster/survey.js';
-import { mayDelete } from '../../dist/cluster/unstick.js';
-import { workloadsIn } from '../../dist/cluster/workloads.js';
 import { digestOf } from '../../dist/oci/digest.js';
 import { formatImageName, parseImageName, shortName } from '../../dist/oci/reference.js';
 import { nearestTag } from '../../dist/resolve/nearest-tag.js';
@@ -72,7 +67,7 @@ holds(
   ],
   (records, text) => {
     assert.ok(planned(records).text.includes(SERVER));
-    assert.ok(Array.isArray(parseNodeImages('containerd', text).tags));
+    assert.ok(parseNodeListing('containerd', text).tags instanceof Map);
   },
 );
 
@@ -101,53 +96,53 @@ t.test('addresses that last are tried first, and only our own answer counts', as
   });
 });
 
-const metadata = (name, more) => ({ name, namespace: 'default', uid: name, ...more });
-const spec = { containers: [{ name: 'c', image: 'app:dev' }] };
-
-t.test('a rebuild that changes only attestations leaves pods current', async (t) => {
-  const [oldIndex, newIndex, otherIndex, config] = ['old', 'new', 'other', 'config'].map((text) =>
-    digestOf(text),
+t.test('from containerd 2.2 on, an unset config_path is its default, unless mirrors are set', async (t) => {
+  const pathOf = (running, config = '') => survey({ path: '', running, config }).configPath;
+  const usual = '/etc/containerd/certs.d:/etc/docker/certs.d';
+  const table = '[plugins."io.containerd.grpc.v1.cri".registry.mirrors';
+  t.strictSame(
+    [pathOf('v2.1.4'), pathOf('v2.2.2'), pathOf('2.3.1+k3s1'), pathOf('v3.0.0'), pathOf('')],
+    [undefined, usual, usual, usual, undefined],
   );
-  const builds = new Builds({
-    names: async () => new Set(['docker.io/library/app:dev']),
-    find: async () => ({ id: newIndex, digests: [newIndex], configs: [config] }),
-    configsOf: async (digest) => (digest === oldIndex ? [config] : []),
-  });
-  const pods = [oldIndex, otherIndex].map((digest, index) => ({
-    metadata: metadata(`pod${index}`),
-    spec,
-    status: { containerStatuses: [{ name: 'c', imageID: `app@${digest}` }] },
-  }));
-  const nodes = [
-    { survey: survey({ '/c/docker.io/hosts.toml': `server = "${SERVER}"` }), origins: [SERVER] },
-  ];
-  const usages = await assess(workloadsIn({ pods, controllers: [], namespaces: [] }), builds, nodes);
-  t.same(
-    usages.map(({ outdated }) => outdated.length),
-    [0, 1],
+  t.strictSame(
+    [
+      `${table}."docker.io"]\nendpoint = []`,
+      `${table}]\n"a.test" = {}`,
+      `${table}]\n[other]`,
+      `# ${table}.a]`,
+    ].map((config) => pathOf('v2.3.1', config)),
+    [undefined, undefined, usual, usual],
   );
+  const kindNode = survey({ path: '', running: 'v2.3.1', config: 'discard_unpacked_layers = true' });
+  t.ok(readsHostsFiles(kindNode), "so kind's containerd needs no restart");
 });
 
-t.test('which workloads are restarted, and which pods may be deleted', async (t) => {
-  const covered = (policy) =>
-    [
-      { namespace: 'a' },
-      { namespace: 'a', annotated: true },
-      { namespace: 'a', annotated: false },
-      { namespace: 'kube-system' },
-    ].map((workload) => isCovered(workload, policy));
-  t.same(['annotated', 'all', 'off'].map(covered), [
-    [false, true, false, false],
-    [true, true, false, false],
-    [false, false, false, false],
-  ]);
-  const owned = (kind, state) => ({
-    metadata: { ownerReferences: kind && [{ kind, controller: true }] },
-    status: { initContainerStatuses: [{ state }] },
-  });
+t.test("a node's listing tells a pull's lease from a pod's, and an import from a pull", async (t) => {
+  const [pulled, imported, config] = ['pulled', 'imported', 'config'].map((text) => digestOf(text));
+  const listing = (labels) =>
+    parseNodeListing(
+      'containerd',
+      [
+        'ID CREATED AT LABELS',
+        `4a7b 2026-01-01T10:00:00Z ${labels}`,
+        'REF TYPE DIGEST SIZE PLATFORMS LABELS',
+        ...[`a.test/app:1 t ${pulled}`, `a.test/app@${pulled} t ${pulled}`, `${config} t ${pulled}`].map(
+          (row) => `${row} 1 MiB linux/amd64 -`,
+        ),
+        `a.test/hand:1 t ${imported} 1 MiB linux/amd64 -`,
+      ].join('\n'),
+    );
+  const expiry = 'containerd.io/gc.expire=2026-01-02T10:00:00Z';
   t.same(
-    [owned('ReplicaSet', {}), owned('ReplicaSet', { running: {} }), owned('Job', {}), owned()].map(mayDelete),
-    [true, false, false, false],
+    ['-', 'a=b', expiry, `a=b,${expiry}`].map((labels) => listing(labels).pulling),
+    [false, false, true, true],
+  );
+  t.same(
+    [...listing('-').tags].map(([name, { digests, byHand }]) => [name, digests, byHand]),
+    [
+      ['a.test/app:1', [pulled, config], false],
+      ['a.test/hand:1', [imported], true],
+    ],
   );
 });
 

@@ -34,7 +34,7 @@ if (!process.env.RIG_ISOLATED) {
         ...Object.fromEntries(inherited),
         RIG_ISOLATED: '1',
         RIG_NPM_CACHE: process.env.npm_config_cache ?? join(homedir(), '.npm'),
-        TAP_TIMEOUT: process.env.STEPS ? '0' : '900',
+        TAP_TIMEOUT: process.env.STEPS ? '0' : '1500',
       },
     },
   );

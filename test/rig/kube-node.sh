@@ -36,16 +36,25 @@ version = 2
 [plugins."io.containerd.grpc.v1.cri".registry]
   config_path = "$settings/certs.d"
 END
+# As in k3s, one CA signs the API server's certificate and the administrator's.
+certify() {
+  name=$1
+  shift
+  [ -f "$name.crt" ] || openssl req -x509 -nodes -days 30 -newkey ec -pkeyopt ec_paramgen_curve:P-256 \
+    -config /dev/null -keyout "$name.key" -out "$name.crt" "$@"
+}
+certify ca -subj /CN=cluster -addext basicConstraints=critical,CA:true
+certify server -subj /CN=api -CA ca.crt -CAkey ca.key -addext subjectAltName=IP:127.0.0.1
+certify admin -subj /O=system:masters/CN=admin -CA ca.crt -CAkey ca.key -addext extendedKeyUsage=clientAuth
 config=/etc/rancher/k3s/k3s.yaml
 cat >$config <<END
 apiVersion: v1
 kind: Config
 current-context: rig
 contexts: [{ name: rig, context: { cluster: rig, user: admin } }]
-clusters: [{ name: rig, cluster: { server: "https://127.0.0.1:6443", insecure-skip-tls-verify: true } }]
-users: [{ name: admin, user: { token: secret } }]
+clusters: [{ name: rig, cluster: { server: "https://127.0.0.1:6443", certificate-authority: $state/ca.crt } }]
+users: [{ name: admin, user: { client-certificate: $state/admin.crt, client-key: $state/admin.key } }]
 END
-echo secret,admin,1,system:masters >tokens
 [ -f signing.key ] || openssl genrsa -out signing.key 2048
 
 supervise() {
@@ -53,7 +62,8 @@ supervise() {
 }
 HTTPS_PROXY=${CONTAINERD_HTTPS_PROXY:-} supervise containerd --config $settings/config.toml
 supervise etcd --data-dir etcd --unsafe-no-fsync
-supervise kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir=$state --token-auth-file=tokens \
+supervise kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir=$state --anonymous-auth=false \
+  --tls-cert-file=server.crt --tls-private-key-file=server.key --client-ca-file=ca.crt \
   --service-account-issuer=rig --service-account-key-file=signing.key --service-account-signing-key-file=signing.key \
   --service-cluster-ip-range=10.96.0.0/16 --disable-admission-plugins=ServiceAccount --kubelet-preferred-address-types=InternalIP
 until kubectl --kubeconfig $config get --raw /readyz >/dev/null 2>&1; do sleep 1; done

@@ -1,9 +1,10 @@
 #!/bin/sh
-# images.sh RUNTIME list | drop NAME... | pull NAME CONFIG_PATH [LABEL...]
+# images.sh RUNTIME list | read DIGEST | drop NAME | tag SOURCE NAME | pull NAME CONFIG_PATH [LABEL...]
 set -e
 runtime=$1 verb=$2
 shift 2
-images() { ctr -n k8s.io images "$@"; }
+containerd_cli() { ctr --connect-timeout 5s -n k8s.io "$@"; }
+images() { containerd_cli images "$@"; }
 
 pull_with_ctr() {
   local_pull=$(images pull --help | grep -oe '--local' | head -n 1)
@@ -13,10 +14,12 @@ pull_with_ctr() {
 case $runtime-$verb in
 containerd-list)
   # Leases first: a pull that ends between the two is then in one list or the other.
-  ctr -n k8s.io leases ls -q | sed 's/^/lease /'
+  containerd_cli leases ls
   images ls
   ;;
-containerd-drop) images rm "$@" ;;
+containerd-read) containerd_cli content get "$1" ;;
+containerd-drop) images rm "$1" ;;
+containerd-tag) images tag "$1" "$2" ;;
 containerd-pull)
   name=$1
   if command -v crictl; then crictl pull "$name"; else pull_with_ctr "$name" "$2"; fi >/dev/null
@@ -25,6 +28,10 @@ containerd-pull)
   ;;
 docker-list) docker images --no-trunc --digests --format '{{.Repository}}:{{.Tag}} {{.Digest}} {{.ID}}' ;;
 docker-pull) docker pull -q "$1" ;;
-crio-list) crictl images --no-trunc --digests | awk 'NR > 1 { print $1 ":" $2, $3, $4 }' ;;
+crio-list)
+  listing=$(crictl images --no-trunc --digests)
+  printf '%s\n' "$listing" | awk 'NR > 1 { print $1 ":" $2, $3, $4 }'
+  ;;
 crio-pull) crictl pull "$1" ;;
+*) echo "$runtime cannot $verb" >&2 && exit 2 ;;
 esac

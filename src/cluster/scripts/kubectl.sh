@@ -1,6 +1,6 @@
 #!/bin/sh
-# kubectl.sh INPUT ARGUMENT...: runs a control-plane node's own kubectl, as its administrator.
-input=$1
+# kubectl.sh run INPUT ARGUMENT... | follow ARGUMENT...: runs a control-plane node's own kubectl, as its administrator.
+mode=$1
 shift
 for config in /etc/rancher/k3s/k3s.yaml /var/lib/minikube/kubeconfig /etc/kubernetes/admin.conf; do
   [ -f "$config" ] && export KUBECONFIG="$config" && break
@@ -10,4 +10,16 @@ for program in /var/lib/minikube/binaries/*/kubectl; do
   [ -x "$program" ] && kubectl=$program
 done
 unset http_proxy https_proxy HTTP_PROXY HTTPS_PROXY
-printf %s "$input" | "$kubectl" "$@"
+
+if [ "$mode" = run ]; then
+  input=$1
+  shift
+  printf %s "$input" | "$kubectl" "$@"
+  exit
+fi
+# Docker lets a command run on when its client has gone, but it does close the command's input.
+exec 3<&0
+"$kubectl" "$@" &
+following=$!
+(read -r _ <&3 || kill $following) >/dev/null 2>&1 &
+wait $following

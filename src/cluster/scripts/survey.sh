@@ -14,10 +14,15 @@ case $(cat /etc/crictl.yaml 2>/dev/null) in
 esac
 record runtime && printf %s $runtime
 record running && case $runtime in
-containerd) ctr version 2>/dev/null | sed -n '/^Server/,$s/ *Version: *//p' ;;
+containerd) ctr --connect-timeout 3s version 2>/dev/null | sed -n '/^Server/,$s/ *Version: *//p' ;;
 docker) docker version -f '{{.Server.Version}}' 2>/dev/null ;;
 crio) pidof crio ;;
 esac
+
+if tr '\0' '\n' </proc/1/cmdline | grep -qxE -e '--disable-agent(=true)?' ||
+  grep -qsE '^disable-agent: *"?true' /etc/rancher/k3s/config.yaml; then
+  record agentless
+fi
 
 process=$(pidof "$(echo $runtime | sed 's/^docker$/dockerd/')" 2>/dev/null | tr ' ' '\n' | sort -n | head -n 1)
 record environment
@@ -34,7 +39,8 @@ show "$config.before-autoregistry" own-config
 show /etc/hosts hosts
 show /etc/autoregistry/node.json marker
 show "/etc/systemd/system/$runtime.service.d/zz-autoregistry.conf" drop-in
-[ -z "$path" ] || for file in "${path%%:*}"/*/*; do
+path=${path:-/etc/containerd/certs.d}
+for file in "${path%%:*}"/*/*; do
   case $file in
   *.toml | *.toml.before-autoregistry) show "$file" ;;
   *.crt | *.cert | *.key) record "$file" ;;

@@ -1,6 +1,7 @@
 // Runs in the browser. Everything from the server goes in as text, never as markup.
-import { describeNodes, describeState, workloadName } from '../clusters.js';
+import { describeNodes, describeState, mostUrgentFirst, workloadName } from '../clusters.js';
 import { formatBytes, formatDuration, SOURCE_LABELS } from '../format.js';
+import type { WorkloadStatus } from '../clusters.js';
 import type { Snapshot } from '../snapshot.js';
 
 type Tags = HTMLElementTagNameMap;
@@ -75,6 +76,25 @@ function describeStore({ size, maxSize }: Snapshot['store']): string {
   return size === undefined ? 'counting' : `${formatBytes(size)} of ${formatBytes(maxSize)}`;
 }
 
+const STATE_COLOURS = {
+  current: 'local',
+  updating: 'cache',
+  outdated: 'warn',
+  waiting: 'warn',
+  crashing: 'error',
+};
+
+function stateCell(workload: WorkloadStatus): Node {
+  const { state, failed, fix, log } = workload;
+  return make(
+    'td',
+    { className: `wrap ${failed && state !== 'crashing' ? 'warn' : STATE_COLOURS[state]}` },
+    describeState(workload),
+    ...(fix ? [make('div', { className: 'soft' }, 'Run: ', make('code', {}, fix))] : []),
+    ...(log?.length ? [make('pre', { className: 'log name' }, log.join('\n'))] : []),
+  );
+}
+
 function draw(status: Snapshot): void {
   setDaemon(status.daemon.text, status.daemon.connected ? 'connected' : 'warn');
   const figures = {
@@ -110,15 +130,17 @@ function draw(status: Snapshot): void {
   }
   const workloads = status.clusters
     .flatMap(({ name, workloads }) => workloads.map((workload) => ({ cluster: name, ...workload })))
-    .sort((a, b) => Number(a.state === 'current') - Number(b.state === 'current'));
+    .sort(mostUrgentFirst);
   fill('clusters', workloads, (workload) => [
     cell('soft optional', workload.cluster),
     cell('wrap name', workloadName(workload)),
     cell('wrap name', workload.image.replace(/^docker\.io\/library\//, '')),
-    cell(
-      `wrap ${workload.state === 'current' && !workload.failed ? 'local' : 'warn'}`,
-      describeState(workload),
-    ),
+    stateCell(workload),
+  ]);
+  fill('acts', status.acts.slice(0, 10), (act) => [
+    cell('soft optional', clock(act.time)),
+    cell('soft optional', act.cluster),
+    make('td', { className: 'wide' }, act.text, make('div', { className: 'soft' }, act.undo)),
   ]);
   fill('tasks', status.tasks, (task) => [
     cell('soft', task.kind),

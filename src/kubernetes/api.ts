@@ -1,0 +1,58 @@
+import { parseJson } from '../oci/manifest.js';
+import type { Kind, Metadata } from './objects.js';
+
+/** A cluster's API, by whichever way it is reached. */
+export interface KubernetesApi {
+  get(path: string): Promise<string>;
+  /** The answer's body as it comes, until `signal` ends it. */
+  stream(path: string, signal: AbortSignal): AsyncIterable<Buffer>;
+  /** A strategic merge patch. */
+  patch(kind: Kind, target: Metadata, patch: object): Promise<void>;
+  delete(kind: Kind, target: Metadata, options: object): Promise<void>;
+  close(): void;
+}
+
+/** The API server has refused a request. */
+export class ApiError extends Error {
+  constructor(
+    readonly status: number | undefined,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export const hasStatus = (error: unknown, ...statuses: number[]): boolean =>
+  error instanceof ApiError && statuses.includes(error.status ?? 0);
+
+/** Flux removes the fields that kubectl's managers own, which would undo a restart. It leaves this manager's. */
+export const FIELD_MANAGER = 'flux-client-side-apply';
+export const REQUEST_TIMEOUT = 20_000;
+
+/** Where each kind is served. A later entry is for clusters that lack the first. */
+const GROUPS: Record<Kind, string[]> = {
+  Pod: ['/api/v1'],
+  Namespace: ['/api/v1'],
+  ReplicationController: ['/api/v1'],
+  Deployment: ['/apis/apps/v1'],
+  StatefulSet: ['/apis/apps/v1'],
+  DaemonSet: ['/apis/apps/v1'],
+  ReplicaSet: ['/apis/apps/v1'],
+  Job: ['/apis/batch/v1'],
+  CronJob: ['/apis/batch/v1', '/apis/batch/v1beta1'],
+};
+
+export const collectionPaths = (kind: Kind): string[] =>
+  GROUPS[kind].map((group) => `${group}/${kind.toLowerCase()}s`);
+
+export const objectPath = (kind: Kind, { namespace, name }: Metadata): string =>
+  `${GROUPS[kind][0]}/namespaces/${encodeURIComponent(namespace)}/${kind.toLowerCase()}s/${encodeURIComponent(name)}`;
+
+export const withQuery = (path: string, query: Record<string, string>): string =>
+  `${path}?${new URLSearchParams(query).toString()}`;
+
+export async function getJson<T>(api: KubernetesApi, path: string): Promise<T> {
+  const answer = parseJson(await api.get(path));
+  if (!answer || typeof answer !== 'object') throw new Error(`Kubernetes gave no JSON for ${path}`);
+  return answer as T;
+}

@@ -1,0 +1,65 @@
+import { text } from 'node:stream/consumers';
+import type { ClusterNode } from '../cluster/node.js';
+import { ownAddresses } from '../config/addresses.js';
+import { portOf } from '../config/values.js';
+import type { KubernetesApi } from './api.js';
+import { type ApiAddress, HttpsApi } from './https-api.js';
+import { type Credentials, parseKubeconfig, SHOW_KUBECONFIG } from './kubeconfig.js';
+import { KubectlApi } from './kubectl-api.js';
+
+const TRY_ADDRESS_FOR = 3000;
+const WILDCARDS: Record<string, string> = { '': '127.0.0.1', '0.0.0.0': '127.0.0.1', '::': '::1' };
+
+/**
+ * Where this machine may find a node's API. With a remote daemon, a published port on this machine is someone
+ * else's, and only the CA can tell. So without one, only a node on a bridge of this machine is tried.
+ */
+export function apiAddresses(
+  node: Pick<ClusterNode, 'addresses' | 'gateways' | 'publishedPorts'>,
+  { server, ca }: Credentials,
+  own: string[],
+): ApiAddress[] {
+  const port = portOf(server);
+  const isOnOwnBridge = node.gateways.some((gateway) => own.includes(gateway));
+  const published = node.publishedPorts
+    .filter(({ PrivatePort }) => PrivatePort === port)
+    .map(({ IP = '', PublicPort }) => ({ host: WILDCARDS[IP] ?? IP, port: PublicPort }));
+  return [
+    ...(isOnOwnBridge ? node.addresses.slice(0, 1).map((host) => ({ host, port })) : []),
+    ...(ca ? published : []),
+  ];
+}
+
+async function connectThrough(node: ClusterNode): Promise<KubernetesApi> {
+  const kubectl = new KubectlApi(node);
+  // Asking the node first tells an API that is still starting from an address that we can't reach.
+  const [kubeconfig] = await Promise.all([
+    node.script('kubectl', 'run', '', ...SHOW_KUBECONFIG),
+    kubectl.get('/api'),
+  ]);
+  const credentials = parseKubeconfig(kubeconfig);
+  if (!credentials) return kubectl;
+  for (const address of apiAddresses(node, credentials, ownAddresses())) {
+    const direct = new HttpsApi(address, credentials);
+    try {
+      await text(direct.stream('/api', AbortSignal.timeout(TRY_ADDRESS_FOR)));
+      return direct;
+    } catch {
+      direct.close();
+    }
+  }
+  return kubectl;
+}
+
+/** Uses only the credentials of the cluster's own nodes. The user's kubeconfig may point at production. */
+export async function connect(controlPlanes: ClusterNode[]): Promise<KubernetesApi> {
+  let failure: unknown = new Error('no control-plane node that uses this proxy is running');
+  for (const node of controlPlanes) {
+    try {
+      return await connectThrough(node);
+    } catch (error) {
+      failure = error;
+    }
+  }
+  throw failure;
+}

@@ -1,0 +1,45 @@
+import { messageOf } from '../async/failure.js';
+import type { ClusterNode } from '../cluster/node.js';
+import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath, REQUEST_TIMEOUT } from './api.js';
+import type { Kind, Metadata } from './objects.js';
+
+const STATUSES: Record<string, number> = { NotFound: 404, Conflict: 409, Expired: 410, Gone: 410 };
+
+/** kubectl gives the API's reason only in its message. */
+function asApiError(error: unknown): never {
+  const reason = /Error from server \((\w+)\)/.exec(messageOf(error))?.[1];
+  throw reason ? new ApiError(STATUSES[reason], messageOf(error)) : error;
+}
+
+/** The API through a node's own kubectl, for a cluster whose port this machine can't reach. Each call is a process. */
+export class KubectlApi implements KubernetesApi {
+  constructor(private readonly node: ClusterNode) {}
+
+  private run(input: string, verb: string, ...args: string[]): Promise<string> {
+    const timeout = `--request-timeout=${REQUEST_TIMEOUT}ms`;
+    return this.node.script('kubectl', 'run', input, verb, timeout, ...args).catch(asApiError);
+  }
+
+  get(path: string): Promise<string> {
+    return this.run('', 'get', '--raw', path);
+  }
+
+  async *stream(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {
+    try {
+      yield* this.node.follow('kubectl', ['follow', 'get', '--raw', path], signal);
+    } catch (error) {
+      asApiError(error);
+    }
+  }
+
+  async patch(kind: Kind, { namespace, name }: Metadata, patch: object): Promise<void> {
+    const flags = [`--namespace=${namespace}`, `--field-manager=${FIELD_MANAGER}`];
+    await this.run('', 'patch', ...flags, `--patch=${JSON.stringify(patch)}`, '--', kind.toLowerCase(), name);
+  }
+
+  async delete(kind: Kind, target: Metadata, options: object): Promise<void> {
+    await this.run(JSON.stringify(options), 'delete', '--raw', objectPath(kind, target), '--filename=-');
+  }
+
+  close(): void {}
+}

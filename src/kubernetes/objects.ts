@@ -1,0 +1,161 @@
+// The parts of Kubernetes' objects that rollouts read. Parsing drops the rest, so thousands fit in memory.
+import { z } from 'zod';
+
+const text = z.string().optional();
+const count = z.number().optional();
+/** Go writes an empty list or an unset time as null. */
+const list = <Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[], unknown> =>
+  z
+    .array(item)
+    .nullish()
+    .transform((items) => items ?? []);
+const time = z
+  .string()
+  .nullish()
+  .transform((value) => value ?? undefined);
+/** Only whether it is there matters. */
+const present = z.object({}).optional();
+
+const READ_KEYS = /^(autoregistry\/|kubectl\.kubernetes\.io\/restartedAt$|pod-template-hash$)/;
+const keysThatAreRead = z
+  .record(z.string(), z.string())
+  .nullish()
+  .transform((all) => Object.fromEntries(Object.entries(all ?? {}).filter(([key]) => READ_KEYS.test(key))));
+
+const metadata = z.object({
+  name: z.string(),
+  namespace: z.string().default(''),
+  uid: z.string(),
+  resourceVersion: text,
+  generation: z.number().default(0),
+  creationTimestamp: time,
+  deletionTimestamp: time,
+  labels: keysThatAreRead,
+  annotations: keysThatAreRead,
+  ownerReferences: list(z.object({ kind: z.string(), name: z.string(), controller: z.boolean().optional() })),
+});
+
+const container = z.object({
+  name: z.string(),
+  image: z.string().default(''),
+  imagePullPolicy: text,
+  /** `Always` makes an init container a sidecar. */
+  restartPolicy: text,
+  readinessProbe: present,
+  startupProbe: present,
+});
+
+const podSpec = z.object({
+  nodeName: text,
+  restartPolicy: text,
+  containers: list(container),
+  initContainers: list(container),
+  volumes: list(
+    z.object({ name: z.string(), image: z.object({ reference: text, pullPolicy: text }).optional() }),
+  ),
+});
+
+const containerState = z
+  .object({
+    running: z.object({ startedAt: time }).optional(),
+    waiting: z.object({ reason: text, message: text }).optional(),
+    terminated: z
+      .object({
+        exitCode: z.number(),
+        reason: text,
+        message: text,
+        startedAt: time,
+        finishedAt: time,
+      })
+      .optional(),
+  })
+  .default({});
+
+const containerStatus = z.object({
+  name: z.string(),
+  imageID: text,
+  restartCount: z.number().default(0),
+  state: containerState,
+  lastState: containerState,
+});
+
+export const podSchema = z.object({
+  metadata,
+  spec: podSpec,
+  status: z.object({
+    phase: z.string().default('Pending'),
+    conditions: list(z.object({ type: z.string(), status: z.string(), reason: text, message: text })),
+    containerStatuses: list(containerStatus),
+    initContainerStatuses: list(containerStatus),
+    ephemeralContainerStatuses: list(containerStatus),
+  }),
+});
+
+const template = z.object({
+  metadata: z.object({ annotations: keysThatAreRead }).prefault({}),
+  spec: podSpec,
+});
+
+/** Any of the kinds that make pods. */
+export const controllerSchema = z.object({
+  metadata,
+  spec: z.object({
+    paused: z.boolean().optional(),
+    replicas: count,
+    template: template.optional(),
+    jobTemplate: z
+      .object({
+        metadata: z.object({ annotations: keysThatAreRead }).prefault({}),
+        spec: z.object({ template }),
+      })
+      .optional(),
+    podManagementPolicy: text,
+    ordinals: z.object({ start: count }).optional(),
+    updateStrategy: z
+      .object({ type: text, rollingUpdate: z.object({ partition: count }).optional() })
+      .optional(),
+  }),
+  status: z.object({ observedGeneration: count, desiredNumberScheduled: count }).prefault({}),
+});
+
+export const namespaceSchema = z.object({ metadata });
+
+export type Metadata = z.output<typeof metadata>;
+export type Container = z.output<typeof container>;
+export type ContainerStatus = z.output<typeof containerStatus>;
+export type PodSpec = z.output<typeof podSpec>;
+export type PodTemplate = z.output<typeof template>;
+export type Pod = z.output<typeof podSchema>;
+export type Controller = z.output<typeof controllerSchema>;
+export type Namespace = z.output<typeof namespaceSchema>;
+
+export const CONTROLLER_KINDS = [
+  'Deployment',
+  'StatefulSet',
+  'DaemonSet',
+  'ReplicaSet',
+  'ReplicationController',
+  'Job',
+  'CronJob',
+] as const;
+export type ControllerKind = (typeof CONTROLLER_KINDS)[number];
+export type Kind = ControllerKind | 'Pod' | 'Namespace';
+
+/** By kind, and then by `NAMESPACE/NAME`. */
+export type ClusterObjects = Record<ControllerKind, Map<string, Controller>> & {
+  Pod: Map<string, Pod>;
+  Namespace: Map<string, Namespace>;
+};
+
+export const KINDS: Kind[] = ['Pod', 'Namespace', ...CONTROLLER_KINDS];
+
+export const noObjects = (): ClusterObjects =>
+  Object.fromEntries(KINDS.map((kind) => [kind, new Map()])) as ClusterObjects;
+
+export function parseObject(kind: Kind, value: unknown): { metadata: Metadata } {
+  const schema = kind === 'Pod' ? podSchema : kind === 'Namespace' ? namespaceSchema : controllerSchema;
+  const { data, error } = schema.safeParse(value);
+  if (data) return data;
+  const [{ path = [], message = '' } = {}] = error.issues;
+  throw new Error(`cannot read a ${kind} from Kubernetes: ${path.join('.')}: ${message}`);
+}

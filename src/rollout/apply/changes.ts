@@ -1,0 +1,52 @@
+// Every change names the version of the object that the plan saw. If anything has happened to it since, such as
+// an opt-out, an undo or a container's start, Kubernetes refuses the change, and the next plan decides anew.
+import { hasStatus, type KubernetesApi } from '../../kubernetes/api.js';
+import type { ControllerKind, Metadata } from '../../kubernetes/objects.js';
+import { statusesOf } from '../observe/pod-images.js';
+import { marksIn, restartPatch } from '../plan/restart-marks.js';
+import type { Action } from '../plan/steps.js';
+import { WOKEN_ANNOTATION } from '../plan/waiting-pods.js';
+
+type Change = Extract<Action, { do: 'restart' | 'wake' | 'delete' }>;
+
+const asSeen = ({ uid, resourceVersion }: Metadata): object => ({ uid, resourceVersion });
+
+function send(api: KubernetesApi, action: Change): Promise<void> {
+  switch (action.do) {
+    case 'restart': {
+      const [{ kind }, { metadata }] = [action.workload, action.workload.controller!];
+      const patch = restartPatch(metadata, action.marks, Date.now());
+      return api.patch(kind as ControllerKind, metadata, {
+        ...patch,
+        metadata: { ...patch.metadata, ...asSeen(metadata) },
+      });
+    }
+    case 'wake': {
+      // Any change to a pod makes the kubelet look at it now.
+      const { pod, list, item } = action.use;
+      const marks = { ...marksIn(pod.metadata, WOKEN_ANNOTATION), [item]: action.mark };
+      return api.patch('Pod', pod.metadata, {
+        metadata: { ...asSeen(pod.metadata), annotations: { [WOKEN_ANNOTATION]: JSON.stringify(marks) } },
+        ...(action.spelling && { spec: { [list]: [{ name: item, image: action.spelling }] } }),
+      });
+    }
+    case 'delete': {
+      const { pod } = action;
+      // With nothing running there is nothing to shut down, and the kubelet can take a minute to say so.
+      const isIdle = !statusesOf(pod).some(({ state }) => state.running);
+      const options = { kind: 'DeleteOptions', apiVersion: 'v1', preconditions: asSeen(pod.metadata) };
+      return api.delete('Pod', pod.metadata, { ...options, ...(isIdle && { gracePeriodSeconds: 0 }) });
+    }
+  }
+}
+
+/** Says whether the change was made. It is not if the object has changed or gone. */
+export function change(api: KubernetesApi, action: Change): Promise<boolean> {
+  return send(api, action).then(
+    () => true,
+    (error: unknown) => {
+      if (hasStatus(error, 404, 409)) return false;
+      throw error;
+    },
+  );
+}

@@ -1,0 +1,59 @@
+import { LRUCache } from 'lru-cache';
+import { LATE, within } from '../async/deadline.js';
+import type { KubernetesApi } from '../kubernetes/api.js';
+import { lastLogLines, lastPullError } from '../kubernetes/pod-reports.js';
+import type { WorkloadStatus } from '../status/clusters.js';
+import type { BuildSource } from './observe/build-source.js';
+import type { Crash } from './plan/pod-health.js';
+import type { Standing } from './plan/states.js';
+import type { PodImage } from './snapshot.js';
+
+type Addition = Partial<Pick<WorkloadStatus, 'log' | 'detail'>>;
+
+/** Each costs the cluster a call, and a person reads only so many. */
+const MOST_DIAGNOSED = 50;
+
+/** Adds a crash's log and a failed pull's cause to the plan's states. They are fetched only while someone looks. */
+export class Diagnosis {
+  private readonly known = new LRUCache<string, Addition, () => Promise<Addition>>({
+    max: 4 * MOST_DIAGNOSED,
+    ttl: 30_000,
+    allowStale: true,
+    noDeleteOnStaleGet: true,
+    fetchMethod: (_, __, { context }) => context(),
+  });
+
+  constructor(private readonly source: BuildSource) {}
+
+  /** What has not come after `patience` is left out, and is there the next time. */
+  add(standings: Standing[], api: KubernetesApi | undefined, patience: number): Promise<WorkloadStatus[]> {
+    let left = MOST_DIAGNOSED;
+    return Promise.all(
+      standings.map(async ({ status, crash, waiting, usage }) => {
+        const use = crash?.use ?? waiting;
+        if (!use || !api || left-- <= 0) return status;
+        const key = [
+          use.pod.metadata.uid,
+          use.item,
+          use.status?.restartCount,
+          status.state,
+          usage.tag?.seenAt,
+        ].join();
+        const context = (): Promise<Addition> => (crash ? this.logOf(crash, api) : this.causeOf(use, api));
+        const addition = await within(patience, this.known.fetch(key, { context })).catch(() => undefined);
+        return addition === LATE ? status : { ...status, ...addition };
+      }),
+    );
+  }
+
+  private async logOf({ use, previous }: Crash, api: KubernetesApi): Promise<Addition> {
+    return { log: await lastLogLines(api, use.pod.metadata, use.item, previous) };
+  }
+
+  private async causeOf({ pod, name, text, pullPolicy }: PodImage, api: KubernetesApi): Promise<Addition> {
+    const detail =
+      (await this.source.pullFailure(name)) ??
+      (pullPolicy === 'Never' ? undefined : await lastPullError(api, pod.metadata, text));
+    return detail ? { detail } : {};
+  }
+}

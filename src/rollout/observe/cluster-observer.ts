@@ -1,0 +1,87 @@
+import { LRUCache } from 'lru-cache';
+import type { ClusterWatch } from '../../kubernetes/cluster-watch.js';
+import type { ClusterObjects } from '../../kubernetes/objects.js';
+import type { Digest } from '../../oci/digest.js';
+import type { Lookup } from '../plan/steps.js';
+import type { SentRestart, Snapshot, Workload } from '../snapshot.js';
+import type { DaemonTags } from './daemon-tags.js';
+import { NodeObserver, type ObservedNode } from './node-observer.js';
+import { PodImages } from './pod-images.js';
+import { workloadsIn } from './workloads.js';
+
+export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem' | 'refresh' | 'stop'>;
+
+/** Nodes are refreshed without knowing the workloads if Kubernetes takes longer than this to list them. */
+const CONNECT_PATIENCE = 3000;
+
+/** All that is known of one cluster, and of the daemon beside it. */
+export class ClusterObserver {
+  private nodes = new Map<string, NodeObserver>();
+  private grouped?: { objects: ClusterObjects; workloads: Workload[] };
+  private readonly podImages = new PodImages();
+  private readonly parts = new LRUCache<Digest, Digest[]>({ max: 20_000 });
+  readonly sentRestarts = new LRUCache<string, SentRestart>({ max: 20_000 });
+  private isConnecting = true;
+
+  constructor(
+    readonly daemon: DaemonTags,
+    readonly watch: Watch,
+    private readonly changed: () => void,
+  ) {
+    setTimeout(() => {
+      this.isConnecting = false;
+      changed();
+    }, CONNECT_PATIENCE).unref();
+  }
+
+  /** A node may have been restarted or replaced, so what was known of it goes. */
+  setNodes(nodes: ObservedNode[]): void {
+    this.nodes = new Map(nodes.map((node) => [node.name, new NodeObserver(node, this.changed)]));
+  }
+
+  node(name: string): NodeObserver {
+    return this.nodes.get(name)!;
+  }
+
+  observe(): Omit<Snapshot, 'kubectlContext' | 'policy' | 'requests' | 'failureOf'> {
+    const { objects, api, problem } = this.watch;
+    if (this.grouped?.objects !== objects)
+      this.grouped = { objects, workloads: workloadsIn(objects, this.podImages) };
+    return {
+      tags: this.daemon.tags,
+      nodes: [...this.nodes.values()].map(({ snapshot }) => snapshot),
+      api: api ? 'watched' : this.isConnecting && !problem ? 'connecting' : 'lost',
+      workloads: this.grouped.workloads,
+      partsOf: (digest) => this.parts.get(digest),
+      sentRestart: (uid) => this.sentRestarts.get(uid),
+      now: Date.now(),
+    };
+  }
+
+  lookUp(lookup: Lookup): Promise<void> {
+    switch (lookup.do) {
+      case 'inspect':
+        return this.daemon.inspect(lookup.image);
+      case 'list':
+        return this.node(lookup.node).read();
+      case 'identify':
+        return this.identify(lookup.digest, lookup.node ? this.node(lookup.node) : undefined);
+    }
+  }
+
+  /** The store knows what came through the proxy. What was imported, as by `kind load`, only the node knows. */
+  private async identify(digest: Digest, observer?: NodeObserver): Promise<void> {
+    const { source } = this.daemon;
+    let parts = await source.partsOf(digest);
+    if (parts.length === 0 && observer) {
+      const read = observer.node.images.manifest.bind(observer.node.images);
+      parts = await source.partsOf(digest, read);
+      // Then it is a config's digest, which is how a pod names an image that was never pulled.
+      if (parts.length === 0) {
+        const target = await observer.targetOf(digest);
+        parts = target ? [target, ...(await source.partsOf(target, read))] : [];
+      }
+    }
+    this.parts.set(digest, parts);
+  }
+}

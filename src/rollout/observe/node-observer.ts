@@ -1,0 +1,89 @@
+import { ReadWriteLock } from '../../async/read-write-lock.js';
+import type { NodeImages, NodeListing } from '../../cluster/node-images.js';
+import type { Digest } from '../../oci/digest.js';
+import type { NodeSnapshot, Tick } from '../snapshot.js';
+import { nextTick } from './tick.js';
+
+export interface ObservedNode {
+  name: string;
+  routes: (registry: string) => boolean;
+  images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'drop' | 'tag' | 'pull'>;
+}
+
+/** A listing takes a tenth of this. After it, only the workloads that run on the node still wait for it. */
+const SLOW_ANSWER = 1500;
+
+/** One node's images. Our own changes go through here, so that the listing shows them. */
+export class NodeObserver {
+  private listing?: NodeListing;
+  private readAt: Tick = 0;
+  private unresponsive = false;
+  /** A listing that overlapped a drop would bring the dropped tag back. */
+  private readonly lock = new ReadWriteLock();
+
+  constructor(
+    readonly node: ObservedNode,
+    private readonly changed: () => void,
+  ) {}
+
+  get snapshot(): NodeSnapshot {
+    const { node, listing, readAt, unresponsive } = this;
+    return {
+      name: node.name,
+      routes: node.routes,
+      canDrop: node.images.canDrop,
+      listing,
+      readAt,
+      unresponsive,
+    };
+  }
+
+  read(): Promise<void> {
+    return this.lock.exclusive(async () => {
+      const started = nextTick();
+      this.listing = await this.timed(this.node.images.list());
+      this.readAt = started;
+    });
+  }
+
+  /** The manifest or index that a config came with. */
+  async targetOf(config: Digest): Promise<Digest | undefined> {
+    if (!this.listing?.targets.has(config)) await this.read();
+    return this.listing?.targets.get(config);
+  }
+
+  drop(name: string): Promise<void> {
+    return this.lock.shared(async () => {
+      const held = this.listing?.tags.get(name);
+      if (held) await this.timed(this.node.images.drop(held));
+      this.listing?.tags.delete(name);
+    });
+  }
+
+  async pull(name: string): Promise<void> {
+    await this.node.images.pull(name, this.listing?.tags.get(name));
+    await this.read();
+  }
+
+  async tag(source: string, name: string): Promise<void> {
+    await this.node.images.tag(source, name);
+    await this.read();
+  }
+
+  private async timed<T>(call: Promise<T>): Promise<T> {
+    const slow = setTimeout(() => {
+      this.unresponsive = true;
+      this.changed();
+    }, SLOW_ANSWER);
+    try {
+      const answer = await call;
+      this.unresponsive = false;
+      return answer;
+    } catch (error) {
+      this.unresponsive = true;
+      throw error;
+    } finally {
+      clearTimeout(slow);
+    }
+  }
+}

@@ -1,0 +1,79 @@
+import type { Snapshot } from '../snapshot.js';
+import { planNode } from './node-tags.js';
+import { planRestart } from './restarts.js';
+import { type Standing, standingOf } from './states.js';
+import { type Action, isBlocked, keys, type Lookup, type Step } from './steps.js';
+import { nodeOf, type Usage, usagesIn } from './usage.js';
+import { judge, type Judged } from './verdict.js';
+import { planWaitingPods } from './waiting-pods.js';
+
+export interface Plan {
+  workloads: Standing[];
+  lookups: Lookup[];
+  /** Those with `waitsFor` come later, if they are still planned then. */
+  actions: Action[];
+}
+
+function groupBy<Item, Key>(items: Item[], keyOf: (item: Item) => Key): Map<Key, Item[]> {
+  const groups = new Map<Key, Item[]>();
+  for (const item of items) {
+    const key = keyOf(item);
+    if (!groups.has(key)) groups.set(key, []);
+    groups.get(key)!.push(item);
+  }
+  return groups;
+}
+
+function planIdentifying({ build, unidentified }: Usage, snapshot: Snapshot): Lookup[] {
+  return unidentified.flatMap(({ pod, digest }) =>
+    build && digest
+      ? { do: 'identify', key: keys.identify(digest), digest, node: nodeOf(pod, snapshot)?.name }
+      : [],
+  );
+}
+
+/** A build is delivered when an action waits for that; and with `docker.prewarm`, when a pod is likely to ask. */
+function planDeliveries(usages: Usage[], steps: Step[], snapshot: Snapshot): Action[] {
+  const awaited = steps.flatMap((step) => ('waitsFor' in step ? (step.waitsFor ?? []) : []));
+  const isExpected = ({ build, outdated, waiting, workload }: Usage): boolean =>
+    snapshot.policy.prewarm &&
+    !build?.publishes &&
+    (outdated.length + waiting.length > 0 || workload.pods.length === 0);
+  const images = [
+    ...awaited.flatMap(({ delivery }) => delivery ?? []),
+    ...usages.filter(isExpected).map(({ image }) => image),
+  ];
+  return [...new Set(images)].flatMap((image) => {
+    const build = snapshot.tags.get(image)?.build;
+    if (!build || build.delivered) return [];
+    return { do: 'deliver', key: keys.deliver(image, build.id), image, reason: 'nodes will pull it' };
+  });
+}
+
+/** Each workload's state, and what to do next. The loop, `status`, `why`, the page and `rollout` all call this. */
+export function plan(snapshot: Snapshot): Plan {
+  const usages = judge(usagesIn(snapshot), snapshot);
+  const usagesByImage = groupBy(usages, ({ image }) => image);
+  const steps: Step[] = snapshot.nodes.flatMap((node) => planNode(node, usagesByImage, snapshot));
+  const workloads: Standing[] = [];
+  // Workloads that are only the last ones known may have opted out since.
+  const trusted = snapshot.api === 'watched' ? usages : [];
+  for (const own of groupBy(trusted, ({ workload }) => workload).values()) {
+    const actions = [
+      ...planRestart(own, snapshot),
+      ...own.flatMap((usage) => planWaitingPods(usage, snapshot)),
+    ];
+    steps.push(...actions, ...own.flatMap((usage) => planIdentifying(usage, snapshot)));
+    workloads.push(...own.flatMap((usage) => standingOf(usage, actions, snapshot) ?? []));
+  }
+  const all = [...planDeliveries(usages, steps, snapshot), ...steps];
+  // Of the steps that share a key, one that can run now goes first.
+  const unique = [...groupBy(all, ({ key }) => key).values()].map(
+    (same) => same.find((step) => !isBlocked(step)) ?? same[0]!,
+  );
+  return {
+    workloads,
+    lookups: unique.filter((step): step is Lookup => !('reason' in step)),
+    actions: unique.filter((step) => 'reason' in step),
+  };
+}

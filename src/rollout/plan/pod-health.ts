@@ -1,0 +1,94 @@
+import type { ContainerStatus, Pod } from '../../kubernetes/objects.js';
+import { statusesOf } from '../observe/pod-images.js';
+import type { Build, PodImage } from '../snapshot.js';
+
+export interface Crash {
+  use: PodImage;
+  exitCode: number;
+  /** Such as `CrashLoopBackOff: exit code 3`. */
+  text: string;
+  /** Another run has begun since, so the log to read is the previous one. */
+  previous: boolean;
+}
+
+/** A container that has outlived its last run by this much has stopped crashing. */
+const RECOVERED_AFTER = 10_000;
+/** One that ran this long before it exited is in no crash loop. The kubelet draws the same line. */
+const LONG_RUN = 600_000;
+const START_FAILURES =
+  /^(CrashLoopBackOff|ErrImage|ImagePullBackOff|InvalidImageName|CreateContainer|RunContainerError)/;
+
+export const isReady = ({ status }: Pod): boolean =>
+  status.conditions.some(({ type, status }) => type === 'Ready' && status === 'True');
+
+/** Once a container has started, the pod's volumes may hold data. */
+export function hasEverRun(pod: Pod): boolean {
+  const ran = ({ imageID, restartCount, state, lastState }: ContainerStatus): boolean =>
+    Boolean(imageID || restartCount || state.running || state.terminated || lastState.terminated);
+  return (
+    pod.status.phase !== 'Pending' || [...statusesOf(pod), ...pod.status.ephemeralContainerStatuses].some(ran)
+  );
+}
+
+/** A server must not exit at all. An init container or a Job's may, with code 0. */
+function mustKeepRunning({ pod, list, item }: PodImage): boolean {
+  if (list === 'containers') return (pod.spec.restartPolicy ?? 'Always') === 'Always';
+  return pod.spec.initContainers.some(
+    ({ name, restartPolicy }) => name === item && restartPolicy === 'Always',
+  );
+}
+
+/** For a container that has the build: how it last died, unless it has recovered since. */
+export function crashOf(use: PodImage, build: Build, now: number): Crash | undefined {
+  const { state, lastState } = use.status ?? {};
+  const run = state?.terminated ?? lastState?.terminated;
+  // `Unknown` is a container that went down with its node.
+  if (!run || (run.exitCode === 0 && !mustKeepRunning(use)) || run.reason?.endsWith('Unknown'))
+    return undefined;
+  const [started, finished] = [Date.parse(run.startedAt ?? ''), Date.parse(run.finishedAt ?? '')];
+  if (state?.running) {
+    // A program that could not be started has no time of its own.
+    const lasted = started > 0 ? finished - started : 0;
+    const age = now - Date.parse(state.running.startedAt ?? '');
+    // A container that restarts in place may have changed from the old image to the build.
+    const wasOldImage = (started > 0 ? started : finished) + 1000 <= build.since;
+    if (wasOldImage || lasted > LONG_RUN || age > lasted + RECOVERED_AFTER) return undefined;
+  }
+  const cause = run.reason === 'Error' || run.reason === 'Completed' ? undefined : run.reason;
+  const parts = [
+    state?.waiting?.reason,
+    `exit code ${run.exitCode}`,
+    cause,
+    run.message?.trim().slice(0, 300),
+  ];
+  return {
+    use,
+    exitCode: run.exitCode,
+    text: parts.filter(Boolean).join(': '),
+    previous: Boolean(state?.running),
+  };
+}
+
+export interface Trouble {
+  text: string;
+  /** Waiting is unlikely to help. */
+  failed: boolean;
+  /** Something keeps the pod from starting. */
+  blocked: boolean;
+}
+
+/** Why a pod is not ready. Nothing, if it is. */
+export function troubleOf(pod: Pod): Trouble | undefined {
+  for (const { name, state, lastState } of statusesOf(pod)) {
+    const { reason = '', message } = state.waiting ?? {};
+    if (!START_FAILURES.test(reason)) continue;
+    const exit = lastState.terminated && `exit code ${lastState.terminated.exitCode}`;
+    const cause = [reason, exit ?? message].filter(Boolean).join(': ');
+    return { text: `pod ${pod.metadata.name}, container ${name}: ${cause}`, failed: true, blocked: true };
+  }
+  if (isReady(pod)) return undefined;
+  const { conditions, phase } = pod.status;
+  const unmet = conditions.find(({ status, message }) => status !== 'True' && message);
+  const blocked = unmet?.reason === 'Unschedulable';
+  return { text: `pod ${pod.metadata.name}: ${unmet?.message ?? phase}`, failed: false, blocked };
+}

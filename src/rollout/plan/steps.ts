@@ -1,0 +1,57 @@
+import type { Pod } from '../../kubernetes/objects.js';
+import type { Digest } from '../../oci/digest.js';
+import type { PodImage, Workload } from '../snapshot.js';
+
+interface Keyed {
+  /** Names the work across plans. The queue runs one step for a key at a time. */
+  key: string;
+  /** Changes when there is new cause for the same work, which ends its back-off. */
+  version?: string | number;
+}
+
+/** Something that the snapshot lacks. Looking it up changes nothing. */
+export type Lookup = Keyed &
+  (
+    | { do: 'inspect'; image: string }
+    | { do: 'list'; node: string }
+    | { do: 'identify'; digest: Digest; node?: string }
+  );
+
+/** Something that an action has to wait for. With `failed`, its last attempt did. */
+export interface Obstacle {
+  text: string;
+  failed?: boolean;
+  /** The image, if it is a delivery. */
+  delivery?: string;
+}
+
+export type Action = Keyed & { reason: string; waitsFor?: Obstacle[] } & (
+    | { do: 'deliver'; image: string }
+    | { do: 'drop'; node: string; image: string }
+    | { do: 'pull'; node: string; image: string }
+    | { do: 'restore'; node: string; image: string; source: string }
+    | { do: 'restart'; workload: Workload; images: string[]; marks: Record<string, string> }
+    | { do: 'wake'; use: PodImage; mark: string; spelling?: string }
+    | { do: 'delete'; pod: Pod; images: string[] }
+  );
+
+export type Step = Lookup | Action;
+
+export const isBlocked = (step: Step): boolean => 'waitsFor' in step && Boolean(step.waitsFor?.length);
+
+/** The one to tell the user about. */
+export const mainObstacle = ({ waitsFor = [] }: Action): Obstacle | undefined =>
+  waitsFor.find(({ failed }) => failed) ?? waitsFor[0];
+
+export const keys = {
+  inspect: (image: string): string => `inspect ${image}`,
+  list: (node: string): string => `list ${node}`,
+  identify: (digest: Digest): string => `identify ${digest}`,
+  /** A newer build does not wait for an older one's delivery. */
+  deliver: (image: string, id: Digest): string => `deliver ${image} ${id}`,
+  /** One key for a drop and a pull, which must not cross. */
+  nodeTag: (node: string, image: string): string => `refresh ${node} ${image}`,
+  restore: (node: string, image: string): string => `restore ${node} ${image}`,
+  restart: ({ namespace, kind, name }: Workload): string => `restart ${namespace}/${kind}/${name}`,
+  pod: ({ metadata }: Pod): string => `pod ${metadata.uid}`,
+};

@@ -1,0 +1,83 @@
+import type { Pod } from '../../kubernetes/objects.js';
+import type { Digest } from '../../oci/digest.js';
+import { statusesOf } from '../observe/pod-images.js';
+import type { Build, DaemonTag, NodeSnapshot, PodImage, Snapshot, Workload } from '../snapshot.js';
+
+/** How the pods of one workload stand to one tag. Each use is in one of the five lists. */
+export interface Usage {
+  workload: Workload;
+  image: string;
+  registry: string;
+  /** Absent where the daemon has never had the tag, or no node pulls it through the proxy. */
+  tag?: DaemonTag;
+  build?: Build;
+  current: PodImage[];
+  outdated: PodImage[];
+  waiting: PodImage[];
+  starting: PodImage[];
+  /** They run an image that has yet to be compared with the build. */
+  unidentified: PodImage[];
+}
+
+type Standing = 'current' | 'outdated' | 'unidentified';
+
+/** Kubernetes gives times in whole seconds, so this says yes only where that leaves no doubt. */
+export const isBefore = (time: string | undefined, { since }: Build): boolean =>
+  Date.parse(time ?? '') + 1000 <= since;
+
+/** An image has many digests: of its index, its manifest and its config. Two are the same if they share one. */
+export function compare(digests: Digest[], build: Build, snapshot: Snapshot): Standing {
+  const shares = (ours: Digest[], theirs: Digest[]): boolean =>
+    theirs.some((digest) => ours.includes(digest));
+  if (shares(build.digests, digests)) return 'current';
+  const parts = snapshot.partsOf(digests[0]!);
+  if (!parts) return 'unidentified';
+  const all = [...digests, ...parts];
+  return shares(build.digests, all) || (build.removed && !shares(build.removed, all))
+    ? 'current'
+    : 'outdated';
+}
+
+/** A pod does not say which image a volume has. But it was mounted when the pod's first container started. */
+function standingOfVolume({ pod }: PodImage, build: Build): Standing | 'starting' {
+  const starts = statusesOf(pod).flatMap(({ state }) => (state.running ?? state.terminated)?.startedAt ?? []);
+  if (starts.length === 0) return 'starting';
+  return starts.some((time) => isBefore(time, build)) ? 'outdated' : 'current';
+}
+
+function standingOf(
+  use: PodImage,
+  build: Build | undefined,
+  snapshot: Snapshot,
+): Standing | 'waiting' | 'starting' {
+  if (use.pullError) return 'waiting';
+  if (!build) return 'unidentified';
+  if (use.list === 'volumes') return standingOfVolume(use, build);
+  return use.digest ? compare([use.digest], build, snapshot) : 'starting';
+}
+
+/** Every use of one of the daemon's tags, and every wait for an image. */
+export function usagesIn(snapshot: Snapshot): Usage[] {
+  const usages: Usage[] = [];
+  for (const workload of snapshot.workloads) {
+    const { references, podImages } = workload;
+    for (const [index, { name: image, registry }] of references.entries()) {
+      const isDaemons = snapshot.tags.has(image) && snapshot.nodes.some((node) => node.routes(registry));
+      if (!isDaemons && !podImages.some(({ name, pullError }) => pullError && name === image)) continue;
+      if (references.findIndex(({ name }) => name === image) < index) continue;
+      const tag = isDaemons ? snapshot.tags.get(image) : undefined;
+      const lists = { current: [], outdated: [], waiting: [], starting: [], unidentified: [] };
+      const usage: Usage = { workload, image, registry, tag, build: tag?.build, ...lists };
+      for (const use of podImages)
+        if (use.name === image) usage[standingOf(use, tag?.build, snapshot)].push(use);
+      usages.push(usage);
+    }
+  }
+  return usages;
+}
+
+/** Kubernetes knows a node by its container's name, unless the user has named it otherwise. */
+export function nodeOf({ spec }: Pod, { nodes }: Snapshot): NodeSnapshot | undefined {
+  if (!spec.nodeName) return undefined;
+  return nodes.length === 1 ? nodes[0] : nodes.find(({ name }) => name === spec.nodeName);
+}

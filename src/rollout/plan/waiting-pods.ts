@@ -1,0 +1,74 @@
+// After a failed pull the kubelet waits for up to five minutes. It keeps that wait by pod and by the image's
+// spelling, and skips it for an image that the node has. Each way to end it below rests on one of those facts.
+import { shorten } from '../../oci/reference.js';
+import type { Build, PodImage, Snapshot } from '../snapshot.js';
+import { hasEverRun } from './pod-health.js';
+import { awaiting, deliveryObstacles, nodeObstacle } from './readiness.js';
+import { markOf, marksIn } from './restart-marks.js';
+import { type Action, keys, type Obstacle } from './steps.js';
+import { nodeOf, type Usage } from './usage.js';
+
+/** On a pod: by container, the build and the run that it was last woken for. */
+export const WOKEN_ANNOTATION = 'autoregistry/woken';
+
+/** These make a new pod at once, and count no failure for the old one, as a Job would. */
+const REPLACING_KINDS = ['Deployment', 'ReplicaSet', 'StatefulSet', 'DaemonSet', 'ReplicationController'];
+
+/** Another way to write the same name, if there is one. */
+const respelled = ({ name, text }: PodImage): string | undefined =>
+  [name, shorten(name), name.replace(/:latest$/, '')].find((spelling) => spelling !== text);
+
+/** Only a pod that was there before the build. Its successor is not, so a pull that fails again causes no loop. */
+function mayReplace({ workload }: Usage, { pod }: PodImage, build: Build): boolean {
+  const waitedForBuild = Date.parse(pod.metadata.creationTimestamp ?? '') < build.since;
+  const hasController = workload.controller !== undefined && REPLACING_KINDS.includes(workload.kind);
+  return waitedForBuild && hasController && !hasEverRun(pod);
+}
+
+/** The node's own pull is planned in node-tags.ts. */
+function imageOnNodeObstacle(
+  usage: Usage,
+  { pod }: PodImage,
+  build: Build,
+  snapshot: Snapshot,
+): Obstacle | undefined {
+  const node = nodeOf(pod, snapshot)!;
+  const obstacle = nodeObstacle(node, usage, build, snapshot);
+  if (obstacle || node.listing?.tags.has(usage.image)) return obstacle;
+  return awaiting(keys.nodeTag(node.name, usage.image), `pulling it on ${node.name}`, snapshot);
+}
+
+function help(usage: Usage, use: PodImage, build: Build, snapshot: Snapshot): Action | undefined {
+  const { pod, pullPolicy, item, status } = use;
+  const delivery = deliveryObstacles(usage.image, build, snapshot);
+  const base = { key: keys.pod(pod), version: markOf(build), reason: `it waits for ${shorten(usage.image)}` };
+  if (pullPolicy === 'Always' && mayReplace(usage, use, build))
+    return { ...base, do: 'delete', pod, images: [usage.image], waitsFor: delivery };
+  const mark = `${markOf(build)}.${status?.restartCount ?? 0}`;
+  if (marksIn(pod.metadata, WOKEN_ANNOTATION)[item] === mark) return undefined;
+  if (pullPolicy !== 'Always')
+    return {
+      ...base,
+      do: 'wake',
+      use,
+      mark,
+      waitsFor: delivery.concat(imageOnNodeObstacle(usage, use, build, snapshot) ?? []),
+    };
+  // A volume can't be changed in a pod that exists.
+  const spelling = use.list === 'volumes' ? undefined : respelled(use);
+  return spelling ? { ...base, do: 'wake', use, mark, spelling, waitsFor: delivery } : undefined;
+}
+
+export function planWaitingPods(usage: Usage, snapshot: Snapshot): Action[] {
+  const { build, workload, registry } = usage;
+  if (
+    !build ||
+    build.cause === 'removal' ||
+    snapshot.policy.rollout === 'off' ||
+    workload.annotated === false
+  )
+    return [];
+  return usage.waiting
+    .filter(({ pod }) => nodeOf(pod, snapshot)?.routes(registry))
+    .flatMap((use) => help(usage, use, build, snapshot) ?? []);
+}

@@ -1,0 +1,113 @@
+// `autoregistry rollout` is one more fact in the snapshot for as long as it runs. The same plan then acts on it.
+import type { WorkloadStatus } from '../status/clusters.js';
+import { describePlanned, subjectOf } from './apply/descriptions.js';
+import { nextTick } from './observe/tick.js';
+import { plan, type Plan } from './plan/plan.js';
+import type { Standing } from './plan/states.js';
+import { type Action, keys, mainObstacle, type Step } from './plan/steps.js';
+import { concerns } from './plan/verdict.js';
+import type { Reconciler } from './reconciler.js';
+import type { RolloutRequest } from './snapshot.js';
+
+export interface RolloutOrder {
+  /** In full. */
+  image?: string;
+  dryRun?: boolean;
+}
+
+export interface PlannedAction {
+  action: Action['do'];
+  text: string;
+  reason: string;
+}
+
+export interface RolloutResult {
+  cluster: string;
+  workloads: (WorkloadStatus & { restarted: boolean })[];
+  /** What a dry run would have done. */
+  actions: PlannedAction[];
+  problems: string[];
+}
+
+type Answer = Pick<RolloutResult, 'actions' | 'problems'> & {
+  workloads: (Standing & { restarted: boolean })[];
+};
+
+/** A node that does not answer is not waited for, and neither is the end of a pull. */
+export function lookupsAreDone({ lookups }: Plan, reconciler: Reconciler): boolean {
+  const silent = reconciler.observe().nodes.filter(({ unresponsive }) => unresponsive);
+  return lookups.every(
+    (lookup) =>
+      reconciler.queue.hasRun(lookup.key) ||
+      ('node' in lookup && silent.some(({ name }) => name === lookup.node)),
+  );
+}
+
+function imagesOf(step: Step): string[] {
+  if ('images' in step) return step.images;
+  return 'image' in step ? [step.image] : 'use' in step ? [step.use.name] : [];
+}
+
+const isAbout = ({ image }: RolloutRequest, step: Step): boolean => !image || imagesOf(step).includes(image);
+
+function failureOf(step: Step, { queue }: Reconciler): string | undefined {
+  const obstacle = 'reason' in step ? mainObstacle(step) : undefined;
+  return obstacle?.failed ? obstacle.text : queue.failureOf(step.key)?.text;
+}
+
+function answerFrom(
+  planned: Plan,
+  request: RolloutRequest,
+  reconciler: Reconciler,
+  restarted: Set<string>,
+): Answer {
+  const { daemon, watch } = reconciler.cluster;
+  const unknown =
+    daemon.problem ?? (watch.api ? undefined : `Kubernetes: ${watch.problem?.text ?? 'no answer'}`);
+  const failures = [...planned.lookups.filter((step) => step.do === 'inspect'), ...restartsIn(planned)]
+    .filter((step) => isAbout(request, step) && failureOf(step, reconciler))
+    .map((step) => `${subjectOf(step)}: ${failureOf(step, reconciler)}`);
+  return {
+    workloads: planned.workloads
+      .filter(({ usage }) => usage.build && concerns(request, usage))
+      .map((standing) => ({ ...standing, restarted: restarted.has(keys.restart(standing.usage.workload)) })),
+    actions: [],
+    problems: unknown ? [unknown] : failures,
+  };
+}
+
+const restartsIn = ({ actions }: Plan): Action[] => actions.filter((action) => action.do === 'restart');
+
+async function dryRun(reconciler: Reconciler, request: RolloutRequest, signal: AbortSignal): Promise<Answer> {
+  await reconciler.until((planned) => lookupsAreDone(planned, reconciler), signal);
+  const planned = plan(reconciler.observe([request]));
+  const actions = planned.actions
+    .filter((action) => isAbout(request, action))
+    .map((action) => ({ action: action.do, text: describePlanned(action), reason: action.reason }));
+  return { ...answerFrom(planned, request, reconciler, new Set()), actions };
+}
+
+/** Resolves when each restart that it asks for has been sent, or has failed. */
+export async function answerRequest(
+  reconciler: Reconciler,
+  order: RolloutOrder,
+  signal: AbortSignal,
+): Promise<Answer> {
+  const request = { image: order.image, seenAt: nextTick() };
+  if (order.dryRun) return dryRun(reconciler, request, signal);
+  const restarted = new Set<string>();
+  const note = ({ key }: Action): void => void restarted.add(key);
+  const isSettled = (planned: Plan): boolean =>
+    lookupsAreDone(planned, reconciler) &&
+    restartsIn(planned).every((action) => !isAbout(request, action) || failureOf(action, reconciler));
+  reconciler.queue.retryAll();
+  reconciler.requests.add(request);
+  reconciler.on('acted', note);
+  try {
+    return answerFrom(await reconciler.until(isSettled, signal), request, reconciler, restarted);
+  } finally {
+    reconciler.off('acted', note);
+    reconciler.requests.delete(request);
+    reconciler.lookAgain();
+  }
+}

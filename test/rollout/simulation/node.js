@@ -1,0 +1,62 @@
+/** A node's containerd, which can be frozen. */
+export class SimulatedNode {
+  /** By name: the image, and whether it was imported. */
+  tags = new Map();
+  pulls = 0;
+  frozen = false;
+  /** When it last was. */
+  frozenAt = -Infinity;
+
+  constructor(name, world) {
+    Object.assign(this, { name, world });
+  }
+
+  setFrozen(frozen) {
+    if (frozen || this.frozen) this.frozenAt = Date.now();
+    this.frozen = frozen;
+  }
+
+  async answer() {
+    await this.world.sleep(this.frozen ? 5000 : this.world.between(30, 150));
+    if (this.frozen) throw new Error(`${this.name}: context deadline exceeded`);
+  }
+
+  /** The tag is written at the end, with what it resolved to at the start. */
+  async pull(name) {
+    this.pulls++;
+    try {
+      const image = await this.world.daemon.pull(name);
+      await this.world.sleep(this.world.between(50, 1500));
+      this.tags.set(name, { image, byHand: this.tags.get(name)?.byHand ?? false });
+      return image;
+    } finally {
+      this.pulls--;
+    }
+  }
+
+  /** As `NodeImages` is to a real node. */
+  images(call) {
+    const onNode = (work) => call(async (...args) => (await this.answer(), work(...args)));
+    const listed = ([text, { image, byHand }]) => [
+      text,
+      { text, digests: [image.id], byHand, pinned: false },
+    ];
+    return {
+      canDrop: true,
+      list: onNode(() => ({
+        tags: new Map([...this.tags].map(listed)),
+        targets: new Map(),
+        pulling: this.pulls > 0,
+      })),
+      manifest: onNode(() => undefined),
+      drop: onNode(({ text }) => {
+        this.world.rules.drop(this, text);
+        this.tags.delete(text);
+      }),
+      pull: onNode((name) => this.pull(name)),
+      tag: onNode((source, name) => {
+        this.tags.set(name, { image: this.world.daemon.images.get(source.split('@')[1]), byHand: false });
+      }),
+    };
+  }
+}
