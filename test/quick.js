@@ -14,7 +14,7 @@ const files = readdirSync(join(root, 'test'), { recursive: true })
 async function passes(path) {
   const { code, output } = await attempt([process.execPath, path], {
     cwd: root,
-    env: { TAP_TIMEOUT: '300' },
+    env: { TAP_TIMEOUT: '300', STEPS: '1000' },
   });
   console.log(code === 0 ? `ok ${path}` : `not ok ${path}\n${output}`);
   return code === 0;

@@ -63,7 +63,7 @@ export async function onCluster(t) {
     workload('manual', podSpec(PUSHED, {}, 'Always')),
   );
   for (const app of ['ours', 'manual']) await cluster.runs(app, 'first');
-  const times = await alternate(5, {
+  const times = await alternate(9, {
     ours: () => deploy('ours', APP),
     // The proxy is stopped meanwhile, so that its look at the cluster is not charged to the peer.
     async manual() {
@@ -107,17 +107,27 @@ export async function onCluster(t) {
       podSpec(`dev.registry.test/idle${index}:1`, { schedulerName: 'none' }),
       ANNOTATED,
     );
-  await cluster.create(...Array.from({ length: 500 }, (_, index) => idle(index)));
-  await waitFor('their pods', async () => (await cluster.list('/api/v1/pods')).length > 500, 300, 2000);
-  await sleep(10_000);
-  const decisions = [];
-  for (let round = 0; round < 3; round++) {
-    const before = proxy.events('rollout').length;
-    await docker('build', '-q', '-t', APP, context(randomUUID(), SERVER));
-    decisions.push(
-      await milliseconds(() => waitFor('the restart', () => proxy.events('rollout').length > before, 60, 10)),
-    );
-    await sleep(10_000);
+  let workloads = 0;
+  /** From the end of a build until the proxy has sent its restart. */
+  async function restartsAmong(count) {
+    for (; workloads < count; workloads += 500)
+      await cluster.create(...Array.from({ length: 500 }, (_, index) => idle(workloads + index)));
+    const last = `/apis/apps/v1/namespaces/default/deployments/idle${count - 1}`;
+    const hasPod = async () => JSON.parse(await cluster.kubectl('get', '--raw', last)).status.replicas === 1;
+    await waitFor('their pods', hasPod, 900, 2000);
+    await sleep(30_000);
+    const results = [];
+    for (let round = 0; round < 7; round++) {
+      const before = proxy.events('rollout').length;
+      await docker('build', '-q', '-t', APP, context(randomUUID(), SERVER));
+      const isSent = () => proxy.events('rollout').length > before;
+      results.push(await milliseconds(() => waitFor('the restart', isSent, 60, 10)));
+      await sleep(8000);
+    }
+    return results;
   }
-  reportValue('From a build to its restart, among 500 workloads', decisions, 'ms', { atMost: 1000 });
+  const [few, many] = [await restartsAmong(500), await restartsAmong(5000)];
+  reportValue('From a build to its restart, among 500 workloads', few, 'ms', { atMost: 1000 });
+  reportRatio('The same among 5,000', many, 'among 500', few, 'ms', { atMost: 2 });
+  reportValue('Its memory then', [statusOf(proxy, 'VmRSS')], 'MB', { atMost: 200 });
 }

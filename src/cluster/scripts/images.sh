@@ -9,6 +9,9 @@ images() { containerd_cli images "$@"; }
 pull_with_ctr() {
   local_pull=$(images pull --help | grep -oe '--local' | head -n 1)
   HTTPS_PROXY=${CONTAINERD_HTTPS_PROXY:-${HTTPS_PROXY:-}} images pull ${local_pull:+"$local_pull"} ${2:+--hosts-dir "$2"} "$1"
+  # CRI would add this name, and without it the image would pass for an imported one.
+  target=$(images ls | awk -v name="$1" '$1 == name { print $3 }')
+  images tag "$1" "${1%:*}@$target" 2>/dev/null || true
 }
 
 case $runtime-$verb in

@@ -126,7 +126,8 @@ export class Rules {
     return containersOf(owner).every((container) => {
       const supplied = daemon.supply(nameOf(container));
       const isThere = daemon.tags.has(nameOf(container)) || container.imagePullPolicy !== 'Never';
-      return supplied && isThere && !supplied.content.startsWith('crash');
+      const copies = [supplied, ...nodes.map(({ tags }) => tags.get(nameOf(container))?.image)];
+      return supplied && isThere && !copies.some((copy) => copy?.content.startsWith('crash'));
     });
   }
 
