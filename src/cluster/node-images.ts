@@ -19,16 +19,14 @@ export interface NodeTag {
 export interface NodeListing {
   /** By full name. */
   tags: Map<string, NodeTag>;
-  /** For each config's digest, the manifest or index that it came with. */
-  targets: Map<Digest, Digest>;
-  /** A pull is under way, which may end by putting an old build under its tag. */
-  pulling: boolean;
+  /** When each pull that is under way began. One may end by putting an old build under its tag. */
+  pulls: number[];
 }
 
 const PINNED = 'io.cri-containerd.pinned=pinned';
 const BY_HAND = 'autoregistry/by-hand=true';
 /** A pull's lease has this label. From containerd 2.1 every pod holds a lease too, without it. */
-const EXPIRING_LEASE = /^\S+ +\d{4}-\S+ +\S*containerd\.io\/gc\.expire=/m;
+const EXPIRING_LEASE = /^\S+ +(\d{4}-\S+) +\S*containerd\.io\/gc\.expire=/gm;
 
 function fullName(text: string): string | undefined {
   const image =
@@ -36,39 +34,36 @@ function fullName(text: string): string | undefined {
   return image && formatImageName(image);
 }
 
-/** Rows of `ctr images ls`: name, type, target, and at the end labels. */
-function containerdListing(rows: string[][]): Omit<NodeListing, 'pulling'> {
-  const [tags, targets] = [new Map<string, NodeTag>(), new Map<Digest, Digest>()];
-  const namesOf = new Map<string | undefined, string[]>();
-  for (const [text = '', , target] of rows) namesOf.set(target, [...(namesOf.get(target) ?? []), text]);
+/** Rows of `ctr images ls`, with name, type, target and at the end labels; and rows that are only a name. */
+function containerdTags(rows: string[][]): NodeListing['tags'] {
+  const [tags, names] = [new Map<string, NodeTag>(), new Set(rows.map(([text]) => text))];
   for (const [text = '', , target, ...rest] of rows) {
-    if (!isDigest(target)) continue;
-    // CRI also lists an image under its config's digest, and under REPOSITORY@DIGEST if it pulled it.
-    if (isDigest(text)) targets.set(text, target);
-    const [name, aliases, labels] = [fullName(text), namesOf.get(target)!, rest.at(-1)?.split(',') ?? []];
+    const [name, labels] = [isDigest(target) && fullName(text), rest.at(-1)?.split(',') ?? []];
+    if (!name) continue;
     const pinned = labels.includes(PINNED);
-    const wasPulled = aliases.includes(`${text.replace(/:[^:/]+$/, '')}@${target}`);
+    // CRI also lists an image under REPOSITORY@DIGEST, if it pulled it.
+    const wasPulled = names.has(`${text.replace(/:[^:/]+$/, '')}@${target}`);
     const byHand = pinned || labels.includes(BY_HAND) || !wasPulled;
-    if (name) tags.set(name, { text, digests: [target, ...aliases.filter(isDigest)], byHand, pinned });
+    tags.set(name, { text, digests: [target as Digest], byHand, pinned });
   }
-  return { tags, targets };
+  return tags;
 }
 
 /** Rows from Docker or CRI-O: name, the digest that it was pulled by, and id. */
-function engineListing(rows: string[][]): Omit<NodeListing, 'pulling'> {
+function engineTags(rows: string[][]): NodeListing['tags'] {
   const tags = new Map<string, NodeTag>();
   for (const [text = '', pulledBy, id] of rows) {
     const [name, digests] = [fullName(text), [pulledBy, id, `sha256:${id}`].filter(isDigest)];
     if (name && digests.length > 0)
       tags.set(name, { text, digests, byHand: !isDigest(pulledBy), pinned: false });
   }
-  return { tags, targets: new Map() };
+  return tags;
 }
 
 export function parseNodeListing(runtime: Runtime, output: string): NodeListing {
   const rows = output.split('\n').map((line) => line.trim().split(/\s+/));
-  const listing = runtime === 'containerd' ? containerdListing(rows) : engineListing(rows);
-  return { ...listing, pulling: EXPIRING_LEASE.test(output) };
+  const tags = runtime === 'containerd' ? containerdTags(rows) : engineTags(rows);
+  return { tags, pulls: [...output.matchAll(EXPIRING_LEASE)].map(([, time]) => Date.parse(time!)) };
 }
 
 /** The images of one node, through its runtime's own command line. */
@@ -86,6 +81,12 @@ export class NodeImages {
 
   async list(): Promise<NodeListing> {
     return parseNodeListing(this.wired.survey.runtime, await this.run('list'));
+  }
+
+  /** The manifest or index that a config came with. CRI lists each image under its config's digest too. */
+  async targetOf(config: Digest): Promise<Digest | undefined> {
+    const target = this.wired.survey.runtime === 'containerd' && (await this.run('target', config)).trim();
+    return isDigest(target) ? target : undefined;
   }
 
   /** Nothing, if the node lacks that content, or if it is no manifest. */

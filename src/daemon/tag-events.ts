@@ -21,15 +21,16 @@ export function tagNewsIn(
   engine: Engine,
   { Action = '', Actor, timeNano = 0 }: DockerEvent,
 ): TagNews | undefined {
-  const [id, time] = [asImageId(Actor?.ID), timeNano / 1e6];
-  // Docker's pull event has the whole name in place of an id. Its `name` lacks the tag.
-  const text = (id ? Actor?.Attributes?.name : Actor?.ID) ?? '';
-  const image = asImageId(text) ? undefined : readName(engine, text);
+  // Either field may hold an id or a name. Docker's pull has the whole name first, and then one without its tag.
+  const fields = [Actor?.ID, Actor?.Attributes?.name];
+  const [id, time] = [fields.map(asImageId).find(Boolean), timeNano / 1e6];
+  const text = fields.find((field) => field && !asImageId(field)) ?? '';
+  const image = LOADS.includes(Action) ? undefined : readName(engine, text);
   if (image?.repository.path === DELIVERY_REPOSITORY) return undefined;
   const name = image && !isDigest(image.reference) ? formatImageName(image) : undefined;
   if (Action === 'tag' && name && id) return { name, evidence: { action: 'tag', name, id, time } };
   if (Action === 'pull' && name) {
-    // Without a tag, it was `docker pull --all-tags`.
+    // Without a tag, it may have been `docker pull --all-tags`.
     const hasTag = /:[^/]+$/.test(text);
     return { name: hasTag ? name : undefined, evidence: { action: 'pull', name, time } };
   }

@@ -36,7 +36,7 @@ function observed(wired: WiredNode): ObservedNode {
     if (!routed.has(registry)) routed.set(registry, routeOf(registry, wired) !== undefined);
     return routed.get(registry)!;
   };
-  return { name: wired.node.name, routes, images: new NodeImages(wired) };
+  return { id: wired.node.id, name: wired.node.name, routes, images: new NodeImages(wired) };
 }
 
 /** Joins a wired cluster to its reconciler, and tells the user what that finds and does. */

@@ -126,21 +126,20 @@ t.test("a node's listing tells a pull's lease from a pod's, and an import from a
         'ID CREATED AT LABELS',
         `4a7b 2026-01-01T10:00:00Z ${labels}`,
         'REF TYPE DIGEST SIZE PLATFORMS LABELS',
-        ...[`a.test/app:1 t ${pulled}`, `a.test/app@${pulled} t ${pulled}`, `${config} t ${pulled}`].map(
-          (row) => `${row} 1 MiB linux/amd64 -`,
-        ),
+        `a.test/app:1 t ${pulled} 1 MiB linux/amd64 -`,
         `a.test/hand:1 t ${imported} 1 MiB linux/amd64 -`,
+        ...['a.test/app:1', `a.test/app@${pulled}`, 'a.test/hand:1', config],
       ].join('\n'),
     );
   const expiry = 'containerd.io/gc.expire=2026-01-02T10:00:00Z';
   t.same(
-    ['-', 'a=b', expiry, `a=b,${expiry}`].map((labels) => listing(labels).pulling),
-    [false, false, true, true],
+    ['-', 'a=b', expiry, `a=b,${expiry}`].map((labels) => listing(labels).pulls),
+    [[], [], [Date.UTC(2026, 0, 1, 10)], [Date.UTC(2026, 0, 1, 10)]],
   );
   t.same(
     [...listing('-').tags].map(([name, { digests, byHand }]) => [name, digests, byHand]),
     [
-      ['a.test/app:1', [pulled, config], false],
+      ['a.test/app:1', [pulled], false],
       ['a.test/hand:1', [imported], true],
     ],
   );

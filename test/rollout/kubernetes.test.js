@@ -7,6 +7,7 @@ import { connect } from '../../dist/kubernetes/connect.js';
 import { findNodes } from '../../dist/cluster/discovery.js';
 import Docker from 'dockerode';
 import { startDockerd } from '../rig/dockerd.js';
+import { engines } from '../rig/engines.js';
 import { startFaults } from '../rig/faults.js';
 import { pod, podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
 import { file, folder, gate, listen, run, start, waitFor } from '../rig/processes.js';
@@ -152,6 +153,26 @@ await test("when the daemon's events are lost, a build is still caught up, and a
   await cluster.runs('built', 'B');
   await becomes('cache', 'outdated', /built or pulled/);
   t.same(restarts(), ['built']);
+});
+
+await test('an imported copy of the build is current, under whichever name the node gives it', async (t) => {
+  const imports = { plain: '', named: '--digests --index-name import-2030-01-01' };
+  for (const [app, flags] of Object.entries(imports)) {
+    await build(`${app}:dev`, app);
+    const load = `docker save ${app}:dev | docker exec -i ${cluster.node} ${engines}/new/usr/bin/ctr -n k8s.io images import --local ${flags} -`;
+    await run(['sh', '-c', load], docker.cliOptions());
+  }
+  await cluster.create(
+    ...Object.keys(imports).map((app) => workload(app, podSpec(`${app}:dev`, {}, 'Never'))),
+  );
+  for (const app of Object.keys(imports)) {
+    await cluster.runs(app, app);
+    t.ok(
+      (await becomes(app, 'current')).ready,
+      (await cluster.pods(app))[0].status.containerStatuses[0].imageID,
+    );
+    t.notOk(restarts().includes(app));
+  }
 });
 
 await test('a crash is shown with its log as text, and an undo stands until the next build', async (t) => {

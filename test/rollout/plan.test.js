@@ -91,7 +91,7 @@ function restarted({ metadata, spec, ...rest }) {
 
 function node(name, digest, more, held) {
   const tags = new Map(digest ? [[APP, { digests: [digest], ...held }]] : []);
-  return { name, routes: () => true, canDrop: true, readAt: Infinity, listing: { tags }, ...more };
+  return { name, routes: () => true, canDrop: true, readAt: Infinity, listing: { tags, pulls: [] }, ...more };
 }
 
 /** The states, and the actions with what they wait for, as text. */
@@ -356,6 +356,16 @@ t.test('a restart waits for what it depends on, and for nothing else', async (t)
     planned(deployment(IN, running(OLD), { containers: containers('Always') }), { nodes: [silent('a')] })
       .steps,
     RESTART,
+  );
+  const burst = [...deployment(IN), pod('w-2', 'ReplicaSet/w-h', pulling('ContainerCreating'))];
+  const stepsBeside = (seconds) =>
+    planned(burst, {
+      nodes: [node('a', undefined, { listing: { tags: new Map(), pulls: [BUILT + seconds * 1000] } })],
+    }).steps;
+  t.same(
+    [-2, 2, -7200].map(stepsBeside),
+    [`${RESTART} after a is pulling an image`, RESTART, RESTART],
+    'a pull counts if it began before the build, and is not long dead',
   );
   const failed = planned(deployment(IN), {
     build: { delivered: false },

@@ -117,11 +117,25 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
   };
   await page.route('**/api/status', async (route) => {
     const clusters = [
-      { name: 'k3d-dev', nodes: [{ name: 'node', problem: '<img src=z>' }], workloads: [workload] },
+      {
+        name: 'k3d-dev',
+        nodes: [{ name: 'node', problem: '<img src=z>' }],
+        workloads: [
+          workload,
+          { ...workload, state: 'crashing', detail: 'exit code 3', log: ['<img src=log>', 'last line'] },
+          { ...workload, state: 'outdated', fix: 'run <img src=fix>' },
+        ],
+      },
     ];
-    await route.fulfill({ json: { ...(await proxy.direct('/api/status')).json, clusters } });
+    const acts = [
+      { time: new Date(), cluster: 'k3d-dev', text: 'restarted <img src=a>', undo: 'to undo: <img src=b>' },
+    ];
+    await route.fulfill({ json: { ...(await proxy.direct('/api/status')).json, clusters, acts } });
   });
   await shows('#clusters', 'waiting for its image: <img src=y>');
+  await shows('#clusters pre', '<img src=log> last line');
+  await shows('#clusters code', 'run <img src=fix>');
+  await shows('#acts', 'to undo: <img src=b>');
   await page.unrouteAll({ behavior: 'wait' });
   t.equal(await page.locator('img').count(), 0);
   t.same([faults, [...requested]], [[], ['http://localhost:3128']], 'it is self-contained');

@@ -1,25 +1,30 @@
 #!/bin/sh
-# images.sh RUNTIME list | read DIGEST | drop NAME | tag SOURCE NAME | pull NAME CONFIG_PATH [LABEL...]
+# images.sh RUNTIME list | target NAME | read DIGEST | drop NAME | tag SOURCE NAME | pull NAME CONFIG_PATH [LABEL...]
 set -e
 runtime=$1 verb=$2
 shift 2
 containerd_cli() { ctr --connect-timeout 5s -n k8s.io "$@"; }
 images() { containerd_cli images "$@"; }
+target_of() {
+  row=$(images ls "name==\"$1\"")
+  printf '%s\n' "$row" | awk 'NR == 2 { print $3 }'
+}
 
 pull_with_ctr() {
   local_pull=$(images pull --help | grep -oe '--local' | head -n 1)
   HTTPS_PROXY=${CONTAINERD_HTTPS_PROXY:-${HTTPS_PROXY:-}} images pull ${local_pull:+"$local_pull"} ${2:+--hosts-dir "$2"} "$1"
   # CRI would add this name, and without it the image would pass for an imported one.
-  target=$(images ls | awk -v name="$1" '$1 == name { print $3 }')
-  images tag "$1" "${1%:*}@$target" 2>/dev/null || true
+  images tag "$1" "${1%:*}@$(target_of "$1")" 2>/dev/null || true
 }
 
 case $runtime-$verb in
 containerd-list)
   # Leases first: a pull that ends between the two is then in one list or the other.
   containerd_cli leases ls
-  images ls
+  # ctr sizes each image that it gives a row, and every build leaves two more names. So only tags get rows.
+  images ls -q | { images ls 'name~="^[^@]*/[^@]*$"' && cat; }
   ;;
+containerd-target) target_of "$1" ;;
 containerd-read) containerd_cli content get "$1" ;;
 containerd-drop) images rm "$1" ;;
 containerd-tag) images tag "$1" "$2" ;;

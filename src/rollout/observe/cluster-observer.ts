@@ -34,9 +34,15 @@ export class ClusterObserver {
     }, CONNECT_PATIENCE).unref();
   }
 
-  /** A node may have been restarted or replaced, so what was known of it goes. */
+  /** What is known of a node stays for as long as it is the same container. */
   setNodes(nodes: ObservedNode[]): void {
-    this.nodes = new Map(nodes.map((node) => [node.name, new NodeObserver(node, this.changed)]));
+    const observerOf = (node: ObservedNode): NodeObserver => {
+      const known = this.nodes.get(node.name);
+      return known?.node.id === node.id
+        ? Object.assign(known, { node })
+        : new NodeObserver(node, this.changed);
+    };
+    this.nodes = new Map(nodes.map((node) => [node.name, observerOf(node)]));
   }
 
   node(name: string): NodeObserver {
@@ -65,20 +71,20 @@ export class ClusterObserver {
       case 'list':
         return this.node(lookup.node).read();
       case 'identify':
-        return this.identify(lookup.digest, lookup.node ? this.node(lookup.node) : undefined);
+        return this.identify(lookup.digest, lookup.node ? this.node(lookup.node).node.images : undefined);
     }
   }
 
   /** The store knows what came through the proxy. What was imported, as by `kind load`, only the node knows. */
-  private async identify(digest: Digest, observer?: NodeObserver): Promise<void> {
+  private async identify(digest: Digest, images?: ObservedNode['images']): Promise<void> {
     const { source } = this.daemon;
     let parts = await source.partsOf(digest);
-    if (parts.length === 0 && observer) {
-      const read = observer.node.images.manifest.bind(observer.node.images);
+    if (parts.length === 0 && images) {
+      const read = images.manifest.bind(images);
       parts = await source.partsOf(digest, read);
       // Then it is a config's digest, which is how a pod names an image that was never pulled.
       if (parts.length === 0) {
-        const target = await observer.targetOf(digest);
+        const target = await images.targetOf(digest);
         parts = target ? [target, ...(await source.partsOf(target, read))] : [];
       }
     }

@@ -1,13 +1,13 @@
 import { ReadWriteLock } from '../../async/read-write-lock.js';
 import type { NodeImages, NodeListing } from '../../cluster/node-images.js';
-import type { Digest } from '../../oci/digest.js';
 import type { NodeSnapshot, Tick } from '../snapshot.js';
 import { nextTick } from './tick.js';
 
 export interface ObservedNode {
+  id: string;
   name: string;
   routes: (registry: string) => boolean;
-  images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'drop' | 'tag' | 'pull'>;
+  images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'targetOf' | 'drop' | 'tag' | 'pull'>;
 }
 
 /** A listing takes a tenth of this. After it, only the workloads that run on the node still wait for it. */
@@ -22,7 +22,7 @@ export class NodeObserver {
   private readonly lock = new ReadWriteLock();
 
   constructor(
-    readonly node: ObservedNode,
+    public node: ObservedNode,
     private readonly changed: () => void,
   ) {}
 
@@ -44,12 +44,6 @@ export class NodeObserver {
       this.listing = await this.timed(this.node.images.list());
       this.readAt = started;
     });
-  }
-
-  /** The manifest or index that a config came with. */
-  async targetOf(config: Digest): Promise<Digest | undefined> {
-    if (!this.listing?.targets.has(config)) await this.read();
-    return this.listing?.targets.get(config);
   }
 
   drop(name: string): Promise<void> {

@@ -2,7 +2,7 @@
 // dropped, at once and whatever else is under way. Where pods may never pull, the new build is pulled over it.
 import { shorten } from '../../oci/reference.js';
 import type { Build, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
-import { deliveryObstacles, listingNeededAfter, standingOfCopy, usesOn } from './readiness.js';
+import { deliveryObstacles, listingNeededAfter, pullsOn, standingOfCopy, usesOn } from './readiness.js';
 import { type Action, keys, type Lookup, type Step } from './steps.js';
 import type { Judged } from './verdict.js';
 
@@ -94,7 +94,7 @@ function planListing(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): 
     )
       neededAfter = Math.max(neededAfter, listingNeededAfter(usage, uses, snapshot));
   }
-  const isDue = node.readAt < neededAfter || (neededAfter > 0 && node.listing?.pulling);
+  const isDue = node.readAt < neededAfter || (neededAfter > 0 && pullsOn(node, snapshot).length > 0);
   return isDue ? [{ do: 'list', key: keys.list(node.name), version: neededAfter, node: node.name }] : [];
 }
 

@@ -28,6 +28,12 @@ export function listingNeededAfter({ tag }: Usage, uses: PodImage[], { requests 
   return [...uses, ...requests].reduce((latest, { seenAt }) => Math.max(latest, seenAt), tag?.seenAt ?? 0);
 }
 
+/** A pull that containerd's crash cut short keeps its lease for a day, so an old one no longer counts. */
+const LONGEST_PULL = 30 * 60_000;
+
+export const pullsOn = ({ listing }: NodeSnapshot, { now }: Snapshot): number[] =>
+  listing?.pulls.filter((start) => start > now - LONGEST_PULL) ?? [];
+
 export const usesOn = (node: NodeSnapshot, uses: PodImage[], snapshot: Snapshot): PodImage[] =>
   uses.filter(({ pod }) => nodeOf(pod, snapshot) === node);
 
@@ -46,7 +52,10 @@ export function nodeObstacle(
     ...starting,
     ...workload.terminating.filter(({ name, digest }) => name === image && !digest),
   ];
-  if (node.listing?.pulling && usesOn(node, unstarted, snapshot).length > 0)
+  if (
+    pullsOn(node, snapshot).some((start) => start <= build.since) &&
+    usesOn(node, unstarted, snapshot).length > 0
+  )
     return { text: `${node.name} is pulling an image` };
   const held = node.listing?.tags.get(image);
   const standing = held ? standingOfCopy(held, build, snapshot) : 'current';

@@ -2,7 +2,7 @@
 export class SimulatedNode {
   /** By name: the image, and whether it was imported. */
   tags = new Map();
-  pulls = 0;
+  pulls = new Set();
   frozen = false;
   /** When it last was. */
   frozenAt = -Infinity;
@@ -23,14 +23,15 @@ export class SimulatedNode {
 
   /** The tag is written at the end, with what it resolved to at the start. */
   async pull(name) {
-    this.pulls++;
+    const lease = { start: Math.floor(Date.now() / 1000) * 1000 };
+    this.pulls.add(lease);
     try {
       const image = await this.world.daemon.pull(name);
       await this.world.sleep(this.world.between(50, 1500));
       this.tags.set(name, { image, byHand: this.tags.get(name)?.byHand ?? false });
       return image;
     } finally {
-      this.pulls--;
+      this.pulls.delete(lease);
     }
   }
 
@@ -45,10 +46,10 @@ export class SimulatedNode {
       canDrop: true,
       list: onNode(() => ({
         tags: new Map([...this.tags].map(listed)),
-        targets: new Map(),
-        pulling: this.pulls > 0,
+        pulls: [...this.pulls].map(({ start }) => start),
       })),
       manifest: onNode(() => undefined),
+      targetOf: onNode(() => undefined),
       drop: onNode(({ text }) => {
         this.world.rules.drop(this, text);
         this.tags.delete(text);
