@@ -24,7 +24,7 @@ async function idleShare({ process: { child } }) {
   return (ticks() - before) / 60;
 }
 
-export async function onCluster(t) {
+async function startWired(t) {
   const docker = await startDockerd(t, 'old');
   const cluster = await startCluster(t, docker);
   const proxy = await startMeasured(t, {
@@ -32,6 +32,11 @@ export async function onCluster(t) {
     registries: { 'dev.registry.test': { upstream: 'none' } },
   });
   await proxy.cli('attach', 'dev');
+  return { docker, cluster, proxy };
+}
+
+export async function onCluster(t) {
+  const { docker, cluster, proxy } = await startWired(t);
   const registry = await startRegistry(t, { quiet: true, netns: { address: GATEWAY } });
   const PUSHED = `localhost:${registry.port}/app:dev`;
   await cluster.sh(
@@ -63,7 +68,7 @@ export async function onCluster(t) {
     workload('manual', podSpec(PUSHED, {}, 'Always')),
   );
   for (const app of ['ours', 'manual']) await cluster.runs(app, 'first');
-  const times = await alternate(9, {
+  const times = await alternate(15, {
     ours: () => deploy('ours', APP),
     // The proxy is stopped meanwhile, so that its look at the cluster is not charged to the peer.
     async manual() {
@@ -99,7 +104,13 @@ export async function onCluster(t) {
   for (const index of policies.keys())
     waits.push(await deploy(`late${index}`, `dev.registry.test/late:${index}`));
   reportValue('From a build to the start of a pod that waited for it', waits, 'ms', { atMost: 5000 });
+}
 
+export async function manyWorkloads(t) {
+  const { docker, cluster, proxy } = await startWired(t);
+  await docker.build(APP, 'first', SERVER);
+  await cluster.create(workload('ours', podSpec(APP), ANNOTATED));
+  await cluster.runs('ours', 'first');
   // One node can't run that many, so their pods stay unscheduled.
   const idle = (index) =>
     workload(

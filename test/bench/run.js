@@ -20,6 +20,7 @@ const benchmarks = {
   ...onBothSets('edit', loop.topLayerChanged),
   ...onBothSets('vm', (t, set) => loop.topLayerChanged(t, set, { inVm: true })),
   cluster: cluster.onCluster,
+  workloads: cluster.manyWorkloads,
   ...onBothSets('first', loop.neverSeen),
   cached: throughput.cachedBlob,
   uncached: throughput.uncachedBlob,
