@@ -82,7 +82,7 @@ export async function keepWired(
       if (!order && !leader && !isAttached) return state;
       // minikube starts a new node with containerd, and sets the cluster's runtime on it some seconds later.
       const runtime = node.flavour === 'minikube' ? controlPlane?.survey.runtime : undefined;
-      if (runtime && runtime !== survey.runtime)
+      if (runtime && runtime !== 'containerd' && survey.runtime === 'containerd')
         return { ...state, problem: `${node.name}: minikube has not set up its ${runtime} yet` };
       try {
         const attachment = await attach(node, survey, target, rollout);

@@ -33,7 +33,10 @@ function printPlan(results: RolloutResult[], image: string | undefined, options:
   const rows = rowsIn(results);
   const lines = [
     ...results.flatMap(({ cluster, actions }) =>
-      actions.map(({ text, reason }) => `${cluster}: would ${text}: ${reason}`),
+      actions.map(
+        ({ action, text, reason }) =>
+          `${cluster}: would ${text}${action === 'restart' ? ' for' : ':'} ${reason}`,
+      ),
     ),
     ...leftBehindLines(rows),
   ];

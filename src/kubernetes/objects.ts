@@ -152,6 +152,11 @@ export const KINDS: Kind[] = ['Pod', 'Namespace', ...CONTROLLER_KINDS];
 export const noObjects = (): ClusterObjects =>
   Object.fromEntries(KINDS.map((kind) => [kind, new Map()])) as ClusterObjects;
 
+export const statusesOf = ({ status }: Pod): ContainerStatus[] => [
+  ...status.initContainerStatuses,
+  ...status.containerStatuses,
+];
+
 export function parseObject(kind: Kind, value: unknown): { metadata: Metadata } {
   const schema = kind === 'Pod' ? podSchema : kind === 'Namespace' ? namespaceSchema : controllerSchema;
   const { data, error } = schema.safeParse(value);

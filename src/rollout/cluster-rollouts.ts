@@ -1,4 +1,5 @@
 import { LATE, within } from '../async/deadline.js';
+import { messageOf } from '../async/failure.js';
 import type { WiredCluster } from '../cluster/keeper.js';
 import { NodeImages } from '../cluster/node-images.js';
 import type { ClusterNode } from '../cluster/node.js';
@@ -65,6 +66,9 @@ export class ClusterRollouts {
       policy: () => this.policy,
     });
     this.reconciler.on('planned', (planned) => this.report(planned));
+    this.reconciler.on('error', (error) =>
+      parts.log.error(`internal error in the rollouts of ${name}: ${messageOf(error)}`),
+    );
     this.reconciler.on('acted', (_, { text, undo, fields }) => {
       parts.log.info({ ...fields, cluster: name }, `${text}; ${undo}`);
       parts.activity.acted({ cluster: name, text, undo });

@@ -37,7 +37,7 @@ const LANES: Record<Step['do'], Lane> = {
 const GATHER_CHANGES = 50;
 
 /** One cluster's loop: observe, plan, apply. Whatever happens only makes it run again. */
-export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, Act] }> {
+export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, Act]; error: [unknown] }> {
   readonly cluster: ClusterObserver;
   readonly queue = new Queue(() => this.lookAgain());
   /** The `autoregistry rollout` commands that are waiting for their answer. */
@@ -100,12 +100,17 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
 
   private reconcile(): void {
     this.next = undefined;
-    const planned = plan(this.observe());
-    this.queue.sync([
-      ...planned.lookups.map((lookup) => jobFor(lookup, () => this.cluster.lookUp(lookup))),
-      ...planned.actions.map((action) => jobFor(action, () => this.apply(action))),
-    ]);
-    this.emit('planned', planned);
+    try {
+      const planned = plan(this.observe());
+      this.queue.sync([
+        ...planned.lookups.map((lookup) => jobFor(lookup, () => this.cluster.lookUp(lookup))),
+        ...planned.actions.map((action) => jobFor(action, () => this.apply(action))),
+      ]);
+      this.emit('planned', planned);
+    } catch (error) {
+      // A fault here must not end the proxy, which every pull depends on.
+      this.emit('error', error);
+    }
   }
 
   private async apply(action: Action): Promise<void> {

@@ -5,6 +5,8 @@ import type { NodeListing } from '../cluster/node-images.js';
 import type { ContainerStatus, Controller, Pod, PodTemplate } from '../kubernetes/objects.js';
 import type { Digest } from '../oci/digest.js';
 
+export const ROLLOUT_ANNOTATION = 'autoregistry/rollout';
+
 /** Puts observations in order: a later one has a higher number. */
 export type Tick = number;
 

@@ -94,6 +94,7 @@ export async function onCluster(t) {
   reportValue('Idle for a minute beside the cluster', [await idleShare(proxy)], '% of a core', {
     atMost: 0.5,
   });
+  reportValue('The minute after that', [await idleShare(proxy)], '% of a core', { atMost: 0.5 });
   reportValue('Its memory then', [statusOf(proxy, 'VmRSS')], 'MB', { atMost: 90 });
 
   const policies = ['IfNotPresent', 'Always', 'IfNotPresent', 'Always'];

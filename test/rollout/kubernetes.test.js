@@ -115,7 +115,7 @@ await test('a pull restarts nothing; a tag and a load do; a removed build leaves
   );
   t.match(await proxy.cli('rollout', DB, '--dry-run'), {
     code: 0,
-    stdout: /would restart default\/deployment\/db: .* as you asked/,
+    stdout: /would restart default\/deployment\/db for .* as you asked/,
   });
   await proxy.restart();
   await becomes('db', 'outdated', /pulled/);

@@ -1,8 +1,7 @@
 // Every change names the version of the object that the plan saw. If anything has happened to it since, such as
 // an opt-out, an undo or a container's start, Kubernetes refuses the change, and the next plan decides anew.
 import { hasStatus, type KubernetesApi } from '../../kubernetes/api.js';
-import type { ControllerKind, Metadata } from '../../kubernetes/objects.js';
-import { statusesOf } from '../observe/pod-images.js';
+import { type ControllerKind, type Metadata, statusesOf } from '../../kubernetes/objects.js';
 import { marksIn, restartPatch } from '../plan/restart-marks.js';
 import type { Action } from '../plan/steps.js';
 import { WOKEN_ANNOTATION } from '../plan/waiting-pods.js';

@@ -1,9 +1,9 @@
 import type { Pod } from '../../kubernetes/objects.js';
 import { shorten } from '../../oci/reference.js';
 import { workloadName } from '../../status/clusters.js';
-import { ROLLOUT_ANNOTATION } from '../observe/workloads.js';
 import { kubectl, resourceOf } from '../plan/kubectl-commands.js';
 import type { Action, Step } from '../plan/steps.js';
+import { ROLLOUT_ANNOTATION } from '../snapshot.js';
 
 /** An action that was carried out, for the log and the page. */
 export interface Act {

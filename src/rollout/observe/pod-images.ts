@@ -1,16 +1,11 @@
 import { memoized } from '../../async/memoized.js';
-import type { ContainerStatus, Pod, PodSpec } from '../../kubernetes/objects.js';
+import { type ContainerStatus, type Pod, type PodSpec, statusesOf } from '../../kubernetes/objects.js';
 import { isDigest } from '../../oci/digest.js';
 import { formatImageName, parseImageName } from '../../oci/reference.js';
 import type { ImageReference, PodImage, Tick } from '../snapshot.js';
 import { nextTick } from './tick.js';
 
 const PULL_FAILURES = ['ErrImagePull', 'ImagePullBackOff', 'ErrImageNeverPull', 'RegistryUnavailable'];
-
-export const statusesOf = ({ status }: Pod): ContainerStatus[] => [
-  ...status.initContainerStatuses,
-  ...status.containerStatuses,
-];
 
 /** The tags in a pod's spec. An image that is named by digest never moves, so it is left out. */
 export const referencesIn = memoized((spec: PodSpec): ImageReference[] => {

@@ -7,10 +7,8 @@ import {
   type Metadata,
   type Pod,
 } from '../../kubernetes/objects.js';
-import type { Workload } from '../snapshot.js';
+import { ROLLOUT_ANNOTATION, type Workload } from '../snapshot.js';
 import { type PodImages, referencesIn } from './pod-images.js';
-
-export const ROLLOUT_ANNOTATION = 'autoregistry/rollout';
 
 interface Owner {
   kind: string;

@@ -1,5 +1,4 @@
-import type { ContainerStatus, Pod } from '../../kubernetes/objects.js';
-import { statusesOf } from '../observe/pod-images.js';
+import { type ContainerStatus, type Pod, statusesOf } from '../../kubernetes/objects.js';
 import type { Build, PodImage } from '../snapshot.js';
 
 export interface Crash {

@@ -1,6 +1,5 @@
-import type { Pod } from '../../kubernetes/objects.js';
+import { type Pod, statusesOf } from '../../kubernetes/objects.js';
 import type { Digest } from '../../oci/digest.js';
-import { statusesOf } from '../observe/pod-images.js';
 import type { Build, DaemonTag, NodeSnapshot, PodImage, Snapshot, Workload } from '../snapshot.js';
 
 /** How the pods of one workload stand to one tag. Each use is in one of the five lists. */

@@ -1,7 +1,13 @@
 import type { Pod } from '../../kubernetes/objects.js';
 import { shorten } from '../../oci/reference.js';
-import { ROLLOUT_ANNOTATION } from '../observe/workloads.js';
-import type { Build, Cause, RolloutRequest, Snapshot, Workload } from '../snapshot.js';
+import {
+  type Build,
+  type Cause,
+  ROLLOUT_ANNOTATION,
+  type RolloutRequest,
+  type Snapshot,
+  type Workload,
+} from '../snapshot.js';
 import { kubectl, resourceOf } from './kubectl-commands.js';
 import { isReady } from './pod-health.js';
 import { RESTARTED_AT, restartOf } from './restart-marks.js';
@@ -96,7 +102,7 @@ function blockingPod({ workload }: Usage, outdated: Pod[]): Pod | undefined {
   return first && outdated.includes(first) && ordinalOf(first) >= firstUpdated ? first : undefined;
 }
 
-/** Decides about a usage that has outdated pods. The table in docs/rollouts.md reads as this does. */
+/** Decides about a usage that has outdated pods. */
 function verdictOn(usage: Usage, build: Build, snapshot: Snapshot): Verdict {
   const { workload, image } = usage;
   const pods = [...new Set(usage.outdated.map(({ pod }) => pod))];
@@ -127,7 +133,8 @@ function verdictOn(usage: Usage, build: Build, snapshot: Snapshot): Verdict {
     request.seenAt > sentAt &&
     concerns(request, usage) &&
     (request.image !== undefined || (build.cause === 'user' && restart !== 'undone'));
-  if (snapshot.requests.some(isAsked)) return { do: 'restart', reason: `${shorten(image)}, as you asked` };
+  if (snapshot.requests.some(isAsked))
+    return { do: 'restart', reason: `the daemon's ${shorten(image)}, as you asked` };
 
   const byName = `autoregistry rollout ${shorten(image)}`;
   if (restart === 'undone') return leave('its restart for this build was undone', byName);
