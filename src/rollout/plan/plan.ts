@@ -4,7 +4,7 @@ import { planRestart } from './restarts.js';
 import { type Standing, standingOf } from './states.js';
 import { type Action, isBlocked, keys, type Lookup, type Step } from './steps.js';
 import { nodeOf, type Usage, usagesIn } from './usage.js';
-import { judge, type Judged } from './verdict.js';
+import { judge } from './verdict.js';
 import { planWaitingPods } from './waiting-pods.js';
 
 export interface Plan {
