@@ -1,20 +1,25 @@
 import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
+import { noImportCycle } from './scripts/eslint-no-import-cycle.js';
 
-// A folder may import only from the folders after it.
+// A folder in src may import only from the folders after it. docs/development.md says what each is for.
 const layers =
-  'commands service proxy registry resolve daemon rollout upstream store tls kubernetes cluster status config oci async'.split(
-    ' ',
-  );
+  `commands assembly service control listener tunnel registry access rollout resolve cache delivery relay
+  daemon kubernetes wiring nodes upstream store tls http settings status net oci text async`.split(/\s+/);
 
 const importsPointDown = layers.slice(1).map((layer) => {
-  const above = layers.slice(0, layers.indexOf(layer)).map((name) => `**/${name}/*`);
-  const group = [...above, '**/app.js', '**/cli.js'];
-  return {
-    files: [`src/${layer}/**`],
-    rules: { 'no-restricted-imports': ['error', { patterns: [{ group, message: 'Imports point down.' }] }] },
-  };
+  const above = layers.slice(0, layers.indexOf(layer));
+  // `../registry/` may also be a neighbouring subfolder, so each depth in src gets a rule of its own.
+  return [1, 2, 3].map((depth) => {
+    const regex = `^(\\.\\./){${depth}}((${above.join('|')})/|(app|cli)\\.js)`;
+    return {
+      files: [`src/${layer}/${'*/'.repeat(depth - 1)}*.ts`],
+      rules: {
+        'no-restricted-imports': ['error', { patterns: [{ regex, message: 'Imports point down.' }] }],
+      },
+    };
+  });
 });
 
 export default typescript.config(
@@ -25,9 +30,11 @@ export default typescript.config(
     files: ['src/**/*.ts'],
     extends: [typescript.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { local: { rules: { 'no-import-cycle': noImportCycle } } },
     rules: {
+      'local/no-import-cycle': 'error',
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
     },
   },
-  ...importsPointDown,
+  ...importsPointDown.flat(),
 );

@@ -1,79 +1,72 @@
+import type { Context } from './assembly/context.js';
+import { assembleSources } from './assembly/image-sources.js';
+import { offlineOperations, servingOperations } from './assembly/operations.js';
+import { startServer } from './assembly/server.js';
+import { warnOfForbiddenHosts } from './assembly/warnings.js';
 import { Cleanup } from './async/cleanup.js';
-import type { Settings } from './config/settings.js';
-import { startServer } from './proxy/assemble.js';
-import { controlServer } from './proxy/control-socket.js';
-import { constraintsFor, warnOfForbiddenHosts } from './proxy/description.js';
-import { clusterOperations, type Operations, storeOperations } from './proxy/operations.js';
-import { assembleSources } from './resolve/assemble.js';
+import { constraintsFor } from './control/description.js';
+import { lockFolder } from './control/folder-lock.js';
+import type { Operations } from './control/operations.js';
+import { controlServer } from './control/socket.js';
+import type { Settings } from './settings/settings.js';
 import { Activity } from './status/activity.js';
-import type { Context } from './status/context.js';
 import { createLog, type Log, silentLog } from './status/log.js';
 import { Notices } from './status/notices.js';
-import { lockFolder } from './store/folder-lock.js';
-import { keepHouse } from './store/housekeeping.js';
 import { Authority } from './tls/authority.js';
 import { openSharedCa } from './tls/shared-ca.js';
 
 export interface Session {
   operations: Operations;
   log: Log;
-  /** `deadline` ends the wait for transfers. */
+  /** Waits for transfers that are under way until `deadline` aborts, and then closes everything. */
   close(deadline?: AbortSignal): Promise<void>;
 }
 
-/** Takes the data folder and builds on it. Whatever fails, what was opened is closed again. */
+/** Locks the data folder, and then has `build` make the parts. If that fails, what was opened is closed again. */
 async function openSession(
-  given: Omit<Context, 'cleanup' | 'notices'>,
+  settings: Settings,
+  activity: Activity,
+  log: Log,
   build: (context: Context) => Promise<Operations>,
 ): Promise<Session> {
   const cleanup = new Cleanup();
   let built: (operations: Operations) => void;
   const control = controlServer(new Promise((resolve) => (built = resolve)));
-  await lockFolder(given.settings.dataDir, control);
+  await lockFolder(settings.dataDir, control);
   cleanup.add(() => control.close().closeAllConnections());
   try {
-    const operations = await build({ ...given, cleanup, notices: new Notices(given.log) });
+    const operations = await build({ settings, activity, log, notices: new Notices(log), cleanup });
     built!(operations);
-    return { operations, log: given.log, close: (deadline) => cleanup.run(deadline) };
+    return { operations, log, close: (deadline) => cleanup.run(deadline) };
   } catch (error) {
     await cleanup.run();
     throw error;
   }
 }
 
-/** For commands, while no proxy is running. */
+/** Opens the store for a command, while no proxy is running. */
 export function openOffline(settings: Settings): Promise<Session> {
   for (const { port } of settings.listen) settings.registries.addOwnPort(port);
-  return openSession({ settings, activity: new Activity(), log: silentLog() }, async (context) =>
-    storeOperations(context, await assembleSources(context, () => Buffer.alloc(0))),
+  return openSession(settings, new Activity(), silentLog(), async (context) =>
+    offlineOperations(context, await assembleSources(context, () => Buffer.alloc(0))),
   );
 }
 
 export function startProxy(settings: Settings, requestStop: () => void): Promise<Session> {
   const activity = new Activity();
   const log = createLog(settings.log, (entry) => activity.problem(entry));
-  return openSession({ settings, activity, log }, async (context) => {
+  return openSession(settings, activity, log, async (context) => {
+    const { notices, cleanup } = context;
     const authority = new Authority(
       await openSharedCa(settings.certsDir, settings.dataDir, constraintsFor(settings)),
     );
     const sources = await assembleSources(context, () => authority.secret);
-    context.cleanup.add(() => sources.watcher.stop());
-    const server = await startServer(context, sources, authority);
-    keepHouse(context, sources);
-
-    void sources.watcher.run();
-    setImmediate(() => warnOfForbiddenHosts(context, authority));
-    return {
-      ...storeOperations(context, sources),
-      ...clusterOperations(server.clusters, server.rollouts),
-      stop: () => Promise.resolve(requestStop()),
-      reloadSettings: () => server.reloader.reload(),
-      about: () => Promise.resolve(server.describe()),
-      reloadCa: () => {
-        authority.reload();
-        server.clusters.rewire();
-        return server.listeners.renew();
-      },
-    };
+    const { watcher } = sources.docker;
+    cleanup.add(() => watcher.stop());
+    const proxy = await startServer(context, sources, authority);
+    cleanup.add(sources.stores.collector.start(notices, log));
+    void watcher.run();
+    setImmediate(() => warnOfForbiddenHosts(settings, authority, log));
+    return { ...offlineOperations(context, sources), ...servingOperations(proxy, authority, requestStop) };
   });
 }

@@ -1,11 +1,10 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
-import { messageOf } from './async/failure.js';
 import { type Reporting, warn } from './commands/output.js';
-import { UsageError } from './config/errors.js';
-import type { Flags } from './config/overrides.js';
-import type { Settings } from './config/settings.js';
-import { VERSION } from './config/version.js';
+import { messageOf, UsageError } from './errors.js';
+import type { Flags } from './settings/overrides.js';
+import type { Settings } from './settings/settings.js';
+import { VERSION } from './version.js';
 
 type Options = Flags &
   Reporting &
@@ -56,7 +55,7 @@ function define(
       `\nExamples:\n${examples.map((example) => `  autoregistry ${example}`).join('\n')}`,
     );
   return command.action(async () => {
-    const { loadSettings } = await import('./config/settings.js');
+    const { loadSettings } = await import('./settings/settings.js');
     const options = command.opts<Options>();
     await action(await loadSettings(options), options, ...command.args);
   });
@@ -90,8 +89,8 @@ reporting(
   ['status', 'status --watch'],
   async (settings, options) =>
     options.watch
-      ? (await import('./commands/status-watch.js')).watchStatus(settings, options)
-      : (await import('./commands/status.js')).status(settings, options),
+      ? (await import('./commands/status/watch.js')).watchStatus(settings, options)
+      : (await import('./commands/status/status.js')).status(settings, options),
 ).option('-w, --watch', 'redraw as things change; when piped, print a line for each change');
 define(program, 'logs', "show the background proxy's log", ['logs -f'], async (settings, options) =>
   (await import('./commands/service.js')).logs(settings, options),
@@ -102,7 +101,7 @@ reporting(
   'restart the workloads that run an outdated build',
   ['rollout', 'rollout myapp:dev --wait', 'rollout --dry-run'],
   async (settings, options, ...[image]) =>
-    (await import('./commands/rollout.js')).rollout(settings, image, options),
+    (await import('./commands/rollout/rollout.js')).rollout(settings, image, options),
 )
   .option('--dry-run', 'print the plan, with reasons, and change nothing')
   .option('--wait', 'show progress, and fail if the new build does not become ready')
@@ -137,18 +136,18 @@ wiring(
     'wire up a running k3d, kind or minikube cluster',
     ['attach dev'],
     async (settings, options, cluster) =>
-      (await import('./commands/cluster.js')).attachCluster(settings, cluster, options),
+      (await import('./commands/attach.js')).attachCluster(settings, cluster, options),
   ),
 );
 reporting(program, 'detach <cluster>', 'undo attach', ['detach dev'], async (settings, options, cluster) =>
-  (await import('./commands/cluster.js')).detachCluster(settings, cluster, options),
+  (await import('./commands/attach.js')).detachCluster(settings, cluster, options),
 );
 reporting(
   program,
   'doctor',
   'check every link from daemon to node, and name the fix',
   ['doctor', 'doctor --verify'],
-  async (settings, options) => (await import('./commands/doctor.js')).doctor(settings, options),
+  async (settings, options) => (await import('./commands/doctor/doctor.js')).doctor(settings, options),
 )
   .option('--fix', 'start the proxy, and repair wired nodes')
   .option('--verify', 'also check every stored blob against its digest');
@@ -212,7 +211,7 @@ reporting(ca, 'rotate', 'replace the CA with a new one', ['ca rotate'], async (s
   (await import('./commands/ca.js')).rotate(settings, options),
 );
 
-// A reader that has gone, as with `| head`, is no failure.
+// When the reader of our output has gone, as with `| head`, the command has not failed.
 process.stdout.on('error', () => undefined);
 try {
   await program.parseAsync();
@@ -223,5 +222,6 @@ try {
     process.exitCode = error instanceof UsageError ? 2 : 1;
   }
 }
-// A helper or a socket that hangs must not keep a finished command alive.
+// Exits once the output is written. A credential helper or a socket that hangs would otherwise keep the process
+// alive.
 process.stderr.write('', () => process.stdout.write('', () => process.exit()));

@@ -12,11 +12,13 @@ const files = readdirSync(join(root, 'test'), { recursive: true })
   .filter((path) => !readFileSync(join(root, path), 'utf8').includes('rig/isolate.js'));
 
 async function passes(path) {
+  const started = performance.now();
   const { code, output } = await attempt([process.execPath, path], {
     cwd: root,
     env: { TAP_TIMEOUT: '300', STEPS: '1000' },
   });
-  console.log(code === 0 ? `ok ${path}` : `not ok ${path}\n${output}`);
+  const result = `ok ${path} (${((performance.now() - started) / 1000).toFixed(0)} s)`;
+  console.log(code === 0 ? result : `not ${result}\n${output}`);
   return code === 0;
 }
 

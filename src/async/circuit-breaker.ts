@@ -1,6 +1,9 @@
-import { LATE, type Progress, unlessStalled } from './deadline.js';
+import { LATE, type Progress, within } from './deadline.js';
 
-/** Stops waiting for something that has hung, until it shows that it answers again. */
+/**
+ * Once a call has hung, later calls are not waited for, until one of the late ones ends and shows that the other
+ * side is back.
+ */
 export class CircuitBreaker {
   isOpen = false;
   private overdue = 0;
@@ -11,12 +14,15 @@ export class CircuitBreaker {
     private readonly progress?: Progress,
   ) {}
 
-  /** Nothing, if the work fails, is late, or is not waited for. `discard` gets a result that came too late. */
+  /**
+   * Gives undefined if the work fails, is late, or is not waited for. A result that comes too late is handed to
+   * `discard`.
+   */
   async run<T>(work: () => Promise<T>, discard?: (result: T) => unknown): Promise<T | undefined> {
     if (this.isOpen) return this.overdue === 0 ? this.watch(work(), discard) : undefined;
     const running = work();
     try {
-      const result = await unlessStalled(this.patience, running, this.progress);
+      const result = await within(this.patience, running, this.progress);
       if (result !== LATE) return result;
       this.isOpen = true;
       this.onFailure(new Error(`no answer in ${this.patience / 1000} s`));

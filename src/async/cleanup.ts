@@ -8,7 +8,7 @@ export class Cleanup {
     this.steps.push(...steps);
   }
 
-  /** `deadline` ends the wait for transfers. */
+  /** A step that waits for transfers gives up when `deadline` aborts. By default it does not wait at all. */
   async run(deadline = AbortSignal.abort()): Promise<void> {
     for (const step of this.steps.splice(0).reverse()) await step(deadline);
   }

@@ -2,14 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 export const LATE = Symbol('late');
 
-/** Waits for work for a limited time. Work that is late goes on, and its failure is then ignored. */
-export function within<T>(milliseconds: number, work: Promise<T>): Promise<T | typeof LATE> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(resolve, milliseconds, LATE);
-    void work.then(resolve, reject).finally(() => clearTimeout(timer));
-  });
-}
-
 /** Asks every half second, and says whether the condition came true in time. */
 export async function eventually(milliseconds: number, condition: () => Promise<boolean>): Promise<boolean> {
   for (const deadline = Date.now() + milliseconds; Date.now() < deadline; await sleep(500))
@@ -17,29 +9,58 @@ export async function eventually(milliseconds: number, condition: () => Promise<
   return false;
 }
 
-/** A value that changes while the queue that work waits in is moving. */
+/** Gives a value that changes as long as the queue in which some work waits is moving. */
 export type Progress = () => unknown;
 
-const CHECKS = 20;
+const TICKS = 20;
 
 /**
- * As `within`, but only the time without progress counts, so what is busy is not taken for hung. That time is
- * counted in checks, so it stands still while this process is too busy to hear an answer.
+ * As `setTimeout`, but it counts timer ticks and does not read a clock. So if this process is suspended, or too busy to
+ * read an answer, that pause is not held against whoever it is waiting for. The count starts again whenever `progress`
+ * changes. Cancel it with `clearInterval`.
  */
-export function unlessStalled<T>(
+export function setActiveTimeout(
+  callback: () => void,
+  milliseconds: number,
+  progress?: Progress,
+): NodeJS.Timeout {
+  let [last, unchanged] = [progress?.(), 0];
+  const timer = setInterval(() => {
+    const now = progress?.();
+    [last, unchanged] = [now, now === last ? unchanged + 1 : 0];
+    if (unchanged < TICKS) return;
+    clearInterval(timer);
+    callback();
+  }, milliseconds / TICKS);
+  return timer;
+}
+
+/** As `AbortSignal.timeout`, but by `setActiveTimeout`. */
+export function activeTimeoutSignal(milliseconds: number): AbortSignal {
+  const control = new AbortController();
+  setActiveTimeout(
+    () => control.abort(new Error(`no answer in ${milliseconds / 1000} s`)),
+    milliseconds,
+  ).unref();
+  return control.signal;
+}
+
+/** Waits for `work`, and gives `LATE` if `setActiveTimeout` ends first. Late work goes on, and its failure is ignored. */
+export function within<T>(
   milliseconds: number,
   work: Promise<T>,
   progress?: Progress,
 ): Promise<T | typeof LATE> {
   return new Promise((resolve, reject) => {
-    let [last, unchanged] = [progress?.(), 0];
-    const timer = setInterval(() => {
-      const now = progress?.();
-      [last, unchanged] = [now, now === last ? unchanged + 1 : 0];
-      if (unchanged < CHECKS) return;
-      clearInterval(timer);
-      resolve(LATE);
-    }, milliseconds / CHECKS);
+    const timer = setActiveTimeout(() => resolve(LATE), milliseconds, progress);
     void work.then(resolve, reject).finally(() => clearInterval(timer));
+  });
+}
+
+/** As `within`, but by the clock. It is for a client's timeout, which goes on running while this process pauses. */
+export function withinWallClock<T>(milliseconds: number, work: Promise<T>): Promise<T | typeof LATE> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, milliseconds, LATE);
+    void work.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }

@@ -1,4 +1,7 @@
-/** Works something out once for each object, such as each version of a section of the settings. */
+/**
+ * Calls `compute` once for each object. A reload replaces the settings' sections, so a result for one lasts until
+ * then.
+ */
 export function memoized<Key extends object, Value>(compute: (key: Key) => Value): (key: Key) => Value {
   const known = new WeakMap<Key, Value>();
   return (key) => {

@@ -1,4 +1,7 @@
-/** Many may share it, or one may hold it alone. Whoever waits to hold it alone goes before later sharers. */
+/**
+ * Shared work runs side by side, and exclusive work alone. Exclusive work that is waiting goes before shared work
+ * that comes later.
+ */
 export class ReadWriteLock {
   private readonly sharing = new Set<Promise<unknown>>();
   private last: Promise<unknown> = Promise.resolve();

@@ -1,10 +1,10 @@
 import { dirname } from 'node:path';
-import { installCaCommand } from '../cluster/set-up.js';
-import type { Settings } from '../config/settings.js';
+import type { Settings } from '../settings/settings.js';
 import type { Ca } from '../tls/ca-files.js';
 import { openSharedCa, rotateSharedCa } from '../tls/shared-ca.js';
+import { installCaCommand } from '../wiring/create-commands.js';
 import { report, type Reporting } from './output.js';
-import { describeProxy, runningProxy } from './session.js';
+import { describeProxy, runningProxy } from './running-proxy.js';
 
 function factsOf({ path, certificate, pem }: Ca): Record<string, string> {
   const sha256 = certificate.fingerprint256.replaceAll(':', '').toLowerCase();

@@ -4,25 +4,28 @@ import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { delimiter, dirname, join } from 'node:path';
 import { promisify } from 'node:util';
-import { codeOf, messageOf } from '../async/failure.js';
-import { HOST_ALIASES } from '../cluster/address.js';
-import type { Flavour } from '../cluster/node.js';
-import { k3dCreate, namesOldK3s, plainCreate } from '../cluster/set-up.js';
-import { type Command, pasteable } from '../cluster/shell.js';
-import { ownAddresses } from '../config/addresses.js';
-import type { Settings } from '../config/settings.js';
-import { parseHttpUrl, portOf } from '../config/values.js';
+import type { ProxyDescription } from '../control/description.js';
+import { codeOf, messageOf } from '../errors.js';
+import { ownAddresses } from '../net/addresses.js';
+import { HOST_ALIASES } from '../net/host-names.js';
+import { parseHttpUrl, portOf } from '../net/urls.js';
+import type { Flavour } from '../nodes/node.js';
 import { hostnameOf, isLocalhost } from '../oci/reference.js';
-import type { ProxyDescription } from '../proxy/description.js';
+import type { Settings } from '../settings/settings.js';
+import { type Command, pasteable } from '../text/shell-quote.js';
 import { openSharedCa } from '../tls/shared-ca.js';
-import { attachCluster, awaitNodes, markForProxy } from './cluster.js';
+import { k3dCreate, namesOldK3s, plainCreate } from '../wiring/create-commands.js';
+import { attachCluster, awaitNodes, markForProxy } from './attach.js';
 import { print, warn } from './output.js';
+import { describeProxy } from './running-proxy.js';
 import { ensureUp } from './service.js';
-import { describeProxy } from './session.js';
 
 type Options = { print?: boolean; up?: boolean; rollout?: boolean };
 
-/** A shell may have this proxy in its variables. Copied to nodes, they would lead nowhere, and into pods. */
+/**
+ * Removes HTTP_PROXY and HTTPS_PROXY if they name this proxy. kind and minikube copy them to nodes and pods, where
+ * that address leads nowhere.
+ */
 function withoutOwnProxy(env: NodeJS.ProcessEnv, { listen }: ProxyDescription): NodeJS.ProcessEnv {
   const isOwn = (url?: URL): boolean =>
     url !== undefined &&
@@ -46,7 +49,10 @@ async function runTool({ program, args }: Command, proxy: ProxyDescription): Pro
   if (code !== 0) throw new Error(`${program} failed${code ? ` with exit code ${code}` : ''}`);
 }
 
-/** The image may be named by a flag or in a configuration file. Otherwise it is k3d's own default. */
+/**
+ * Whether `k3d cluster create` will run a k3s that reads no hosts.toml. Its version is in a flag, a configuration
+ * file, or `k3d version`.
+ */
 async function getsOldK3s(more: string[]): Promise<boolean> {
   const words = more.flatMap((word) => word.split(/(?<=^--?\w+)=/));
   const file = words.find((_, index) => ['--config', '-c'].includes(words[index - 1] ?? ''));
@@ -62,7 +68,7 @@ async function withCa(
   name: string,
   more: string[],
 ): Promise<Command> {
-  // Docker would mount a missing file as an empty folder.
+  // The CA has to exist first, since Docker would mount a missing file as an empty folder.
   await openSharedCa(dirname(proxy.caPath), settings.dataDir, proxy.constrainTo);
   return k3dCreate(name, proxy, more);
 }
@@ -90,7 +96,7 @@ async function printCreate(
   );
 }
 
-/** The tool gets nothing of ours, so it accepts what it always does. Its nodes are wired once they exist. */
+/** Runs the cluster's tool with only the user's arguments, and wires the nodes once they exist. */
 export async function create(
   settings: Settings,
   flavour: Flavour,

@@ -1,4 +1,4 @@
-import { printable } from '../status/terminal.js';
+import { printable } from '../text/terminal.js';
 
 export interface Reporting {
   json?: boolean;

@@ -1,16 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { mkdir, readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { messageOf } from '../async/failure.js';
-import { editRegistries, type RegistryEdit } from '../config/edit-registries.js';
-import { UsageError } from '../config/errors.js';
-import type { Flags } from '../config/overrides.js';
-import { loadSettings, type Settings, userSettingsFile } from '../config/settings.js';
-import { editedBytes } from '../config/text-file.js';
-import { parseRegistryName } from '../config/values.js';
-import { unlessMissing } from '../store/files.js';
+import { messageOf, UsageError } from '../errors.js';
+import { editRegistries, type RegistryEdit } from '../settings/edit-registries.js';
+import type { Flags } from '../settings/overrides.js';
+import { loadSettings, type Settings, userSettingsFile } from '../settings/settings.js';
+import { parseRegistryName } from '../settings/values.js';
+import { unlessMissing } from '../store/disk/files.js';
+import { editedBytes } from '../text/text-file.js';
 import { report, type Reporting } from './output.js';
-import { describeProxy, runningProxy } from './session.js';
+import { describeProxy, runningProxy } from './running-proxy.js';
 
 function namesOf(hosts: string[]): string[] {
   return hosts.map((host) => {
@@ -21,7 +20,10 @@ function namesOf(hosts: string[]): string[] {
   });
 }
 
-/** The new file is read as settings before it takes the old one's place. */
+/**
+ * Edits the settings file. The result is written to a draft and loaded first, so that a bad edit never replaces a
+ * good file.
+ */
 async function save(file: string, edit: (text: string) => string, flags: Flags): Promise<void> {
   const path = (await realpath(file).catch(unlessMissing)) ?? file;
   const [original, stats] = [
@@ -52,7 +54,7 @@ export async function changeRegistries(
 ): Promise<void> {
   const names = namesOf(hosts);
   const proxy = await describeProxy(settings);
-  // What counts is the file that the running proxy reads, wherever this command is run.
+  // The running proxy's settings file is the one to edit, whichever folder this command is run in.
   const theirs = proxy.serving && !options.config;
   const file = (theirs ? proxy.settingsFile : settings.file) ?? userSettingsFile();
   const unknown = change === 'remove' && names.find((name) => !proxy.registries.includes(name));

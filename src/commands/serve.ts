@@ -1,14 +1,14 @@
-import { messageOf } from '../async/failure.js';
-import { setUpCommands } from '../cluster/set-up.js';
-import { SERVICE_LOG_VARIABLE } from '../config/overrides.js';
-import type { Settings } from '../config/settings.js';
-import { VERSION } from '../config/version.js';
-import { pageOf, type ProxyDescription, warnOfOpenAccess } from '../proxy/description.js';
+import { startProxy } from '../app.js';
+import { warnOfOpenAccess } from '../assembly/warnings.js';
+import { pageOf, type ProxyDescription } from '../control/description.js';
+import { messageOf } from '../errors.js';
 import { keepLogSmall } from '../service/log-file.js';
+import { SERVICE_LOG_VARIABLE } from '../settings/overrides.js';
+import type { Settings } from '../settings/settings.js';
 import type { Log } from '../status/log.js';
-import { paint } from '../status/terminal.js';
-import { beginCaKey } from '../tls/ca-files.js';
-import { keepHeapSmall } from './small-heap.js';
+import { paint } from '../text/terminal.js';
+import { VERSION } from '../version.js';
+import { setUpCommands } from '../wiring/create-commands.js';
 
 /** Windows has no SIGTERM, and sends SIGBREAK or SIGHUP for Ctrl+Break and a closed console. */
 const SIGNALS: NodeJS.Signals[] =
@@ -56,17 +56,16 @@ export async function serve(settings: Settings): Promise<void> {
     for (const signal of SIGNALS) process.on(signal, onSignal);
   });
 
-  keepHeapSmall();
-  beginCaKey(settings.certsDir);
-  const proxy = await (await import('../app.js')).startProxy(settings, () => requestStop());
+  const proxy = await startProxy(settings, () => requestStop());
   const logFile = process.env[SERVICE_LOG_VARIABLE];
   if (logFile) keepLogSmall(logFile);
   const { log } = proxy;
-  // One request's fault must not end everybody's tunnels.
+  // An uncaught error is logged and the proxy goes on, since a fault in one request must not end everybody's
+  // tunnels.
   for (const fault of ['unhandledRejection', 'uncaughtException'] as const)
     process.on(fault, (error: unknown) => log.error({ err: error }, `internal error: ${messageOf(error)}`));
   greet((await proxy.operations.about())!, settings, log);
-  warnOfOpenAccess({ settings, log });
+  warnOfOpenAccess(settings, log);
   await stopRequested;
   log.info(
     `shutting down; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`,

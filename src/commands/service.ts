@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Settings } from '../config/settings.js';
-import { NOT_RUNNING, pageOf, type ProxyDescription } from '../proxy/description.js';
+import { NOT_RUNNING, pageOf, type ProxyDescription } from '../control/description.js';
 import { logFileOf } from '../service/definition.js';
 import { bringUp, takeDown, type UpResult } from '../service/lifecycle.js';
 import { readLog, sizeOfLog } from '../service/log-file.js';
 import { MANAGERS } from '../service/managers.js';
+import type { Settings } from '../settings/settings.js';
 import { report, type Reporting, warn } from './output.js';
-import { describeProxy, runningProxy } from './session.js';
+import { describeProxy, runningProxy } from './running-proxy.js';
 
 const TAIL = { bytes: 200_000, lines: 200 };
 
@@ -31,7 +31,7 @@ export async function up(settings: Settings, options: Reporting): Promise<void> 
   report(options, { change, manager, version, port, pid }, () => describeUp(result));
 }
 
-/** For commands that need a running proxy. */
+/** Runs `up` unless a current proxy is running already. With `--no-up`, it throws in that case. */
 export async function ensureUp(settings: Settings, options: { up?: boolean }): Promise<ProxyDescription> {
   const proxy = await describeProxy(settings);
   if (proxy.serving && proxy.version) return proxy;

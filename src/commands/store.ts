@@ -1,11 +1,11 @@
-import { messageOf } from '../async/failure.js';
-import type { Settings } from '../config/settings.js';
+import { type Operations, requireImageName } from '../control/operations.js';
+import { messageOf } from '../errors.js';
 import { shortDigest } from '../oci/digest.js';
-import { type Operations, requireImageName } from '../proxy/operations.js';
+import type { Settings } from '../settings/settings.js';
 import { formatBytes, SOURCE_LABELS } from '../status/format.js';
-import { printable } from '../status/terminal.js';
+import { printable } from '../text/terminal.js';
 import { print, report, type Reporting, table, warn } from './output.js';
-import { withOperations } from './session.js';
+import { withOperations } from './running-proxy.js';
 
 const ORIGINS = { ...SOURCE_LABELS, private: "cache, with a client's login" };
 

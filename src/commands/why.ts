@@ -1,11 +1,11 @@
-import type { Settings } from '../config/settings.js';
-import { NOT_RUNNING } from '../proxy/description.js';
-import { requireImageName } from '../proxy/operations.js';
-import type { Explanation } from '../resolve/why.js';
+import { NOT_RUNNING } from '../control/description.js';
+import { requireImageName } from '../control/operations.js';
+import type { Explanation } from '../resolve/advice/why.js';
+import type { Settings } from '../settings/settings.js';
 import { SOURCE_LABELS } from '../status/format.js';
-import { clusterLines } from './cluster-lines.js';
 import { report, type Reporting, table } from './output.js';
-import { withOperations } from './session.js';
+import { withOperations } from './running-proxy.js';
+import { clusterLines } from './status/cluster-lines.js';
 
 const SOURCES = { ...SOURCE_LABELS, tunnel: 'its registry, untouched', none: 'nobody: the pull would fail' };
 const DAEMON = {

@@ -1,15 +1,17 @@
 import { lookup } from 'node:dns/promises';
-import { LATE, unlessStalled } from '../async/deadline.js';
-import { codeOf, messageOf } from '../async/failure.js';
+import { homedir } from 'node:os';
+import { LATE, within } from '../async/deadline.js';
 import { SingleFlight } from '../async/single-flight.js';
-import { ownAddresses } from '../config/addresses.js';
-import { limits } from '../config/limits.js';
+import { codeOf, messageOf } from '../errors.js';
+import { limits } from '../limits.js';
+import { ownAddresses } from '../net/addresses.js';
 import { hostnameOf, type ImageName, type Repository } from '../oci/reference.js';
-import { Engine } from './engine.js';
-import { ImageFinder } from './image-finder.js';
-import type { LocalImage } from './images.js';
+import { DockerConfigFile } from '../settings/docker-config.js';
+import { Engine } from './engine-api.js';
+import { ImageFinder } from './images/finder.js';
+import type { LocalImage } from './images/inspect.js';
+import { namesIn } from './images/names.js';
 import { type DaemonAddress, daemonAddresses, type DockerEnvironment } from './locate.js';
-import { namesIn } from './names.js';
 
 type Unanswered = { state: 'down'; cause: string } | { state: 'silent'; cause: string };
 export type DaemonAnswer = { state: 'has'; image: LocalImage } | { state: 'lacks' } | Unanswered;
@@ -29,13 +31,16 @@ export class DaemonDown extends Error {}
 
 const isAbsence = (error: unknown): boolean => ['ENOENT', 'ECONNREFUSED'].includes(codeOf(error) ?? '');
 
-/** The user's Docker daemon, wherever it is now and whether or not it runs. */
+/** The user's Docker daemon, wherever it is now and whether or not it runs. `engine` gives a connection to it. */
 export class Daemon {
-  /** The last question went unanswered. */
+  /** The daemon did not answer the last question in time. */
   hung = false;
   readonly images = new ImageFinder();
   private current?: { key: string; engine: Engine };
-  /** Among the usual sockets, the one that answered. Another engine's images are no stand-in for its own. */
+  /**
+   * Among the usual sockets, the one that answered first. We stay with it, because another engine on this machine
+   * has other images.
+   */
   private chosen?: string;
   private readonly connecting = new SingleFlight<Engine>();
 
@@ -48,7 +53,7 @@ export class Daemon {
     return this.host !== 'none';
   }
 
-  /** The engine that was reached last, without asking again. */
+  /** The last connection that worked, without checking that it still does. */
   get known(): Engine | undefined {
     return this.current?.engine;
   }
@@ -85,12 +90,15 @@ export class Daemon {
     );
   }
 
-  /** What we learnt of an engine ends with it: it may come back with another image store. */
+  /** Drops a connection with all that it has cached, since a daemon may restart with another version or image store. */
   forget(engine: Engine): void {
     if (this.current?.engine === engine) this.current = undefined;
   }
 
-  /** Asks now. No answer is ever shared or remembered: that is how a pull would get a stale image. */
+  /**
+   * Asks which image a name has. The answer is never cached or shared between requests, as that could give a pull a
+   * stale image.
+   */
   async ask(name: ImageName, patience: () => Promise<number>, spelling?: string): Promise<DaemonAnswer> {
     if (!this.enabled) return { state: 'lacks' };
     return this.inquire(patience, async (engine): Promise<DaemonAnswer> => {
@@ -99,7 +107,7 @@ export class Daemon {
     });
   }
 
-  /** Its tags in a repository. It lacks all others. */
+  /** Lists the daemon's tags in a repository. `state: 'lacks'` is its answer for every tag that is not listed. */
   async tagsIn(repository: Repository): Promise<{ state: 'lacks'; tags: string[] } | Unanswered> {
     if (!this.enabled) return { state: 'lacks', tags: [] };
     return this.inquire(
@@ -121,11 +129,11 @@ export class Daemon {
         (answer) => ((this.hung = false), answer),
         (error: unknown) => this.unanswered(error),
       );
-    let answer = await unlessStalled(limits.daemonGlance, asking);
+    let answer = await within(limits.daemonGlance, asking);
     if (answer === LATE) {
       this.hung = true;
       const waited = Math.max(limits.daemonGlance, await patience());
-      if (waited > limits.daemonGlance) answer = await unlessStalled(waited - limits.daemonGlance, asking);
+      if (waited > limits.daemonGlance) answer = await within(waited - limits.daemonGlance, asking);
       if (answer === LATE) return { state: 'silent', cause: `no answer in ${Math.round(waited / 1000)} s` };
     }
     return answer;
@@ -137,7 +145,7 @@ export class Daemon {
     return { state: 'silent', cause: messageOf(error) };
   }
 
-  /** What it takes to know the daemon's own requests. Nothing, if it can't be asked just now. */
+  /** The facts by which a request is recognised as the daemon's own. Undefined if the daemon does not answer. */
   async profile(): Promise<DaemonProfile | undefined> {
     const describe = async (engine: Engine): Promise<DaemonProfile> => {
       const remote = /^(tcp|ssh):/.test(engine.address.url)
@@ -148,7 +156,7 @@ export class Daemon {
       const { proxied, mirrors } = await engine.info();
       return { version: engine.version, proxied, mirrored: mirrors.length > 0, addresses };
     };
-    const profile = await unlessStalled(
+    const profile = await within(
       limits.daemonGlance,
       this.engine()
         .then(describe)
@@ -160,4 +168,10 @@ export class Daemon {
   close(): void {
     this.known?.close();
   }
+}
+
+/** The daemon at `host`, or without one the daemon that the docker CLI would use in this environment. */
+export function daemonFor(host: string | undefined): Daemon {
+  const { env, platform } = process;
+  return new Daemon(host, { env, platform, home: homedir(), config: new DockerConfigFile(env) });
 }

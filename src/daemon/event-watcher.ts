@@ -1,43 +1,39 @@
 import { EventEmitter } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
-import { messageOf } from '../async/failure.js';
-import { contextOf } from '../cluster/discovery.js';
+import { messageOf } from '../errors.js';
 import type { ImageName } from '../oci/reference.js';
 import type { Log } from '../status/log.js';
 import type { Daemon } from './daemon.js';
-import type { Engine } from './engine.js';
+import type { Engine } from './engine-api.js';
+import type { DockerEvent } from './events.js';
+import { DELIVERY_REPOSITORY, readName } from './images/names.js';
 import { jsonLines } from './json-lines.js';
-import { readName } from './names.js';
-
-export interface DockerEvent {
-  Type?: string;
-  Action?: string;
-  timeNano?: number;
-  Actor?: { ID?: string; Attributes?: Record<string, string | undefined> };
-}
 
 interface Events {
   connected: [Engine];
   imageEvent: [Engine, DockerEvent];
   /** A tag was set here, by a build or by `docker tag`. */
   tagged: [ImageName];
-  /** A tag may have moved: by a build, a pull or a load. With no name, any may have. */
+  /** A build, a pull or a load may have moved this tag. If no name is given, it may have moved any. */
   imagesChanged: [ImageName?];
   networksChanged: [];
-  /** A node of the cluster with this context has started or stopped. */
-  nodesChanged: [string];
+  /** A container with these labels has started or stopped. */
+  containerChanged: [Record<string, string | undefined>];
 }
 
 const RETRY = 1000;
 
-/** Follows the daemon's events across its restarts. They are hints: no answer to a pull rests on them. */
+/**
+ * Follows the daemon's events, and reconnects after its restarts. Events may be lost, so the answer to a pull never
+ * depends on them.
+ */
 export class EventWatcher extends EventEmitter<Events> {
   status = { connected: false, text: 'not connected yet' };
   private readonly stopped = new AbortController();
 
   constructor(
     private readonly daemon: Daemon,
-    private readonly isOwnTag: (image: ImageName) => boolean,
+
     private readonly log: Log,
   ) {
     super();
@@ -69,7 +65,7 @@ export class EventWatcher extends EventEmitter<Events> {
     this.stopped.signal.addEventListener('abort', leave);
     try {
       const filters = JSON.stringify({ type: ['image', 'network', 'container'] });
-      // Podman sends no headers until its first event.
+      // Podman sends no headers until its first event, so this is not awaited yet.
       const events = engine.stream({ path: '/events', query: { filters }, signal: left.signal });
       events.catch(() => undefined);
       const store = (await engine.info()).containerdStore ? ', containerd image store' : '';
@@ -82,7 +78,7 @@ export class EventWatcher extends EventEmitter<Events> {
       this.emit('connected', engine);
       for await (const event of jsonLines<DockerEvent>(await events)) this.dispatch(engine, event);
     } catch (error) {
-      // A stream that broke says no more than the next attempt will.
+      // If the stream broke after we had connected, the next attempt will report why.
       if (!this.status.connected) throw error;
     } finally {
       leave();
@@ -97,14 +93,11 @@ export class EventWatcher extends EventEmitter<Events> {
     const { Type, Action = '', Actor } = event;
     if (Type === 'image') this.emit('imageEvent', engine, event);
     if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
-    const context =
-      Type === 'container' &&
-      ['start', 'die', 'died', 'unpause'].includes(Action) &&
-      contextOf(Actor?.Attributes ?? {});
-    if (context) this.emit('nodesChanged', context);
+    if (Type === 'container' && ['start', 'die', 'died', 'unpause'].includes(Action))
+      this.emit('containerChanged', Actor?.Attributes ?? {});
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
     const image = readName(engine, Actor?.Attributes?.name ?? '');
-    if (image && this.isOwnTag(image)) return;
+    if (image?.repository.path === DELIVERY_REPOSITORY) return;
     this.daemon.images.expectChanges();
     if (image && Action === 'tag') this.emit('tagged', image);
     this.emit('imagesChanged', Action === 'tag' ? image : undefined);

@@ -1,14 +1,14 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import type { DockerConfigFile } from '../config/docker-config.js';
-import { readTextIfPresent } from '../config/text-file.js';
 import { digestOf, hexOf } from '../oci/digest.js';
 import { parseJson } from '../oci/manifest.js';
+import type { DockerConfigFile } from '../settings/docker-config.js';
+import { readTextIfPresent } from '../text/text-file.js';
 
 export interface DaemonAddress {
   url: string;
-  /** Why this one. */
+  /** Where the address came from, such as `DOCKER_HOST`, for the log and `doctor`. */
   source: string;
   /** The folder with ca.pem, cert.pem and key.pem. */
   tls?: { folder: string; verify: boolean };
@@ -89,7 +89,10 @@ function currentContext(config: DockerConfigFile): string | undefined {
   }
 }
 
-/** Where to look for the daemon, in the docker CLI's order. Only guesses come as a list. */
+/**
+ * Finds the daemon's address as the docker CLI does. If nothing names one, it gives all the usual sockets, to be
+ * tried in order.
+ */
 export function daemonAddresses(
   setting: string | undefined,
   environment: DockerEnvironment,

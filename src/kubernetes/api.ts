@@ -1,7 +1,7 @@
 import { parseJson } from '../oci/manifest.js';
 import type { Kind, Metadata } from './objects.js';
 
-/** A cluster's API, by whichever way it is reached. */
+/** A cluster's API, reached over HTTPS or through a node's kubectl. */
 export interface KubernetesApi {
   get(path: string): Promise<string>;
   /** The answer's body as it comes, until `signal` ends it. */
@@ -25,11 +25,14 @@ export class ApiError extends Error {
 export const hasStatus = (error: unknown, ...statuses: number[]): boolean =>
   error instanceof ApiError && statuses.includes(error.status ?? 0);
 
-/** Flux removes the fields that kubectl's managers own, which would undo a restart. It leaves this manager's. */
+/**
+ * Flux removes fields that kubectl's field managers own, which would undo a restart. It leaves the fields of this
+ * manager alone.
+ */
 export const FIELD_MANAGER = 'flux-client-side-apply';
 export const REQUEST_TIMEOUT = 20_000;
 
-/** Where each kind is served. A later entry is for clusters that lack the first. */
+/** The API groups that serve each kind. A second entry is for older clusters that lack the first. */
 const GROUPS: Record<Kind, string[]> = {
   Pod: ['/api/v1'],
   Namespace: ['/api/v1'],

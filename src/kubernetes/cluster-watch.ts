@@ -1,23 +1,25 @@
 import { setMaxListeners } from 'node:events';
 import { backOff } from '../async/back-off.js';
-import { messageOf } from '../async/failure.js';
+import { messageOf } from '../errors.js';
 import type { KubernetesApi } from './api.js';
+import { KindWatch, Unwatchable } from './list-watch.js';
 import { type ClusterObjects, KINDS, noObjects } from './objects.js';
-import { KindWatch, Unwatchable } from './watch.js';
 
 const RETRY = { first: 500, longest: 30_000 };
-/** A connection that lasted this long starts the back-off anew. */
+/** After a connection has lasted this long, the back-off starts again from its shortest wait. */
 const STABLE_AFTER = 10_000;
 
 /** A copy of a cluster's workloads and pods, which watches keep current. */
 export class ClusterWatch {
-  /** The last that were known. */
+  /** The objects as last seen. They may be outdated while `api` is undefined. */
   objects: ClusterObjects = noObjects();
-  /** Present while `objects` can be trusted. */
+  /** Set while the watches are open, and so `objects` is current. */
   api?: KubernetesApi;
-  /** Why they can't, and since when. Neither is set before the first attempt has ended. */
+  /**
+   * Why the watches are not open, and since when. Before the first attempt has ended, neither this nor `api` is set.
+   */
   problem?: { text: string; since: number };
-  /** From the start of an attempt until its watches end. */
+  /** The current connection, from the start of the attempt until its watches end. */
   private session?: { listed: Promise<void>; end: AbortController };
   private failures = 0;
   private retry?: NodeJS.Timeout;
@@ -36,7 +38,7 @@ export class ClusterWatch {
     return (this.session ??= { end, listed: this.open(end) }).listed;
   }
 
-  /** The way to the API has changed. The watches end, and are opened again. */
+  /** Ends the watches and opens them again, because the API's address has changed. */
   disconnect(): void {
     this.session?.end.abort();
   }
@@ -79,7 +81,7 @@ export class ClusterWatch {
     );
     end.abort();
     if (Date.now() > started + STABLE_AFTER) this.failures = 0;
-    // Trying again would not help. The lists are right, and the next build or command renews them.
+    // A retry would fail in the same way. The lists are right for now, and the next build or command renews them.
     if (error instanceof Unwatchable) this.session = undefined;
     else this.fail(error);
   }

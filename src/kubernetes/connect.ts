@@ -1,7 +1,8 @@
 import { text } from 'node:stream/consumers';
-import type { ClusterNode } from '../cluster/node.js';
-import { ownAddresses } from '../config/addresses.js';
-import { portOf } from '../config/values.js';
+import { activeTimeoutSignal } from '../async/deadline.js';
+import { ownAddresses } from '../net/addresses.js';
+import { portOf } from '../net/urls.js';
+import type { ClusterNode } from '../nodes/node.js';
 import type { KubernetesApi } from './api.js';
 import { type ApiAddress, HttpsApi } from './https-api.js';
 import { type Credentials, parseKubeconfig, SHOW_KUBECONFIG } from './kubeconfig.js';
@@ -11,8 +12,9 @@ const TRY_ADDRESS_FOR = 3000;
 const WILDCARDS: Record<string, string> = { '': '127.0.0.1', '0.0.0.0': '127.0.0.1', '::': '::1' };
 
 /**
- * Where this machine may find a node's API. With a remote daemon, a published port on this machine is someone
- * else's, and only the CA can tell. So without one, only a node on a bridge of this machine is tried.
+ * The addresses at which this machine may reach a node's API. With a remote daemon, the same port here may be
+ * another cluster's, and only the CA can tell. So if the kubeconfig has no CA, only a node on one of this machine's
+ * bridges is tried.
  */
 export function apiAddresses(
   node: Pick<ClusterNode, 'addresses' | 'gateways' | 'publishedPorts'>,
@@ -32,7 +34,8 @@ export function apiAddresses(
 
 async function connectThrough(node: ClusterNode): Promise<KubernetesApi> {
   const kubectl = new KubectlApi(node);
-  // Asking the node first tells an API that is still starting from an address that we can't reach.
+  // The node's own kubectl is asked first. If that fails, the API is still starting, and it is not our route to it
+  // that is wrong.
   const [kubeconfig] = await Promise.all([
     node.script('kubectl', 'run', '', ...SHOW_KUBECONFIG),
     kubectl.get('/api'),
@@ -42,7 +45,7 @@ async function connectThrough(node: ClusterNode): Promise<KubernetesApi> {
   for (const address of apiAddresses(node, credentials, ownAddresses())) {
     const direct = new HttpsApi(address, credentials);
     try {
-      await text(direct.stream('/api', AbortSignal.timeout(TRY_ADDRESS_FOR)));
+      await text(direct.stream('/api', activeTimeoutSignal(TRY_ADDRESS_FOR)));
       return direct;
     } catch {
       direct.close();

@@ -3,6 +3,7 @@ import type { IncomingMessage } from 'node:http';
 import { Agent, request } from 'node:https';
 import { text } from 'node:stream/consumers';
 import { checkServerIdentity } from 'node:tls';
+import { activeTimeoutSignal } from '../async/deadline.js';
 import { parseJson } from '../oci/manifest.js';
 import { hostnameOf } from '../oci/reference.js';
 import {
@@ -37,7 +38,8 @@ export class HttpsApi implements KubernetesApi {
       cert,
       key,
       rejectUnauthorized: ca !== undefined,
-      // The certificate is for the name that the node uses, not for the address that we do.
+      // The certificate is checked for the name that the node uses, since it is not valid for the address that we
+      // connect to.
       checkServerIdentity: (_, certificate) => checkServerIdentity(hostnameOf(server.host), certificate),
     });
   }
@@ -66,11 +68,11 @@ export class HttpsApi implements KubernetesApi {
   }
 
   private async write(method: string, path: string, type: string, value: object): Promise<void> {
-    await text(await this.send(method, path, AbortSignal.timeout(REQUEST_TIMEOUT), { type, value }));
+    await text(await this.send(method, path, activeTimeoutSignal(REQUEST_TIMEOUT), { type, value }));
   }
 
   get(path: string): Promise<string> {
-    return text(this.stream(path, AbortSignal.timeout(REQUEST_TIMEOUT)));
+    return text(this.stream(path, activeTimeoutSignal(REQUEST_TIMEOUT)));
   }
 
   async *stream(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {

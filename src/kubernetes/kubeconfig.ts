@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import { parseHttpUrl } from '../config/values.js';
+import { parseHttpUrl } from '../net/urls.js';
 import { parseJson } from '../oci/manifest.js';
 
 /** How a node's own kubectl reaches the API. */
 export interface Credentials {
-  /** As seen from the node. */
+  /** The API's URL as the node sees it. */
   server: URL;
   /** Absent where the node's kubectl checks no certificate. */
   ca?: string;
@@ -33,7 +33,7 @@ const kubeconfig = z.object({
   ]),
 });
 
-/** Prints the context in use, with the files that it names put inline. */
+/** The kubectl arguments that print the current context, with its certificate files inline. */
 export const SHOW_KUBECONFIG = ['config', 'view', '--raw', '--minify', '--flatten', '--output=json'];
 
 export function parseKubeconfig(text: string): Credentials | undefined {

@@ -1,11 +1,11 @@
-import { messageOf } from '../async/failure.js';
-import type { ClusterNode } from '../cluster/node.js';
+import { messageOf } from '../errors.js';
+import type { ClusterNode } from '../nodes/node.js';
 import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath, REQUEST_TIMEOUT } from './api.js';
 import type { Kind, Metadata } from './objects.js';
 
 const STATUSES: Record<string, number> = { NotFound: 404, Conflict: 409, Expired: 410, Gone: 410 };
 
-/** kubectl gives the API's reason only in its message. */
+/** Turns kubectl's failure into an `ApiError`. kubectl gives the API's reason only in its message. */
 function asApiError(error: unknown): never {
   const reason = /Error from server \((\w+)\)/.exec(messageOf(error))?.[1];
   throw reason ? new ApiError(STATUSES[reason], messageOf(error)) : error;

@@ -13,7 +13,7 @@ const time = z
   .string()
   .nullish()
   .transform((value) => value ?? undefined);
-/** Only whether it is there matters. */
+/** A field of which we only need to know whether it is set. */
 const present = z.object({}).optional();
 
 const READ_KEYS = /^(autoregistry\/|kubectl\.kubernetes\.io\/restartedAt$|pod-template-hash$)/;
@@ -121,7 +121,6 @@ export const controllerSchema = z.object({
 export const namespaceSchema = z.object({ metadata });
 
 export type Metadata = z.output<typeof metadata>;
-export type Container = z.output<typeof container>;
 export type ContainerStatus = z.output<typeof containerStatus>;
 export type PodSpec = z.output<typeof podSpec>;
 export type PodTemplate = z.output<typeof template>;

@@ -23,7 +23,10 @@ export async function lastLogLines(
   return log ? log.split(/\r?\n/).map((line) => line.slice(0, LONGEST_LINE)) : [];
 }
 
-/** During its back-off the kubelet gives no cause in the pod's status, but its events have the last one. */
+/**
+ * Finds why a pod's last pull failed, in the pod's events. During the back-off, the pod's status no longer has the
+ * cause.
+ */
 export async function lastPullError(
   api: KubernetesApi,
   { namespace, uid }: Metadata,

@@ -25,7 +25,7 @@ export function parseBasic(header: string | undefined): Login | undefined {
   return encoded ? decodeLogin(encoded) : undefined;
 }
 
-/** The challenge to answer in a WWW-Authenticate header. Bearer wins, as it does with Docker. */
+/** Reads a WWW-Authenticate header. If it offers both Bearer and Basic, Bearer is chosen, as Docker does. */
 export function parseChallenge(header: string | undefined): Challenge | undefined {
   const schemes = new Map<string, Map<string, string>>();
   let parameters = new Map<string, string>();

@@ -1,4 +1,4 @@
-import { messageOf } from '../async/failure.js';
+import { messageOf } from '../errors.js';
 
 export type ErrorCode =
   | 'BLOB_UNKNOWN'

@@ -14,7 +14,10 @@ const MANIFEST_TYPES = [
 ];
 export const ACCEPT_MANIFESTS = [...MANIFEST_TYPES, '*/*'].join(', ');
 
-/** Layers and children together. Docker runs 128 layers at most, and the largest indexes list some dozens. */
+/**
+ * The most layers and child manifests in one manifest. Docker runs 128 layers at most, and the largest indexes list
+ * some dozens.
+ */
 export const MAX_DESCRIPTORS = 10_000;
 const NODES_PER_DESCRIPTOR = 12;
 
@@ -51,12 +54,12 @@ export interface Manifest {
   digest: Digest;
   mediaType: string;
   config?: Descriptor;
-  /** The config and the layers, less foreign layers, which no registry has to hold. */
+  /** The config and the layers. Foreign layers, which are fetched from URLs of their own, are left out. */
   blobs: Descriptor[];
   foreignLayers: Descriptor[];
-  /** What an index lists. BuildKit's cache lists blobs there. */
+  /** The entries of an index. They are usually manifests, but BuildKit's cache export lists blobs there. */
   children: Descriptor[];
-  /** We can't read it, so it is passed on and not cached. */
+  /** Set for a format that we can't read, such as schema 1. It is passed to the client and not cached. */
   opaque?: boolean;
   subject?: Digest;
   artifactType?: string;
@@ -78,7 +81,7 @@ export function parseJson(text: Buffer | string): unknown {
 export function parseManifest(bytes: Buffer, contentType?: string, algorithm?: Algorithm): Manifest {
   const json = parseJson(bytes);
   if (json === undefined) throw invalid('not JSON');
-  // The schema would describe every one of a million faults.
+  // Checked before the schema, which would build an error object for each of a million bad entries.
   const { layers: listed, manifests } = (json ?? {}) as Record<string, unknown>;
   const hollow = [listed, manifests]
     .flat()
@@ -116,7 +119,10 @@ function countNodes(bytes: Buffer): number {
   return count;
 }
 
-/** For bytes from outside: the limits come before the costly work. */
+/**
+ * Parses a manifest from a client or an upstream. It checks the size limits first, so that a hostile one costs
+ * little.
+ */
 export function parseNewManifest(bytes: Buffer, contentType?: string, algorithm?: Algorithm): Manifest {
   const tooMany = (): RegistryError => invalid(`it is over the limit of ${MAX_DESCRIPTORS} descriptors`);
   if (countNodes(bytes) > MAX_DESCRIPTORS * NODES_PER_DESCRIPTOR) throw tooMany();
@@ -125,7 +131,10 @@ export function parseNewManifest(bytes: Buffer, contentType?: string, algorithm?
   return parseManifest(bytes, contentType, algorithm);
 }
 
-/** The digest of a signed schema 1 manifest leaves out the signatures, which say what the rest was. */
+/**
+ * The part of a signed schema 1 manifest that its digest covers. The signature's header says how to cut the
+ * signatures off.
+ */
 function signedPayloadOf(bytes: Buffer): Buffer | undefined {
   const header = /"protected"\s*:\s*"([\w-]+)"/.exec(bytes.toString('latin1'))?.[1];
   const format = z.object({ formatLength: z.number().int().nonnegative(), formatTail: z.string() });
@@ -145,7 +154,7 @@ export function opaqueManifest(
   return { bytes, digest, mediaType: contentType, blobs: [], foreignLayers: [], children: [], opaque: true };
 }
 
-/** An image manifest for content that came without one. */
+/** Makes a manifest for an image that came without one, as from the classic store's `docker save`. */
 export function composeManifest(config: Descriptor, layers: Descriptor[], annotations?: object): Manifest {
   const json = { schemaVersion: 2, mediaType: OCI_MANIFEST, config, layers, annotations };
   return parseManifest(Buffer.from(JSON.stringify(json)));

@@ -6,7 +6,10 @@ export interface ByteRange {
   end: number;
 }
 
-/** The range that a Range header asks for. Forms that RFC 9110 lets a server ignore give nothing. */
+/**
+ * The range that a Range header asks for. Undefined for forms that RFC 9110 lets a server ignore, such as several
+ * ranges.
+ */
 export function parseRange(header: string | undefined, size: number): ByteRange | undefined {
   const [, first, last] = /^bytes=(\d*)-(\d*)$/i.exec(header?.trim() ?? '') ?? [];
   if ((!first && !last) || (first && last && Number(last) < Number(first))) return undefined;

@@ -8,7 +8,7 @@ const PATH_COMPONENT = /^[a-z0-9]+(?:(?:\.|_|__|-+)[a-z0-9]+)*$/;
 const MAX_NAME_LENGTH = 255;
 
 export interface Repository {
-  /** The registry's one spelling: `docker.io`, `localhost:5000`. */
+  /** The registry's host as `normalizeHost` gives it: `docker.io`, `localhost:5000`. */
   registry: string;
   /** As sent to the registry: `library/nginx`. */
   path: string;
@@ -22,7 +22,7 @@ export interface ImageName {
   reference: string;
 }
 
-/** The one spelling of `host[:port]`: lower case, no final dot, no `:443`, and one name for Docker Hub. */
+/** Normalises `host[:port]`: lower case, no final dot, no `:443`, and `docker.io` for all of Docker Hub's names. */
 export function normalizeHost(text: string): string | undefined {
   const match = text.length <= MAX_NAME_LENGTH ? HOST.exec(text.toLowerCase()) : null;
   if (!match?.[1]) return undefined;
@@ -38,7 +38,10 @@ export function hostnameOf(host: string): string {
   return (bracketed ?? host.replace(/:\d*$/, '').replace(/\.$/, '')).toLowerCase();
 }
 
-/** Go clients never send these hosts through a proxy. */
+/**
+ * Whether a host is `localhost` or a loopback address. Go clients, such as containerd, never send those through a
+ * proxy.
+ */
 export function isLocalhost(host: string): boolean {
   return /^(localhost|::1|127(\.\d+){3})$/.test(hostnameOf(host));
 }
@@ -91,7 +94,7 @@ export function shortName(image: ImageName): string {
   return [full.replace(/^docker\.io\/library\//, ''), full.replace(/^docker\.io\//, '')].find(means) ?? full;
 }
 
-/** The same for a name that is text. */
+/** `shortName` for a name that is not parsed yet. */
 export function shorten(name: string): string {
   const image = parseImageName(name);
   return image ? shortName(image) : name;

@@ -8,7 +8,10 @@ export class WrongDigest extends RegistryError {
   }
 }
 
-/** Passes a stream on, but keeps back its end until the digest is right: wrong content never completes. */
+/**
+ * Passes a stream on, but holds its last chunk back until the digest is checked. A client never gets all of a wrong
+ * blob.
+ */
 export async function* verified(chunks: AsyncIterable<Buffer>, digest: Digest): AsyncGenerator<Buffer> {
   const hash = createHash(algorithmOf(digest));
   let held: Buffer | undefined;

@@ -1,42 +1,43 @@
-import { BUILDS_ONLY_HEADER } from '../cluster/hosts-files.js';
-import type { Registry } from '../config/registries.js';
 import type { Daemon } from '../daemon/daemon.js';
-import { DELIVERY_REPOSITORY, type ExpectedPushes } from '../daemon/expected-pushes.js';
+import { DELIVERY_REPOSITORY } from '../daemon/images/names.js';
+import type { ExpectedPushes } from '../delivery/push/expected-pushes.js';
+import { BUILDS_ONLY_HEADER } from '../http/headers.js';
+import { errorReply, jsonReply, type Reply } from '../http/reply.js';
 import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
 import { asRegistryError, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
-import type { RepositoryView, Views } from '../resolve/answer.js';
-import type { NameHints } from '../resolve/name-hints.js';
-import { Uncacheable, UpstreamRefusal } from '../upstream/errors.js';
-import type { Upstreams } from '../upstream/upstreams.js';
+import type { NameHints } from '../resolve/advice/name-hints.js';
+import type { RepositoryView, RepositoryViews } from '../resolve/repository-view.js';
+import type { Registry } from '../settings/registries.js';
+import { Uncacheable, UpstreamRefusal } from '../upstream/http/errors.js';
+import type { UpstreamPool } from '../upstream/pool.js';
 import type { Audit } from './audit.js';
-import type { BuildsOnly } from './builds-only.js';
-import type { Caller, ClientAuth } from './client-auth.js';
-import type { DaemonPushEndpoint } from './daemon-push-endpoint.js';
-import type { HostedRegistry } from './hosted-registry.js';
-import type { HubMirror } from './hub-mirror.js';
-import type { Listings } from './listings.js';
-import { LongPolls } from './long-poll.js';
-import type { PullHandler } from './pull-handler.js';
-import { errorReply, jsonReply, type Reply } from './reply.js';
+import type { Caller, ClientAuth } from './auth/client-auth.js';
+import type { StoreGuard } from './auth/store-guard.js';
+import type { Passthrough } from './passthrough/passthrough.js';
+import type { BuildsOnly } from './pull/builds-only.js';
+import type { HubMirror } from './pull/hub-mirror.js';
+import type { Listings } from './pull/listings.js';
+import { LongPolls } from './pull/long-poll.js';
+import type { PullHandler } from './pull/pull-handler.js';
+import type { DeliveryEndpoint } from './push/delivery-endpoint.js';
+import type { HostedRegistry } from './push/hosted-registry.js';
 import { isRead, type RegistryRequest } from './request.js';
 import { isBrowser, isFromDaemon, mayBeDaemon, requesterOf } from './requester.js';
 import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route } from './route.js';
-import type { StoreGuard } from './store-guard.js';
-import type { UpstreamRelay } from './upstream-relay.js';
 
 interface Parts {
-  upstreams: Upstreams;
-  views: Views;
+  upstreams: UpstreamPool;
+  views: RepositoryViews;
   daemon: Daemon;
   expectedPushes: ExpectedPushes;
   auth: ClientAuth;
   pulls: PullHandler;
   hosted: HostedRegistry;
-  daemonPushes: DaemonPushEndpoint;
+  deliveryEndpoint: DeliveryEndpoint;
   listings: Listings;
-  relay: UpstreamRelay;
+  passthrough: Passthrough;
   storeGuard: StoreGuard;
   hubMirror: HubMirror;
   buildsOnly: BuildsOnly;
@@ -44,19 +45,24 @@ interface Parts {
   audit: Audit;
 }
 
-/** Whatever a client or an upstream called it, a browser must not run it. */
+/** Headers that keep a browser from running a blob or a manifest as a page, whatever content type it was given. */
 const INERT = {
   'content-security-policy': "sandbox; default-src 'none'",
   'x-content-type-options': 'nosniff',
 };
 
-/** The distribution API, however a request arrives. */
+/**
+ * The OCI distribution API. It routes each request to its handler, whether it came through a tunnel or to the port
+ * itself.
+ */
 export class RegistryApi {
   private readonly longPolls = new LongPolls();
 
   constructor(private readonly parts: Parts) {}
 
-  /** The daemon's repository has a secret of its own, in place of a user's login. */
+  /**
+   * Whether the request is for the delivery repository, which checks the daemon's secret in place of a user's login.
+   */
   isDelivery({ pathname }: RegistryRequest): boolean {
     return (
       pathname.startsWith(`/v2/${DELIVERY_REPOSITORY}/`) && parseRoute(pathname).path === DELIVERY_REPOSITORY
@@ -73,7 +79,8 @@ export class RegistryApi {
     } catch (error) {
       answer = this.failure(request, route, asRegistryError(error));
     }
-    // In a tunnel, other paths are the registry's own web site, under its own name.
+    // Through a tunnel, a path outside the API is the registry's own web site, which is passed on with its own
+    // headers.
     if (route?.kind === 'other' && request.via === 'proxy') return answer;
     const version = route && route.kind !== 'other' && { 'docker-distribution-api-version': 'registry/2.0' };
     return { ...answer, headers: { ...version, ...answer.headers, ...INERT } };
@@ -82,24 +89,27 @@ export class RegistryApi {
   private failure(request: RegistryRequest, route: Route | undefined, error: RegistryError): Reply {
     const { client, registry, method, origin, pathname, authorization } = request;
     const subject = registry && route?.path !== undefined ? subjectOf(registry, route) : undefined;
-    // First challenges, and a pusher's questions about what exists, are part of the protocol.
+    // Some failures are a normal part of the protocol, and no warning: a first 401, and a 404 for a pusher that
+    // checks what exists.
     const isMiss = error.status === 404 && (!subject || (subject.includes('@') && method === 'HEAD'));
     const routine = isMiss || (error.status === 401 && !authorization && (!subject || !isRead(request)));
-    // The daemon's probe at each start is our own doing.
+    // Nor is the 404 for the probe that we ask the daemon to make.
     if (!request.left().aborted && !(routine && route?.path === DELIVERY_REPOSITORY))
       this.parts.audit.failure(client, subject ?? `${origin}${pathname}`, error, routine);
     return errorReply(error);
   }
 
   private async route(request: RegistryRequest, route: Route): Promise<Reply> {
-    const { auth, expectedPushes, daemonPushes, listings, relay, upstreams, storeGuard } = this.parts;
+    const { auth, expectedPushes, deliveryEndpoint, listings, passthrough, upstreams, storeGuard } =
+      this.parts;
     const { registry, via, headers } = request;
     const upstream = registry && upstreams.of(registry);
     if (via === 'port') {
       if (isBrowser(headers) && !isRead(request)) throw denied('web pages may not write here');
       if (route.path === DELIVERY_REPOSITORY)
-        return daemonPushes.handle(request, route, auth.isDaemon(request));
-      // Docker sends credentials only to a registry whose ping asks for them.
+        return deliveryEndpoint.handle(request, route, auth.isDaemon(request));
+      // Docker sends credentials only to a registry whose `/v2/` asks for them, so that is challenged while a
+      // delivery is expected.
       const awaitsDaemon =
         expectedPushes.expecting && headers.host === expectedPushes.host && !headers.authorization;
       if (route.kind === 'ping' && awaitsDaemon)
@@ -111,8 +121,8 @@ export class RegistryApi {
     await storeGuard.check(request, registry, route);
     const caller = auth.identify(request);
     if (route.path !== undefined) return this.inRepository(request, registry, route, caller);
-    if (route.kind === 'ping') return upstream ? relay.ping(request, upstream, caller) : jsonReply({});
-    if (upstream) return relay.other(request, upstream, caller);
+    if (route.kind === 'ping') return upstream ? passthrough.ping(request, upstream, caller) : jsonReply({});
+    if (upstream) return passthrough.other(request, upstream, caller);
     if (route.kind === 'catalog') return listings.repositories(request, registry.name);
     throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
   }
@@ -123,7 +133,7 @@ export class RegistryApi {
     route: RepositoryRoute,
     caller: Caller,
   ): Promise<Reply> {
-    const { auth, hosted, relay, views, daemon, buildsOnly } = this.parts;
+    const { auth, hosted, passthrough, views, daemon, buildsOnly } = this.parts;
     const repository = repositoryOf(registry.name, route.path);
     if (request.client.mayUse?.(repository.name) === false)
       throw denied(`${request.client.user} may not use ${repository.name}`);
@@ -139,7 +149,7 @@ export class RegistryApi {
     const view = { ...views.of(registry, repository, requester, caller.identity), spelling };
     if (!isRead(request) || route.kind === 'upload')
       return view.remote
-        ? relay.write(request, view, route, caller, fromDaemon)
+        ? passthrough.write(request, view, route, caller, fromDaemon)
         : hosted.write(request, repository, route);
     const read = (): Promise<Reply> => this.read(request, view, route);
     const wantsBuildsOnly = request.via === 'port' && BUILDS_ONLY_HEADER in request.headers;
@@ -158,7 +168,10 @@ export class RegistryApi {
     }
   }
 
-  /** Docker Hub refuses a name that it lacks, where others say 404. */
+  /**
+   * Suggests a similar tag of the daemon's when a pull fails. A 401 or 403 counts too, since Docker Hub answers so
+   * for a name that it lacks.
+   */
   private async hintFor(
     { client }: RegistryRequest,
     { repository, requester }: RepositoryView,
@@ -176,8 +189,8 @@ export class RegistryApi {
     view: RepositoryView,
     route: Exclude<RepositoryRoute, { kind: 'upload' }>,
   ): Promise<Reply> {
-    const { pulls, listings, relay } = this.parts;
-    const relayed = (): Promise<Reply> => relay.read(request, view, route);
+    const { pulls, listings, passthrough } = this.parts;
+    const relayed = (): Promise<Reply> => passthrough.read(request, view, route);
     try {
       switch (route.kind) {
         case 'manifest':
@@ -196,7 +209,10 @@ export class RegistryApi {
   }
 }
 
-/** Of a refusal, containerd shows only the `error` of its challenge. */
+/**
+ * Adds the hint to the error's message, and also to its WWW-Authenticate header. For a 401, containerd shows the
+ * user only that header's `error`.
+ */
 function withHint({ status, code, message, headers }: RegistryError, hint: string): RegistryError {
   const challenge = headers['www-authenticate']?.replace(/(error="insufficient_scope)"/, `$1 (${hint})"`);
   return new RegistryError(status, code, `${message} (${hint})`, {

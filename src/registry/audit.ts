@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
+import type { Client } from '../access/client.js';
 import { type Digest, isDigest, shortDigest } from '../oci/digest.js';
 import type { RegistryError } from '../oci/errors.js';
 import { formatImageName, type ImageName } from '../oci/reference.js';
 import type { Activity } from '../status/activity.js';
 import { formatDuration, type Source, SOURCE_LABELS } from '../status/format.js';
 import type { Log } from '../status/log.js';
-import type { Client } from './request.js';
 
 const who = ({ user, address }: Client): string => (user ? `${user} at ${address}` : address);
 const fieldsOf = ({ user, address }: Client): object => ({ user, client: address });
@@ -17,9 +17,12 @@ export interface Served {
   ms: number;
 }
 
-/** One line for each pull, push and refusal. */
+/** Writes one log line for each pull, push and refusal. */
 export class Audit {
-  /** How often a client is yet to fetch a manifest as part of a pull that we have logged. */
+  /**
+   * One pull takes several manifest requests: a HEAD, a GET, and a GET for each platform. This counts the requests
+   * that are still to come for a logged pull, so that they are not logged again.
+   */
   private readonly expected = new LRUCache<string, number>({ max: 10_000, ttl: 60_000 });
 
   constructor(

@@ -1,13 +1,7 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import type { Readable } from 'node:stream';
-import type { Registry } from '../config/registries.js';
-
-export interface Client {
-  address: string;
-  user?: string;
-  /** Set where `access.repositories` lists the user. */
-  mayUse?: (repository: string) => boolean;
-}
+import type { Client } from '../access/client.js';
+import type { Registry } from '../settings/registries.js';
 
 /** One request to a registry, with what the listener knows about it. */
 export interface RegistryRequest {
@@ -21,15 +15,15 @@ export interface RegistryRequest {
   via: 'proxy' | 'port';
   /** The scheme and host that the client used. */
   origin: string;
-  /** Absent at the port, for a registry that is not configured. */
+  /** Undefined for a request to the port itself that names a registry which is not configured. */
   registry?: Registry;
   pathname: string;
   query: URLSearchParams;
-  /** As it came: an upload's state is signed, and must go upstream byte for byte. */
+  /** The query as it was sent. A registry signs its upload state, so that must go upstream byte for byte. */
   rawQuery: string;
   /** The Authorization header, unless the port took it for its own login. */
   authorization?: string;
-  /** The port's login uses that header, so the client can't be asked for a registry's. */
+  /** The client used the Authorization header to log in to the port, so it can't also be asked for a registry login. */
   portLogin: boolean;
 }
 
@@ -39,8 +33,9 @@ type Parsed = Pick<
 >;
 
 /**
- * The one spelling of a path, which the rules judge and upstream is sent. Servers differ in what they resolve,
- * so nothing is left for them to resolve: no dot segment, doubled slash, backslash or needless escape.
+ * Normalises a path once, for the access rules and for upstream alike. Servers differ in how they resolve dot
+ * segments, doubled slashes, backslashes and escapes, so none is left in. Otherwise upstream could read another
+ * repository than the one that was checked.
  */
 export function normalizePath(path: string): string {
   const decode = (text: string, which: RegExp): string =>
@@ -51,7 +46,8 @@ export function normalizePath(path: string): string {
   const resolve = (text: string): string =>
     new URL(`http://host${text.replace(/[/\\]+/g, '/').replaceAll('#', '%23')}`).pathname;
   const plain = resolve(decode(path.replace(/%(?![0-9a-f]{2})/gi, '%25'), /[\w.~:-]/));
-  // Outside the API an escaped slash has a meaning of its own, as in GitLab's project names.
+  // Escaped slashes are decoded only in the API, or where they hide a `..`. Elsewhere they have a meaning, as in
+  // GitLab's project names.
   const flat = resolve(decode(plain, /[/\\]/));
   return /^\/v2(\/|$)/.test(flat) ||
     /^\/v2(\/|$)/.test(plain) ||
@@ -62,7 +58,7 @@ export function normalizePath(path: string): string {
 
 export function parseRequest(incoming: IncomingMessage, response: ServerResponse, target: string): Parsed {
   const [path = '', ...rest] = target.split('?');
-  const pathname = /^(\/[\w:-][\w.:-]*)+\/?$/.test(path) ? path : normalizePath(path);
+  const pathname = normalizePath(path);
   const rawQuery = rest.join('?');
   const left = (): AbortSignal => {
     const control = new AbortController();
@@ -74,12 +70,12 @@ export function parseRequest(incoming: IncomingMessage, response: ServerResponse
   return { method, headers, body: incoming, left, pathname, query: new URLSearchParams(rawQuery), rawQuery };
 }
 
-/** The request's body. Leaving it early keeps the connection, so that the client can be told why. */
+/** The request's body. Stopping early does not close the connection, so that the client can still be sent an error. */
 export function bodyOf({ body }: RegistryRequest): AsyncIterable<Buffer> {
   return body.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
 }
 
-/** A path to send the client to, which keeps it with the same registry when the port is its mirror. */
+/** Makes a path for a Location or Link header. If the client uses the port as a mirror, its `?ns=` is kept. */
 export function locationOf({ query, via }: RegistryRequest, path: string): string {
   const namespace = via === 'port' ? query.get('ns') : null;
   return namespace ? `${path}${path.includes('?') ? '&' : '?'}ns=${encodeURIComponent(namespace)}` : path;

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import { isLoopback } from '../config/addresses.js';
 import type { DaemonProfile } from '../daemon/daemon.js';
+import { isLoopback } from '../net/addresses.js';
 import { isDigest } from '../oci/digest.js';
 import type { Requester } from '../resolve/facts.js';
 import { isRead, type RegistryRequest } from './request.js';
@@ -10,7 +10,7 @@ export interface RequestSigns {
   method: string;
   headers: IncomingHttpHeaders;
   route: RepositoryRoute;
-  /** Of the token that the client asked us for. */
+  /** The scopes of the token that the client got from us. */
   scopes: string[];
 }
 
@@ -19,15 +19,21 @@ const RUNTIME = /^(containerd|cri-o|docker|containers|libpod|podman)\//i;
 const PLAIN_CLIENT = /^($|curl\/|wget\b)/i;
 const REGISTRY_TOOL =
   /^(g?crane|go-containerregistry|oras|cosign|notation|regclient|regctl|docker-client|buildx)\b/i;
-/** containerd's client built into another program. Some builds of containerd itself say the same. */
+/**
+ * The User-Agent of containerd's client inside another program, such as Docker's builder. Some builds of containerd
+ * itself send the same.
+ */
 const EMBEDDED_CONTAINERD = /^containerd\/\S*\+unknown/;
 
-/** containerd's client, whatever it calls itself, asks for several types and any other when it pulls, and for one when it pushes. */
+/**
+ * The Accept headers of containerd's client, under any User-Agent: several types for a pull, and one type for a
+ * push.
+ */
 const CONTAINERD_PULL = /^[^,]+(, [^,]+)+, \*\/\*$/;
 const CONTAINERD_PUSH = /^application\/[^,]+, \*\/\*$/;
 const NAMES_A_MANIFEST = /vnd\.(oci\.image|docker\.distribution)\./;
 
-/** A page can set none of these, and can leave out only some. */
+/** Whether a browser sent the request. A web page can't remove all three of these signs. */
 export function isBrowser(headers: IncomingHttpHeaders): boolean {
   return (
     Boolean(headers['sec-fetch-site'] ?? headers.origin) ||
@@ -35,7 +41,10 @@ export function isBrowser(headers: IncomingHttpHeaders): boolean {
   );
 }
 
-/** `docker buildx imagetools` has only its tracing header to tell it from a node. */
+/**
+ * Whether the client is a registry tool. `docker buildx imagetools` differs from a node only by its `traceparent`
+ * header.
+ */
 function isTool({ 'user-agent': agent = '', traceparent }: IncomingHttpHeaders): boolean {
   return REGISTRY_TOOL.test(agent) || (EMBEDDED_CONTAINERD.test(agent) && traceparent !== undefined);
 }
@@ -45,8 +54,9 @@ export const mayBeDaemon = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): 
   /^(docker\/|buildkit\/|containerd\/1\.\S*\+unknown)/.test(agent);
 
 /**
- * A daemon's builder gives no version of Docker, so it is known by where it comes from and how. Under Docker Desktop
- * a builder in a container comes from loopback too, and differs in that it has a mirror and the daemon has none.
+ * Whether our own daemon or its builder sent the request. The builder does not send Docker's version, so it is
+ * recognised by its address and route. Under Docker Desktop, a builder in a container also comes from loopback. It
+ * differs in that it uses the port as a mirror though the daemon has no mirrors.
  */
 export function isFromDaemon(
   { headers, client, via, query }: Pick<RegistryRequest, 'headers' | 'client' | 'via' | 'query'>,
@@ -76,14 +86,18 @@ function isPushing({ method, headers, route, scopes }: RequestSigns): boolean {
 function isChecking({ method, headers, route }: RequestSigns): boolean {
   if (method !== 'HEAD') return false;
   const { accept = '', 'user-agent': agent = '' } = headers;
-  // A pull has no need to ask whether a blob exists, and only a runtime's asks that of a digest.
+  // A pull never asks whether a blob exists. And only container runtimes send a HEAD for a manifest's digest while
+  // they pull.
   if (route.kind !== 'manifest') return true;
   if (isTool(headers)) return true;
   if (CONTAINERD_PULL.test(accept) || RUNTIME.test(agent)) return false;
   return isDigest(route.reference) || agent.includes('go-containerregistry');
 }
 
-/** Works out who asks. Publishing takes a puller, and that takes evidence: a client that we don't know is none. */
+/**
+ * Works out what kind of client asks. Only a `puller` can have a build published, so a client that we don't
+ * recognise is never one.
+ */
 export function requesterOf(signs: RequestSigns, fromDaemon: boolean): Requester {
   const { accept = '', 'user-agent': agent = '' } = signs.headers;
   if (isBrowser(signs.headers)) return 'browser';

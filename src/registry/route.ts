@@ -59,7 +59,8 @@ export function parseRoute(pathname: string): Route {
     case 'tags':
       return last === 'list' ? { kind: 'tags', path: pathBefore(2) } : { kind: 'other' };
     case 'uploads':
-      // An id with dots or escapes could lead upstream to another repository.
+      // An id with dot segments or escapes could reach another repository at upstream, so it is not taken for an
+      // upload.
       return parts.at(-3) === 'blobs' && /^([\w=-][\w.=~:+-]*)?$/.test(last)
         ? { kind: 'upload', path: pathBefore(3), id: last }
         : { kind: 'other' };

@@ -1,19 +1,20 @@
 import type { Digest } from '../oci/digest.js';
 import { badGateway, manifestUnknown, RegistryError } from '../oci/errors.js';
 import type { Source } from '../status/format.js';
-import type { Facts, ImageFacts, Requester, Verdict } from './facts.js';
+import type { Verdict } from '../upstream/verdict.js';
+import type { Facts, ImageFacts, Requester } from './facts.js';
 
 export type Action =
   /** The request goes to upstream as it is. */
   | { do: 'relay' }
-  /** Upstream's manifest, through the cache. `copied` if it stands for the daemon's image. */
+  /** Serve upstream's manifest, through the cache. `copied` means that it is the same image as the daemon's. */
   | { do: 'fetch'; digest: Digest; copied?: boolean }
   | { do: 'serve'; digest: Digest }
   | { do: 'deliver' }
   | { do: 'publish' }
   | { do: 'fail'; error: Error };
 
-/** `source` is `none` where the pull fails. With `warn`, the reason belongs in the log. */
+/** `source` is `none` if the pull fails. With `warn`, the reason is logged as a warning. */
 export type Decision = Action & { source: Source | 'none'; reason: string; warn?: boolean };
 export type Missing = { need: 'stored' | 'upstream' | 'copy' };
 type Outcome = Decision | Missing;
@@ -48,7 +49,10 @@ function fetch(
 export const mayGetBuilds = (requester: Requester): boolean =>
   ['puller', 'reader', 'tool'].includes(requester);
 
-/** Who answers for a tag, and why; or which fact it takes to tell. docs/how-it-works.md has this as a table. */
+/**
+ * Decides who answers for a tag, and why. If a fact is missing, it names that fact, and the caller looks it up and
+ * calls again. docs/how-it-works.md has the same as a table.
+ */
 export function decide(facts: Facts): Outcome {
   const { name, requester, daemon } = facts;
   if (!mayGetBuilds(requester)) return fromRegistryAlone(facts);
@@ -137,7 +141,7 @@ function fromDaemon({ registry, copy }: Facts, image: ImageFacts): Outcome {
   return { do: 'deliver', source: 'local', reason };
 }
 
-/** `pushTo: upstream`. */
+/** The daemon has the tag, and the registry has `pushTo: upstream`. */
 function publishing(facts: Facts, image: ImageFacts): Outcome {
   const { name, requester, upstream, copy } = facts;
   if (requester !== 'puller') return relay('only a client that means to run an image has it published');

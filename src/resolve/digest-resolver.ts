@@ -1,12 +1,13 @@
-import { knownBlob } from '../daemon/pushed-layers.js';
+import type { BlobCache } from '../cache/blob-cache.js';
+import type { ManifestCache } from '../cache/manifest-cache.js';
+import { knownBlob } from '../delivery/known-layers.js';
 import type { Digest } from '../oci/digest.js';
 import { blobUnknown, manifestUnknown } from '../oci/errors.js';
 import type { Source } from '../status/format.js';
-import type { BlobAnswer, ManifestAnswer, RepositoryView } from './answer.js';
-import type { BlobCache } from './blob-cache.js';
+import type { BlobAnswer, ManifestAnswer } from '../store/answers.js';
+import type { LocalBuilds } from './builds/local-builds.js';
 import { mayGetBuilds } from './decision.js';
-import type { LocalBuilds } from './local-builds.js';
-import type { ManifestCache } from './manifest-cache.js';
+import type { RepositoryView } from './repository-view.js';
 
 type OpenOrigin = 'local' | 'pushed' | 'cache';
 
@@ -16,23 +17,29 @@ interface Parts {
   blobs: BlobCache;
 }
 
-/** What this client may read without upstream's say. */
+/** The origins whose content this client may read from the store without asking upstream. */
 function openOrigins(view: RepositoryView, kind: 'manifest' | 'blob'): OpenOrigin[] {
   const { remote, requester } = view;
-  // A push by hand may use a build's blobs. Shown a build's manifest, though, it would be skipped.
+  // A pusher may reuse a build's blobs. But it must not see a build's manifest, or it would skip pushing its own.
   if (!remote) return mayGetBuilds(requester) || kind === 'blob' ? ['pushed', 'local'] : ['pushed'];
   const cached: OpenOrigin[] = bypassesCache(view) || requester === 'checker' ? [] : ['cache'];
   return mayGetBuilds(requester) ? [...cached, 'local'] : cached;
 }
 
-/** Upstream answers a pusher and a web page itself, and everyone under `pushTo: upstream`. */
+/**
+ * Whether this client's requests pass through to upstream: those of pushers and web pages, and all under `pushTo:
+ * upstream`.
+ */
 export function bypassesCache({ remote, registry, requester }: RepositoryView): boolean {
   return (
     Boolean(remote) && (registry.pushTo === 'upstream' || requester === 'pusher' || requester === 'browser')
   );
 }
 
-/** Finds content by digest. That can't be stale, so whoever has it may answer. */
+/**
+ * Finds manifests and blobs by digest. Such content can't be stale, so the first of the store, the daemon and
+ * upstream that has it answers.
+ */
 export class DigestResolver {
   constructor(private readonly parts: Parts) {}
 
@@ -68,7 +75,10 @@ export class DigestResolver {
     return answer;
   }
 
-  /** A blob is served only under a repository that it is linked to. One of a build's that was lost is delivered again. */
+  /**
+   * The origin under which a blob is linked to this repository, if any. A build's blob that has left the store is
+   * delivered again.
+   */
   async linkedBlob(view: RepositoryView, digest: Digest): Promise<OpenOrigin | undefined> {
     for (const origin of openOrigins(view, 'blob')) {
       if (!(await view.store.catalog.blobs[origin].get(view.repository.name, digest))) continue;
@@ -97,11 +107,12 @@ export class DigestResolver {
 
   async blobHead(view: RepositoryView, digest: Digest): Promise<{ size?: number; source: Source }> {
     const source = await this.linkedBlob(view, digest);
-    // The daemon would push a layer that it has pulled back by its name alone, and call it gzip.
+    // A pushing daemon that is told we have this uncompressed layer would name it in its manifest as gzip. So it is
+    // told that we lack it.
     const isPulledBack =
       source === 'local' && !mayGetBuilds(view.requester) && (await knownBlob(view.store, digest)) === digest;
     if (isPulledBack) throw blobUnknown(digest);
-    // Told that a blob exists, a pusher will name it in its manifest.
+    // A pusher that is told a blob exists will not upload it, so the blob must stay until the manifest comes.
     if (source && !view.remote) view.store.evictor?.holdForPush(digest);
     const size = source && (await view.store.sizeOf(digest));
     if (source && size !== undefined) return { size, source };
@@ -112,7 +123,10 @@ export class DigestResolver {
   }
 }
 
-/** containerd falls back to `/blobs/` for a manifest, and would take it for a layer. */
+/**
+ * When a manifest request fails, containerd asks `/blobs/` for the same digest. That must fail too, or it would take
+ * the manifest for a layer.
+ */
 export async function isManifest({ store, repository }: RepositoryView, digest: Digest): Promise<boolean> {
   const { cache, private: secret, local } = store.catalog.manifests;
   return (await Promise.all([cache, secret, local].map((table) => table.get(repository.name, digest)))).some(
@@ -120,7 +134,7 @@ export async function isManifest({ store, repository }: RepositoryView, digest: 
   );
 }
 
-/** If the first source fails, the second may answer. If it can't, that failure stands. */
+/** Tries `first`, and then `second`. If `first` threw and `second` has nothing, the error of `first` is thrown. */
 async function firstOf<T>(
   first: () => Promise<T | undefined>,
   second: () => Promise<T | undefined>,

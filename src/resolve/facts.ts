@@ -1,5 +1,6 @@
-import type { ImageOrigin } from '../daemon/images.js';
+import type { ImageOrigin } from '../daemon/images/inspect.js';
 import type { Digest } from '../oci/digest.js';
+import type { Verdict } from '../upstream/verdict.js';
 
 /**
  * Who asks.
@@ -13,18 +14,11 @@ import type { Digest } from '../oci/digest.js';
  */
 export type Requester = 'puller' | 'reader' | 'tool' | 'checker' | 'pusher' | 'daemon' | 'browser';
 
-export type Verdict =
-  | { state: 'found'; digest: Digest; isCached?: boolean; isDaemonsImage?: boolean }
-  | { state: 'absent' }
-  /** `mayLogIn`: the client has yet to be asked for a login of its own. */
-  | { state: 'refused'; error: Error; mayLogIn?: boolean }
-  | { state: 'unavailable'; error: Error };
-
 export interface ImageFacts {
   origin: ImageOrigin;
   /** None of its platforms is the daemon's own. */
   foreign: boolean;
-  /** The daemon holds its layers, and nothing says that a delivery would fail. */
+  /** The daemon holds the image's layers, the store works, and no delivery of it has failed lately. */
   deliverable: boolean;
   /** What an earlier delivery gave, if that is still stored. */
   delivered?: Digest;
@@ -40,7 +34,10 @@ export type DaemonFacts =
   | { state: 'silent'; cause: string; everBuilt: boolean };
 
 export interface StoredFacts {
-  /** What the daemon last gave for the tag. It may have `removed` the tag since, and a `copied` one is upstream's. */
+  /**
+   * The image that the daemon last had for the tag. `whole`: all of it is still stored. `removed`: the daemon has
+   * lost the tag since. `copied`: it was served from upstream.
+   */
   given?: { digest: Digest; time: number; whole: boolean; removed?: boolean; copied?: boolean };
   pushed?: { digest: Digest; time: number };
   cached?: Digest;
@@ -53,8 +50,8 @@ export interface Facts {
   daemon: DaemonFacts;
   // The rest costs time, so it is looked up only when the decision asks for it.
   stored?: StoredFacts;
-  /** On the tag. */
+  /** What upstream says of the tag. */
   upstream?: Verdict;
-  /** On the digest of the daemon's image. */
+  /** What upstream says of the digest of the daemon's image. */
   copy?: Verdict;
 }

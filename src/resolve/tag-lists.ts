@@ -1,12 +1,16 @@
-import type { RepositoryView } from './answer.js';
-import type { DaemonFacts, Verdict } from './facts.js';
-import { type FactSources, Inquiry } from './inquiry.js';
+import type { Verdict } from '../upstream/verdict.js';
+import type { DaemonFacts } from './facts.js';
+import type { RepositoryView } from './repository-view.js';
+import { type FactSources, TagLookup } from './tag-lookup.js';
 
-/** Lists the tags that a pull would be given, by putting each to the decision. */
+/** Lists the tags that a pull would succeed for, by calling `decide` for each. */
 export class TagLists {
   constructor(private readonly sources: FactSources) {}
 
-  /** The tags that the daemon or the store can add to upstream's own. `upstream` is its verdict on each of them. */
+  /**
+   * The tags that the daemon or the store can add to upstream's list. `upstream` is taken as upstream's verdict on
+   * each of them.
+   */
   async beyondUpstream(view: RepositoryView, upstream: Verdict): Promise<string[]> {
     const { repository, store, remote } = view;
     const { tags } = store.catalog;
@@ -25,9 +29,9 @@ export class TagLists {
     };
     const listed: string[] = [];
     for (const tag of new Set([...held, ...rows.flat().map((row) => row.tag)])) {
-      const inquiry = new Inquiry(this.sources, view, tag, held.has(tag) ? has : daemon);
-      inquiry.facts.upstream = upstream;
-      if ((await inquiry.decide()).source !== 'none') listed.push(tag);
+      const lookup = new TagLookup(this.sources, view, tag, held.has(tag) ? has : daemon);
+      lookup.facts.upstream = upstream;
+      if ((await lookup.decide()).source !== 'none') listed.push(tag);
     }
     return listed;
   }

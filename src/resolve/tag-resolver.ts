@@ -1,20 +1,20 @@
-import type { Settings } from '../config/settings.js';
 import { type Digest, isDigest } from '../oci/digest.js';
 import { badGateway, manifestUnknown } from '../oci/errors.js';
 import type { ImageName } from '../oci/reference.js';
 import type { Source } from '../status/format.js';
 import type { Log } from '../status/log.js';
-import type { ManifestAnswer, RelayAnswer, RepositoryView, Views } from './answer.js';
+import type { ManifestAnswer, RelayAnswer } from '../store/answers.js';
+import { verdictFrom } from '../upstream/verdict.js';
+import type { MovedTags } from './advice/moved-tags.js';
 import type { Decision } from './decision.js';
 import type { DigestResolver } from './digest-resolver.js';
 import type { ImageFacts } from './facts.js';
-import { type FactSources, Inquiry } from './inquiry.js';
-import type { MovedTags } from './moved-tags.js';
-import { verdictFrom } from './verdict.js';
+import type { RepositoryView, RepositoryViews } from './repository-view.js';
+import { type FactSources, TagLookup } from './tag-lookup.js';
 
-interface Parts extends FactSources {
-  settings: Settings;
-  views: Views;
+interface Parts {
+  sources: FactSources;
+  views: RepositoryViews;
   digests: DigestResolver;
   movedTags: MovedTags;
   log: Log;
@@ -25,46 +25,52 @@ type Answer = ManifestAnswer | RelayAnswer;
 /** How often a tag may be rebuilt under one request before we give up publishing it. */
 const PUBLISH_ROUNDS = 3;
 
-/** Carries the decision out. Whatever fails on the way is one more fact, and it is decided again. */
+/**
+ * Answers a request for a tag by carrying out what `decide` says. If that fails, the failure becomes one more fact,
+ * and `decide` is called again.
+ */
 export class TagResolver {
   constructor(private readonly parts: Parts) {}
 
   /** `reference` is a digest only under `pushTo: upstream`, where a pull by digest publishes too. */
   async resolve(view: RepositoryView, reference: string): Promise<Answer> {
-    const { local, publisher, log } = this.parts;
+    const { local, publisher } = this.parts.sources;
     const turn = local.nextTurn();
-    let inquiry = await Inquiry.open(this.parts, view, reference);
+    let lookup = await TagLookup.open(this.parts.sources, view, reference);
     for (let published = 0; ;) {
-      const decision = await inquiry.decide();
+      const decision = await lookup.decide();
       if (decision.do === 'publish') {
         if (published++ === PUBLISH_ROUNDS)
-          throw badGateway(`${inquiry.facts.name} kept changing while it was pushed; pull again`);
-        await publisher.publish(view, reference, inquiry.image!);
+          throw badGateway(`${lookup.facts.name} kept changing while it was pushed; pull again`);
+        await publisher.publish(view, reference, lookup.image!);
         if (isDigest(reference)) return { source: 'local' };
-        inquiry = await Inquiry.open(this.parts, view, reference);
+        lookup = await TagLookup.open(this.parts.sources, view, reference);
         continue;
       }
-      if (!isDigest(reference)) await this.record(inquiry, turn);
-      const answer = await this.carryOut(inquiry, decision, turn);
+      if (!isDigest(reference)) await this.record(lookup, turn);
+      const answer = await this.carryOut(lookup, decision, turn);
       if (!answer) continue;
-      if (decision.warn) log.warn(decision.reason);
+      if (decision.warn) this.parts.log.warn(decision.reason);
       if (answer.manifest) await view.store.touch(answer.manifest);
       return answer;
     }
   }
 
-  /** What the daemon and upstream have just said outlasts their next outage. */
-  private async record({ view, reference: tag, facts }: Inquiry, turn: number): Promise<void> {
-    const { local, manifests } = this.parts;
+  /**
+   * Records that the daemon or upstream no longer has the tag, so that the store does not serve it during their next
+   * outage.
+   */
+  private async record({ view, reference: tag, facts }: TagLookup, turn: number): Promise<void> {
+    const { local, manifests } = this.parts.sources;
     const { daemon, upstream, stored, registry } = facts;
     if (daemon.state === 'lacks' && (stored?.given ?? registry.publishes))
       await local.tagRemoved(view, tag, turn, upstream?.state === 'found');
     if (upstream?.state === 'absent' && !registry.keepDeleted) await manifests.forgetTag(view.remote!, tag);
   }
 
-  /** Nothing, where a fact has changed. */
+  /** Gives undefined if a fact has changed, so that the decision has to be made again. */
   private async carryOut(
-    inquiry: Inquiry,
+    lookup: TagLookup,
     decision: Exclude<Decision, { do: 'publish' }>,
     turn: number,
   ): Promise<Answer | undefined> {
@@ -74,16 +80,16 @@ export class TagResolver {
       case 'relay':
         return { source: decision.source as Source };
       case 'deliver':
-        return this.deliver(inquiry, turn);
+        return this.deliver(lookup, turn);
       case 'fetch':
         return decision.copied
-          ? this.fetchCopy(inquiry, decision.digest, turn)
-          : this.fetch(inquiry, decision.digest);
+          ? this.fetchCopy(lookup, decision.digest, turn)
+          : this.fetch(lookup, decision.digest);
       case 'serve': {
-        const manifest = await inquiry.view.store.linkedManifest(inquiry.view.repository, decision.digest);
-        const { facts } = inquiry;
+        const manifest = await lookup.view.store.linkedManifest(lookup.view.repository, decision.digest);
+        const { facts } = lookup;
         if (!manifest && facts.stored?.cached === decision.digest) {
-          // The copy has just left the store, so upstream is worth the full wait after all.
+          // The cached copy has just been evicted. Ask upstream again, and this time wait for it.
           facts.stored.cached = facts.upstream = undefined;
           return undefined;
         }
@@ -94,10 +100,11 @@ export class TagResolver {
   }
 
   private async deliver(
-    { view, reference, image, facts }: Inquiry,
+    { view, reference, image, facts }: TagLookup,
     turn: number,
   ): Promise<Answer | undefined> {
-    const { local, movedTags } = this.parts;
+    const { local } = this.parts.sources;
+    const { movedTags } = this.parts;
     if (isDigest(reference)) return (await local.reproduce(view, reference)) ?? { source: 'upstream' };
     const known = (facts.daemon as { image: ImageFacts }).image;
     try {
@@ -110,55 +117,50 @@ export class TagResolver {
     }
   }
 
-  private async fetch({ view, reference, facts }: Inquiry, digest: Digest): Promise<Answer | undefined> {
+  private async fetch({ view, reference, facts }: TagLookup, digest: Digest): Promise<Answer | undefined> {
     try {
-      const answer = await this.parts.manifests.fetchTag(view.remote!, reference, digest);
+      const answer = await this.parts.sources.manifests.fetchTag(view.remote!, reference, digest);
       if (!answer) facts.upstream = { state: 'absent' };
       return answer;
     } catch (error) {
-      // Docker Hub answers the HEAD and then refuses the GET with 429.
+      // The GET can fail though the HEAD worked: Docker Hub counts only GETs against its rate limit.
       facts.upstream = verdictFrom(error, view.remote!);
       return undefined;
     }
   }
 
   private async fetchCopy(
-    { view, reference, image, facts }: Inquiry,
+    { view, reference, image, facts }: TagLookup,
     digest: Digest,
     turn: number,
   ): Promise<Answer> {
-    const { digests, local, movedTags } = this.parts;
+    const { digests, movedTags, sources } = this.parts;
     const answer = await digests.fromUpstream(view, digest);
     if (!answer) throw manifestUnknown(`${facts.name}@${digest}`);
     if (image && !isDigest(reference)) {
-      await local.gaveCopy(view, reference, image, digest, turn);
+      await sources.local.gaveCopy(view, reference, image, digest, turn);
       void movedTags.check(view, reference, image);
     }
     return answer;
   }
 
-  private viewOf({ repository }: ImageName): RepositoryView | undefined {
-    const registry = this.parts.settings.registries.find(repository.registry);
-    return registry && this.parts.views.of(registry, repository, 'puller');
-  }
-
   /** Whether the daemon's image decides the answer, or might if the daemon could be asked. */
   async concernsBuild(view: RepositoryView, tag: string): Promise<boolean> {
-    const inquiry = await Inquiry.open(this.parts, view, tag);
-    const { daemon } = inquiry.facts;
+    const lookup = await TagLookup.open(this.parts.sources, view, tag);
+    const { daemon } = lookup.facts;
     if (daemon.state !== 'down')
       return daemon.state === 'has' || (daemon.state === 'silent' && daemon.everBuilt);
-    const { given } = await inquiry.stored();
+    const { given } = await lookup.stored();
     return given !== undefined && !given.removed;
   }
 
   /** Does now what the next pull would wait for, short of publishing. */
   async deliverAhead(name: ImageName): Promise<void> {
-    const view = this.viewOf(name);
+    const view = this.parts.views.forPull(name.repository);
     if (view?.registry.pushTo !== 'store') return;
-    const turn = this.parts.local.nextTurn();
-    const inquiry = await Inquiry.open(this.parts, view, name.reference);
-    if (inquiry.image && (await inquiry.decide()).do === 'deliver')
-      await this.parts.local.supply(view, name.reference, inquiry.image, turn);
+    const turn = this.parts.sources.local.nextTurn();
+    const lookup = await TagLookup.open(this.parts.sources, view, name.reference);
+    if (lookup.image && (await lookup.decide()).do === 'deliver')
+      await this.parts.sources.local.supply(view, name.reference, lookup.image, turn);
   }
 }

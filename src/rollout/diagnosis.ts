@@ -2,15 +2,15 @@ import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../async/deadline.js';
 import type { KubernetesApi } from '../kubernetes/api.js';
 import { lastLogLines, lastPullError } from '../kubernetes/pod-reports.js';
-import type { WorkloadStatus } from '../status/clusters.js';
-import type { BuildSource } from './observe/build-source.js';
+import type { WorkloadStatus } from '../status/workloads.js';
+import type { BuildSource } from './observe/daemon/build-source.js';
 import type { Crash } from './plan/pod-health.js';
 import type { Standing } from './plan/states.js';
 import type { PodImage } from './snapshot.js';
 
 type Addition = Partial<Pick<WorkloadStatus, 'log' | 'detail'>>;
 
-/** Each costs the cluster a call, and a person reads only so many. */
+/** Each diagnosis costs the cluster a call, so only this many workloads get one. */
 const MOST_DIAGNOSED = 50;
 
 /** Adds a crash's log and a failed pull's cause to the plan's states. They are fetched only while someone looks. */
@@ -25,7 +25,7 @@ export class Diagnosis {
 
   constructor(private readonly source: BuildSource) {}
 
-  /** What has not come after `patience` is left out, and is there the next time. */
+  /** A diagnosis that takes longer than `patience` is left out of this answer, and cached for the next. */
   add(standings: Standing[], api: KubernetesApi | undefined, patience: number): Promise<WorkloadStatus[]> {
     let left = MOST_DIAGNOSED;
     return Promise.all(

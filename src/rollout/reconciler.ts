@@ -3,23 +3,23 @@ import { type Act, describeDone } from './apply/descriptions.js';
 import { perform } from './apply/perform.js';
 import { type Job, type Lane, Queue } from './apply/queue.js';
 import { ClusterObserver, type Watch } from './observe/cluster-observer.js';
-import type { DaemonTags } from './observe/daemon-tags.js';
+import type { DaemonTags } from './observe/daemon/daemon-tags.js';
 import type { ObservedNode } from './observe/node-observer.js';
-import { plan, type Plan } from './plan/plan.js';
+import { type Plan, plan } from './plan/plan.js';
 import { type Action, isBlocked, keys, type Step } from './plan/steps.js';
 import type { Policy, RolloutRequest, Snapshot } from './snapshot.js';
 
 export interface ReconcilerParts {
   kubectlContext: string;
   daemon: DaemonTags;
-  /** Its changes are to be told to `clusterChanged`. */
+  /** Its owner must call `clusterChanged` when it changes. */
   watch: Watch;
   policy(): Policy;
 }
 
 const MINUTE = 60_000;
 const lane = (atOnce: number, longestBackOff: number): Lane => ({ atOnce, longestBackOff });
-/** Only quick calls have a limit. A slow delivery, pull or node must not keep another from starting. */
+/** Only quick calls share a limit. A slow delivery, pull or node must not keep another from starting. */
 const LANES: Record<Step['do'], Lane> = {
   inspect: lane(8, 5 * MINUTE),
   list: lane(Infinity, MINUTE / 4),
@@ -33,10 +33,15 @@ const LANES: Record<Step['do'], Lane> = {
   delete: lane(32, 5 * MINUTE),
 };
 
-/** A cluster's changes come in bursts, and one plan will do for each. */
+/**
+ * A cluster's changes come in bursts. They are gathered for this many milliseconds, so that one plan serves a burst.
+ */
 const GATHER_CHANGES = 50;
 
-/** One cluster's loop: observe, plan, apply. Whatever happens only makes it run again. */
+/**
+ * One cluster's loop: observe, plan, apply. An event only makes it run again, and carries nothing that the plan
+ * needs.
+ */
 export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, Act]; error: [unknown] }> {
   readonly cluster: ClusterObserver;
   readonly queue = new Queue(() => this.lookAgain());
@@ -81,7 +86,7 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
     this.next = { delay, timer: setTimeout(() => this.reconcile(), delay).unref() };
   };
 
-  /** The first plan from now on for which `holds` is true. */
+  /** Resolves with the first plan from now on for which `holds` is true. */
   async until(holds: (planned: Plan) => boolean, signal: AbortSignal): Promise<Plan> {
     this.lookAgain();
     for (;;) {

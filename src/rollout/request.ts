@@ -1,16 +1,17 @@
-// `autoregistry rollout` is one more fact in the snapshot for as long as it runs. The same plan then acts on it.
-import type { WorkloadStatus } from '../status/clusters.js';
+// While `autoregistry rollout` runs, its request is part of the snapshot. The usual plan then restarts what it asks
+// for.
+import type { WorkloadStatus } from '../status/workloads.js';
 import { describePlanned, subjectOf } from './apply/descriptions.js';
 import { nextTick } from './observe/tick.js';
-import { plan, type Plan } from './plan/plan.js';
+import { type Plan, plan } from './plan/plan.js';
+import { concerns } from './plan/restart-decision.js';
 import type { Standing } from './plan/states.js';
 import { type Action, keys, mainObstacle, type Step } from './plan/steps.js';
-import { concerns } from './plan/verdict.js';
 import type { Reconciler } from './reconciler.js';
 import type { RolloutRequest } from './snapshot.js';
 
 export interface RolloutOrder {
-  /** In full. */
+  /** A full name, like `docker.io/library/myapp:dev`. */
   image?: string;
   dryRun?: boolean;
 }
@@ -33,7 +34,10 @@ type Answer = Pick<RolloutResult, 'actions' | 'problems'> & {
   workloads: (Standing & { restarted: boolean })[];
 };
 
-/** A node that does not answer is not waited for, and neither is the end of a pull. */
+/**
+ * Whether the plan has the facts that it needs. An unresponsive node is not waited for, and neither is a running
+ * pull.
+ */
 export function lookupsAreDone({ lookups }: Plan, reconciler: Reconciler): boolean {
   const silent = reconciler.observe().nodes.filter(({ unresponsive }) => unresponsive);
   return lookups.every(
@@ -87,7 +91,7 @@ async function dryRun(reconciler: Reconciler, request: RolloutRequest, signal: A
   return { ...answerFrom(planned, request, reconciler, new Set()), actions };
 }
 
-/** Resolves when each restart that it asks for has been sent, or has failed. */
+/** Resolves when each restart that the command asks for has been sent, or has failed. */
 export async function answerRequest(
   reconciler: Reconciler,
   order: RolloutOrder,

@@ -1,8 +1,8 @@
 // Rollouts work as a Kubernetes controller does. `observe/` keeps a snapshot of the daemon's tags, the nodes' images
 // and the workloads. `plan/` turns a snapshot into states and actions, with no I/O. `apply/` carries those out.
 // An event only makes `reconciler.ts` look again. This file is what the plan gets to see.
-import type { NodeListing } from '../cluster/node-images.js';
 import type { ContainerStatus, Controller, Pod, PodTemplate } from '../kubernetes/objects.js';
+import type { NodeListing } from '../nodes/images.js';
 import type { Digest } from '../oci/digest.js';
 
 export const ROLLOUT_ANNOTATION = 'autoregistry/rollout';
@@ -16,20 +16,23 @@ export type Cause = 'user' | 'pull' | 'unknown' | 'removal';
 /** The image that a pull of a tag gets now. */
 export interface Build {
   id: Digest;
-  /** Every digest that stands for it. */
+  /** Every digest by which a node or a pod may know this image. */
   digests: Digest[];
-  /** The same for builds that differ only in attestations. */
+  /** A hash of what the image runs. Builds that differ only in their attestations have the same one. */
   fingerprint: string;
   cause: Cause;
-  /** After `docker rmi`: the digests of the removed build. Only those are outdated. */
+  /** Set after `docker rmi`, to the digests of the removed build. Only pods and nodes that have those are outdated. */
   removed?: Digest[];
-  /** When the tag came to it, by the daemon's clock, which is also the nodes'. */
+  /** When the tag got this image, by the daemon's clock, which is also the nodes'. */
   since: number;
-  /** When we saw the tag come to it, in seconds; 0 if it was there already. Tells a return to an earlier image. */
+  /**
+   * When we saw the tag get this image, in seconds; 0 if it had it from the start. It tells a return to an earlier
+   * image from no change.
+   */
   movedAt: number;
-  /** A pull would not have to wait for the daemon. */
+  /** The build is in the store, so a pull would not have to wait for the daemon. */
   delivered: boolean;
-  /** `pushTo: upstream`: a pull of it publishes it. */
+  /** Its registry has `pushTo: upstream`, so a pull publishes it. */
   publishes: boolean;
 }
 
@@ -48,7 +51,7 @@ export interface NodeSnapshot {
   routes: (registry: string) => boolean;
   canDrop: boolean;
   listing?: NodeListing;
-  /** When the listing began. */
+  /** When the reading of `listing` began. */
   readAt: Tick;
   /** Its runtime fails, or is slow to answer. */
   unresponsive: boolean;
@@ -56,13 +59,13 @@ export interface NodeSnapshot {
 
 /** A tag, as a container or an image volume names it. */
 export interface ImageReference {
-  /** In full. */
+  /** The full name, like `docker.io/library/myapp:dev`. */
   name: string;
   registry: string;
   /** As the pod spells it. */
   text: string;
   pullPolicy: string;
-  /** The list in the pod's spec that has it, and its name there. */
+  /** The list in the pod's spec that names the image. `item` is the container's or the volume's name in that list. */
   list: 'containers' | 'initContainers' | 'volumes';
   item: string;
 }
@@ -71,7 +74,7 @@ export interface ImageReference {
 export interface PodImage extends ImageReference {
   pod: Pod;
   status?: ContainerStatus;
-  /** What the container runs or ran. Absent until it has started, and always for a volume. */
+  /** The image that the container runs or ran. Undefined until it has started, and always for a volume. */
   digest?: Digest;
   /** Why the kubelet can't get the image. */
   pullError?: string;
@@ -87,16 +90,16 @@ export interface Workload {
   /** Absent for a bare pod, and for kinds that are not watched. */
   controller?: Controller;
   template?: PodTemplate;
-  /** The tags of its template; or, where it has none, of its pods. */
+  /** The tags that its pod template names. If it has no template, those that its pods name. */
   references: ImageReference[];
-  /** Those that are neither finished nor being deleted, and the tags that they use. */
+  /** Its pods that are neither finished nor being deleted, and the tags that they use. */
   pods: Pod[];
   podImages: PodImage[];
   /** The uses of pods that are being deleted. */
   terminating: PodImage[];
   /** The uses of its newest pod, if that has failed for good. */
   failed: PodImage[];
-  /** What `autoregistry/rollout` says, on it, its pods or its namespace. */
+  /** What the annotation `autoregistry/rollout` says, on the workload, its pods or its namespace. */
   annotated?: boolean;
 }
 
@@ -114,11 +117,11 @@ export interface RolloutRequest {
   seenAt: Tick;
 }
 
-/** A restart that this process has sent. It counts even if the cluster has since lost our label. */
+/** A restart that this process has sent. It prevents a second one even if something has removed our label since. */
 export interface SentRestart {
-  /** By tag, as in the label. */
+  /** The mark for each tag, as written in the workload's labels. */
   marks: Record<string, string>;
-  /** The controller's generation before it. */
+  /** The controller's `metadata.generation` before the restart. */
   generation: number;
   sentAt: Tick;
 }
@@ -132,11 +135,11 @@ export interface Snapshot {
   /** With `lost`, the workloads are the last that were known. */
   api: 'connecting' | 'watched' | 'lost';
   workloads: Workload[];
-  /** The manifests and configs that a digest leads to, once that has been looked up. */
+  /** The manifests and configs that a digest leads to. Undefined until that has been looked up. */
   partsOf(digest: Digest): Digest[] | undefined;
-  /** By the controller's uid. */
+  /** Takes the controller's uid. */
   sentRestart(uid: string): SentRestart | undefined;
-  /** By a step's key, why its last attempt failed. */
+  /** Takes a step's key, and gives why its last attempt failed. */
   failureOf(key: string): string | undefined;
   requests: RolloutRequest[];
   now: number;

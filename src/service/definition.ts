@@ -1,11 +1,11 @@
 import { existsSync, realpathSync } from 'node:fs';
 import { basename, delimiter, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { SERVICE_LOG_VARIABLE } from '../config/overrides.js';
-import { type Settings, userFolders, userSettingsFile } from '../config/settings.js';
 import { hashName } from '../oci/digest.js';
+import { SERVICE_LOG_VARIABLE } from '../settings/overrides.js';
+import { type Settings, userFolders, userSettingsFile } from '../settings/settings.js';
 
-/** What runs in the background. */
+/** The command that runs in the background, with its environment. */
 export interface Service {
   /** Differs by data folder, so that two proxies can be up at once. */
   name: string;
@@ -13,11 +13,14 @@ export interface Service {
   env: Record<string, string>;
   folder: string;
   logFile: string;
-  /** Where the command names one. */
+  /** Set if the command has `--certs-dir`. */
   certsDir?: string;
 }
 
-/** What finds the daemon, the network and the logins. A service starts with almost no variables of its own. */
+/**
+ * The variables that the service needs to find the daemon, the network and the logins. A service manager passes on
+ * almost none by itself.
+ */
 const KEPT =
   /^(PATH|HOME|NODE_EXTRA_CA_CERTS|REGISTRY_AUTH_FILE|CONTAINER_HOST|GNUPGHOME|PASSWORD_STORE_DIR|XDG_(CONFIG|DATA)_HOME|(DOCKER|AUTOREGISTRY|SSL_CERT|AWS|AZURE|CLOUDSDK|GOOGLE)_\w+|(HTTPS?|NO)_PROXY)$/i;
 const PATHS =
@@ -27,7 +30,10 @@ export const serviceFolder = ({ dataDir }: Pick<Settings, 'dataDir'>): string =>
 export const logFileOf = (settings: Pick<Settings, 'dataDir'>): string =>
   join(serviceFolder(settings), 'autoregistry.log');
 
-/** A package manager's link to Node outlasts an upgrade, and the versioned path behind it does not. */
+/**
+ * The path to run Node by. A package manager's link on the PATH survives an upgrade, but the versioned path behind
+ * it does not.
+ */
 function lastingNode(env: NodeJS.ProcessEnv): string {
   const links = (env.PATH ?? '')
     .split(delimiter)
@@ -37,7 +43,10 @@ function lastingNode(env: NodeJS.ProcessEnv): string {
   return links.find(isLasting) ?? process.execPath;
 }
 
-/** `serve`, with the settings that this command sees. `certsDir` keeps the CA of a proxy that is being replaced. */
+/**
+ * Defines a service that runs `serve` with the settings that this command sees. `certsDir` keeps the CA of a proxy
+ * that is being replaced.
+ */
 export function defineService(
   settings: Settings,
   certsDir = settings.source.flags.certsDir,

@@ -5,12 +5,12 @@ import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { LATE, within } from '../async/deadline.js';
-import type { Settings } from '../config/settings.js';
-import { VERSION } from '../config/version.js';
-import { remoteOperations } from '../proxy/control-socket.js';
-import type { ProxyDescription } from '../proxy/description.js';
-import { findHolder } from '../store/folder-lock.js';
+import type { ProxyDescription } from '../control/description.js';
+import { findHolder } from '../control/folder-lock.js';
+import { remoteOperations } from '../control/socket.js';
+import type { Settings } from '../settings/settings.js';
 import { haveSameCa } from '../tls/shared-ca.js';
+import { VERSION } from '../version.js';
 import { defineService, type Service, serviceFolder } from './definition.js';
 import { readLog, sizeOfLog } from './log-file.js';
 import { findManager, type ManagerName, MANAGERS } from './managers.js';
@@ -46,7 +46,8 @@ async function stopHolder({ dataDir, drainSeconds }: Settings): Promise<void> {
     await remoteOperations(socket)
       .stop()
       .catch(() => undefined);
-  // What is not serving is a command at work on the store, or a proxy that is starting.
+  // Version 0.1 has no `stop`, so it gets a signal. A holder that does not answer is a command or a starting proxy,
+  // and is only waited for.
   else if (about && pid) process.kill(pid, 'SIGTERM');
   for (
     const end = Date.now() + (drainSeconds + 15) * 1000;
@@ -58,7 +59,7 @@ async function stopHolder({ dataDir, drainSeconds }: Settings): Promise<void> {
   }
 }
 
-/** Says whether there was anything to stop. */
+/** Removes the service and stops the proxy. Gives false if there was neither. */
 export async function takeDown(settings: Settings): Promise<boolean> {
   const folder = serviceFolder(settings);
   const [record, wasRunning] = [readRecord(folder), await findHolder(settings.dataDir)];
@@ -78,7 +79,7 @@ async function waitUntilUp(
     if (about && about !== LATE) return about;
     const [, cause] =
       /^autoregistry: (.*)\n/m.exec(await readLog(logFile, logStart, await sizeOfLog(logFile))) ?? [];
-    // Another `up` may have won the folder, and then its proxy answers soon.
+    // A second `up` may have started its proxy first. That one will answer soon, so this error is ignored.
     if (cause && !cause.startsWith('another autoregistry is using'))
       throw new Error(`the proxy did not start: ${cause}`);
   }
@@ -98,7 +99,7 @@ async function install(
     await MANAGERS[manager].start(service);
     return await waitUntilUp(settings, service.logFile, logStart);
   } catch (error) {
-    // A service that can't start must not go on trying unseen.
+    // The service is removed, or it would go on restarting without the user knowing.
     await takeDown(settings);
     throw error;
   }
@@ -125,7 +126,7 @@ export async function bringUp(settings: Settings): Promise<UpResult> {
     const proxy = await install(settings, service, manager);
     return { change: running ? 'replaced' : 'started', manager, proxy };
   } catch (error) {
-    // Clusters depend on the proxy, so a bad flag must not cost them the one that worked.
+    // The old service is put back, since clusters can't pull without a proxy.
     if (running && record) await install(settings, record.service, record.manager).catch(() => undefined);
     throw error;
   }

@@ -15,7 +15,7 @@ export async function readLog(path: string, start: number, end: number): Promise
   return end > start ? text(createReadStream(path, { start, end: end - 1 })) : '';
 }
 
-/** The service manager holds the file open, so it is copied and emptied, not renamed. */
+/** Rotates the log at 10 MB. The service manager holds the file open, so it is copied and emptied, not renamed. */
 export function keepLogSmall(path: string): void {
   const rotate = async (): Promise<void> => {
     if ((await sizeOfLog(path)) < LARGEST) return;

@@ -11,9 +11,9 @@ import { launchdPlist, systemdUnit } from './unit-files.js';
 
 export type ManagerName = 'systemd' | 'launchd' | 'windows' | 'detached';
 
-/** Something that keeps a service running, with no root. */
+/** A service manager that keeps the proxy running, without root. */
 export interface Manager {
-  /** What the user can count on. */
+  /** Tells the user when this manager starts the proxy again. */
   promise: string;
   start(service: Service): Promise<void>;
   /** Stops it, and takes away all that `start` put in place. */
@@ -36,7 +36,7 @@ const succeeds = (...command: Parameters<typeof run>): Promise<boolean> =>
     () => false,
   );
 
-/** It may hold passwords. */
+/** Writes a file that only the user can read, since a service's variables may hold passwords. */
 async function writePrivate(path: string, text: string): Promise<void> {
   await mkdir(dirname(path), { recursive: true });
   await rm(path, { force: true });
@@ -69,7 +69,7 @@ const launchd: Manager = {
   async start(service) {
     await writePrivate(plistPath(service), launchdPlist(service));
     const command = ['launchctl', 'bootstrap', launchdDomain(), plistPath(service)] as const;
-    // `bootout` returns before the old job has gone.
+    // `bootout` returns before the old job has gone, so the first tries may fail.
     for (let tries = 0; tries < 5; tries++, await sleep(1000)) if (await succeeds(...command)) return;
     await run(...command);
   },
@@ -96,7 +96,10 @@ const detached: Manager = {
 
 const RUN_KEY = 'HKCU\\Software\\Microsoft\\Windows\\CurrentVersion\\Run';
 
-/** A scheduled task at logon would need an administrator. The Run key restarts nothing, so the supervisor does. */
+/**
+ * Starts at login through the registry's Run key, since a scheduled task would need an administrator. The supervisor
+ * restarts it after a crash.
+ */
 const windows: Manager = {
   promise: 'it starts again after a crash and at each login',
   async start(service) {

@@ -5,7 +5,10 @@ import type { ManagerName } from './managers.js';
 
 /** What `up` installed. */
 export interface ServiceRecord {
-  /** New with each installation, so that an earlier one's supervisor knows to end. */
+  /**
+   * A new id for each installation. A supervisor ends when the record has another id than the one that it started
+   * with.
+   */
   id: string;
   manager: ManagerName;
   service: Service;

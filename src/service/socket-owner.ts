@@ -15,7 +15,10 @@ async function ownerInProc(socket: string): Promise<number | undefined> {
   return undefined;
 }
 
-/** The process that listens on a control socket and a port. Version 0.1 can't be asked to stop, or for its pid. */
+/**
+ * Finds the pid of the process that listens on a control socket and a port. It is needed for version 0.1, which
+ * can't be asked to stop.
+ */
 export async function ownerOfSocket(socket: string, port: number): Promise<number | undefined> {
   if (process.platform === 'linux') return ownerInProc(socket);
   const output = async (program: string, ...args: string[]): Promise<string> =>

@@ -16,7 +16,7 @@ export interface PullRecord {
 export interface ActRecord {
   time: string;
   cluster: string;
-  /** What, and why. */
+  /** What was done, and why. */
   text: string;
   undo: string;
 }
@@ -60,7 +60,7 @@ export class Activity {
   readonly upstreamErrors = new Tally<string>();
   readonly refusals = new Tally<string>();
   readonly tunnels = { open: 0, total: 0 };
-  /** Clients whose latest handshake refused our certificate. */
+  /** The addresses of clients whose latest TLS handshake rejected our certificate. */
   readonly distrustfulClients = new Set<string>();
   private readonly unobserved: Parameters<DeliveryObserver>[] = [];
   private observer?: DeliveryObserver;
@@ -71,7 +71,7 @@ export class Activity {
     else if (this.unobserved.length < 10_000) this.unobserved.push([method, milliseconds / 1000]);
   }
 
-  /** The observer also gets the deliveries from before it came. */
+  /** Reports each delivery's duration to `observer`, beginning with those that ended before this call. */
   observeDeliveries(observer: DeliveryObserver): void {
     this.observer = observer;
     for (const delivery of this.unobserved.splice(0)) observer(...delivery);

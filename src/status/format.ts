@@ -1,4 +1,4 @@
-// Shared with the page's script, so it imports nothing.
+// This file also runs in the browser, as part of the status page, so it must import nothing.
 
 /** Where content came from, as the X-Autoregistry-Source header says it. */
 export type Source = 'local' | 'pushed' | 'cache' | 'upstream' | 'offline';

@@ -1,6 +1,5 @@
 import { type Logger, pino } from 'pino';
-import type { Settings } from '../config/settings.js';
-import { paint, printable } from './terminal.js';
+import { paint, printable } from '../text/terminal.js';
 
 export type Log = Logger;
 
@@ -10,6 +9,11 @@ export interface LogEntry {
   msg: string;
 }
 
+interface LogSettings {
+  format: 'text' | 'json';
+  level: LogEntry['level'];
+}
+
 const LEVEL_COLOURS = { debug: 'dim', info: 'green', warn: 'yellow', error: 'red' } as const;
 
 function asText({ level, time, msg }: LogEntry): string {
@@ -17,9 +21,8 @@ function asText({ level, time, msg }: LogEntry): string {
   return `${paint('dim', clock)} ${paint(LEVEL_COLOURS[level], level.padEnd(5))} ${printable(msg)}\n`;
 }
 
-export function createLog({ format, level }: Settings['log'], onProblem: (entry: LogEntry) => void): Log {
+export function createLog({ format, level }: LogSettings, onProblem: (entry: LogEntry) => void): Log {
   const write = (line: string): void => {
-    if (format === 'json' && line.startsWith('{"level":"info"')) return void process.stdout.write(line);
     const entry = JSON.parse(line) as LogEntry;
     if (entry.level === 'warn' || entry.level === 'error') onProblem(entry);
     process.stdout.write(format === 'json' ? line : asText(entry));

@@ -10,7 +10,10 @@ export interface Notice {
 
 const MOST_IN_GROUP = 10;
 
-/** Things that need the user's attention for as long as they hold. Each is logged once. */
+/**
+ * Problems that need the user's attention. Each is logged once, and stays in `status` and on the page until it is
+ * cleared.
+ */
 export class Notices {
   private readonly standing = new LRUCache<string, Notice>({ max: 100 });
 
@@ -26,12 +29,12 @@ export class Notices {
     this.standing.delete(key);
   }
 
-  /** Makes these, by subject, the only notices of a group. */
+  /** Replaces all notices of a group. `texts` maps each subject to its text. */
   replace(group: string, texts: Map<string, string>): void {
     const prefix = `${group}: `;
     for (const key of [...this.standing.keys()])
       if (key.startsWith(prefix) && !texts.has(key.slice(prefix.length))) this.clear(key);
-    // More would push each other out, and be logged again each time.
+    // The list has a fixed size. More notices than this would push each other out, and be logged again on each call.
     for (const [subject, text] of [...texts].slice(0, MOST_IN_GROUP)) this.raise(prefix + subject, text);
   }
 

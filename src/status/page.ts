@@ -4,12 +4,15 @@ import { readFileSync } from 'node:fs';
 const read = (name: string): string => readFileSync(new URL(name, import.meta.url), 'utf8');
 const hashOf = (text: string): string => `'sha256-${createHash('sha256').update(text).digest('base64')}'`;
 
-/** One document, whose policy allows its own script and style and no others. */
+/**
+ * Builds the status page as one HTML document, with a Content-Security-Policy that allows only its own script and
+ * style.
+ */
 export function buildPage(): { html: string; policy: string } {
   const style = read('page/style.css');
-  // What the script imports is put in front of it.
+  // The page has no module loader, so the two modules that its script imports are put in front of it.
   const script =
-    read('format.js') + read('clusters.js') + read('page/script.js').replace(/^import .*$/gm, '');
+    read('format.js') + read('workloads.js') + read('page/script.js').replace(/^import .*$/gm, '');
   return {
     html: read('page/index.html')
       .replace('</style>', () => `${style}</style>`)

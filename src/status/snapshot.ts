@@ -1,7 +1,7 @@
 import type { Activity, ActRecord, PullRecord, Task } from './activity.js';
-import type { ClusterStatus } from './clusters.js';
 import type { LogEntry } from './log.js';
 import type { Notice } from './notices.js';
+import type { ClusterStatus } from './workloads.js';
 
 export interface LocalBuild {
   image: string;

@@ -1,27 +1,30 @@
 import { LRUCache } from 'lru-cache';
 import { CircuitBreaker } from '../async/circuit-breaker.js';
-import { LATE, type Progress, unlessStalled } from '../async/deadline.js';
-import { messageOf } from '../async/failure.js';
-import { limits } from '../config/limits.js';
+import { LATE, type Progress, within } from '../async/deadline.js';
+import { messageOf } from '../errors.js';
+import { limits } from '../limits.js';
 import type { Digest } from '../oci/digest.js';
 import { WrongDigest } from '../oci/verified.js';
 import type { Log } from '../status/log.js';
+import type { Backend, Records, StoredContent } from './backend.js';
 import { Catalog } from './catalog.js';
-import type { Evictor } from './evictor.js';
+import type { Evictor } from './cleanup/evictor.js';
+import type { Scrubber } from './cleanup/scrubber.js';
+import type { StagedBlob } from './disk/staged-blob.js';
 import { ImageStore } from './image-store.js';
-import type { Scrubber } from './scrubber.js';
-import type { StagedBlob } from './staged-blob.js';
-import type { Records, Store, StoredContent } from './store.js';
 
-/** A store that never fails and never hangs: what it can't read in time is absent, and what it can't write is lost. */
-export class BestEffortStore implements Store {
+/**
+ * Wraps a back end so that it never fails and never hangs. What it can't read in time counts as absent, and a write
+ * that fails is dropped.
+ */
+export class BestEffortStore implements Backend {
   readonly records: Records;
   private readonly reads: CircuitBreaker;
   private readonly writes: CircuitBreaker;
   private readonly warned = new LRUCache<string, true>({ max: 16, ttl: 60_000 });
 
   constructor(
-    private readonly store: Store,
+    private readonly store: Backend,
     private readonly log: Log,
   ) {
     this.reads = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error), store.progress);
@@ -47,7 +50,10 @@ export class BestEffortStore implements Store {
     this.warned.set(kind, true, { noUpdateTTL: true });
   }
 
-  /** A write is always begun, since it may end an outdated record. Only the waiting is left out. */
+  /**
+   * Waits for a write, unless the store is known to hang. The write has been started either way, as it may replace
+   * an outdated record.
+   */
   async write(writing: Promise<unknown>): Promise<void> {
     writing.catch(() => undefined);
     if (!this.reads.isOpen) await this.writes.run(() => writing);
@@ -79,12 +85,15 @@ export class BestEffortStore implements Store {
     );
   }
 
-  /** Throws `StoreFailure` where the store breaks off or stalls, so that the reader can get the rest elsewhere. */
+  /**
+   * Passes chunks on. If the store breaks off or stalls, it throws `StoreFailure`, so that the reader can get the
+   * rest from upstream.
+   */
   async *timely(chunks: AsyncIterable<Buffer>, progress: Progress | undefined): AsyncGenerator<Buffer> {
     const source = chunks[Symbol.asyncIterator]();
     try {
       for (;;) {
-        const next = await unlessStalled(limits.storeTransfer, source.next(), progress);
+        const next = await within(limits.storeTransfer, source.next(), progress);
         if (next === LATE) throw new Error(`no answer in ${limits.storeTransfer / 1000} s`);
         if (next.done) return;
         yield next.value;
@@ -97,7 +106,7 @@ export class BestEffortStore implements Store {
     }
   }
 
-  /** Throws `StoreFailure` at once while the store is of no use. */
+  /** Throws `StoreFailure` at once while the store is known to hang. */
   async stage(): Promise<StagedBlob> {
     const staged = this.reads.isOpen
       ? undefined
@@ -110,7 +119,7 @@ export class BestEffortStore implements Store {
     return staged;
   }
 
-  /** Takes as long as the blob's size needs, so no client may wait for it. */
+  /** This has no time limit, as a large blob takes long to flush. So no client's answer may depend on it. */
   add(staged: StagedBlob, digest: Digest): Promise<void> {
     return this.store.add(staged, digest);
   }
@@ -122,7 +131,10 @@ export class BestEffortStore implements Store {
 
 export class StoreFailure extends Error {}
 
-/** The store as a cache, for whatever upstream can answer in its place. No call on it fails a pull. */
+/**
+ * The store, for content that upstream can supply again. When it fails, it looks empty, so that the pull goes on to
+ * upstream.
+ */
 export class Cache extends ImageStore {
   constructor(
     override readonly backend: BestEffortStore,

@@ -1,11 +1,11 @@
 import type { Digest } from '../oci/digest.js';
-import type { Records } from './store.js';
+import type { Records } from './backend.js';
 import { Table } from './table.js';
 
 /**
- * How content came to a repository, which decides who may read it:
- * from the daemon, by a client's push, from upstream for everyone, or with a client's own credentials.
- * Each has tables of its own, so no client's write can touch a local build.
+ * How content came into a repository, which decides who may read it. `local`: from the daemon. `pushed`: by a
+ * client's push. `cache`: from upstream, for everyone. `private`: from upstream, with a client's own credentials.
+ * Each origin has its own tables, so no client's write can touch a local build.
  */
 export const ORIGINS = ['local', 'pushed', 'cache', 'private'] as const;
 export type Origin = (typeof ORIGINS)[number];
@@ -20,7 +20,7 @@ export interface TagRow {
   imageId?: Digest;
   /** The daemon has since said that it lacks the tag. */
   removed?: boolean;
-  /** The digest is upstream's own for the daemon's image, which was not delivered. */
+  /** The daemon's image was not delivered. This is the digest under which upstream has the same image. */
   copied?: boolean;
 }
 
@@ -39,9 +39,15 @@ export interface ManifestRow extends BlobRow {
 
 export interface DeliveryRow {
   imageId: Digest;
-  /** In a `compressed push`, the daemon was kept from naming layers that we hold uncompressed. */
+  /**
+   * In a `compressed push`, the daemon was told that we lack the layers which we hold uncompressed, so it sent them
+   * gzipped.
+   */
   method: 'push' | 'export' | 'compressed push';
-  /** Which parts of a multi-platform image the daemon had. Pulling another keeps the id. */
+  /**
+   * Which platforms of a multi-platform image the daemon had. Pulling one more keeps the image's id, but needs a new
+   * delivery.
+   */
   parts: string;
   /** What a tag of this image resolves to. */
   digest: Digest;
@@ -49,7 +55,7 @@ export interface DeliveryRow {
   blobs: Digest[];
 }
 
-/** Something known to be true of a subject, with an optional digest. */
+/** A row of the tables below that only note a fact. Each table's comment says what `subject` and `name` hold. */
 export interface FactRow {
   subject: string;
   name: string;
@@ -66,19 +72,22 @@ export class Catalog {
   readonly manifests: Record<Origin, Table<ManifestRow>>;
   readonly blobs: Record<Origin, Table<BlobRow>>;
   readonly deliveries: Table<DeliveryRow>;
-  /** Repository, '': it has had a local build. */
+  /** `subject` is a repository that has had a local build. `name` is empty. */
   readonly builtRepositories: Table<FactRow>;
-  /** '', digest: the blob was fetched without any client's credentials. */
+  /** `name` is the digest of a blob that was fetched without any client's credentials. `subject` is empty. */
   readonly sharedBlobs: Table<FactRow>;
-  /** Repository, a keyed hash of a client's credentials: upstream let them pull. */
+  /** Upstream let the credentials whose keyed hash is `name` pull from the repository `subject`. */
   readonly grants: Table<FactRow>;
-  /** Repository, image id: this machine published it, as this digest. */
+  /** This machine published the image with the id `name` to the repository `subject`, where it got `digest`. */
   readonly published: Table<FactRow>;
-  /** `built` or `pulled`, image id: how the daemon came by the image. */
+  /** `subject` is `built` or `pulled`, and says how the daemon got the image with the id `name`. */
   readonly origins: Table<FactRow>;
-  /** Repository, image id: the image came from upstream. No longer written. */
+  /** Written only by earlier releases, and kept here so that its rows are cleaned up. */
   readonly pulled: Table<FactRow>;
-  /** '', the digest of an uncompressed layer: the blob that the daemon knows for it. */
+  /**
+   * For the uncompressed layer `name`, `digest` is the blob that the daemon has pushed or pulled. `subject` is
+   * empty.
+   */
   readonly compressedLayers: Table<FactRow>;
 
   constructor(records: Records) {

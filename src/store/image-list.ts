@@ -6,7 +6,7 @@ export interface StoredImage {
   image: string;
   origin: Origin;
   digest: Digest;
-  /** Of the parts that are stored. Layers that images share count for each. */
+  /** The bytes of its parts that are stored. A layer that several images share counts for each. */
   size: number;
   updated: string;
 }
@@ -33,7 +33,10 @@ export async function listImages(
   return images.sort((a, b) => a.image.localeCompare(b.image));
 }
 
-/** The local builds, newest first. The page asks often, so one reading serves for a moment. */
+/**
+ * Gives a function that lists the local builds, newest first. The status page calls it often, so a list is reused
+ * for a moment.
+ */
 export function recentBuilds(store: ImageStore): () => Promise<StoredImage[]> {
   let known: { list: Promise<StoredImage[]>; until: number } | undefined;
   return () => {
@@ -43,7 +46,7 @@ export function recentBuilds(store: ImageStore): () => Promise<StoredImage[]> {
         images.sort((a, b) => b.updated.localeCompare(a.updated)),
       );
       const reading = (known = { list, until: Infinity });
-      // The longer it took, the longer it serves.
+      // A list is reused for twenty times as long as it took to make.
       void Promise.allSettled([list]).then(() => (reading.until = Date.now() + 20 * (Date.now() - started)));
     }
     return known.list;

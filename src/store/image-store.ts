@@ -1,16 +1,16 @@
 import { LRUCache } from 'lru-cache';
 import { ReadWriteLock } from '../async/read-write-lock.js';
-import { limits } from '../config/limits.js';
+import { limits } from '../limits.js';
 import { algorithmOf, type Digest, digestOf } from '../oci/digest.js';
 import { RegistryError } from '../oci/errors.js';
 import { type Descriptor, type Manifest, parseManifest } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import type { Repository } from '../oci/reference.js';
+import type { Backend, StoredContent } from './backend.js';
 import { type Catalog, type Origin, ORIGINS } from './catalog.js';
-import type { Evictor } from './evictor.js';
-import type { Scrubber } from './scrubber.js';
-import type { StagedBlob } from './staged-blob.js';
-import type { Store, StoredContent } from './store.js';
+import type { Evictor } from './cleanup/evictor.js';
+import type { Scrubber } from './cleanup/scrubber.js';
+import type { StagedBlob } from './disk/staged-blob.js';
 
 export interface ImageTree {
   /** Parents first. `isWholeImage`: it has a config, and all its blobs are stored. */
@@ -29,28 +29,31 @@ export const digestsIn = ({
   ...blobs,
 ];
 
-/** A pull of an index must stay cheap, so `touch` looks into this much of what it lists. */
+/** `touch` runs on every pull of an index, so it reads at most this much of the manifests that the index lists. */
 const TOUCH = { manifests: 256, bytes: 1024 * 1024 };
 
-/** The store's content seen as images, with every use reported to the evictor. */
+/** Reads and writes the back end's content as manifests and images. It tells the evictor of every use. */
 export class ImageStore {
-  /** Pushes by hand share it. Whoever lets go of pushed content holds it alone. */
+  /**
+   * Each push by hand holds this lock shared. The garbage collector holds it exclusively while it decides what
+   * pushed content may go.
+   */
   readonly pushes = new ReadWriteLock();
   private readonly parsed = new LRUCache<Digest, Manifest>({
     maxSize: 8 * 1024 * 1024,
-    // A small buffer keeps its whole slab alive, and what was parsed is about twice the text.
+    // A small buffer keeps Node's whole 8 KiB pool alive, and the parsed objects take about twice the text's size.
     sizeCalculation: ({ bytes }) => bytes.buffer.byteLength + 2 * bytes.length + 512,
   });
 
   constructor(
-    readonly backend: Store,
+    readonly backend: Backend,
     readonly catalog: Catalog,
-    /** These two are absent where a registry keeps the content, and decides for how long. */
+    /** Both are undefined with `store.registry`, where that registry removes and checks its own content. */
     readonly evictor?: Evictor,
     readonly scrubber?: Scrubber,
   ) {}
 
-  /** False while it is known not to answer. */
+  /** False while the store is known to hang. Only `Cache` keeps track of that. */
   get usable(): boolean {
     return true;
   }
@@ -68,7 +71,7 @@ export class ImageStore {
     return (await Promise.all(digests.map((digest) => this.has(digest)))).every(Boolean);
   }
 
-  /** For serving. */
+  /** Opens a blob for a client. That counts as a use, and has the scrubber check the blob afterwards. */
   async open(digest: Digest): Promise<StoredContent | undefined> {
     const { evictor, scrubber } = this;
     evictor?.used(digest);
@@ -88,7 +91,7 @@ export class ImageStore {
     this.evictor?.added(digest, staged.size);
   }
 
-  /** Stores a stream under the digest it should have, or else under the one it has. */
+  /** Stores a stream, and gives its digest. With `expected`, it throws if the bytes have another. */
   async addStream(chunks: AsyncIterable<Buffer> | Buffer[], expected?: Digest): Promise<Digest> {
     const staged = await this.backend.stage();
     try {
@@ -106,7 +109,7 @@ export class ImageStore {
       await this.addStream([bytes], digest);
   }
 
-  /** Reads something small, if it is there and undamaged. */
+  /** Reads a small blob whole, such as a manifest or a config. One that is damaged is removed, and counts as absent. */
   async bytes(digest: Digest, limit: number): Promise<Buffer | undefined> {
     const content = await this.backend.open(digest);
     if (!content) return undefined;
@@ -129,12 +132,12 @@ export class ImageStore {
     return manifest;
   }
 
-  /** A manifest that a client may be given: parsed ones outlive their files. */
+  /** As `manifest`, but only if its file is still stored. The cache of parsed manifests may outlive an eviction. */
   async storedManifest(digest: Digest, mediaType?: string): Promise<Manifest | undefined> {
     return this.evictor && !(await this.has(digest)) ? undefined : this.manifest(digest, mediaType);
   }
 
-  /** A manifest that came to this repository in one of these ways. */
+  /** A manifest, if the catalog links it to this repository under one of these origins. */
   async linkedManifest(
     { name }: Repository,
     digest: Digest,
@@ -148,8 +151,8 @@ export class ImageStore {
   }
 
   /**
-   * Everything under a manifest, each part once, through every kind of reference. Whatever decides what is live
-   * uses this. One manifest at a time is held in memory.
+   * Lists all the manifests and blobs under a manifest, each once. It holds one manifest at a time in memory. With
+   * `bounded`, it throws for an image that is over the limits.
    */
   async tree(root: Manifest, { bounded = true } = {}): Promise<ImageTree> {
     const seen = new Set<Digest>();
@@ -183,7 +186,7 @@ export class ImageStore {
         if (!queued.has(child.digest) && queued.add(child.digest))
           waiting.push({ ...child, depth: depth + 1 });
     };
-    // Not `seen`: what one manifest names as a layer, another may list as a manifest.
+    // This is kept apart from `seen`, because one manifest may name as a layer what another lists as a manifest.
     const queued = new Set([root.digest]);
     seen.add(root.digest);
     await visit(root, 0);
@@ -196,8 +199,8 @@ export class ImageStore {
   }
 
   /**
-   * Counts a whole image as used, even if the client has its layers and asks for none.
-   * Top down, so that eviction takes a manifest before the layers that it needs.
+   * Marks a whole image as used, since a client that has the layers already asks only for the manifest. The manifest
+   * is marked first, so that it is evicted before the layers that it needs.
    */
   async touch(root: Manifest): Promise<void> {
     const { evictor } = this;
@@ -220,7 +223,7 @@ export class ImageStore {
 
 const overLimit = (cause: string): RegistryError => new RegistryError(400, 'MANIFEST_INVALID', cause);
 
-/** An index may name things that are no manifests. */
+/** Ignores the error for content that is no manifest, since an index may list other things. */
 export function unlessInvalid(error: unknown): undefined {
   if (error instanceof RegistryError && error.status < 500) return undefined;
   throw error;

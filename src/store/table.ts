@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Records } from './store.js';
+import type { Records } from './backend.js';
 
 /** Records of one type. */
 export class Table<Row extends object> {
@@ -14,7 +14,7 @@ export class Table<Row extends object> {
     return (await this.records.get({ table: this.table, group, name })) as Row | undefined;
   }
 
-  /** What is now under a row's key. */
+  /** The row that is now stored under the same key as this one. */
   current(row: Row): Promise<Row | undefined> {
     return this.get(...this.keyOf(row));
   }
@@ -33,7 +33,10 @@ export class Table<Row extends object> {
     return true;
   }
 
-  /** Takes effect before anything else can run, for a caller that has just decided so. */
+  /**
+   * Deletes a row without reading it first, so that no other write can come between the caller's decision and the
+   * deletion.
+   */
   drop(row: Row): Promise<void> {
     const [group, name] = this.keyOf(row);
     return this.records.delete({ table: this.table, group, name });

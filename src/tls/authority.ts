@@ -37,7 +37,7 @@ export class Authority {
     };
   }
 
-  /** One context a host, so that its clients can resume their sessions. */
+  /** The TLS context for a host. It is reused, so that clients can resume their sessions. */
   contextFor(hostname: string): Promise<SecureContext> {
     return this.contexts.forceFetch(hostname);
   }
@@ -50,7 +50,10 @@ export class Authority {
     return permitted.length > 0 ? hostnames.filter((name) => !isIP(name) && !covers(name)) : [];
   }
 
-  /** A key for tokens and hashes, which replicas with the same CA share. */
+  /**
+   * A secret that is derived from the CA's key, for sealing tokens and hashing logins. Replicas with the same CA get
+   * the same one.
+   */
   get secret(): Buffer {
     this.derived ??= Buffer.from(
       hkdfSync('sha256', this.ca.key.export({ type: 'pkcs8', format: 'der' }), 'autoregistry', '', 32),

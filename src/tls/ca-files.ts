@@ -1,17 +1,10 @@
-import {
-  createPrivateKey,
-  generateKeyPair,
-  type KeyObject,
-  type KeyPairKeyObjectResult,
-  randomUUID,
-  X509Certificate,
-} from 'node:crypto';
+import { createPrivateKey, generateKeyPair, type KeyObject, randomUUID, X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { link, mkdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { codeOf, messageOf } from '../async/failure.js';
-import { readText, readTextIfPresent } from '../config/text-file.js';
+import { codeOf, messageOf } from '../errors.js';
+import { readText, readTextIfPresent } from '../text/text-file.js';
 import { createCaCertificate } from './certificate.js';
 
 export interface Ca {
@@ -88,24 +81,16 @@ async function writeIfAbsent(path: string, text: string, mode: number): Promise<
   }
 }
 
-const newKeys = (): Promise<KeyPairKeyObjectResult> =>
-  promisify(generateKeyPair)('rsa', { modulusLength: 2048 });
-const keysAhead: Promise<KeyPairKeyObjectResult>[] = [];
-
-/** If the folder will need a key, starts making it now, on another thread, while the program loads. */
-export function beginCaKey(folder: string): void {
-  if (!existsSync(join(folder, 'ca.key'))) keysAhead.push(newKeys());
-}
-
 async function generate(onlyFor?: string[]): Promise<string> {
-  const keys = await (keysAhead.pop() ?? newKeys());
+  const keys = await promisify(generateKeyPair)('rsa', { modulusLength: 2048 });
   const certificate = await createCaCertificate(keys, onlyFor);
   return `${keys.privateKey.export({ type: 'pkcs8', format: 'pem' }).toString()}${certificate.toString()}`;
 }
 
 /**
- * Opens the CA, making it first if there is none. Two files can't appear at once, so both come from
- * one pending file that only one process gets to write, and that any process can finish after a crash.
+ * Opens the CA, making it first if there is none. The key and the certificate must match even if two processes start
+ * together, or one crashes half way. So both are first written to one file, `ca.pending`, which only one process can
+ * create and any can split.
  */
 export async function openCa(folder: string, onlyFor?: string[]): Promise<Ca> {
   const [key, certificate, pending] = ['ca.key', 'ca.crt', 'ca.pending'].map((name) =>
@@ -130,7 +115,7 @@ export async function openCa(folder: string, onlyFor?: string[]): Promise<Ca> {
   return readCa(folder);
 }
 
-/** Into a folder that has none. */
+/** Copies a CA into a folder that has none yet. */
 export async function copyCa(from: string, to: string): Promise<void> {
   const { key, pem } = readCa(from);
   await mkdir(to, { recursive: true, mode: 0o700 });
@@ -142,7 +127,7 @@ export async function copyCa(from: string, to: string): Promise<void> {
   await openCa(to);
 }
 
-/** Moves a CA's files to a folder of their own, and names that. */
+/** Moves a CA's files into a new subfolder, and gives its path. Undefined if there was no CA. */
 export async function setCaAside(folder: string): Promise<string | undefined> {
   const present = ['ca.key', 'ca.crt'].filter((name) => existsSync(join(folder, name)));
   if (present.length === 0) return undefined;

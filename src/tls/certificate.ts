@@ -5,14 +5,14 @@ import ipaddr from 'ipaddr.js';
 import type Forge from 'node-forge';
 import { lazy } from '../async/lazy.js';
 
-// node-forge builds the certificate and node:crypto signs it off the event loop,
-// which forge's own RSA would block for a tenth of a second or more.
+// node-forge builds each certificate, but node:crypto signs it, on another thread. Forge's own RSA would block the
+// event loop for a tenth of a second or more.
 
 const forge = lazy<typeof Forge>('node-forge');
 type Asn1 = Forge.asn1.Asn1;
 
 const DAY = 24 * 60 * 60 * 1000;
-/** A node in a VM that slept wakes with its clock that far behind. */
+/** Certificates are valid from this far back, because a node in a VM that slept can wake with its clock far behind. */
 const BACKDATED = 90 * DAY;
 const SHA256_WITH_RSA = '1.2.840.113549.1.1.11';
 const ECDSA_WITH_SHA256 = '1.2.840.10045.4.3.2';
@@ -58,7 +58,7 @@ async function build(draft: Draft, key: KeyObject, issuer?: X509Certificate): Pr
   certificate.setSubject(name);
   certificate.setIssuer(name);
   certificate.setExtensions(draft.extensions);
-  // Forge knows RSA keys only, so it gets stand-ins for the two fields that are replaced below.
+  // Forge knows only RSA, so it is given a dummy key and algorithm. Both fields are replaced below.
   const one = new (forge().jsbn.BigInteger)('1');
   certificate.publicKey = forge().pki.setRsaPublicKey(one, one);
   certificate.siginfo.algorithmOid = certificate.signatureOid = SHA256_WITH_RSA;
@@ -72,7 +72,8 @@ async function build(draft: Draft, key: KeyObject, issuer?: X509Certificate): Pr
       primitive(forge().asn1.Type.OID, forge().asn1.oidToDer(ECDSA_WITH_SHA256).getBytes()),
     );
   }
-  // Copied, not rebuilt: Go compares names byte for byte.
+  // The issuer's name is copied from the CA's certificate and not encoded anew, because Go compares the two byte for
+  // byte.
   if (issuer) fields[FIELD.issuer] = fieldsOf(issuer)[FIELD.subject]!;
   const signature = await promisify(sign)('sha256', encode(body), key);
   const bits = primitive(forge().asn1.Type.BITSTRING, `\0${signature.toString('binary')}`);
@@ -85,7 +86,7 @@ function nameConstraints(hostnames: string[]): object {
   const permitted = hostnames.map((name) =>
     isIP(name) ? addressRange(ipaddr.parse(name).toByteArray(), 0xff) : sequence(tagged(2, name)),
   );
-  // A kind of name that is not mentioned would be unconstrained.
+  // Constraints on DNS names say nothing about IP addresses, so those are excluded unless some are permitted.
   const everyAddress = [4, 16].map((length) => addressRange(Array<number>(length).fill(0), 0));
   const excluded = hostnames.some((name) => isIP(name)) ? [] : [tagged(1, everyAddress)];
   return { id: NAME_CONSTRAINTS, critical: true, value: sequence(tagged(0, permitted), ...excluded) };
@@ -129,8 +130,6 @@ export function createLeafCertificate(
 
 /** The DNS names that a CA is limited to, with their subdomains. Empty if it has no such limit. */
 export function permittedNames(ca: X509Certificate): string[] {
-  // Most CAs have none, which shows without loading the parser.
-  if (!ca.raw.includes(Buffer.from('0603551d1e', 'hex'))) return [];
   const permitted = partsOf(extensionOf(ca, NAME_CONSTRAINTS)).find((part) => Number(part.type) === 0);
   return partsOf(permitted)
     .map((subtree) => partsOf(subtree)[0])

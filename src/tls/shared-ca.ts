@@ -34,12 +34,13 @@ export async function openSharedCa(folder: string, dataDir: string, onlyFor?: st
   // A CA that can't be read or copied is no reason not to start.
   if (twin && !hasCa(folder) && hasCa(twin)) await copyCa(twin, folder).catch(() => undefined);
   const ca = await openCa(folder, onlyFor);
-  // An installed copy of the program does not know where the clone is.
+  // The clone's CA is copied to the data folder now, because an installed `autoregistry` could not find the clone
+  // later.
   if (twin && folder === CLONE_FOLDER && !hasCa(twin)) await copyCa(folder, twin).catch(() => undefined);
   return ca;
 }
 
-/** A CA that is replaced must not come back from the other folder. */
+/** Replaces the CA in both folders if they shared it. Otherwise the old one could later be copied back. */
 export async function rotateSharedCa(
   folder: string,
   dataDir: string,

@@ -4,11 +4,11 @@ import { existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'nod
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import tls from 'node:tls';
-import { isShortage } from '../async/failure.js';
-import { readText } from '../config/text-file.js';
+import { isShortage } from '../errors.js';
+import { readText } from '../text/text-file.js';
 import { certificatesIn } from './ca-files.js';
 
-/** Where Go looks, and so Docker and containerd. */
+/** The files and folders where Go, and so Docker and containerd, look for the system's CAs on Linux. */
 const BUNDLES = [
   '/etc/ssl/certs/ca-certificates.crt',
   '/etc/pki/tls/certs/ca-bundle.crt',
@@ -34,7 +34,10 @@ const run: Run = (program, args) =>
     stdio: 'pipe',
   });
 
-/** What is missing or closed to us holds no CA. A shortage of descriptors must not be taken for that. */
+/**
+ * A file that is missing or unreadable holds no CAs. Running out of descriptors is thrown, or the short list would
+ * be cached.
+ */
 function orNone<T>(read: () => T[]): T[] {
   try {
     return read();
@@ -50,7 +53,10 @@ export const certificatesAt = (path?: string): string[] =>
 export const filesIn = (folder: string): string[] =>
   orNone(() => readdirSync(folder).sort()).map((name) => join(folder, name));
 
-/** For a Node that can't read the keychain itself. Being in a keychain is not being trusted, so each is verified. */
+/**
+ * Reads macOS's keychains, for a Node that can't. A keychain also holds distrusted certificates, so each one is
+ * verified.
+ */
 function macRoots(execute: Run): string[] {
   const scratch = mkdtempSync(join(tmpdir(), 'autoregistry-'));
   const isTrusted = (pem: string): boolean => {

@@ -4,9 +4,8 @@ import { join } from 'node:path';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { isDeepStrictEqual } from 'node:util';
 import { LRUCache } from 'lru-cache';
-import { messageOf } from '../async/failure.js';
-import { UsageError } from '../config/errors.js';
-import { readText, versionOf } from '../config/text-file.js';
+import { messageOf, UsageError } from '../errors.js';
+import { readText, versionOf } from '../text/text-file.js';
 import { certificatesIn } from './ca-files.js';
 import { certificatesAt, filesIn, systemRoots } from './system-roots.js';
 
@@ -63,10 +62,13 @@ export function certsFolders(host: string, env: NodeJS.ProcessEnv, platform = pr
   return parents.flatMap((parent) => names.map((name) => join(parent, 'certs.d', name)));
 }
 
-/** Whom we trust upstream, and with which certificate we show ourselves, as Docker and containerd would. */
+/**
+ * The CAs to trust for an upstream, and the client certificate to show it. They are found where Docker and
+ * containerd find them.
+ */
 export class TrustStore {
   private roots?: { list: string[]; readAt: number };
-  /** Most hosts share one. */
+  /** Keyed by the files that went into each. Most hosts have none of their own, and share one context. */
   private readonly contexts = new LRUCache<string, SecureContext>({ max: 16 });
 
   constructor(private readonly env: NodeJS.ProcessEnv) {}
@@ -100,7 +102,8 @@ export class TrustStore {
       .flatMap(filesIn);
     const cas = [...caFiles.flatMap((file) => file ?? []), ...found.filter((file) => file.endsWith('.crt'))];
     const keyOf = (cert: string): string => cert.replace(/cert$/, 'key');
-    // Root's key in /etc/docker is closed to other users, and the registry may not need it.
+    // A client key in /etc/docker is often readable only by root. It is skipped then, as the registry may not need
+    // it.
     const theirs = found.find((file) => file.endsWith('.cert') && isReadable(keyOf(file)));
     const pair = certFile ? [certFile, keyFile ?? certFile] : theirs ? [theirs, keyOf(theirs)] : [];
     const version = JSON.stringify([cas, pair].map((paths) => paths.map((path) => [path, versionOf(path)])));

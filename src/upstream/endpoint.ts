@@ -1,29 +1,35 @@
 import { Readable } from 'node:stream';
 import { LRUCache } from 'lru-cache';
-import { limits } from '../config/limits.js';
+import { limits } from '../limits.js';
 import { basicHeader, type Challenge, type Credentials, parseChallenge } from '../oci/auth.js';
 import { ApiRoot } from './api-root.js';
-import { isPage } from './classify.js';
-import { UpstreamUnavailable } from './errors.js';
-import { TokenCache } from './token-cache.js';
-import type { Request, Response, Transport } from './transport.js';
+import { isPage } from './http/classify.js';
+import { UpstreamUnavailable } from './http/errors.js';
+import type { Request, Response, Transport } from './http/transport.js';
+import { TokenCache } from './login/token-cache.js';
 
 export interface Call extends Omit<Request, 'url'> {
-  /** As a client would write it, from the root and with its query; or a whole URL that upstream gave. */
+  /** A path with its query, as a client would write it; or a whole URL that upstream gave us. */
   path: string;
   scopes: string[];
-  /** Hand redirects back in place of following them. */
+  /** Give a redirect back to the caller, and don't follow it. */
   relay?: boolean;
 }
 
 export const PING: Call = { method: 'GET', path: '/v2/', scopes: [], timeout: limits.upstreamBrief };
 
-/** One URL of a registry, and how to present a login there. */
+/** One URL of a registry. It learns which kind of login the registry asks for, and presents credentials that way. */
 export class Endpoint {
   readonly root: ApiRoot;
-  /** Null once we know that it asks for no login. */
+  /**
+   * The registry's last WWW-Authenticate challenge. Null if it is known to ask for no login, and undefined until we
+   * know.
+   */
   private challenge?: Challenge | null;
-  /** By the scopes that we would ask for, those that its challenge named. */
+  /**
+   * Some registries want other scopes than the usual ones. This maps the usual scopes to those that a challenge
+   * named.
+   */
   private readonly namedScopes = new LRUCache<string, string[]>({ max: 1000 });
   private readonly tokens: TokenCache;
 
@@ -42,7 +48,7 @@ export class Endpoint {
   /** Presents the credentials if the registry asks for a login, and otherwise none. */
   async send(call: Call, credentials?: Credentials): Promise<Response> {
     const isOnce = call.body instanceof Readable;
-    // A body can be sent only once, so the login must be right the first time.
+    // A streamed body can't be sent again after a 401, so the kind of login has to be known beforehand.
     if (isOnce && this.challenge === undefined) await this.ping();
     if (!this.challenge) {
       const response = await this.sendVerbatim(call);
@@ -61,7 +67,7 @@ export class Endpoint {
     return this.sendVerbatim(call, second);
   }
 
-  /** With no login unless the caller brings the header. */
+  /** Sends a request without looking for credentials. Only the `authorization` header that the caller gives is sent. */
   async sendVerbatim(call: Call, authorization?: string): Promise<Response> {
     const url = this.urlOf(call);
     const headers = {
@@ -74,7 +80,8 @@ export class Endpoint {
     const challenge =
       response.status === 401 && response.redirected && parseChallenge(response.headers['www-authenticate']);
     if (!challenge || challenge.scheme !== 'bearer') return response;
-    // A registry may redirect to another. That one gets a token of its own, and no login of this one's.
+    // The registry has redirected to another registry. That one gets an anonymous token of its own, and never our
+    // credentials.
     const { token } = await this.tokens.get(challenge, challenge.scope?.split(' ') ?? call.scopes);
     if (!token) return response;
     response.discard();
@@ -85,10 +92,10 @@ export class Endpoint {
     };
   }
 
-  /** Learns from an answer that had no login whether one would change it. */
+  /** Whether a request that was sent without a login might succeed with one. */
   async wantsLogin(call: Call, response: Response): Promise<boolean> {
     this.learnFrom(response, call);
-    // Others challenge on the ping only, and answer an anonymous request with 403 or 404.
+    // Some registries challenge only on `/v2/`, and answer other anonymous requests with 403 or 404.
     if (this.challenge === undefined && (response.status === 403 || response.status === 404))
       await this.ping().catch(() => undefined);
     return Boolean(this.challenge) && [401, 403, 404].includes(response.status);
@@ -101,13 +108,16 @@ export class Endpoint {
     this.learnFrom(response);
   }
 
-  /** A host that we were redirected to doesn't get to say where credentials go. */
+  /**
+   * Notes the challenge in a 401. One from a host that we were redirected to is ignored, as it could send our
+   * credentials anywhere.
+   */
   private learnFrom({ status, url, headers }: Response, call?: Call): void {
     const challenge =
       status === 401 && url.origin === this.url.origin && parseChallenge(headers['www-authenticate']);
     if (!challenge) return;
     this.challenge = challenge;
-    // Only for reads, and only to read: a challenge must not widen what a login is used for.
+    // For a read, scopes that would allow writing are dropped: a challenge must not widen what a login is used for.
     const named = challenge.scheme === 'bearer' ? (challenge.scope?.split(' ') ?? []) : [];
     const isRead = call?.scopes.every((scope) => scope.endsWith(':pull'));
     if (call)
@@ -117,7 +127,10 @@ export class Endpoint {
       );
   }
 
-  /** The header to send, if any; or the token service's refusal. */
+  /**
+   * Gives the Authorization header to send, if any. If the token service refuses the credentials, it gives that
+   * refusal as a response.
+   */
   private async authorize(
     call: Call,
     credentials?: Credentials,
@@ -136,7 +149,8 @@ export class Endpoint {
       rejected?.replace('Bearer ', ''),
     );
     if (answer.token !== undefined) return `Bearer ${answer.token}`;
-    // Going on without the login that was refused would hide that.
+    // Without credentials, the request is tried with no token. With them, the refusal is passed on, so that the user
+    // learns of it.
     if (!credentials) return undefined;
     const headers = { 'docker-distribution-api-version': 'registry/2.0' };
     const body = Readable.from([answer.body]);

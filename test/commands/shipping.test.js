@@ -3,7 +3,7 @@ import { cpSync, existsSync, mkdirSync, readFileSync, realpathSync, symlinkSync 
 import { dirname, join } from 'node:path';
 import t from 'tap';
 import { parseAllDocuments } from 'yaml';
-import { loadSettings } from '../../dist/config/settings.js';
+import { loadSettings } from '../../dist/settings/settings.js';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { engines, root } from '../rig/engines.js';

@@ -4,7 +4,7 @@ import { get } from 'node:http';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
-import { DaemonAgent } from '../../dist/daemon/agent.js';
+import { DaemonAgent } from '../../dist/daemon/http-agent.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { DockerConfigFile } from '../../dist/config/docker-config.js';
+import { DockerConfigFile } from '../../dist/settings/docker-config.js';
 import { daemonAddresses } from '../../dist/daemon/locate.js';
 import { digestOf } from '../rig/images.js';
 import { folder } from '../rig/processes.js';

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
-import { originIn } from '../../dist/daemon/images.js';
+import { originIn } from '../../dist/daemon/images/inspect.js';
 import { isFromDaemon, requesterOf } from '../../dist/registry/requester.js';
 import { decide } from '../../dist/resolve/decision.js';
 import { holds } from '../rig/properties.js';

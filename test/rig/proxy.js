@@ -1,8 +1,8 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseImageName } from '../../dist/oci/reference.js';
-import { remoteOperations } from '../../dist/proxy/control-socket.js';
-import { findHolder } from '../../dist/store/folder-lock.js';
+import { remoteOperations } from '../../dist/control/socket.js';
+import { findHolder } from '../../dist/control/folder-lock.js';
 import { root } from './engines.js';
 import { ask, open } from './http.js';
 import { digestOf } from './images.js';

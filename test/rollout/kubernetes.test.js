@@ -4,7 +4,7 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
 import { connect } from '../../dist/kubernetes/connect.js';
-import { findNodes } from '../../dist/cluster/discovery.js';
+import { findNodes } from '../../dist/nodes/discovery.js';
 import Docker from 'dockerode';
 import { startDockerd } from '../rig/dockerd.js';
 import { engines } from '../rig/engines.js';

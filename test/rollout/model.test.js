@@ -12,7 +12,7 @@ const [SEED, STEPS] = [process.env.SEED ?? 1, Number(process.env.STEPS ?? 10_000
 t.setTimeout(process.env.STEPS ? 0 : 900_000);
 
 async function load(project) {
-  const files = ['reconciler.js', 'observe/daemon-tags.js', 'plan/plan.js'];
+  const files = ['reconciler.js', 'observe/daemon/daemon-tags.js', 'plan/plan.js'];
   const modules = files.map((file) => import(pathToFileURL(join(project, 'dist/rollout', file))));
   return Object.assign({}, ...(await Promise.all(modules)));
 }
@@ -38,7 +38,7 @@ await t.test(`${STEPS} steps break no rule`, async (t) => {
 const GUARDS = [
   [
     'only a build restarts',
-    'plan/verdict.js',
+    'plan/restart-decision.js',
     "snapshot) && build.cause === 'user'",
     'snapshot)',
     /for no build of the user's/,

@@ -1,7 +1,7 @@
 import t from 'tap';
 import { BestEffortStore } from '../../dist/store/best-effort.js';
-import { DiskStore } from '../../dist/store/disk-store.js';
-import { onDisk } from '../../dist/store/files.js';
+import { DiskStore } from '../../dist/store/disk/disk-store.js';
+import { onDisk } from '../../dist/store/disk/files.js';
 import { digestOf } from '../rig/images.js';
 import { folder, gate, sleep } from '../rig/processes.js';
 

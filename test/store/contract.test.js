@@ -3,14 +3,14 @@ import { randomBytes } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { Cleanup } from '../../dist/async/cleanup.js';
-import { loadSettings } from '../../dist/config/settings.js';
+
+import { loadSettings } from '../../dist/settings/settings.js';
 import { readAtMost } from '../../dist/oci/range.js';
 import { Activity } from '../../dist/status/activity.js';
 import { silentLog } from '../../dist/status/log.js';
-import { DiskStore } from '../../dist/store/disk-store.js';
-import { RegistryStore } from '../../dist/store/registry-store.js';
-import { Upstreams } from '../../dist/upstream/upstreams.js';
+import { DiskStore } from '../../dist/store/disk/disk-store.js';
+import { RegistryStore } from '../../dist/store/registry/registry-store.js';
+import { UpstreamPool } from '../../dist/upstream/pool.js';
 import { digestOf } from '../rig/images.js';
 import { testPki } from '../rig/pki.js';
 import { file, folder, run } from '../rig/processes.js';
@@ -33,9 +33,9 @@ const settings = await loadSettings(
   },
   {},
 );
-const cleanup = new Cleanup();
-const upstreams = new Upstreams({ settings, cleanup, log: silentLog(), activity: new Activity() });
-t.teardown(() => cleanup.run());
+
+const upstreams = new UpstreamPool({ settings, log: silentLog(), activity: new Activity() });
+t.teardown(() => upstreams.close());
 
 const BACK_ENDS = {
   disk: { open: () => DiskStore.open(join(parent, 'store')), collectGarbage: () => {} },

@@ -21,7 +21,7 @@ function send(api: KubernetesApi, action: Change): Promise<void> {
       });
     }
     case 'wake': {
-      // Any change to a pod makes the kubelet look at it now.
+      // Any change to a pod makes the kubelet look at it at once, and so try the image again.
       const { pod, list, item } = action.use;
       const marks = { ...marksIn(pod.metadata, WOKEN_ANNOTATION), [item]: action.mark };
       return api.patch('Pod', pod.metadata, {
@@ -31,7 +31,8 @@ function send(api: KubernetesApi, action: Change): Promise<void> {
     }
     case 'delete': {
       const { pod } = action;
-      // With nothing running there is nothing to shut down, and the kubelet can take a minute to say so.
+      // A pod with no running container is deleted without a grace period. The kubelet can take a minute to confirm
+      // an ordinary deletion.
       const isIdle = !statusesOf(pod).some(({ state }) => state.running);
       const options = { kind: 'DeleteOptions', apiVersion: 'v1', preconditions: asSeen(pod.metadata) };
       return api.delete('Pod', pod.metadata, { ...options, ...(isIdle && { gracePeriodSeconds: 0 }) });
@@ -39,7 +40,7 @@ function send(api: KubernetesApi, action: Change): Promise<void> {
   }
 }
 
-/** Says whether the change was made. It is not if the object has changed or gone. */
+/** Sends an action to Kubernetes. Gives false if the object has changed or gone since the plan was made. */
 export function change(api: KubernetesApi, action: Change): Promise<boolean> {
   return send(api, action).then(
     () => true,

@@ -1,6 +1,6 @@
 import type { Pod } from '../../kubernetes/objects.js';
 import { shorten } from '../../oci/reference.js';
-import { workloadName } from '../../status/clusters.js';
+import { workloadName } from '../../status/workloads.js';
 import { kubectl, resourceOf } from '../plan/kubectl-commands.js';
 import type { Action, Step } from '../plan/steps.js';
 import { ROLLOUT_ANNOTATION } from '../snapshot.js';

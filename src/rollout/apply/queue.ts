@@ -1,16 +1,16 @@
 import { backOff } from '../../async/back-off.js';
-import { messageOf } from '../../async/failure.js';
+import { messageOf } from '../../errors.js';
 
 export interface Job {
   key: string;
   version?: string | number;
-  /** Still wanted, so its failure is remembered, but not to be started now. */
+  /** The job is still wanted, so its last failure is remembered, but it must not start now. */
   blocked: boolean;
   lane: Lane;
   run(): Promise<void>;
 }
 
-/** Jobs of one kind. They share a limit, so that no kind can crowd another out. */
+/** A limit on how many jobs of one kind run at once. Each kind has its own, so that none can crowd another out. */
 export interface Lane {
   atOnce: number;
   longestBackOff: number;

@@ -1,10 +1,11 @@
 import { LRUCache } from 'lru-cache';
+import { setActiveTimeout } from '../../async/deadline.js';
 import type { ClusterWatch } from '../../kubernetes/cluster-watch.js';
 import type { ClusterObjects } from '../../kubernetes/objects.js';
 import type { Digest } from '../../oci/digest.js';
 import type { Lookup } from '../plan/steps.js';
 import type { SentRestart, Snapshot, Workload } from '../snapshot.js';
-import type { DaemonTags } from './daemon-tags.js';
+import type { DaemonTags } from './daemon/daemon-tags.js';
 import { NodeObserver, type ObservedNode } from './node-observer.js';
 import { PodImages } from './pod-images.js';
 import { workloadsIn } from './workloads.js';
@@ -14,7 +15,10 @@ export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem' | 'refresh'
 /** Nodes are refreshed without knowing the workloads if Kubernetes takes longer than this to list them. */
 const CONNECT_PATIENCE = 3000;
 
-/** All that is known of one cluster, and of the daemon beside it. */
+/**
+ * Holds what is known of one cluster and of the daemon, and gives it as a snapshot. It also runs the lookups that
+ * the plan asks for.
+ */
 export class ClusterObserver {
   private nodes = new Map<string, NodeObserver>();
   private grouped?: { objects: ClusterObjects; workloads: Workload[] };
@@ -28,7 +32,7 @@ export class ClusterObserver {
     readonly watch: Watch,
     private readonly changed: () => void,
   ) {
-    setTimeout(() => {
+    setActiveTimeout(() => {
       this.isConnecting = false;
       changed();
     }, CONNECT_PATIENCE).unref();
@@ -75,14 +79,17 @@ export class ClusterObserver {
     }
   }
 
-  /** The store knows what came through the proxy. What was imported, as by `kind load`, only the node knows. */
+  /**
+   * Finds the manifests and configs behind a digest. The store knows images that came through the proxy; only the
+   * node knows those from `kind load`.
+   */
   private async identify(digest: Digest, images?: ObservedNode['images']): Promise<void> {
     const { source } = this.daemon;
     let parts = await source.partsOf(digest);
     if (parts.length === 0 && images) {
       const read = images.manifest.bind(images);
       parts = await source.partsOf(digest, read);
-      // Then it is a config's digest, which is how a pod names an image that was never pulled.
+      // It is no manifest, so it is a config's digest. That is how a pod's status names an image that was imported.
       if (parts.length === 0) {
         const target = await images.targetOf(digest);
         parts = target ? [target, ...(await source.partsOf(target, read))] : [];

@@ -1,5 +1,6 @@
+import { setActiveTimeout } from '../../async/deadline.js';
 import { ReadWriteLock } from '../../async/read-write-lock.js';
-import type { NodeImages, NodeListing } from '../../cluster/node-images.js';
+import type { NodeImages, NodeListing } from '../../nodes/images.js';
 import type { NodeSnapshot, Tick } from '../snapshot.js';
 import { nextTick } from './tick.js';
 
@@ -10,15 +11,20 @@ export interface ObservedNode {
   images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'targetOf' | 'drop' | 'tag' | 'pull'>;
 }
 
-/** A listing takes a tenth of this. After it, only the workloads that run on the node still wait for it. */
+/**
+ * A node that takes this long to answer counts as unresponsive, and holds up only its own workloads. A listing
+ * usually takes a tenth of it.
+ */
 const SLOW_ANSWER = 1500;
 
-/** One node's images. Our own changes go through here, so that the listing shows them. */
+/**
+ * Keeps the list of one node's images. Our own changes to them go through here, so that the list shows them at once.
+ */
 export class NodeObserver {
   private listing?: NodeListing;
   private readAt: Tick = 0;
   private unresponsive = false;
-  /** A listing that overlapped a drop would bring the dropped tag back. */
+  /** A listing never runs beside a drop, since it could put the dropped tag back into the list. */
   private readonly lock = new ReadWriteLock();
 
   constructor(
@@ -65,7 +71,7 @@ export class NodeObserver {
   }
 
   private async timed<T>(call: Promise<T>): Promise<T> {
-    const slow = setTimeout(() => {
+    const slow = setActiveTimeout(() => {
       this.unresponsive = true;
       this.changed();
     }, SLOW_ANSWER);
@@ -77,7 +83,7 @@ export class NodeObserver {
       this.unresponsive = true;
       throw error;
     } finally {
-      clearTimeout(slow);
+      clearInterval(slow);
     }
   }
 }

@@ -35,7 +35,10 @@ function pullErrorIn({ state }: ContainerStatus): string | undefined {
   return PULL_FAILURES.includes(reason) ? message : undefined;
 }
 
-/** A volume has no status of its own. The containers that mount it report its failed pull as theirs. */
+/**
+ * Lists a pod's uses of tags. An image volume has no status of its own, so its failed pull is read from the
+ * containers that mount it.
+ */
 function usesIn(pod: Pod): Omit<PodImage, 'seenAt'>[] {
   const [statuses, references] = [statusesOf(pod), referencesIn(pod.spec)];
   const volumes = references.filter(({ list }) => list === 'volumes');

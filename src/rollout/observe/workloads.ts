@@ -1,4 +1,3 @@
-import { parseBoolean } from '../../config/values.js';
 import {
   type ClusterObjects,
   type Controller,
@@ -7,6 +6,7 @@ import {
   type Metadata,
   type Pod,
 } from '../../kubernetes/objects.js';
+import { parseBoolean } from '../../settings/values.js';
 import { ROLLOUT_ANNOTATION, type Workload } from '../snapshot.js';
 import { type PodImages, referencesIn } from './pod-images.js';
 
@@ -26,7 +26,7 @@ const ownerIn = ({ ownerReferences }: Metadata): Owner | undefined =>
 
 const isFinished = ({ status }: Pod): boolean => status.phase === 'Succeeded' || status.phase === 'Failed';
 
-/** A value that is no clear yes may be a mistyped no. */
+/** Reads `autoregistry/rollout`. A value that is not a clear yes counts as no, since it may be a mistyped one. */
 function choiceIn(metadata?: Pick<Metadata, 'annotations'>): boolean | undefined {
   const value = metadata?.annotations[ROLLOUT_ANNOTATION];
   return value ? (parseBoolean(value) ?? false) : undefined;
@@ -42,7 +42,7 @@ function cronJobOf(job?: Controller): Owner | undefined {
   return owner?.kind === 'CronJob' ? owner : undefined;
 }
 
-/** The object that the user made. A ReplicaSet's name is its Deployment's, with the hash that its pods carry. */
+/** The workload that a pod belongs to. For a Deployment, that is the ReplicaSet's name without its hash. */
 function topOwnerOf(pod: Pod, objects: ClusterObjects): Owner {
   const owner = ownerIn(pod.metadata) ?? { kind: 'Pod', name: pod.metadata.name };
   const suffix = `-${pod.metadata.labels['pod-template-hash']}`;
@@ -70,7 +70,7 @@ function groupsIn(objects: ClusterObjects): Group[] {
   return [...groups.values()];
 }
 
-/** A no anywhere from the workload down to its pods holds. Otherwise the workload's word beats its namespace's. */
+/** An opt-out on the workload, its template or a pod wins. Otherwise the workload's value beats its namespace's. */
 function choiceOf({ namespace, controller, pods }: Group, objects: ClusterObjects): boolean | undefined {
   const { template, jobTemplate } = controller?.spec ?? {};
   const below = [

@@ -1,4 +1,4 @@
-import { pasteable } from '../../cluster/shell.js';
+import { pasteable } from '../../text/shell-quote.js';
 import type { Snapshot, Workload } from '../snapshot.js';
 
 /** A command for the user to paste. It names the context, as the current one may be another cluster's. */

@@ -3,14 +3,17 @@
 import { shorten } from '../../oci/reference.js';
 import type { Build, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
 import { deliveryObstacles, listingNeededAfter, pullsOn, standingOfCopy, usesOn } from './readiness.js';
+import type { Judged } from './restart-decision.js';
 import { type Action, keys, type Lookup, type Step } from './steps.js';
-import type { Judged } from './verdict.js';
 
 const registryOf = (image: string): string => image.slice(0, image.indexOf('/'));
 
 const needsNodesCopy = ({ pullPolicy }: Pick<PodImage, 'pullPolicy'>): boolean => pullPolicy !== 'Always';
 
-/** The uses on a node that wait for its copy. With rollouts off, only those that have had one and lost it. */
+/**
+ * The pods on a node that are waiting for this tag. With `cluster.rollout: off`, only containers that have run
+ * before count.
+ */
 function waitingOn(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): PodImage[] {
   const waiting = usesOn(
     node,
@@ -37,7 +40,7 @@ function planTag(
     waitsFor: deliveryObstacles(image, build, snapshot),
   });
   const waiting = waitingOn(node, usages, snapshot);
-  // A container that has run, and now can get neither the build nor the image that it had.
+  // A container that has run before now can't restart: the old tag is dropped, and the build can't be pulled.
   const supplyFails =
     deliveryObstacles(image, build, snapshot)[0]?.failed ?? snapshot.failureOf(base.key) !== undefined;
   const stranded = supplyFails ? waiting.find(({ status }) => status?.imageID) : undefined;
@@ -75,12 +78,15 @@ function planTag(
     ),
   );
   if (held.byHand || !node.canDrop || neverPulls || stranded) return [pull(reason)];
-  // Until the workloads are first listed, it is not known whether one of them never pulls.
+  // No tag is dropped before the workloads are listed, since one of them may have `imagePullPolicy: Never`.
   const waitsFor = snapshot.api === 'connecting' ? [{ text: 'connecting to Kubernetes' }] : [];
   return [{ ...base, do: 'drop', reason, waitsFor }];
 }
 
-/** A node is listed again after a tag has moved, after a pod on it has got an old image, and until its pull ends. */
+/**
+ * A node's images are listed again after a tag has moved, after one of its pods has started an old image, and while
+ * it is pulling.
+ */
 function planListing(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): Lookup[] {
   const { policy, tags } = snapshot;
   let neededAfter = 0;
@@ -109,7 +115,7 @@ export function planNode(
   const steps = images.flatMap((image): Step[] => {
     const [tag, usages] = [snapshot.tags.get(image)!, usagesByImage.get(image) ?? []];
     if (!tag.inspected) return [{ do: 'inspect', key: keys.inspect(image), version: tag.seenAt, image }];
-    // Acting on an older listing could drop a copy of the very build.
+    // A listing from before the tag moved is not acted on: the node may have pulled the new build since.
     const isListed = node.readAt > tag.seenAt;
     return tag.build && isListed ? planTag(node, image, tag.build, usages, snapshot) : [];
   });

@@ -1,16 +1,16 @@
 import type { Snapshot } from '../snapshot.js';
 import { planNode } from './node-tags.js';
-import { planRestart } from './restarts.js';
+import { planRestart } from './restart-action.js';
+import { judge } from './restart-decision.js';
 import { type Standing, standingOf } from './states.js';
 import { type Action, isBlocked, keys, type Lookup, type Step } from './steps.js';
 import { nodeOf, type Usage, usagesIn } from './usage.js';
-import { judge } from './verdict.js';
 import { planWaitingPods } from './waiting-pods.js';
 
 export interface Plan {
   workloads: Standing[];
   lookups: Lookup[];
-  /** Those with `waitsFor` come later, if they are still planned then. */
+  /** An action with `waitsFor` does not run now. It runs once a later plan lists it without. */
   actions: Action[];
 }
 
@@ -56,7 +56,7 @@ export function plan(snapshot: Snapshot): Plan {
   const usagesByImage = groupBy(usages, ({ image }) => image);
   const steps: Step[] = snapshot.nodes.flatMap((node) => planNode(node, usagesByImage, snapshot));
   const workloads: Standing[] = [];
-  // Workloads that are only the last ones known may have opted out since.
+  // While the watch is lost, no workload or pod is changed, since it may have opted out meanwhile.
   const trusted = snapshot.api === 'watched' ? usages : [];
   for (const own of groupBy(trusted, ({ workload }) => workload).values()) {
     const actions = [

@@ -10,9 +10,9 @@ export interface Crash {
   previous: boolean;
 }
 
-/** A container that has outlived its last run by this much has stopped crashing. */
+/** A container has stopped crashing once it has run this much longer than its last run did. */
 const RECOVERED_AFTER = 10_000;
-/** One that ran this long before it exited is in no crash loop. The kubelet draws the same line. */
+/** A container that ran this long before it exited is not in a crash loop. The kubelet uses the same limit. */
 const LONG_RUN = 600_000;
 const START_FAILURES =
   /^(CrashLoopBackOff|ErrImage|ImagePullBackOff|InvalidImageName|CreateContainer|RunContainerError)/;
@@ -20,7 +20,7 @@ const START_FAILURES =
 export const isReady = ({ status }: Pod): boolean =>
   status.conditions.some(({ type, status }) => type === 'Ready' && status === 'True');
 
-/** Once a container has started, the pod's volumes may hold data. */
+/** Whether any container of the pod has started. If so, its volumes may hold data. */
 export function hasEverRun(pod: Pod): boolean {
   const ran = ({ imageID, restartCount, state, lastState }: ContainerStatus): boolean =>
     Boolean(imageID || restartCount || state.running || state.terminated || lastState.terminated);
@@ -29,7 +29,7 @@ export function hasEverRun(pod: Pod): boolean {
   );
 }
 
-/** A server must not exit at all. An init container or a Job's may, with code 0. */
+/** Whether any exit of this container is a crash. Init containers and those of Jobs may exit with code 0. */
 function mustKeepRunning({ pod, list, item }: PodImage): boolean {
   if (list === 'containers') return (pod.spec.restartPolicy ?? 'Always') === 'Always';
   return pod.spec.initContainers.some(
@@ -37,19 +37,20 @@ function mustKeepRunning({ pod, list, item }: PodImage): boolean {
   );
 }
 
-/** For a container that has the build: how it last died, unless it has recovered since. */
+/** How a container that runs the build last died. Undefined if it has not, or has recovered since. */
 export function crashOf(use: PodImage, build: Build, now: number): Crash | undefined {
   const { state, lastState } = use.status ?? {};
   const run = state?.terminated ?? lastState?.terminated;
-  // `Unknown` is a container that went down with its node.
+  // The reason `Unknown` means that the container went down with its node, which is no crash.
   if (!run || (run.exitCode === 0 && !mustKeepRunning(use)) || run.reason?.endsWith('Unknown'))
     return undefined;
   const [started, finished] = [Date.parse(run.startedAt ?? ''), Date.parse(run.finishedAt ?? '')];
   if (state?.running) {
-    // A program that could not be started has no time of its own.
+    // A program that could not be started has no start time.
     const lasted = started > 0 ? finished - started : 0;
     const age = now - Date.parse(state.running.startedAt ?? '');
-    // A container that restarts in place may have changed from the old image to the build.
+    // A container that restarts in place may have run the old image last time. That exit says nothing about the
+    // build.
     const wasOldImage = (started > 0 ? started : finished) + 1000 <= build.since;
     if (wasOldImage || lasted > LONG_RUN || age > lasted + RECOVERED_AFTER) return undefined;
   }

@@ -1,11 +1,12 @@
-// What must be true before a pod is sent to get a build: it is delivered, and the node has no older copy.
-import type { NodeTag } from '../../cluster/node-images.js';
+// The conditions for sending a pod to get a build: the build is delivered, and the pod's node has no older copy of
+// the tag.
+import type { NodeTag } from '../../nodes/images.js';
 import { shorten } from '../../oci/reference.js';
 import type { Build, NodeSnapshot, PodImage, Snapshot, Tick } from '../snapshot.js';
 import { keys, type Obstacle } from './steps.js';
 import { compare, nodeOf, type Usage } from './usage.js';
 
-/** Waiting for the step with this key. If its last attempt failed, that is the better thing to say. */
+/** An obstacle that waits for the step with this key. If that step's last attempt failed, the failure is its text. */
 export function awaiting(key: string, text: string, snapshot: Snapshot): Obstacle {
   const failure = snapshot.failureOf(key);
   return failure ? { text: failure, failed: true } : { text };
@@ -18,17 +19,25 @@ export function deliveryObstacles(image: string, build: Build, snapshot: Snapsho
   ];
 }
 
-/** How a node's copy of a tag stands to the build. One that somebody put there stays when the daemon's tag goes. */
+/**
+ * Compares a node's copy of a tag with the build. A copy that was imported is not outdated when the daemon's tag is
+ * removed.
+ */
 export function standingOfCopy(held: NodeTag, build: Build, snapshot: Snapshot): ReturnType<typeof compare> {
   return held.byHand && build.cause === 'removal' ? 'current' : compare(held.digests, build, snapshot);
 }
 
-/** A node's listing counts only if it is newer than the tag's move, these pods' images, and any request. */
+/**
+ * The tick that a node's listing must be newer than: the tag's last move, these pods' last image change, and any
+ * `rollout` command.
+ */
 export function listingNeededAfter({ tag }: Usage, uses: PodImage[], { requests }: Snapshot): Tick {
   return [...uses, ...requests].reduce((latest, { seenAt }) => Math.max(latest, seenAt), tag?.seenAt ?? 0);
 }
 
-/** A pull that containerd's crash cut short keeps its lease for a day, so an old one no longer counts. */
+/**
+ * A pull's lease that is older than this is ignored. If containerd crashes during a pull, the lease stays for a day.
+ */
 const LONGEST_PULL = 30 * 60_000;
 
 export const pullsOn = ({ listing }: NodeSnapshot, { now }: Snapshot): number[] =>
@@ -47,7 +56,8 @@ export function nodeObstacle(
   const listing = awaiting(keys.list(node.name), `reading the images of ${node.name}`, snapshot);
   if (node.readAt < listingNeededAfter(usage, usesOn(node, [...outdated, ...waiting], snapshot), snapshot))
     return listing;
-  // A pull that began before this build would put the older one back under the tag.
+  // A pull that began before this build could still put the older image back under the tag, so the restart waits for
+  // it.
   const unstarted = [
     ...starting,
     ...workload.terminating.filter(({ name, digest }) => name === image && !digest),

@@ -14,7 +14,7 @@ const labelOf = (image: string): string => LABEL_PREFIX + hashName(image).slice(
 
 export const markOf = ({ fingerprint, movedAt }: Build): string => `${fingerprint}.${movedAt}`;
 
-/** A mark from before the tag last came to this image is for another build of the same content. */
+/** Whether a mark is for this build. If the tag has left the image and come back since, that counts as a new build. */
 function isFor(mark: unknown, build: Build): boolean {
   const [fingerprint, movedAt = Infinity] = String(mark).split('.');
   return fingerprint === build.fingerprint && Number(movedAt) >= build.movedAt;
@@ -28,7 +28,7 @@ export function marksIn(
   return typeof marks === 'object' ? { ...marks } : {};
 }
 
-/** What has become of the restart for a build. `sent` is until the watch shows it. */
+/** What has become of the restart for a build. It is `sent` from our patch until the watch shows that patch. */
 export function restartOf(
   { controller, template }: Workload,
   image: string,
@@ -42,13 +42,16 @@ export function restartOf(
   if (wasSent && generation <= sent!.generation) return 'sent';
   const label = labels[labelOf(image)];
   const isRecorded = wasSent || isFor(label, build);
-  // Version 0.2 left only the annotation.
+  // Version 0.2 wrote only the annotation, and no label.
   if (!isRecorded && label !== undefined) return 'none';
   if (marksIn(template?.metadata, BUILDS_ANNOTATION)[image] === build.fingerprint) return 'in force';
   return isRecorded ? 'undone' : 'none';
 }
 
-/** As `kubectl rollout restart` does, so that the workload's strategy and probes hold. */
+/**
+ * The patch that restarts a workload. It changes the pod template as `kubectl rollout restart` does, so that the
+ * workload's strategy and probes apply.
+ */
 export function restartPatch(
   { labels }: Metadata,
   marks: Record<string, string>,

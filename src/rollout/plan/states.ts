@@ -1,13 +1,13 @@
 import { shorten } from '../../oci/reference.js';
-import type { WorkloadStatus } from '../../status/clusters.js';
+import type { WorkloadStatus } from '../../status/workloads.js';
 import type { Build, PodImage, Snapshot, Workload } from '../snapshot.js';
 import { type Crash, crashOf, type Trouble, troubleOf } from './pod-health.js';
 import { awaiting } from './readiness.js';
+import type { Judged } from './restart-decision.js';
 import { type Action, keys, mainObstacle, type Obstacle } from './steps.js';
 import { compare } from './usage.js';
-import type { Judged } from './verdict.js';
 
-/** A workload's state, with the container about which the cluster can say more. */
+/** A workload's state, and the container whose log or events `Diagnosis` should fetch. */
 export interface Standing {
   usage: Judged;
   status: WorkloadStatus;
@@ -31,7 +31,10 @@ function missingPods({ kind, controller, pods }: Workload): Trouble | undefined 
     : undefined;
 }
 
-/** Why the pods that are not outdated are not all ready. An old build's trouble says nothing about the new one. */
+/**
+ * Why some pod is not ready. Outdated pods are left out, since an old build's trouble says nothing about the new
+ * one.
+ */
 function troubleIn({ workload, outdated }: Judged): Trouble | undefined {
   const old = new Set(outdated.map(({ pod }) => pod));
   const troubles = workload.pods.flatMap((pod) => (old.has(pod) ? [] : (troubleOf(pod) ?? [])));
@@ -56,7 +59,7 @@ const underWay = ({ text, failed }: Obstacle): Finding =>
 
 /** `actions` are those for this workload and its pods. The first state that holds is the one shown. */
 function find(usage: Judged, actions: Action[], snapshot: Snapshot): Finding {
-  const { image, build, verdict, waiting, unidentified, starting } = usage;
+  const { image, build, decision, waiting, unidentified, starting } = usage;
   const [stuck] = waiting;
   if (stuck) {
     const help = actions.find(({ key }) => key === keys.pod(stuck.pod));
@@ -71,28 +74,28 @@ function find(usage: Judged, actions: Action[], snapshot: Snapshot): Finding {
   }
   if (!build) return underWay(awaiting(keys.inspect(image), `inspecting ${shorten(image)}`, snapshot));
   const action = actions.find((candidate) => candidate.do === 'restart' || candidate.do === 'delete');
-  if (action && verdict) return underWay(progressOf(action, 'restarting', snapshot));
+  if (action && decision) return underWay(progressOf(action, 'restarting', snapshot));
 
   const crash = crashIn(usage, build, snapshot);
   if (crash) {
     const detail = `pod ${crash.use.pod.metadata.name}, container ${crash.use.item}: ${crash.text}`;
     return { state: 'crashing', failed: true, detail, exitCode: crash.exitCode, crash };
   }
-  if (verdict?.do === 'leave') return { state: 'outdated', detail: verdict.reason, fix: verdict.fix };
+  if (decision?.do === 'leave') return { state: 'outdated', detail: decision.reason, fix: decision.fix };
   if (unidentified[0]?.digest)
     return underWay(
       awaiting(keys.identify(unidentified[0].digest), 'comparing its image with the build', snapshot),
     );
   const trouble = troubleIn(usage);
   const { text: detail, failed = false } = trouble ?? {};
-  if ((verdict || starting.length > 0) && trouble?.blocked)
+  if ((decision || starting.length > 0) && trouble?.blocked)
     return { state: 'waiting', blocked: true, failed, detail };
-  if (verdict || starting.length > 0)
+  if (decision || starting.length > 0)
     return { state: 'updating', failed, detail: detail ?? 'old pods are still running' };
   return { state: 'current', ready: !trouble, failed, detail };
 }
 
-/** A probe speaks for a container as soon as it passes. Without one, only time tells. */
+/** The latest start of a container that has no probe. `rollout --wait` has to watch such a container for a while. */
 function startOfUnprobed({ current }: Judged): string | undefined {
   const isProbed = ({ pod, item }: PodImage): boolean =>
     [...pod.spec.containers, ...pod.spec.initContainers].some(
@@ -104,13 +107,13 @@ function startOfUnprobed({ current }: Judged): string | undefined {
     .at(-1);
 }
 
-/** Nothing, where the daemon's tags make no difference to the workload. */
+/** Gives a workload's state for one tag. Undefined if the daemon's tags make no difference to it. */
 export function standingOf(usage: Judged, actions: Action[], snapshot: Snapshot): Standing | undefined {
   const { workload, image, tag, build, outdated, waiting } = usage;
   const isUnconcerned = build ? build.cause === 'removal' && outdated.length === 0 : tag?.inspected !== false;
   if (isUnconcerned && waiting.length === 0) return undefined;
   const { crash, stuck, ...finding } = find(usage, actions, snapshot);
-  // A Job or a pod that has failed is listed only while the build is to blame.
+  // A Job or a pod that has ended is listed only if the current build made it fail.
   if (workload.pods.length === 0 && !crash && (workload.kind === 'Job' || !workload.template))
     return undefined;
   const { namespace, kind, name } = workload;

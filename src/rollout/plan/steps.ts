@@ -3,13 +3,13 @@ import type { Digest } from '../../oci/digest.js';
 import type { PodImage, Workload } from '../snapshot.js';
 
 interface Keyed {
-  /** Names the work across plans. The queue runs one step for a key at a time. */
+  /** Identifies the same work from one plan to the next. The queue runs one step for a key at a time. */
   key: string;
   /** Changes when there is new cause for the same work, which ends its back-off. */
   version?: string | number;
 }
 
-/** Something that the snapshot lacks. Looking it up changes nothing. */
+/** A step that fetches something which the snapshot lacks. It changes nothing. */
 export type Lookup = Keyed &
   (
     | { do: 'inspect'; image: string }
@@ -17,11 +17,11 @@ export type Lookup = Keyed &
     | { do: 'identify'; digest: Digest; node?: string }
   );
 
-/** Something that an action has to wait for. With `failed`, its last attempt did. */
+/** Something that an action has to wait for. `failed` is set if the last attempt at it failed. */
 export interface Obstacle {
   text: string;
   failed?: boolean;
-  /** The image, if it is a delivery. */
+  /** If the action waits for a delivery, the image's name. */
   delivery?: string;
 }
 
@@ -39,7 +39,7 @@ export type Step = Lookup | Action;
 
 export const isBlocked = (step: Step): boolean => 'waitsFor' in step && Boolean(step.waitsFor?.length);
 
-/** The one to tell the user about. */
+/** The obstacle to tell the user about. */
 export const mainObstacle = ({ waitsFor = [] }: Action): Obstacle | undefined =>
   waitsFor.find(({ failed }) => failed) ?? waitsFor[0];
 
@@ -47,9 +47,9 @@ export const keys = {
   inspect: (image: string): string => `inspect ${image}`,
   list: (node: string): string => `list ${node}`,
   identify: (digest: Digest): string => `identify ${digest}`,
-  /** A newer build does not wait for an older one's delivery. */
+  /** The key has the image's id, so that a newer build does not wait for an older one's delivery. */
   deliver: (image: string, id: Digest): string => `deliver ${image} ${id}`,
-  /** One key for a drop and a pull, which must not cross. */
+  /** Dropping and pulling a tag on a node share a key, so that they never run at the same time. */
   nodeTag: (node: string, image: string): string => `refresh ${node} ${image}`,
   restore: (node: string, image: string): string => `restore ${node} ${image}`,
   restart: ({ namespace, kind, name }: Workload): string => `restart ${namespace}/${kind}/${name}`,

@@ -2,7 +2,7 @@ import { type Pod, statusesOf } from '../../kubernetes/objects.js';
 import type { Digest } from '../../oci/digest.js';
 import type { Build, DaemonTag, NodeSnapshot, PodImage, Snapshot, Workload } from '../snapshot.js';
 
-/** How the pods of one workload stand to one tag. Each use is in one of the five lists. */
+/** One workload's use of one tag. Each of its containers that names the tag is in one of the five lists below. */
 export interface Usage {
   workload: Workload;
   image: string;
@@ -20,11 +20,11 @@ export interface Usage {
 
 type Standing = 'current' | 'outdated' | 'unidentified';
 
-/** Kubernetes gives times in whole seconds, so this says yes only where that leaves no doubt. */
+/** Kubernetes gives times in whole seconds, so this is true only if rounding can't be the reason. */
 export const isBefore = (time: string | undefined, { since }: Build): boolean =>
   Date.parse(time ?? '') + 1000 <= since;
 
-/** An image has many digests: of its index, its manifest and its config. Two are the same if they share one. */
+/** An image has many digests: of its index, its manifest and its config. Two images are the same if they share one. */
 export function compare(digests: Digest[], build: Build, snapshot: Snapshot): Standing {
   const shares = (ours: Digest[], theirs: Digest[]): boolean =>
     theirs.some((digest) => ours.includes(digest));
@@ -37,7 +37,10 @@ export function compare(digests: Digest[], build: Build, snapshot: Snapshot): St
     : 'outdated';
 }
 
-/** A pod does not say which image a volume has. But it was mounted when the pod's first container started. */
+/**
+ * A pod does not say which image a volume has. So a volume is outdated if the pod's first container started before
+ * the build.
+ */
 function standingOfVolume({ pod }: PodImage, build: Build): Standing | 'starting' {
   const starts = statusesOf(pod).flatMap(({ state }) => (state.running ?? state.terminated)?.startedAt ?? []);
   if (starts.length === 0) return 'starting';
@@ -55,7 +58,7 @@ function standingOf(
   return use.digest ? compare([use.digest], build, snapshot) : 'starting';
 }
 
-/** Every use of one of the daemon's tags, and every wait for an image. */
+/** Lists each workload that uses one of the daemon's tags, or waits for an image. */
 export function usagesIn(snapshot: Snapshot): Usage[] {
   const usages: Usage[] = [];
   for (const workload of snapshot.workloads) {
@@ -75,7 +78,10 @@ export function usagesIn(snapshot: Snapshot): Usage[] {
   return usages;
 }
 
-/** Kubernetes knows a node by its container's name, unless the user has named it otherwise. */
+/**
+ * The node that a pod runs on. Kubernetes knows a node by its container's name, unless the user has named it
+ * otherwise.
+ */
 export function nodeOf({ spec }: Pod, { nodes }: Snapshot): NodeSnapshot | undefined {
   if (!spec.nodeName) return undefined;
   return nodes.length === 1 ? nodes[0] : nodes.find(({ name }) => name === spec.nodeName);

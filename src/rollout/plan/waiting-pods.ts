@@ -8,24 +8,33 @@ import { markOf, marksIn } from './restart-marks.js';
 import { type Action, keys, type Obstacle } from './steps.js';
 import { nodeOf, type Usage } from './usage.js';
 
-/** On a pod: by container, the build and the run that it was last woken for. */
+/**
+ * An annotation on a pod. For each container, it says for which build and run the pod was last woken, so that it is
+ * not woken twice.
+ */
 export const WOKEN_ANNOTATION = 'autoregistry/woken';
 
-/** These make a new pod at once, and count no failure for the old one, as a Job would. */
+/**
+ * Controllers that replace a deleted pod at once. A Job is not among them, since it would count the deletion as a
+ * failure.
+ */
 const REPLACING_KINDS = ['Deployment', 'ReplicaSet', 'StatefulSet', 'DaemonSet', 'ReplicationController'];
 
 /** Another way to write the same name, if there is one. */
 const respelled = ({ name, text }: PodImage): string | undefined =>
   [name, shorten(name), name.replace(/:latest$/, '')].find((spelling) => spelling !== text);
 
-/** Only a pod that was there before the build. Its successor is not, so a pull that fails again causes no loop. */
+/**
+ * Whether the pod may be deleted. It must be older than the build, so that its replacement is not deleted too if
+ * that pull fails.
+ */
 function mayReplace({ workload }: Usage, { pod }: PodImage, build: Build): boolean {
   const waitedForBuild = Date.parse(pod.metadata.creationTimestamp ?? '') < build.since;
   const hasController = workload.controller !== undefined && REPLACING_KINDS.includes(workload.kind);
   return waitedForBuild && hasController && !hasEverRun(pod);
 }
 
-/** The node's own pull is planned in node-tags.ts. */
+/** Waits for the image to be on the pod's node. node-tags.ts plans that pull. */
 function imageOnNodeObstacle(
   usage: Usage,
   { pod }: PodImage,

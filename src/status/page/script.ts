@@ -1,7 +1,7 @@
 // Runs in the browser. Everything from the server goes in as text, never as markup.
-import { describeNodes, describeState, mostUrgentFirst, workloadName } from '../clusters.js';
+import { describeNodes, describeState, mostUrgentFirst, workloadName } from '../workloads.js';
 import { formatBytes, formatDuration, SOURCE_LABELS } from '../format.js';
-import type { WorkloadStatus } from '../clusters.js';
+import type { WorkloadStatus } from '../workloads.js';
 import type { Snapshot } from '../snapshot.js';
 
 type Tags = HTMLElementTagNameMap;
@@ -34,7 +34,7 @@ function fill<Item>(id: string, items: Item[], cells: (item: Item) => Node[]): v
   const section = byId(id);
   section.querySelector('table')!.hidden = items.length === 0;
   const empty = section.querySelector<HTMLElement>('.empty');
-  // A section that has no words for being empty is left out then.
+  // A section without an "empty" message is hidden when it has no rows.
   if (empty) empty.hidden = items.length > 0;
   else section.hidden = items.length === 0;
   section.querySelector('tbody')!.replaceChildren(...items.map((item) => make('tr', {}, ...cells(item))));

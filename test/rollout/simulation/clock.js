@@ -1,6 +1,7 @@
 /** Replaces timers and `Date.now`, so that hours of back-off pass in milliseconds, in the same order each time. */
 export function useVirtualClock() {
-  const real = { setTimeout, clearTimeout, now: Date.now };
+  const real = { setTimeout, clearTimeout, setInterval, clearInterval };
+  const realNow = Date.now;
   const timers = new Set();
   let now = Date.UTC(2030, 0, 1);
   globalThis.setTimeout = (callback, delay = 0, ...args) => {
@@ -9,6 +10,14 @@ export function useVirtualClock() {
     return timer;
   };
   globalThis.clearTimeout = (timer) => timers.delete(timer) || (timer?.fire ?? real.clearTimeout(timer));
+  globalThis.setInterval = (callback, delay) => {
+    const timer = setTimeout(() => {
+      timers.add(Object.assign(timer, { at: now + delay }));
+      callback();
+    }, delay);
+    return timer;
+  };
+  globalThis.clearInterval = globalThis.clearTimeout;
   Date.now = () => now;
   return {
     sleep: (delay) => new Promise((resolve) => setTimeout(resolve, delay)),
@@ -24,8 +33,8 @@ export function useVirtualClock() {
       }
     },
     restore() {
-      Object.assign(globalThis, { setTimeout: real.setTimeout, clearTimeout: real.clearTimeout });
-      Date.now = real.now;
+      Object.assign(globalThis, real);
+      Date.now = realNow;
     },
   };
 }

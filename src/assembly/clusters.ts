@@ -1,0 +1,143 @@
+import { X509Certificate } from 'node:crypto';
+import { isIP } from 'node:net';
+import type { NodeTokens } from '../access/node-tokens.js';
+import { LATE, within } from '../async/deadline.js';
+import { ownerOf, type ProxyDescription } from '../control/description.js';
+import { limits } from '../limits.js';
+import { listenerCertificate } from '../listener/certificate.js';
+import { ownAddresses } from '../net/addresses.js';
+import { HOST_ALIASES, ownNames } from '../net/host-names.js';
+import { contextOf, findNodes } from '../nodes/discovery.js';
+import { hostnameOf } from '../oci/reference.js';
+import type { UnconfiguredHosts } from '../resolve/advice/unconfigured-hosts.js';
+import { Rollouts } from '../rollout/all-clusters.js';
+import { CurrentBuilds } from '../rollout/observe/daemon/current-builds.js';
+import { tagNewsIn } from '../rollout/observe/daemon/tag-events.js';
+import { DEFAULT_REGISTRIES, type Registry } from '../settings/registries.js';
+import type { Settings } from '../settings/settings.js';
+import type { Authority } from '../tls/authority.js';
+import { PING } from '../upstream/endpoint.js';
+import type { UpstreamPool } from '../upstream/pool.js';
+import { Clusters } from '../wiring/all-clusters.js';
+import type { WiringTarget } from '../wiring/target.js';
+import type { Context } from './context.js';
+import type { ImageSources } from './image-sources.js';
+
+interface Parts {
+  describe: () => ProxyDescription;
+  authority: Authority;
+  nodeTokens: NodeTokens;
+  unconfigured: UnconfiguredHosts;
+}
+
+/**
+ * A node may reach the proxy at one of this machine's IP addresses, which change with the network. They are checked
+ * this often.
+ */
+const CHECK_ADDRESSES_EVERY = 15_000;
+
+/** The configured registries that the proxy can't reach, such as those whose name only nodes resolve. */
+async function unreachableRegistries({ registries }: Settings, upstreams: UpstreamPool): Promise<string[]> {
+  const isUnreachable = async (registry: Registry): Promise<boolean> => {
+    const home = DEFAULT_REGISTRIES.includes(registry.name) ? undefined : upstreams.of(registry)?.home;
+    if (!home) return false;
+    const answer = await within(limits.daemonGlance, home.read({ ...PING, identity: { kind: 'verbatim' } }));
+    if (answer !== LATE) answer.response?.discard();
+    return answer === LATE || (answer.kind === 'unavailable' && !answer.error.outage.answered);
+  };
+  const all = registries.all();
+  const verdicts = await Promise.all(all.map((registry) => isUnreachable(registry).catch(() => true)));
+  return all.filter((_, index) => verdicts[index]).map(({ name }) => name);
+}
+
+/** A name that the listener's certificate is good for, and that a node can be given in /etc/hosts. */
+async function listenerIdentity(settings: Settings, authority: Authority): Promise<WiringTarget['tls']> {
+  const leaf = await listenerCertificate(settings, authority);
+  if (!leaf) return undefined;
+  const certificate = new X509Certificate(leaf.cert);
+  const names = [
+    ...settings.access.hostnames.map(hostnameOf),
+    ...HOST_ALIASES,
+    ...ownNames(settings.access.hostnames),
+  ];
+  const name = names.find(
+    (name) => name !== 'localhost' && (isIP(name) ? certificate.checkIP(name) : certificate.checkHost(name)),
+  );
+  if (!name)
+    throw new Error("nodes need a name that the proxy's certificate is for; add one to access.hostnames");
+  return { name, trust: settings.tls === true ? authority.ca.pem : leaf.cert.toString() };
+}
+
+/** Keeps the clusters that use this proxy wired, and on the daemon's current builds. */
+export function watchClusters(
+  { settings, activity, log, notices, cleanup }: Context,
+  sources: ImageSources,
+  parts: Parts,
+): { clusters: Clusters; rollouts: Rollouts } {
+  const { upstreams, stores } = sources;
+  const { daemon, watcher } = sources.docker;
+  const { facts, views, tags, hints } = sources.resolvers;
+  const { describe, authority, nodeTokens, unconfigured } = parts;
+  const { registries } = settings;
+  const clusters = new Clusters({
+    nodes: async () => findNodes((await daemon.engine()).docker),
+    async target() {
+      let unreachable: Promise<string[]> | undefined;
+      const { instance, listen, secure } = describe();
+      return {
+        instance,
+        listen,
+        secure,
+        owner: ownerOf(settings),
+        registries: registries.all().map(({ name }) => name),
+        catchAll: settings.docker.followBuilds || registries.defined().some(({ name }) => name.includes('*')),
+        intercepts: (host) => registries.find(host) !== undefined,
+        unreachable: () => (unreachable ??= unreachableRegistries(settings, upstreams)),
+        caPem: authority.ca.pem,
+        tls: await listenerIdentity(settings, authority),
+        tokenFor: (cluster) => (settings.access.users ? nodeTokens.issue(cluster) : undefined),
+      };
+    },
+    onWired: (name, cluster) => rollouts.wired(name, cluster),
+    notices,
+    log,
+  });
+  const rollouts: Rollouts = new Rollouts({
+    dataDir: settings.dataDir,
+    sourceAt: (url) =>
+      new CurrentBuilds(url, { sources: facts, daemon, views, cache: stores.cache, tags, hints }),
+    clustersRecognised: () => clusters.recognised(),
+    forEachCluster: {
+      policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),
+      sawHost: (host) => void (registries.find(host) ?? unconfigured.asked(host)),
+      activity,
+      notices,
+      log,
+    },
+    log,
+  });
+
+  watcher.on('connected', (engine) => {
+    rollouts.connected(engine.address.url);
+    clusters.rewire();
+  });
+  watcher.on('containerChanged', (labels) => {
+    const cluster = contextOf(labels);
+    if (cluster) clusters.rewire(cluster);
+  });
+  watcher.on('imagesChanged', () => clusters.retry());
+  watcher.on('imageEvent', (engine, event) => {
+    const news = tagNewsIn(engine, event);
+    if (news) rollouts.heard(news);
+  });
+  const addresses = (): string =>
+    ownAddresses()
+      .filter((address) => isIP(address) === 4)
+      .join();
+  let known = addresses();
+  const timer = setInterval(() => {
+    if (known !== (known = addresses()) && watcher.status.connected) clusters.rewire();
+  }, CHECK_ADDRESSES_EVERY).unref();
+  cleanup.add(() => (clearInterval(timer), clusters.stop(), rollouts.stop()));
+  return { clusters, rollouts };
+}

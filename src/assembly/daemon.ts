@@ -1,0 +1,56 @@
+import { realpathSync } from 'node:fs';
+import { within } from '../async/deadline.js';
+import { type Daemon, daemonFor } from '../daemon/daemon.js';
+import { EventWatcher } from '../daemon/event-watcher.js';
+import { ImageOrigins } from '../daemon/images/origins.js';
+import { Deliveries } from '../delivery/deliveries.js';
+import { ExpectedPushes } from '../delivery/push/expected-pushes.js';
+import type { PushParts } from '../delivery/push/push-image.js';
+import { PushRoute } from '../delivery/push/route.js';
+import { TemporaryTags } from '../delivery/push/temporary-tags.js';
+import { TransferMonitor } from '../delivery/transfer-monitor.js';
+import { messageOf } from '../errors.js';
+import { hashName } from '../oci/digest.js';
+import type { Context } from './context.js';
+import type { Stores } from './store.js';
+
+/** The Docker daemon, and the ways to bring its images into the store. */
+export interface DockerParts {
+  daemon: Daemon;
+  watcher: EventWatcher;
+  origins: ImageOrigins;
+  push: PushParts;
+  monitor: TransferMonitor;
+  deliveries: Deliveries;
+}
+
+/** The daemon's events are not followed until `watcher.run` is called. */
+export function assembleDocker(
+  { settings, activity, log, cleanup }: Context,
+  { store, cache }: Stores,
+): DockerParts {
+  const daemon = daemonFor(settings.docker.host);
+  const watcher = new EventWatcher(daemon, log);
+  const origins = new ImageOrigins(cache.catalog.origins, () => settings.registries.anyPublishes());
+
+  const expectedPushes = new ExpectedPushes();
+  const temporaryTags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);
+  const route = new PushRoute(settings, expectedPushes, temporaryTags, log);
+  const push = { route, expectedPushes, temporaryTags };
+  const monitor = new TransferMonitor(activity, log);
+  const deliveries = new Deliveries({ settings, store, push, monitor, activity, log });
+
+  watcher.on('imageEvent', (engine, event) => origins.note(engine, event));
+  watcher.on('connected', (engine) => {
+    origins.watching(engine);
+    route
+      .prepare(engine)
+      .catch((error: unknown) => log.debug(`cannot prepare deliveries: ${messageOf(error)}`));
+    temporaryTags
+      .sweep(engine)
+      .catch((error: unknown) => log.warn(`cannot sweep temporary tags: ${messageOf(error)}`));
+  });
+  cleanup.add(() => daemon.close());
+  cleanup.add(() => within(5000, route.relay.close()));
+  return { daemon, watcher, origins, push, monitor, deliveries };
+}

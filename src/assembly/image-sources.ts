@@ -1,0 +1,75 @@
+import { BlobCache } from '../cache/blob-cache.js';
+import { Grants } from '../cache/grants.js';
+import { ManifestCache } from '../cache/manifest-cache.js';
+import { MovedTags } from '../resolve/advice/moved-tags.js';
+import { NameHints } from '../resolve/advice/name-hints.js';
+import { LocalBuilds } from '../resolve/builds/local-builds.js';
+import { Prewarmer } from '../resolve/builds/prewarm.js';
+import { Publisher } from '../resolve/builds/publisher.js';
+import { DigestResolver } from '../resolve/digest-resolver.js';
+import { RepositoryViews } from '../resolve/repository-view.js';
+import type { FactSources } from '../resolve/tag-lookup.js';
+import { TagResolver } from '../resolve/tag-resolver.js';
+import { UpstreamPool } from '../upstream/pool.js';
+import type { Context } from './context.js';
+import { assembleDocker, type DockerParts } from './daemon.js';
+import { openStore, type Stores } from './store.js';
+
+/** The parts that say which image a name has, and fetch it. */
+export interface Resolvers {
+  views: RepositoryViews;
+  facts: FactSources;
+  tags: TagResolver;
+  digests: DigestResolver;
+  blobs: BlobCache;
+  hints: NameHints;
+}
+
+/** The three places that images come from, and the resolvers that choose among them. */
+export interface ImageSources {
+  docker: DockerParts;
+  upstreams: UpstreamPool;
+  stores: Stores;
+  resolvers: Resolvers;
+}
+
+/** `secret` gives the key with which clients' credentials are hashed for the store. */
+export async function assembleSources(context: Context, secret: () => Buffer): Promise<ImageSources> {
+  const { settings, activity, notices, log, cleanup } = context;
+  const upstreams = new UpstreamPool({ settings, activity, log });
+  cleanup.add(() => upstreams.close());
+  const stores = await openStore(context, upstreams);
+  const docker = assembleDocker(context, stores);
+  const { store, cache } = stores;
+  const { daemon, watcher, origins, push, monitor, deliveries } = docker;
+
+  const grants = new Grants(cache.catalog, secret);
+  const manifests = new ManifestCache(cache, grants);
+  const blobs = new BlobCache(cache, grants);
+  cleanup.add(() => blobs.close());
+
+  const local = new LocalBuilds(daemon, deliveries, store);
+  const publisher = new Publisher({
+    store,
+    local,
+    daemon,
+    upstreams,
+    origins,
+    deliveries,
+    route: push.route,
+    monitor,
+    activity,
+    log,
+  });
+  const facts = { local, origins, manifests, publisher };
+  const views = new RepositoryViews(settings.registries, upstreams, store, cache);
+  const movedTags = new MovedTags(notices, daemon);
+  const digests = new DigestResolver({ local, manifests, blobs });
+  const tags = new TagResolver({ sources: facts, views, digests, movedTags, log });
+  const hints = new NameHints(daemon, settings);
+
+  const prewarmer = new Prewarmer({ settings, cache, tags, log });
+  watcher.on('tagged', (image) => void prewarmer.tagged(image));
+  watcher.on('imagesChanged', () => void movedTags.imagesChanged());
+  return { docker, upstreams, stores, resolvers: { views, facts, tags, digests, blobs, hints } };
+}

@@ -1,0 +1,87 @@
+import { NOT_RUNNING } from '../control/description.js';
+import { type Operations, requireImageName } from '../control/operations.js';
+import { formatImageName } from '../oci/reference.js';
+import { Explainer } from '../resolve/advice/why.js';
+import { fillStore } from '../resolve/fill-store.js';
+import { verifyStore } from '../store/cleanup/verify-store.js';
+import { listImages, recentBuilds } from '../store/image-list.js';
+import type { Authority } from '../tls/authority.js';
+import type { Context } from './context.js';
+import type { ImageSources } from './image-sources.js';
+import type { RunningProxy } from './server.js';
+
+const needsProxy = (): Promise<never> => Promise.reject(new Error(NOT_RUNNING));
+
+/** What commands can do with the store alone, while no proxy is running. */
+export function offlineOperations(
+  { settings }: Context,
+  { docker, upstreams, stores, resolvers }: ImageSources,
+): Operations {
+  const { store, cache, collector } = stores;
+  const { views, facts, tags, digests, blobs, hints } = resolvers;
+  const explainer = new Explainer({ sources: facts, keychain: upstreams.keychain, views, digests, hints });
+  const forFilling = {
+    registries: settings.registries,
+    views,
+    tags,
+    digests,
+    downloads: blobs,
+    daemon: docker.daemon,
+    store,
+  };
+  return {
+    about: () => Promise.resolve(undefined),
+    why: (name) => explainer.explain(requireImageName(name)),
+    images: () => listImages(store),
+    builds: () => recentBuilds(cache)(),
+    prune: (request) => collector.prune(request),
+    pull: ({ image, platform }) => fillStore(forFilling, requireImageName(image), platform),
+    async remove(name) {
+      const removed = await collector.remove(requireImageName(name));
+      if (!removed) throw new Error(`the store has no ${name}; see: autoregistry images`);
+      return removed;
+    },
+    async checkStore(verify) {
+      await store.backend.check();
+      await store.evictor?.trim();
+      const overBudget = store.evictor?.overBudgetNotice();
+      return { overBudget, verified: verify ? await verifyStore(store) : undefined };
+    },
+    reloadCa: () => Promise.resolve(),
+    reloadSettings: () => Promise.resolve([]),
+    clusters: () => Promise.resolve([]),
+    glance: () => Promise.resolve([]),
+    attach: needsProxy,
+    detach: needsProxy,
+    repairClusters: needsProxy,
+    rollout: needsProxy,
+    planRollout: needsProxy,
+    stop: needsProxy,
+  };
+}
+
+/** What a running proxy adds to those, or does in another way. */
+export function servingOperations(
+  { server, reloader, describe, clusters, rollouts }: RunningProxy,
+  authority: Authority,
+  requestStop: () => void,
+): Partial<Operations> {
+  const inFull = (image?: string): string | undefined => image && formatImageName(requireImageName(image));
+  return {
+    about: () => Promise.resolve(describe()),
+    reloadCa() {
+      authority.reload();
+      clusters.rewire();
+      return server.renew();
+    },
+    reloadSettings: () => reloader.reload(),
+    clusters: () => rollouts.status(),
+    glance: () => rollouts.glance(),
+    attach: ({ cluster, rollout }) => clusters.attach(cluster, rollout),
+    detach: (cluster) => clusters.detach(cluster),
+    repairClusters: () => clusters.repair(),
+    rollout: (image) => rollouts.rollout({ image: inFull(image) }),
+    planRollout: (image) => rollouts.rollout({ image: inFull(image), dryRun: true }),
+    stop: () => Promise.resolve(requestStop()),
+  };
+}

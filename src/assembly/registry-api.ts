@@ -1,0 +1,51 @@
+import { RegistryApi } from '../registry/api.js';
+import type { Audit } from '../registry/audit.js';
+import { ClientAuth } from '../registry/auth/client-auth.js';
+import { StoreGuard } from '../registry/auth/store-guard.js';
+import { TokenIssuer } from '../registry/auth/token-issuer.js';
+import { Passthrough } from '../registry/passthrough/passthrough.js';
+import { BuildsOnly } from '../registry/pull/builds-only.js';
+import { HubMirror } from '../registry/pull/hub-mirror.js';
+import { Listings } from '../registry/pull/listings.js';
+import { PullHandler } from '../registry/pull/pull-handler.js';
+import { BlobUploads } from '../registry/push/blob-uploads.js';
+import { DeliveryEndpoint } from '../registry/push/delivery-endpoint.js';
+import { HostedRegistry } from '../registry/push/hosted-registry.js';
+import { relayHandler } from '../registry/push/relay-handler.js';
+import { TagLists } from '../resolve/tag-lists.js';
+import type { Context } from './context.js';
+import type { ImageSources } from './image-sources.js';
+
+/** `secret` gives the key that seals the proxy's own bearer tokens. */
+export function assembleApi(
+  { settings, activity, log, cleanup }: Context,
+  { docker, upstreams, stores: { store }, resolvers }: ImageSources,
+  audit: Audit,
+  secret: () => Buffer,
+): RegistryApi {
+  const { views, facts, tags, digests, hints } = resolvers;
+  const { expectedPushes, route } = docker.push;
+  const auth = new ClientAuth(new TokenIssuer(secret), expectedPushes);
+  const tagLists = new TagLists(facts);
+  const uploads = new BlobUploads(store);
+  cleanup.add(() => uploads.close());
+  const deliveryEndpoint = new DeliveryEndpoint(expectedPushes, store, uploads);
+  route.relay.handler = relayHandler(deliveryEndpoint, auth);
+  return new RegistryApi({
+    upstreams,
+    views,
+    daemon: docker.daemon,
+    expectedPushes,
+    auth,
+    hints,
+    audit,
+    deliveryEndpoint,
+    pulls: new PullHandler({ tags, digests, audit, activity }),
+    hosted: new HostedRegistry(store, uploads, audit),
+    listings: new Listings(store, tagLists, log),
+    buildsOnly: new BuildsOnly(tags, digests),
+    storeGuard: new StoreGuard(settings),
+    hubMirror: new HubMirror(settings, views, tagLists),
+    passthrough: new Passthrough(auth, facts.publisher, audit),
+  });
+}

@@ -1,0 +1,52 @@
+import { join } from 'node:path';
+import { BestEffortStore, Cache } from '../store/best-effort.js';
+import { Catalog } from '../store/catalog.js';
+import { Evictor } from '../store/cleanup/evictor.js';
+import { GarbageCollector } from '../store/cleanup/garbage-collector.js';
+import { Scrubber } from '../store/cleanup/scrubber.js';
+import { StaleRecords } from '../store/cleanup/stale-records.js';
+import { DiskStore } from '../store/disk/disk-store.js';
+import { ImageStore } from '../store/image-store.js';
+import { RegistryStore } from '../store/registry/registry-store.js';
+import type { UpstreamPool } from '../upstream/pool.js';
+import type { Context } from './context.js';
+
+export interface Stores {
+  /** Throws when the store fails. It is for content that has no other source: builds, and pushes by hand. */
+  store: ImageStore;
+  /** The same content, but a store that fails only seems empty. It is for what upstream can supply again. */
+  cache: Cache;
+  collector: GarbageCollector;
+}
+
+export async function openStore(
+  { settings, log, cleanup }: Context,
+  upstreams: UpstreamPool,
+): Promise<Stores> {
+  const { registry: url } = settings.store;
+  const backend = url
+    ? await RegistryStore.open(url, upstreams.ofStore(url), join(settings.dataDir, 'tmp'))
+    : await DiskStore.open(settings.dataDir);
+  const catalog = new Catalog(backend.records);
+
+  // A registry trims and checks its own content.
+  const disk = backend instanceof DiskStore ? backend : undefined;
+  const evictor =
+    disk &&
+    new Evictor(
+      disk,
+      () => settings.store.maxSize,
+      () => catalog.pins(),
+      log,
+    );
+  const scrubber = evictor && new Scrubber(disk, evictor, log);
+  const staleRecords = evictor && new StaleRecords(disk.records, evictor, catalog);
+  cleanup.add(() => evictor?.close());
+
+  const store = new ImageStore(backend, catalog, evictor, scrubber);
+  return {
+    store,
+    cache: new Cache(new BestEffortStore(backend, log), evictor, scrubber),
+    collector: new GarbageCollector(store, () => settings.store.keepReplaced, staleRecords),
+  };
+}

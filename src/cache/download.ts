@@ -1,0 +1,112 @@
+import { within } from '../async/deadline.js';
+import type { Digest } from '../oci/digest.js';
+import { badGateway, RegistryError } from '../oci/errors.js';
+import type { ByteRange } from '../oci/range.js';
+import type { Content } from '../store/backend.js';
+import { type BestEffortStore, StoreFailure, unlessReported } from '../store/best-effort.js';
+import { diskProgress } from '../store/disk/files.js';
+import type { StagedBlob } from '../store/disk/staged-blob.js';
+import type { BlobStream } from '../upstream/repository.js';
+
+/** Fetches a range straight from upstream, for a reader whose store has failed. */
+export type Bypass = (range: ByteRange) => AsyncIterable<Buffer>;
+
+/**
+ * A download's last byte waits up to this long for the blob to be stored, so that the client's next request finds it
+ * there.
+ */
+const WAIT_FOR_STORE = 1000;
+
+/** Yields the store's chunks. If the store fails, it goes on through `bypass` from the same byte. */
+export async function* withBypass(
+  chunks: AsyncIterable<Buffer>,
+  bypass: Bypass,
+  { start, end }: ByteRange = { start: 0, end: Infinity },
+): AsyncGenerator<Buffer> {
+  let position = start;
+  try {
+    for await (const chunk of chunks) {
+      position += chunk.length;
+      yield chunk;
+    }
+  } catch (error) {
+    unlessReported(error);
+    yield* bypass({ start: position, end });
+  }
+}
+
+/** One blob on its way from upstream to the store. Any number of clients read the file as it grows. */
+export class Download {
+  private state: 'running' | 'done' | 'unwritable' | RegistryError = 'running';
+  private users = 1;
+  private waiting: (() => void)[] = [];
+
+  constructor(
+    private readonly digest: Digest,
+    private readonly stream: BlobStream,
+    private readonly staged: StagedBlob,
+    private readonly cache: BestEffortStore,
+  ) {
+    staged.onWritten = () => this.wakeReaders();
+  }
+
+  /** Downloads and stores the blob, even if all clients leave. It never rejects: a failure is thrown to the readers. */
+  async run(keep: () => Promise<void>): Promise<void> {
+    let keeping: Promise<void> | undefined;
+    try {
+      await this.staged.writeAll(this.stream.chunks);
+      await this.staged.verify(this.digest);
+      keeping = keep().catch((error: unknown) => this.cache.report(error));
+      await within(WAIT_FOR_STORE, keeping);
+      this.state = 'done';
+    } catch (error) {
+      const isUpstreams = error instanceof RegistryError;
+      if (isUpstreams) this.stream.distrust();
+      else this.cache.report(error);
+      this.state = isUpstreams ? badGateway(`upstream's blob is no good: ${error.message}`) : 'unwritable';
+    }
+    this.wakeReaders();
+    await keeping;
+  }
+
+  cancel(): void {
+    this.stream.cancel();
+  }
+
+  /** Closes the file once the download itself and every reader have called this. */
+  async release(): Promise<void> {
+    if (--this.users === 0) await this.staged.close();
+  }
+
+  open(bypass: Bypass): Content {
+    this.users++;
+    return {
+      size: this.stream.size,
+      read: (range) => withBypass(this.follow(range), bypass, range),
+      close: () => this.release(),
+    };
+  }
+
+  private async *follow({ start, end }: ByteRange = { start: 0, end: Infinity }): AsyncGenerator<Buffer> {
+    for (let position = start; position < end;) {
+      const { state, staged } = this;
+      if (state instanceof Error) throw state;
+      if (state === 'unwritable') throw new StoreFailure('the download could not be written');
+      // The last byte waits for the digest check, so wrong content never completes.
+      const safe =
+        state === 'done'
+          ? staged.written
+          : Math.min(staged.written, (this.stream.size ?? staged.written) - 1);
+      const available = Math.min(end, safe);
+      if (position < available) {
+        yield* this.cache.timely(staged.read({ start: position, end: available }), diskProgress);
+        position = available;
+      } else if (state === 'done') return;
+      else await new Promise<void>((wake) => this.waiting.push(wake));
+    }
+  }
+
+  private wakeReaders(): void {
+    for (const wake of this.waiting.splice(0)) wake();
+  }
+}

@@ -1,0 +1,129 @@
+import { LRUCache } from 'lru-cache';
+import { SingleFlight } from '../async/single-flight.js';
+import type { Digest } from '../oci/digest.js';
+import type { Manifest } from '../oci/manifest.js';
+import type { ManifestAnswer } from '../store/answers.js';
+import type { ImageStore } from '../store/image-store.js';
+import { UpstreamUnavailable } from '../upstream/http/errors.js';
+import type { Located, UpstreamRepository } from '../upstream/repository.js';
+import { answerInTime, type Verdict, verdictFrom } from '../upstream/verdict.js';
+import { type Grants, originFor } from './grants.js';
+
+/** Caches upstream's manifests, byte for byte. Where upstream answers 404, its methods give undefined. */
+export class ManifestCache {
+  private readonly fetches = new SingleFlight<Manifest | undefined>();
+  /**
+   * Tags for which upstream's answer came too late for its client, and showed that the cached copy is outdated. The
+   * next client waits for upstream.
+   */
+  private readonly moved = new LRUCache<string, true>({ max: 1000, ttl: 60_000 });
+  /** What `verdict` learnt during a request, so that `fetchTag` need not fetch the same manifest again. */
+  private readonly located = new WeakMap<UpstreamRepository, Located>();
+
+  constructor(
+    private readonly store: ImageStore,
+    private readonly grants: Grants,
+  ) {}
+
+  /**
+   * Asks upstream about a tag. If the client could be served something else (`hasStandIn`), upstream gets only a
+   * short time to answer.
+   */
+  async verdict(
+    remote: UpstreamRepository,
+    tag: string,
+    hasStandIn: boolean,
+    cached?: Digest,
+  ): Promise<Verdict> {
+    const name = `${remote.repository.name}:${tag}`;
+    const patient = !hasStandIn || this.moved.delete(name);
+    const locating = this.grants.noting(remote, remote.locate(tag, patient));
+    try {
+      const located = await (patient ? locating : answerInTime(remote, locating));
+      if (!located) return { state: 'absent' };
+      this.located.set(remote, located);
+      const isCached = !located.manifest && (await this.store.has(located.digest));
+      return { state: 'found', digest: located.digest, isCached };
+    } catch (error) {
+      locating.then(
+        (late) => late?.digest === cached || this.moved.set(name, true),
+        () => undefined,
+      );
+      return verdictFrom(error, remote);
+    }
+  }
+
+  /** As `verdict`, but upstream is not asked about a digest that is in the shared cache. */
+  async verdictOnDigest(remote: UpstreamRepository, digest: Digest): Promise<Verdict> {
+    const isCached = Boolean(await this.store.linkedManifest(remote.repository, digest, ['cache']));
+    return isCached ? { state: 'found', digest, isCached } : this.verdict(remote, digest, false);
+  }
+
+  /** Gets the manifest that `verdict` found for a tag, from the store or from upstream, and records the tag. */
+  async fetchTag(
+    remote: UpstreamRepository,
+    tag: string,
+    digest: Digest,
+  ): Promise<ManifestAnswer | undefined> {
+    const located = this.located.get(remote);
+    const answer = await this.obtain(remote, located?.digest === digest ? located : { digest });
+    if (answer?.manifest.opaque) await this.forgetTag(remote, tag);
+    else if (answer)
+      await this.store.catalog.setTag(originFor(remote), { repository: remote.repository.name, tag, digest });
+    return answer;
+  }
+
+  async forgetTag(remote: UpstreamRepository, tag: string): Promise<void> {
+    await this.store.catalog.tags[originFor(remote)].delete(remote.repository.name, tag);
+  }
+
+  /** The latest copy of a tag that this client may have while upstream is down. */
+  async copyOf(remote: UpstreamRepository, tag: string): Promise<Manifest | undefined> {
+    const origins = await this.grants.offlineOrigins(remote);
+    const rows = await Promise.all(
+      origins.map((origin) => this.store.catalog.tags[origin].get(remote.repository.name, tag)),
+    );
+    const [latest] = rows.filter((row) => row !== undefined).sort((a, b) => b.time - a.time);
+    return latest && this.store.linkedManifest(remote.repository, latest.digest, origins);
+  }
+
+  /** Gets a manifest that this client may not simply read from the store. */
+  async byDigest(remote: UpstreamRepository, digest: Digest): Promise<ManifestAnswer | undefined> {
+    const { store, grants } = this;
+    if (!(await store.has(digest))) return this.obtain(remote, { digest }, false);
+    // We have the manifest, but upstream decides whether this client may read it in this repository.
+    const copy = await store.linkedManifest(remote.repository, digest, await grants.offlineOrigins(remote));
+    const locating = grants.noting(remote, remote.locate(digest, !copy));
+    try {
+      const located = await (copy ? answerInTime(remote, locating) : locating);
+      return located && (await this.obtain(remote, located));
+    } catch (error) {
+      if (copy && error instanceof UpstreamUnavailable) return { manifest: copy, source: 'offline' };
+      throw error;
+    }
+  }
+
+  private async obtain(
+    remote: UpstreamRepository,
+    { digest, mediaType, manifest: sent }: Located,
+    allowed = true,
+  ): Promise<ManifestAnswer | undefined> {
+    const { store, grants } = this;
+    const repository = remote.repository.name;
+    const links = store.catalog.manifests[originFor(remote)];
+    const known = await links.get(repository, digest);
+    const reading =
+      allowed && !sent ? store.storedManifest(digest, known?.mediaType ?? mediaType) : undefined;
+    const stored = await reading?.catch(() => undefined);
+    const fetch = async (): Promise<Manifest | undefined> => {
+      const fetched = sent ?? (await grants.noting(remote, remote.manifest(digest)));
+      if (fetched && !fetched.opaque) await store.addBytes(fetched.bytes, digest);
+      return fetched;
+    };
+    const manifest =
+      stored ?? (await this.fetches.run(`${repository} ${digest} ${grants.keyOf(remote)}`, fetch));
+    if (!manifest) return undefined;
+    if (!manifest.opaque) await links.put({ repository, digest, mediaType: manifest.mediaType });
+    return { manifest, source: stored ? 'cache' : 'upstream' };
+  }
+}

@@ -1,0 +1,91 @@
+import { eventually } from '../async/deadline.js';
+import { ownerOf, type ProxyDescription } from '../control/description.js';
+import { daemonFor } from '../daemon/daemon.js';
+import { messageOf } from '../errors.js';
+import { findNodes, nodesOf } from '../nodes/discovery.js';
+import type { ClusterNode } from '../nodes/node.js';
+import { hasStarted, readPullConfig } from '../nodes/pull-config.js';
+import type { Settings } from '../settings/settings.js';
+import { printable } from '../text/terminal.js';
+import { detachAll, type Outcomes } from '../wiring/all-clusters.js';
+import { writeMarker } from '../wiring/wire-node.js';
+import { report, type Reporting, warn } from './output.js';
+import { describeProxy, withOperations } from './running-proxy.js';
+import { ensureUp } from './service.js';
+
+const NODE_START = 120_000;
+
+async function nodesIn({ dockerHost }: ProxyDescription, cluster: string): Promise<ClusterNode[]> {
+  const engine = await daemonFor(dockerHost)
+    .engine()
+    .catch((cause: unknown) => {
+      throw new Error(`cannot reach the Docker daemon: ${messageOf(cause)}`, { cause });
+    });
+  return nodesOf(await findNodes(engine.docker), cluster);
+}
+
+/** A tool may return before its nodes have started, as k3d does with `--wait=false`. */
+export async function awaitNodes(proxy: ProxyDescription, cluster: string): Promise<void> {
+  const awaitNode = async (node: ClusterNode): Promise<void> => {
+    const isUp = (): Promise<boolean> => readPullConfig(node).then(hasStarted);
+    if (await isUp()) return;
+    warn(`waiting for ${node.name} to start`);
+    await eventually(NODE_START, isUp);
+  };
+  await Promise.all((await nodesIn(proxy, cluster)).map(awaitNode));
+}
+
+function reportOutcomes<T>(
+  options: Reporting,
+  { results, failures }: Outcomes<T>,
+  linesOf: (result: T) => string[],
+): void {
+  if (results.length > 0) report(options, results, () => results.flatMap(linesOf).map(printable).join('\n'));
+  if (failures.length > 0) throw new Error(failures.join('; '));
+}
+
+/**
+ * Marks a cluster's nodes as this proxy's while no proxy is running. The proxy finds the marks when it starts, and
+ * wires the nodes.
+ */
+export async function markForProxy(
+  settings: Settings,
+  proxy: ProxyDescription,
+  cluster: string,
+  rollout?: boolean,
+): Promise<void> {
+  for (const node of await nodesIn(proxy, cluster)) {
+    const server = `${proxy.secure ? 'https' : 'http'}://${node.gateways[0] ?? '127.0.0.1'}:${proxy.port}`;
+    await writeMarker(node, { owner: ownerOf(settings), server, rollout });
+  }
+}
+
+export async function attachCluster(
+  settings: Settings,
+  cluster: string,
+  options: Reporting & { up?: boolean; rollout?: boolean },
+): Promise<void> {
+  // The cluster is looked up first, so that a mistyped name does not start a service.
+  await nodesIn(await describeProxy(settings), cluster);
+  await ensureUp(settings, options);
+  const outcomes = await withOperations(settings, (operations) =>
+    operations.attach({ cluster, rollout: options.rollout }),
+  );
+  reportOutcomes(options, outcomes, ({ node, server, restarted, setAside, keptOwn }) => [
+    `${node} now pulls through ${server}${restarted ? ' (its runtime had to be restarted for that)' : ''}`,
+    ...keptOwn.map((registry) => `  its own settings for ${registry} stay in force, after your builds`),
+    ...setAside.map((setting) => `  its own setting for ${setting} is set aside until detach`),
+  ]);
+}
+
+export async function detachCluster(settings: Settings, cluster: string, options: Reporting): Promise<void> {
+  const proxy = await describeProxy(settings);
+  // A running proxy has to do this itself. Otherwise it would wire each node again while the control plane is still
+  // attached.
+  const outcomes = proxy.version
+    ? await withOperations(settings, (operations) => operations.detach(cluster))
+    : await detachAll(await nodesIn(proxy, cluster));
+  reportOutcomes(options, outcomes, ({ node, detached }) => [
+    `${node} ${detached ? 'has its own settings back' : 'was not attached'}`,
+  ]);
+}

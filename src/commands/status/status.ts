@@ -1,0 +1,83 @@
+import { pageOf, type ProxyDescription } from '../../control/description.js';
+import { serviceFolder } from '../../service/definition.js';
+import { readRecord } from '../../service/record.js';
+import type { Settings } from '../../settings/settings.js';
+import { formatBytes } from '../../status/format.js';
+import type { LocalBuild } from '../../status/snapshot.js';
+import type { ClusterStatus } from '../../status/workloads.js';
+import { report, type Reporting, table } from '../output.js';
+import { runningProxy } from '../running-proxy.js';
+import { clusterLines } from './cluster-lines.js';
+
+const RECENT_BUILDS = 5;
+
+type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery'> & {
+  running: true;
+  version: string;
+  builds: LocalBuild[];
+  clusters: ClusterStatus[];
+  notices: string[];
+};
+
+export interface StatusReport {
+  /** What `--json` prints. */
+  value: (Running | { running: false }) & { manager?: string };
+  text: string;
+}
+
+function asText(value: Running & { manager?: string }, proxy: ProxyDescription): string {
+  const { version, manager, daemon, delivery, builds, notices, clusters } = value;
+  const noClusters = proxy.version
+    ? 'No running cluster uses it. Make one with: autoregistry k3d create dev'
+    : 'It is too old to say more. Replace it with: autoregistry up';
+  return [
+    table([
+      [
+        'Proxy',
+        `${version} at ${pageOf(proxy)} (${manager ?? 'in a terminal; `autoregistry up` keeps it running'})`,
+      ],
+      ['Daemon', daemon?.text ?? 'unknown'],
+      ...(delivery ? [['Delivery', delivery]] : []),
+      ...builds.map(({ image, size, updated }, index) => [
+        index ? '' : 'Builds',
+        `${image}, ${formatBytes(size)}, ${new Date(updated).toLocaleString()}`,
+      ]),
+      ...notices.map((text) => ['Attention', text]),
+    ]),
+    ...(clusters.length > 0 ? clusterLines(clusters) : ['', noClusters]),
+  ].join('\n');
+}
+
+/** `ask` is how the clusters are asked for: thoroughly, or from what the proxy knows already. */
+export async function readStatus(settings: Settings, ask: 'clusters' | 'glance'): Promise<StatusReport> {
+  const operations = await runningProxy(settings);
+  const proxy = await operations?.about();
+  const manager = readRecord(serviceFolder(settings))?.manager;
+  if (!operations || !proxy) {
+    const advice = `${manager ? 'see why with: autoregistry logs; ' : ''}start it with: autoregistry up`;
+    return { value: { running: false, manager }, text: `autoregistry is down; ${advice}` };
+  }
+  const { version = '0.1.0', pid, port, daemon, delivery, inBackground, notices = [] } = proxy;
+  const [clusters, builds] = proxy.version
+    ? await Promise.all([operations[ask](), operations.builds()])
+    : [[], []];
+  const value = {
+    running: true as const,
+    version,
+    pid,
+    port,
+    manager: inBackground ? manager : undefined,
+    daemon,
+    delivery,
+    builds: builds.slice(0, RECENT_BUILDS),
+    clusters,
+    notices,
+  };
+  return { value, text: asText(value, proxy) };
+}
+
+export async function status(settings: Settings, options: Reporting): Promise<void> {
+  const { value, text } = await readStatus(settings, 'clusters');
+  if (!value.running) process.exitCode = 1;
+  report(options, value, () => text);
+}

@@ -1,0 +1,54 @@
+import { UsageError } from '../errors.js';
+import type { Digest } from '../oci/digest.js';
+import { type ImageName, parseImageName } from '../oci/reference.js';
+import type { Explanation } from '../resolve/advice/why.js';
+import type { FilledImage, FillRequest } from '../resolve/fill-store.js';
+import type { RolloutResult } from '../rollout/request.js';
+import type { LocalBuild } from '../status/snapshot.js';
+import type { ClusterStatus } from '../status/workloads.js';
+import type { PruneReport, PruneRequest } from '../store/cleanup/garbage-collector.js';
+import type { StoredImage } from '../store/image-list.js';
+import type { Detachment, Outcomes } from '../wiring/all-clusters.js';
+import type { Attachment } from '../wiring/target.js';
+import type { ProxyDescription } from './description.js';
+
+export interface StoreHealth {
+  /** A notice with its fix, if images pushed by hand take more than `store.maxSize`. */
+  overBudget?: string;
+  verified?: { checked: number; damaged: Digest[] };
+}
+
+/** What commands can ask for. */
+export interface Operations {
+  /** Nothing, unless a proxy is serving. */
+  about(): Promise<ProxyDescription | undefined>;
+  why(image: string): Promise<Explanation>;
+  images(): Promise<StoredImage[]>;
+  builds(): Promise<LocalBuild[]>;
+  prune(request: PruneRequest): Promise<PruneReport>;
+  pull(request: FillRequest): Promise<FilledImage>;
+  remove(image: string): Promise<PruneReport>;
+  checkStore(verify: boolean): Promise<StoreHealth>;
+  reloadCa(): Promise<void>;
+  reloadSettings(): Promise<string[]>;
+  clusters(): Promise<ClusterStatus[]>;
+  /** As `clusters`, but from what the proxy knows already. It is cheap enough to call several times a second. */
+  glance(): Promise<ClusterStatus[]>;
+  attach(request: { cluster: string; rollout?: boolean }): Promise<Outcomes<Attachment>>;
+  detach(cluster: string): Promise<Outcomes<Detachment>>;
+  repairClusters(): Promise<void>;
+  rollout(image?: string): Promise<RolloutResult[]>;
+  /**
+   * `rollout --dry-run`. It is not an option of `rollout`, since an older proxy would ignore that option and restart
+   * workloads.
+   */
+  planRollout(image?: string): Promise<RolloutResult[]>;
+  /** Stops the proxy as SIGTERM does. Windows has no such signal. */
+  stop(): Promise<void>;
+}
+
+export function requireImageName(text: string): ImageName {
+  const image = parseImageName(text);
+  if (!image) throw new UsageError(`"${text}" is not an image name like myapp:dev or ghcr.io/acme/app:1.2`);
+  return image;
+}

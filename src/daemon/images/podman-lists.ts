@@ -1,0 +1,29 @@
+import { type Engine, statusOf } from '../engine-api.js';
+import { inspect, type LocalImage } from './inspect.js';
+
+const LIBPOD = '/v4.0.0/libpod';
+
+/** The image that a Podman manifest list stands for: the one that `podman run` picks, or else its first. */
+export async function imageOfList(
+  engine: Engine,
+  name: string,
+  picked?: LocalImage,
+): Promise<LocalImage | undefined> {
+  try {
+    // Asked about a list that it lacks, Podman would go to the registry.
+    await engine.json({ path: `${LIBPOD}/manifests/${name}/exists` });
+  } catch (error) {
+    if (statusOf(error) === 404) return undefined;
+    throw error;
+  }
+  if (picked) return picked;
+  const [{ manifests }, images] = await Promise.all([
+    engine.json<{ manifests?: { digest: string }[] | null }>({ path: `${LIBPOD}/manifests/${name}/json` }),
+    engine.json<{ Id: string; Digest?: string }[]>({ path: `${LIBPOD}/images/json`, query: { all: 'true' } }),
+  ]);
+  const [first] = (manifests ?? []).flatMap(
+    ({ digest }) => images.find(({ Digest }) => Digest === digest) ?? [],
+  );
+  const image = first && (await inspect(engine, first.Id));
+  return image && { ...image, name };
+}

@@ -1,0 +1,192 @@
+import { LATE, within } from '../async/deadline.js';
+import { SingleFlight } from '../async/single-flight.js';
+import { inspect, type LocalImage } from '../daemon/images/inspect.js';
+import type { Transfer } from '../daemon/transfers.js';
+import { messageOf } from '../errors.js';
+import { limits } from '../limits.js';
+import { type Digest, shortDigest } from '../oci/digest.js';
+import { badGateway } from '../oci/errors.js';
+import type { Manifest } from '../oci/manifest.js';
+import type { Settings } from '../settings/settings.js';
+import type { Activity } from '../status/activity.js';
+import { formatBytes, formatDuration } from '../status/format.js';
+import type { Log } from '../status/log.js';
+import type { DeliveryRow } from '../store/catalog.js';
+import { digestsIn, type ImageStore } from '../store/image-store.js';
+import { importArchive } from './import-archive.js';
+import { exportIsFaster, rememberLayers, withTrueLayerTypes } from './known-layers.js';
+import { PullBack } from './pull-back.js';
+import { pushImage, type PushParts } from './push/push-image.js';
+import { findDelivery, type Method, METHODS, recordDelivery } from './records.js';
+import type { TransferMonitor } from './transfer-monitor.js';
+
+interface Parts {
+  settings: Pick<Settings, 'docker'>;
+  store: ImageStore;
+  push: PushParts;
+  monitor: TransferMonitor;
+  activity: Activity;
+  log: Log;
+}
+
+/**
+ * Brings an image from the daemon into the store, by a push or an export. It chooses the method, and all who ask for
+ * the same image share one delivery. docs/how-it-works.md explains the choice.
+ */
+export class Deliveries {
+  /** How many deliveries a client may be waiting for. Shutdown keeps the port open for those. */
+  awaited = 0;
+  private readonly flights = new SingleFlight<DeliveryRow>();
+  private readonly pullBack: PullBack;
+  private closed = false;
+
+  constructor(private readonly parts: Parts) {
+    const { store, push, activity, log } = parts;
+    this.pullBack = new PullBack({ store, push, activity, log }, (image) => this.deliverBy('push', image));
+  }
+
+  async deliver(image: LocalImage): Promise<DeliveryRow> {
+    return (
+      (await findDelivery(this.parts.store, image)) ??
+      this.awaiting(this.flights.run(`${image.id}${image.parts}`, () => this.deliverByBestMethod(image)))
+    );
+  }
+
+  /**
+   * Delivers an image so that the result has a given digest, if any method does. A push and an export of one image
+   * give different digests.
+   */
+  async reproduce(image: LocalImage, digest: Digest): Promise<DeliveryRow | undefined> {
+    const { catalog } = this.parts.store;
+    const earlier = await Promise.all(METHODS.map((method) => catalog.deliveries.get(image.id, method)));
+    const known = image.diffIds.includes(digest)
+      ? 'export'
+      : earlier.find((row) => row && digestsIn(row).includes(digest))?.method;
+    // A digest from a registry is usually that of a push. But if the daemon holds only some platforms, only an
+    // export keeps the index.
+    const pushable = !image.partial && (await this.mayPush(image));
+    const method = pushable ? (known ?? 'push') : 'export';
+    if (method === 'export' && !known && !(await image.engine.info()).containerdStore) return undefined;
+    let row = await this.awaiting(this.deliverBy(method, image));
+    if (
+      !known &&
+      method === 'push' &&
+      row.blobs.some((blob) => image.diffIds.includes(blob)) &&
+      !digestsIn(row).includes(digest)
+    )
+      row = await this.awaiting(this.deliverBy('compressed push', image));
+    return digestsIn(row).includes(digest) ? row : undefined;
+  }
+
+  private async awaiting<T>(work: Promise<T>): Promise<T> {
+    this.awaited++;
+    return work.finally(() => this.awaited--);
+  }
+
+  private async mayPush({ engine }: LocalImage): Promise<boolean> {
+    const { route } = this.parts.push;
+    const { transfer } = this.parts.settings.docker;
+    if (transfer === 'push') return route.isOpen(engine, limits.daemonAnswer);
+    return transfer === 'auto' && !engine.isPodman && route.isOpen(engine);
+  }
+
+  private async deliverByBestMethod(image: LocalImage): Promise<DeliveryRow> {
+    const { store, settings, log } = this.parts;
+    const { route } = this.parts.push;
+    const { transfer } = settings.docker;
+    const mayPush = await this.mayPush(image);
+    if (transfer === 'push' && !mayPush) {
+      throw badGateway(
+        `daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto (${route.relay.obstacle})`,
+      );
+    }
+    if (!mayPush) return this.deliverBy('export', image);
+    const { containerdStore } = await image.engine.info();
+    await this.pullBack.waitIfUseful(image);
+    if (transfer === 'auto' && !containerdStore && (await exportIsFaster(store, image))) {
+      const started = performance.now();
+      const row = await this.deliverBy('export', image);
+      this.pullBack.begin(image, performance.now() - started);
+      return row;
+    }
+    // The daemon holds only some platforms. A push would pick one of them or fail, but an export sends them all.
+    if (transfer === 'auto' && image.partial) return this.deliverBy('export', image);
+    const mayExport = transfer === 'auto' && route.isRelayed;
+    // The relay carries one push at a time, and a small edit must not wait behind another image's layers.
+    if (mayExport && route.relay.isBusy && !containerdStore) return this.deliverBy('export', image);
+    return this.deliverBy('push', image).catch((error: unknown) => {
+      if (mayExport && !this.closed) {
+        log.info(`exporting ${image.name}, since the relay did not carry it: ${messageOf(error)}`);
+        return this.deliverBy('export', image);
+      }
+      // Before Docker 28, this error is the only sign that the daemon holds only some platforms.
+      if (transfer === 'auto' && containerdStore && /content digest \S+ not found/.test(messageOf(error))) {
+        return this.deliverBy('export', image);
+      }
+      throw error;
+    });
+  }
+
+  private deliverBy(way: Method, image: LocalImage): Promise<DeliveryRow> {
+    const { store, monitor, activity, log } = this.parts;
+    const method = way === 'export' ? 'export' : 'push';
+    const run = async (): Promise<DeliveryRow> => {
+      const started = performance.now();
+      const root = await monitor.run(image, image.name, (transfer) => this.fetch(way, image, transfer));
+      const { row, size } = await recordDelivery(store, way, image, root);
+      const ms = Math.round(performance.now() - started);
+      activity.delivered(method, ms);
+      log.info(
+        { event: 'delivery', image: image.name, id: image.id, digest: row.digest, method, ms },
+        `delivered ${image.name} (${shortDigest(image.id)}, ${formatBytes(size)}) by ${method} in ${formatDuration(ms)}`,
+      );
+      return row;
+    };
+    return this.flights.run(`${image.id}${image.parts} ${way}`, async () => {
+      try {
+        return (await findDelivery(store, image, [way])) ?? (await (store.evictor?.pausedFor(run) ?? run()));
+      } catch (error) {
+        activity.deliveries.add('failed');
+        const isGone =
+          (await within(limits.daemonGlance, inspect(image.engine, image.id)).catch(() => LATE)) ===
+          undefined;
+        throw badGateway(
+          `daemon ${method} failed: ${isGone ? 'the image was removed from the daemon' : messageOf(error)}`,
+        );
+      }
+    });
+  }
+
+  private async fetch(method: Method, image: LocalImage, transfer: Transfer): Promise<Manifest> {
+    const { store, push } = this.parts;
+    if (method === 'export') {
+      const path = `/images/${image.id}/get`;
+      const open = (): ReturnType<typeof image.engine.stream> =>
+        image.engine.stream({ path, signal: transfer.signal });
+      return importArchive(store, {
+        id: image.id,
+        diffIds: image.diffIds,
+        open,
+        progress: (bytes) => transfer.progress(bytes),
+      });
+    }
+    const pushed = await pushImage(
+      push,
+      image,
+      transfer,
+      method === 'compressed push' ? image.diffIds : undefined,
+    );
+    if (pushed.config?.digest !== image.id) return pushed;
+    await rememberLayers(store, image.diffIds, pushed.blobs.slice(1));
+    const manifest = withTrueLayerTypes(pushed, image);
+    if (manifest !== pushed) await store.addBytes(manifest.bytes);
+    return manifest;
+  }
+
+  /** Aborts the running deliveries, and waits until their temporary tags are removed. */
+  async close(): Promise<void> {
+    this.closed = true;
+    this.parts.monitor.stop();
+    await Promise.all([this.pullBack.close(), this.flights.settled()]);
+  }
+}

@@ -1,0 +1,133 @@
+import { type LATE, within } from '../../async/deadline.js';
+import type { Engine } from '../../daemon/engine-api.js';
+import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
+import type { Transfer } from '../../daemon/transfers.js';
+import { limits } from '../../limits.js';
+import { sweepRelays } from '../../relay/container.js';
+import { Relay } from '../../relay/relay.js';
+import type { Settings } from '../../settings/settings.js';
+import type { Log } from '../../status/log.js';
+import type { ExpectedPushes } from './expected-pushes.js';
+import type { TemporaryTags } from './temporary-tags.js';
+
+/** If the daemon did not reach the proxy's port, it is probed again after this long. */
+const REMEMBER_UNREACHABLE = 60 * 60 * 1000;
+
+interface Destination {
+  repository: string;
+  carry: (work: (transfer: Transfer) => Promise<unknown>) => Promise<unknown>;
+}
+
+/** Whether the daemon reaches the proxy on loopback. */
+interface LoopbackProbe {
+  open: Promise<boolean>;
+  /** The same, but `LATE` if the answer takes longer than a pull should wait for it. */
+  early: Promise<boolean | typeof LATE>;
+  validUntil: number;
+}
+
+/** Finds the address on the daemon's loopback that it can push to: the proxy's own port, or else a relay's. */
+export class PushRoute {
+  readonly relay: Relay;
+  private readonly probes = new WeakMap<Engine, LoopbackProbe>();
+  private last?: { engine: Engine; isDirect: boolean };
+
+  constructor(
+    private readonly settings: Pick<Settings, 'docker'>,
+    private readonly expectedPushes: ExpectedPushes,
+    private readonly tags: TemporaryTags,
+    private readonly log: Log,
+  ) {
+    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), log);
+  }
+
+  /** How builds are delivered and why, for `status` and `doctor`. */
+  get status(): string | undefined {
+    const { last, relay } = this;
+    const { transfer } = this.settings.docker;
+    if (transfer === 'export') return 'export (docker.transfer: export)';
+    if (last?.engine.isPodman && transfer === 'auto') return "export, which is Podman's faster way";
+    if (!last || last.isDirect) return last && "push, since the daemon shares this machine's loopback";
+    const why = "the daemon does not share this machine's loopback";
+    return relay.isReady ? `push through a relay, since ${why}` : `export, since ${why}; ${relay.obstacle}`;
+  }
+
+  /** Probes the route, and starts a relay if one is needed, so that the first build need not wait for that. */
+  async prepare(engine: Engine): Promise<void> {
+    this.last = engine.isPodman ? { engine, isDirect: false } : undefined;
+    await sweepRelays(engine, this.tags.owner);
+    if (this.settings.docker.transfer !== 'export' && !engine.isPodman)
+      await this.isOpen(engine, limits.daemonAnswer);
+  }
+
+  /**
+   * Whether the daemon can push to us now. With `patience`, a slow probe and a relay that is starting are waited
+   * for.
+   */
+  async isOpen(engine: Engine, patience?: number): Promise<boolean> {
+    const { open, early } = this.probeOf(engine);
+    const isDirect = await (patience ? open : Promise.race([open, early]));
+    if (isDirect !== false || engine.isPodman) return isDirect === true;
+    const host = patience
+      ? await within(patience, this.relay.whenStarted(engine))
+      : this.relay.hostFor(engine);
+    return typeof host === 'string';
+  }
+
+  get isRelayed(): boolean {
+    return this.last?.isDirect === false;
+  }
+
+  /** Whether the daemon is on this machine or in its VM, so that sending layers back to it is cheap. */
+  isNear(engine: Engine): boolean {
+    return !this.isRelayed || /^(unix|npipe):/.test(engine.address.url);
+  }
+
+  /** Whether the daemon's loopback has the proxy's port. In a VM, nothing may listen there, or some other registry. */
+  private probeOf(engine: Engine): LoopbackProbe {
+    let probe = this.probes.get(engine);
+    if (!probe || probe.validUntil < Date.now()) {
+      const { host } = this.expectedPushes;
+      const answer = this.probe(engine, host);
+      const fresh = (probe = {
+        open: answer,
+        early: within(limits.daemonProbe, answer),
+        validUntil: Infinity,
+      });
+      this.probes.set(engine, fresh);
+      void fresh.open.then((open) => {
+        this.last = { engine, isDirect: open };
+        if (open) return;
+        fresh.validUntil =
+          Date.now() +
+          (this.settings.docker.transfer === 'push' && !this.relay.isReady ? 1000 : REMEMBER_UNREACHABLE);
+        this.log.info(`the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`);
+      });
+    }
+    return probe;
+  }
+
+  /** Has the daemon look up a random tag at `host`. If that request arrives here, the address leads to this proxy. */
+  private async probe(engine: Engine, host: string | undefined): Promise<boolean> {
+    if (!host) return false;
+    // Podman has no such call. It shares our loopback if it has a Unix socket and this is Linux, where it needs no
+    // VM.
+    if (engine.isPodman) return engine.address.url.startsWith('unix:') && process.platform === 'linux';
+    const tag = this.tags.newTag();
+    const path = `/distribution/${host}/${DELIVERY_REPOSITORY}:${tag}/json`;
+    const ask = (): Promise<unknown> =>
+      engine.json({ path, authconfig: this.expectedPushes.login }).catch(() => undefined);
+    return (await this.expectedPushes.expect(tag, ask)).seen;
+  }
+
+  /** The delivery repository's name as the daemon must write it, and a function that runs a transfer to it. */
+  async destinationFor(engine: Engine, transfer: Transfer): Promise<Destination> {
+    const isDirect = await this.probeOf(engine).open;
+    const host = isDirect ? this.expectedPushes.host : this.relay.hostFor(engine);
+    if (!host) throw new Error(this.relay.obstacle);
+    return {
+      repository: `${host}/${DELIVERY_REPOSITORY}`,
+      carry: (work) => (isDirect ? work(transfer) : this.relay.carry(host, transfer, work)),
+    };
+  }
+}

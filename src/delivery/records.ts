@@ -1,0 +1,55 @@
+import type { LocalImage } from '../daemon/images/inspect.js';
+import type { Manifest } from '../oci/manifest.js';
+import type { DeliveryRow } from '../store/catalog.js';
+import { digestsIn, type ImageStore } from '../store/image-store.js';
+
+export type Method = DeliveryRow['method'];
+
+/** An export's record is preferred, so that an image keeps its digest if `PullBack` pushes it later. */
+export const METHODS: Method[] = ['export', 'push', 'compressed push'];
+
+/** The record of an earlier delivery of this image, if all of its content is still stored. */
+export async function findDelivery(
+  store: ImageStore,
+  image: LocalImage,
+  methods = METHODS,
+): Promise<DeliveryRow | undefined> {
+  for (const method of methods) {
+    const row = await store.catalog.deliveries.get(image.id, method);
+    if (row?.parts === image.parts && (await store.hasAll(digestsIn(row)))) return row;
+  }
+  return undefined;
+}
+
+/** Records what a delivery brought, after checking that a node could run it. */
+export async function recordDelivery(
+  store: ImageStore,
+  method: Method,
+  image: LocalImage,
+  root: Manifest,
+): Promise<{ row: DeliveryRow; size: number }> {
+  const tree = await store.tree(root);
+  const attestations = root.children
+    .filter(({ platform }) => platform?.os === 'unknown')
+    .map(({ digest }) => digest);
+  const runnable = tree.manifests.filter(
+    (manifest) => manifest.isWholeImage && !attestations.includes(manifest.digest),
+  );
+  if (runnable.length === 0)
+    throw new Error(`the daemon lacks ${tree.missing[0] ?? 'the content'} of this image`);
+  // If the daemon holds only one platform of an index, the tag resolves to that platform, which is what `docker
+  // run` would run.
+  const answer = tree.missing.length > 0 && runnable.length === 1 ? runnable[0]! : root;
+  const manifests = tree.manifests.map(({ digest, mediaType }) => ({ digest, mediaType }));
+  const row = {
+    imageId: image.id,
+    method,
+    parts: image.parts,
+    digest: answer.digest,
+    manifests,
+    blobs: tree.blobs,
+  };
+  await store.catalog.deliveries.put(row);
+  store.evictor?.lease(image.name, digestsIn(row));
+  return { row, size: tree.size };
+}

@@ -1,0 +1,23 @@
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
+  return error instanceof Error ? error.message.trim() : String(error);
+}
+
+/** The `code` of a system or library error. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}
+
+/**
+ * Whether the process has run out of file descriptors or memory. Such an error says nothing about the file or host
+ * that was asked for.
+ */
+export function isShortage(error: unknown): boolean {
+  return ['EMFILE', 'ENFILE', 'ENOMEM'].includes(
+    codeOf(error) ?? codeOf((error as Error | undefined)?.cause) ?? '',
+  );
+}
+
+/** Wrong usage or settings: the command exits with 2. */
+export class UsageError extends Error {}

@@ -1,0 +1,58 @@
+import { get as getHttp } from 'node:http';
+import { get as getHttps } from 'node:https';
+import { within } from '../async/deadline.js';
+import { memoized } from '../async/memoized.js';
+import type { Daemon } from '../daemon/daemon.js';
+import type { Engine } from '../daemon/engine-api.js';
+import { UsageError } from '../errors.js';
+import { INSTANCE_HEADER } from '../http/headers.js';
+import { limits } from '../limits.js';
+import type { ProxyRules } from '../net/proxy-rules.js';
+import { parseHttpUrl } from '../net/urls.js';
+import type { Log } from '../status/log.js';
+
+async function leadsHere(proxy: URL, instance: string): Promise<boolean> {
+  const get = proxy.protocol === 'https:' ? getHttps : getHttp;
+  // Nothing secret is sent, and only our own random id is believed, so the certificate doesn't matter.
+  const options = { headers: { host: 'localhost' }, agent: false, rejectUnauthorized: false };
+  const request = get(`${proxy.origin}/healthz`, options);
+  const isSelf = new Promise<boolean>((resolve) => {
+    request.on('response', ({ headers }) => resolve(headers[INSTANCE_HEADER] === instance));
+    request.on('error', () => resolve(false));
+  });
+  return (await within(1000, isSelf).finally(() => request.destroy())) === true;
+}
+
+/**
+ * Checks that the upstream proxy is not this proxy. It asks for `/healthz` and compares the instance id, which works
+ * under any alias or published port.
+ */
+export async function checkForLoop(rules: ProxyRules, instance: string, log: Log): Promise<void> {
+  const verdicts = new Map<string, Promise<boolean>>();
+  for (const scheme of ['https', 'http'] as const) {
+    const proxy = rules[scheme];
+    if (proxy && !verdicts.has(proxy.origin)) verdicts.set(proxy.origin, leadsHere(proxy, instance));
+    if (!proxy || !(await verdicts.get(proxy.origin))) continue;
+    if (rules.explicit)
+      throw new UsageError(`upstreamProxy ${proxy.host} is this proxy itself; name another, or none`);
+    // The user may have exported the variable for a cluster and started the proxy in the same shell, so this is only
+    // a warning.
+    log.warn(`${scheme.toUpperCase()}_PROXY points at this proxy itself (${proxy.host}), so it is ignored`);
+    rules[scheme] = undefined;
+  }
+}
+
+/** Gives a function that lists the daemon's `registry-mirrors`. This proxy is left out, as it may be one of them. */
+export function daemonMirrors(daemon: Daemon, instance: string): () => Promise<URL[]> {
+  let last: URL[] = [];
+  const mirrorsOf = memoized(async (engine: Engine): Promise<URL[]> => {
+    const urls = (await engine.info()).mirrors.flatMap((mirror) => parseHttpUrl(mirror) ?? []);
+    const isSelf = await Promise.all(urls.map((url) => leadsHere(url, instance)));
+    return (last = urls.filter((_, index) => !isSelf[index]));
+  });
+  return async () => {
+    if (daemon.known && !daemon.hung)
+      await within(limits.daemonGlance, mirrorsOf(daemon.known)).catch(() => undefined);
+    return last;
+  };
+}

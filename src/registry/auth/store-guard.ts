@@ -1,0 +1,38 @@
+import { isSameServer } from '../../net/lookup.js';
+import { denied } from '../../oci/errors.js';
+import { repositoryOf } from '../../oci/reference.js';
+import type { Registry } from '../../settings/registries.js';
+import type { Settings } from '../../settings/settings.js';
+import { storePrefixOf } from '../../store/registry/registry-store.js';
+import { ApiRoot } from '../../upstream/api-root.js';
+import type { RegistryRequest } from '../request.js';
+import type { Route } from '../route.js';
+
+/**
+ * Keeps clients out of the store's own repositories, if `store.registry` is a server that they also pull from
+ * through the proxy.
+ */
+export class StoreGuard {
+  constructor(private readonly settings: Pick<Settings, 'store'>) {}
+
+  async check({ pathname, query }: RegistryRequest, registry: Registry, route: Route): Promise<void> {
+    const { registry: store } = this.settings.store;
+    if (!store || (route.path === undefined && route.kind !== 'other')) return;
+    const prefix = `${storePrefixOf(store).toLowerCase()}/`;
+    for (const url of registry.upstreams) {
+      const { project } = new ApiRoot(url);
+      const isStores =
+        route.path === undefined
+          ? pathname
+              .replace(/%2f/gi, '/')
+              .toLowerCase()
+              .includes(`/${prefix.replace(project, '')}`)
+          : [route.path, ...query.getAll('from')].some((path) =>
+              `${project}${repositoryOf(registry.name, path).path}`.toLowerCase().startsWith(prefix),
+            );
+      // Without `from`, a registry may mount the blob from any repository.
+      if ((isStores || (query.has('mount') && !query.has('from'))) && (await isSameServer(url, store)))
+        throw denied("that is the proxy's own store, which is no destination for clients");
+    }
+  }
+}

@@ -1,0 +1,57 @@
+import { LRUCache } from 'lru-cache';
+import type { Daemon } from '../../daemon/daemon.js';
+import type { LocalImage } from '../../daemon/images/inspect.js';
+import type { Digest } from '../../oci/digest.js';
+import { digestsUnder, formatImageName, type ImageName } from '../../oci/reference.js';
+import type { Notices } from '../../status/notices.js';
+import type { UpstreamRepository } from '../../upstream/repository.js';
+import type { RepositoryView } from '../repository-view.js';
+
+const CHECK_EVERY = 60 * 60 * 1000;
+
+/** Whether the daemon's image came from upstream, and upstream's tag now names another. */
+export async function hasMoved(remote: UpstreamRepository, tag: string, image: LocalImage): Promise<boolean> {
+  const digests = digestsUnder(remote.repository, image.digests);
+  const theirs = digests.length > 0 ? await remote.locate(tag) : undefined;
+  if (!theirs || theirs.digest === image.id || digests.includes(theirs.digest)) return false;
+  // Other stores than the classic one give every image a digest, builds too. There, the image came from upstream
+  // only if upstream has that digest.
+  if (image.origin === 'pulled') return true;
+  return (await Promise.all(digests.map((digest) => remote.locate(digest)))).some(Boolean);
+}
+
+export const movedNotice = (name: string): string =>
+  `upstream has a newer ${name} than the one the daemon pulled, which pods get; to update it: docker pull ${name}`;
+
+/**
+ * Raises a notice when upstream has a newer image for a tag that the daemon pulled. The check runs after the pull,
+ * which never waits for it.
+ */
+export class MovedTags {
+  private readonly checked = new LRUCache<string, Digest>({ max: 10_000, ttl: CHECK_EVERY });
+  private readonly noticed = new LRUCache<string, ImageName & { id: Digest }>({ max: 100 });
+
+  constructor(
+    private readonly notices: Notices,
+    private readonly daemon: Daemon,
+  ) {}
+
+  async check({ remote, repository }: RepositoryView, tag: string, image: LocalImage): Promise<void> {
+    const name = formatImageName({ repository, reference: tag });
+    if (!remote || this.checked.get(name) === image.id) return;
+    this.checked.set(name, image.id);
+    if (!(await hasMoved(remote, tag, image).catch(() => false))) return this.notices.clear(`moved ${name}`);
+    this.noticed.set(name, { repository, reference: tag, id: image.id });
+    this.notices.raise(`moved ${name}`, movedNotice(name), name);
+  }
+
+  /** Clears the notices of tags that have another image in the daemon now. */
+  async imagesChanged(): Promise<void> {
+    for (const [name, noticed] of [...this.noticed]) {
+      const answer = await this.daemon.ask(noticed, () => Promise.resolve(0));
+      if (answer.state === 'has' ? answer.image.id === noticed.id : answer.state !== 'lacks') continue;
+      this.noticed.delete(name);
+      this.notices.clear(`moved ${name}`);
+    }
+  }
+}

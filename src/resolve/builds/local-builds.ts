@@ -1,0 +1,210 @@
+import { LRUCache } from 'lru-cache';
+import type { Daemon, DaemonAnswer } from '../../daemon/daemon.js';
+import { inspect, type LocalImage } from '../../daemon/images/inspect.js';
+import type { Deliveries } from '../../delivery/deliveries.js';
+import { limits } from '../../limits.js';
+import type { Digest } from '../../oci/digest.js';
+import { badGateway } from '../../oci/errors.js';
+import { digestsUnder, type Repository } from '../../oci/reference.js';
+import type { ManifestAnswer } from '../../store/answers.js';
+import type { DeliveryRow, TagRow } from '../../store/catalog.js';
+import { digestsIn, type ImageStore } from '../../store/image-store.js';
+import { mayGetBuilds } from '../decision.js';
+import type { DaemonFacts, StoredFacts } from '../facts.js';
+import type { RepositoryView } from '../repository-view.js';
+
+/** The digest that a tag's record gets when its build could not be delivered. */
+const UNDELIVERED: Digest = `sha256:${'0'.repeat(64)}`;
+
+type TagListing = { state: 'lacks'; tags: string[] } | Exclude<DaemonFacts, { state: 'has' | 'lacks' }>;
+
+const mayAsk = ({ registry, repository, requester }: RepositoryView): boolean =>
+  mayGetBuilds(requester) && registry.isLocal(repository);
+
+/**
+ * Serves the daemon's images: has them delivered, links them to their repositories, and records each tag's last
+ * build.
+ */
+export class LocalBuilds {
+  private turns = 0;
+  /**
+   * For each tag, the number of the latest request that wrote its record. An earlier request with a slow delivery
+   * must not overwrite that.
+   */
+  private readonly settledBy = new LRUCache<string, number>({ max: 10_000 });
+  private readonly failures = new LRUCache<Digest, true>({ max: 1000, ttl: 60_000 });
+
+  constructor(
+    private readonly daemon: Daemon,
+    private readonly deliveries: Deliveries,
+    private readonly store: ImageStore,
+  ) {}
+
+  nextTurn(): number {
+    return ++this.turns;
+  }
+
+  async everBuilt({ store, repository }: RepositoryView): Promise<boolean> {
+    return Boolean(await store.catalog.builtRepositories.get(repository.name, ''));
+  }
+
+  markBuilt({ store, repository }: RepositoryView): Promise<void> {
+    return store.catalog.builtRepositories.put({ subject: repository.name, name: '' });
+  }
+
+  failedLately({ id }: LocalImage): boolean {
+    return this.failures.has(id);
+  }
+
+  /** Asks the daemon about a tag. If the repository has had a local build, a slow daemon is waited for longer. */
+  async ask(
+    view: RepositoryView,
+    reference: string,
+    patient: boolean,
+  ): Promise<DaemonAnswer | { state: 'not asked' }> {
+    if (!mayAsk(view)) return { state: 'not asked' };
+    const patience = async (): Promise<number> =>
+      patient && (await this.everBuilt(view)) ? limits.daemonAnswer : limits.daemonGlance;
+    return this.daemon.ask({ repository: view.repository, reference }, patience, view.spelling);
+  }
+
+  /** The daemon's tags in a repository. `state` is what holds for every tag that is not among them. */
+  async tagsIn(view: RepositoryView): Promise<TagListing> {
+    if (!mayAsk(view)) return { state: 'not asked' };
+    const answer = await this.daemon.tagsIn(view.repository);
+    return answer.state === 'silent' ? { ...answer, everBuilt: false } : answer;
+  }
+
+  async lastGiven(view: RepositoryView, tag: string): Promise<StoredFacts['given']> {
+    const { store, repository } = view;
+    const row = mayAsk(view) ? await store.catalog.tags.local.get(repository.name, tag) : undefined;
+    if (!row) return undefined;
+    const deliveries = row.imageId ? await store.catalog.deliveries.all(row.imageId) : [];
+    const delivery = deliveries.find(({ digest }) => digest === row.digest);
+    return { ...row, whole: delivery !== undefined && (await store.hasAll(digestsIn(delivery))) };
+  }
+
+  private async settle(
+    { store, repository }: RepositoryView,
+    tag: string,
+    turn: number,
+    row: Omit<TagRow, 'repository' | 'tag' | 'time'>,
+  ): Promise<void> {
+    const { tags } = store.catalog;
+    const [before, pushed] = await Promise.all([
+      tags.local.get(repository.name, tag),
+      tags.pushed.get(repository.name, tag),
+    ]);
+    if (!this.isLatest(repository, tag, turn)) return;
+    // The newer of a build and a push by hand wins while the daemon is down. So the time is renewed when the
+    // daemon's image is served after such a push.
+    const isUnchanged = before?.digest === row.digest && !before.removed && before.time > (pushed?.time ?? 0);
+    const time = isUnchanged ? before.time : Math.max(Date.now(), (pushed?.time ?? 0) + 1);
+    await tags.local.put({ repository: repository.name, tag, ...row, time });
+  }
+
+  private isLatest({ name }: Repository, tag: string, turn: number): boolean {
+    if (turn < (this.settledBy.get(`${name}:${tag}`) ?? 0)) return false;
+    this.settledBy.set(`${name}:${tag}`, turn);
+    return true;
+  }
+
+  /** Delivers the image if it has not been delivered, and makes it the tag's last local build. */
+  async supply(view: RepositoryView, tag: string, image: LocalImage, turn: number): Promise<ManifestAnswer> {
+    await this.markBuilt(view);
+    try {
+      const row = await this.deliveries.deliver(image);
+      const answer = await this.link(view.repository, row, row.digest);
+      this.store.evictor?.lease(image.name, digestsIn(row));
+      await this.settle(view, tag, turn, { digest: row.digest, imageId: image.id });
+      return answer;
+    } catch (error) {
+      this.failures.set(image.id, true);
+      // The failure is recorded too. If the daemon stops now, a pull must fail, and not get the build before this
+      // one.
+      await this.settle(view, tag, turn, { digest: UNDELIVERED, imageId: image.id }).catch(() => undefined);
+      throw error;
+    }
+  }
+
+  /** Records that the tag was answered with upstream's copy of the daemon's image. */
+  gaveCopy(
+    view: RepositoryView,
+    tag: string,
+    { id }: LocalImage,
+    digest: Digest,
+    turn: number,
+  ): Promise<void> {
+    return this.settle(view, tag, turn, { digest, imageId: id, copied: true });
+  }
+
+  /**
+   * Records that the daemon no longer has the tag. If upstream has it, the last build is forgotten; otherwise it
+   * stays as a fallback.
+   */
+  async tagRemoved(
+    { store, repository }: RepositoryView,
+    tag: string,
+    turn: number,
+    upstreamHasIt: boolean,
+  ): Promise<void> {
+    const { local } = store.catalog.tags;
+    const row = await local.get(repository.name, tag);
+    if (!row || !this.daemon.enabled || !this.isLatest(repository, tag, turn)) return;
+    await (upstreamHasIt ? local.deleteRow(row) : local.put({ ...row, removed: true }));
+  }
+
+  /** Serves `repository@digest` from the daemon if the digest comes out the same. */
+  async reproduce(view: RepositoryView, digest: Digest): Promise<ManifestAnswer | undefined> {
+    // Upstream can serve the same digest, so don't wait for a daemon that hangs or a delivery that would fail.
+    if (view.remote && (this.daemon.hung || !view.store.usable)) return undefined;
+    const answer = await this.ask(view, digest, false);
+    if (answer.state !== 'has') return undefined;
+    const { image } = answer;
+    if (view.remote && (!image.complete || this.failedLately(image))) return undefined;
+    const row = await this.deliveries.reproduce(image, digest);
+    return row && this.link(view.repository, row, digest);
+  }
+
+  /** If a missing manifest or blob belongs to a local build, delivers that build again. */
+  async restore(view: RepositoryView, digest: Digest): Promise<void> {
+    const { catalog } = view.store;
+    if (!mayGetBuilds(view.requester)) return;
+    for await (const { imageId } of catalog.manifests.local.list(view.repository.name)) {
+      const rows = imageId ? await catalog.deliveries.all(imageId) : [];
+      if (!imageId || !rows.some((row) => digestsIn(row).includes(digest))) continue;
+      const image = await this.daemon
+        .engine()
+        .then((engine) => inspect(engine, imageId))
+        .catch(() => undefined);
+      if (image && (await this.deliveries.reproduce(image, digest))) return;
+    }
+  }
+
+  private async link(
+    { name: repository }: Repository,
+    row: DeliveryRow,
+    digest: Digest,
+  ): Promise<ManifestAnswer> {
+    const { catalog } = this.store;
+    await Promise.all([
+      ...row.blobs.map((blob) => catalog.blobs.local.put({ repository, digest: blob })),
+      ...row.manifests.map((manifest) =>
+        catalog.manifests.local.put({ repository, ...manifest, imageId: row.imageId }),
+      ),
+    ]);
+    const manifest = await this.store.manifest(
+      digest,
+      row.manifests.find((entry) => entry.digest === digest)?.mediaType,
+    );
+    if (!manifest) throw badGateway(`${digest} left the store just after its delivery; pull again`);
+    return { manifest, source: 'local' };
+  }
+
+  /** Every digest that a node may know an image by. */
+  async digestsOf({ store, repository }: RepositoryView, { id, digests }: LocalImage): Promise<Digest[]> {
+    const { deliveries, published } = store.catalog;
+    const copies = [...(await deliveries.all(id)), await published.get(repository.name, id)];
+    return [id, ...digestsUnder(repository, digests), ...copies.flatMap((copy) => copy?.digest ?? [])];
+  }
+}

@@ -1,0 +1,172 @@
+import { SingleFlight } from '../../async/single-flight.js';
+import type { Daemon } from '../../daemon/daemon.js';
+import type { ImageOrigin, LocalImage } from '../../daemon/images/inspect.js';
+import type { ImageOrigins } from '../../daemon/images/origins.js';
+import { push } from '../../daemon/transfers.js';
+import type { Deliveries } from '../../delivery/deliveries.js';
+import type { PushRoute } from '../../delivery/push/route.js';
+import type { TransferMonitor } from '../../delivery/transfer-monitor.js';
+import { messageOf } from '../../errors.js';
+import { type Digest, isDigest, shortDigest } from '../../oci/digest.js';
+import { badGateway } from '../../oci/errors.js';
+import { isLocalhost } from '../../oci/reference.js';
+import type { Activity } from '../../status/activity.js';
+import { formatDuration } from '../../status/format.js';
+import type { Log } from '../../status/log.js';
+import type { ImageStore } from '../../store/image-store.js';
+import type { UpstreamPool } from '../../upstream/pool.js';
+import { UpstreamRepository } from '../../upstream/repository.js';
+import { copyToUpstream } from '../../upstream/upload.js';
+import { type Verdict, verdictFrom } from '../../upstream/verdict.js';
+import type { RepositoryView } from '../repository-view.js';
+import type { LocalBuilds } from './local-builds.js';
+
+interface Parts {
+  store: ImageStore;
+  local: LocalBuilds;
+  daemon: Daemon;
+  upstreams: UpstreamPool;
+  origins: ImageOrigins;
+  deliveries: Deliveries;
+  route: PushRoute;
+  monitor: TransferMonitor;
+  activity: Activity;
+  log: Log;
+}
+
+/** The registry behind the proxy, read with the user's own login, whichever client is asking. */
+const backendOf = ({ remote, repository }: RepositoryView): UpstreamRepository =>
+  new UpstreamRepository(remote!.upstream, repository, { kind: 'proxy', final: true });
+
+/**
+ * Implements `pushTo: upstream`: compares the registry behind the proxy (the backend) with the daemon, and has the
+ * daemon push a build that it lacks.
+ */
+export class Publisher {
+  private readonly pushes = new SingleFlight<void>();
+
+  constructor(private readonly parts: Parts) {}
+
+  async verdict(view: RepositoryView, reference: string, image: LocalImage): Promise<Verdict> {
+    const backend = backendOf(view);
+    try {
+      const { digest } = (await backend.locate(reference)) ?? {};
+      if (!digest) return { state: 'absent' };
+      const isDaemonsImage =
+        isDigest(reference) ||
+        (await this.parts.local.digestsOf(view, image)).includes(digest) ||
+        (await this.contains(backend, digest, image));
+      return { state: 'found', digest, isDaemonsImage };
+    } catch (error) {
+      // Some registries answer 401 for a repository that does not exist yet. That verdict leads to a push, which
+      // will tell.
+      return verdictFrom(error, backend);
+    }
+  }
+
+  async originOf({ store, repository }: RepositoryView, image: LocalImage): Promise<ImageOrigin> {
+    return (await store.catalog.published.get(repository.name, image.id))
+      ? 'built'
+      : this.parts.origins.of(image);
+  }
+
+  /** Whether the backend's manifest, or a platform of its index, is this image. */
+  private async contains(remote: UpstreamRepository, digest: Digest, { id }: LocalImage): Promise<boolean> {
+    const root = await remote.manifest(digest);
+    if (root?.config?.digest === id || root?.children.some((child) => child.digest === id)) return true;
+    for (const child of root?.children.slice(0, 32) ?? []) {
+      if ((await remote.manifest(child.digest))?.config?.digest === id) return true;
+    }
+    return false;
+  }
+
+  /**
+   * Records that the user ran `docker push` through the proxy. That image may then be published again, like one that
+   * is known to be built here.
+   */
+  async notePushByHand(
+    { store, repository, spelling }: RepositoryView,
+    tag: string,
+    digest: Digest,
+  ): Promise<void> {
+    const answer = await this.parts.daemon.ask(
+      { repository, reference: tag },
+      () => Promise.resolve(0),
+      spelling,
+    );
+    if (answer.state !== 'has' || this.pushes.has(`${repository.name} ${tag}`)) return;
+    await store.catalog.published.put({ subject: repository.name, name: answer.image.id, digest });
+  }
+
+  async publish(view: RepositoryView, reference: string, image: LocalImage): Promise<void> {
+    await this.parts.local.markBuilt(view);
+    // Pushes are shared by tag and not by image id, so that two builds of one tag never race each other to the
+    // backend.
+    await this.pushes.run(`${view.repository.name} ${reference}`, () =>
+      this.sendAndRecord(view, reference, image),
+    );
+  }
+
+  private async sendAndRecord(view: RepositoryView, reference: string, image: LocalImage): Promise<void> {
+    const { local, activity, log } = this.parts;
+    const remote = backendOf(view);
+    const started = performance.now();
+    const digest = await this.send(remote, reference, image).catch((error: unknown) => {
+      activity.deliveries.add('failed');
+      throw badGateway(`daemon push failed: ${messageOf(error).replace(/^daemon \w+ failed: /, '')}`);
+    });
+    if (!digest) return;
+    // The daemon pushed by name. If the tag was rebuilt meanwhile, we don't know which image went, so nothing is
+    // recorded.
+    const now = await local.ask(view, reference, true);
+    if (isDigest(reference) || (now.state === 'has' && now.image.id === image.id)) {
+      await view.store.catalog.published.put({ subject: remote.repository.name, name: image.id, digest });
+    }
+    const ms = Math.round(performance.now() - started);
+    activity.delivered('publish', ms);
+    log.info(
+      { event: 'publish', image: image.name, id: image.id, digest, ms },
+      `published ${image.name} (${shortDigest(image.id)}) to ${remote.upstream.home.endpoint.url.host} in ${formatDuration(ms)}`,
+    );
+  }
+
+  private async send(
+    remote: UpstreamRepository,
+    reference: string,
+    image: LocalImage,
+  ): Promise<Digest | undefined> {
+    const { store, deliveries, route, monitor } = this.parts;
+    const { repository, upstream } = remote;
+    const credentials = await this.parts.upstreams.credentials(upstream, repository.path);
+    const onLoopback = isLocalhost(repository.registry);
+    // The proxy uploads the image itself where the daemon can't push it: for a digest, for an image in a Podman
+    // manifest list, which has no tag, and for a `localhost` registry when the daemon is in a VM.
+    const isUnnamed = isDigest(reference) || image.tags.length === 0;
+    if (isUnnamed || (onLoopback && !(await route.isOpen(image.engine)))) {
+      const row = await (isDigest(reference)
+        ? deliveries.reproduce(image, reference)
+        : deliveries.deliver(image));
+      const digest = row && (isDigest(reference) ? reference : row.digest);
+      if (digest)
+        await copyToUpstream(store, digest, { upstream, path: repository.path, reference, credentials });
+      return digest;
+    }
+    const order = {
+      repository: image.name.slice(0, image.name.lastIndexOf(':')),
+      tag: reference,
+      credentials,
+      onLoopback,
+    };
+    const reported = await monitor.run(image, image.name, (transfer) => push(image.engine, order, transfer));
+    const arrived = (await remote.locate(reference))?.digest;
+    if (
+      !arrived ||
+      (reported
+        ? arrived !== reported
+        : !(arrived === image.id || (await this.contains(remote, arrived, image))))
+    ) {
+      throw new Error(`it ended without writing its manifest to ${upstream.home.endpoint.url.host}`);
+    }
+    return arrived;
+  }
+}

@@ -1,0 +1,46 @@
+import type { Repository } from '../oci/reference.js';
+import type { Registries, Registry } from '../settings/registries.js';
+import type { ImageStore } from '../store/image-store.js';
+import type { Identity } from '../upstream/login/identities.js';
+import type { UpstreamPool } from '../upstream/pool.js';
+import { UpstreamRepository } from '../upstream/repository.js';
+import type { Requester } from './facts.js';
+
+/** A repository as one client sees it: who the client is, and the upstream and the store that serve it. */
+export interface RepositoryView {
+  registry: Registry;
+  repository: Repository;
+  requester: Requester;
+  /** The upstream repository, read under that client's identity. Undefined for `upstream: none`. */
+  remote?: UpstreamRepository;
+  /** For a registry with an upstream this is the `Cache`, which looks empty when it fails. */
+  store: ImageStore;
+  /** The host as the client wrote it, which is tried first because the daemon keeps names as they were typed. */
+  spelling?: string;
+}
+
+export class RepositoryViews {
+  constructor(
+    private readonly registries: Registries,
+    private readonly upstreams: UpstreamPool,
+    private readonly store: ImageStore,
+    private readonly cache: ImageStore,
+  ) {}
+
+  /** A repository as a node's pull would see it. Nothing, if its registry is not intercepted. */
+  forPull(repository: Repository): RepositoryView | undefined {
+    const registry = this.registries.find(repository.registry);
+    return registry && this.of(registry, repository, 'puller');
+  }
+
+  of(
+    registry: Registry,
+    repository: Repository,
+    requester: Requester,
+    identity: Identity = { kind: 'proxy', final: true },
+  ): RepositoryView {
+    const upstream = this.upstreams.of(registry);
+    const remote = upstream && new UpstreamRepository(upstream, repository, identity);
+    return { registry, repository, requester, remote, store: remote ? this.cache : this.store };
+  }
+}

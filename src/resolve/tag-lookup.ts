@@ -1,0 +1,112 @@
+import type { ManifestCache } from '../cache/manifest-cache.js';
+import type { LocalImage } from '../daemon/images/inspect.js';
+import type { ImageOrigins } from '../daemon/images/origins.js';
+import { findDelivery } from '../delivery/records.js';
+import { isDigest } from '../oci/digest.js';
+import { digestsUnder, formatImageName } from '../oci/reference.js';
+import type { Verdict } from '../upstream/verdict.js';
+import type { LocalBuilds } from './builds/local-builds.js';
+import type { Publisher } from './builds/publisher.js';
+import { decide, type Decision } from './decision.js';
+import type { DaemonFacts, Facts, StoredFacts } from './facts.js';
+import type { RepositoryView } from './repository-view.js';
+
+export interface FactSources {
+  local: LocalBuilds;
+
+  origins: ImageOrigins;
+  manifests: ManifestCache;
+  publisher: Publisher;
+}
+
+function registryFacts({ registry, remote }: RepositoryView): Facts['registry'] {
+  return {
+    hasUpstream: Boolean(remote),
+    publishes: registry.pushTo === 'upstream',
+    keepDeleted: registry.keepDeleted,
+  };
+}
+
+/** Gathers the facts about one tag for `decide`, and only those that it asks for. It changes nothing. */
+export class TagLookup {
+  readonly facts: Facts;
+
+  constructor(
+    private readonly sources: FactSources,
+    readonly view: RepositoryView,
+    readonly reference: string,
+    daemon: DaemonFacts,
+    readonly image?: LocalImage,
+  ) {
+    const name = formatImageName({ repository: view.repository, reference });
+    this.facts = { name, requester: view.requester, registry: registryFacts(view), daemon };
+  }
+
+  /** Begins by asking the daemon. Unless `patient`, a daemon that hangs is waited for less than 2 s. */
+  static async open(
+    sources: FactSources,
+    view: RepositoryView,
+    reference: string,
+    patient = true,
+  ): Promise<TagLookup> {
+    const { local, origins } = sources;
+    const answer = await local.ask(view, reference, patient && !isDigest(reference));
+    if (answer.state === 'silent') {
+      const everBuilt = !isDigest(reference) && (await local.everBuilt(view));
+      return new TagLookup(sources, view, reference, { ...answer, everBuilt });
+    }
+    if (answer.state !== 'has') return new TagLookup(sources, view, reference, answer);
+    const { image } = answer;
+    const facts = {
+      origin: origins.atAGlance(image),
+      foreign: image.foreign,
+      deliverable: image.complete && !local.failedLately(image) && view.store.usable,
+      delivered: (await findDelivery(view.store, image))?.digest,
+    };
+    return new TagLookup(sources, view, reference, { state: 'has', image: facts }, image);
+  }
+
+  async decide(): Promise<Decision> {
+    for (;;) {
+      const outcome = decide(this.facts);
+      if (!('need' in outcome)) return outcome;
+      if (outcome.need === 'stored') this.facts.stored = await this.stored();
+      else if (outcome.need === 'copy') this.facts.copy = await this.copy();
+      else this.facts.upstream = await this.upstream();
+    }
+  }
+
+  async stored(): Promise<StoredFacts> {
+    const { view, reference: tag } = this;
+    const { remote, repository, store } = view;
+    const [given, pushed, cached] = await Promise.all([
+      this.sources.local.lastGiven(view, tag),
+      remote ? undefined : store.catalog.tags.pushed.get(repository.name, tag),
+      remote && this.sources.manifests.copyOf(remote, tag),
+    ]);
+    return { given, pushed, cached: cached?.digest };
+  }
+
+  private async upstream(): Promise<Verdict> {
+    const { facts, view, reference, image } = this;
+    const { manifests, publisher } = this.sources;
+    if (facts.daemon.state !== 'has' || !facts.registry.publishes) {
+      const hasStandIn = Boolean(facts.stored?.cached ?? image);
+      return manifests.verdict(view.remote!, reference, hasStandIn, facts.stored?.cached);
+    }
+    const verdict = await publisher.verdict(view, reference, image!);
+    if (verdict.state !== 'found' || !verdict.isDaemonsImage)
+      facts.daemon.image.origin = await publisher.originOf(view, image!);
+    return verdict;
+  }
+
+  private async copy(): Promise<Verdict> {
+    const { remote, repository } = this.view;
+    let verdict: Verdict = { state: 'absent' };
+    for (const digest of digestsUnder(repository, this.image!.digests)) {
+      verdict = await this.sources.manifests.verdictOnDigest(remote!, digest);
+      if (verdict.state !== 'absent') break;
+    }
+    return verdict;
+  }
+}

@@ -1,0 +1,198 @@
+import { activeTimeoutSignal, LATE, within } from '../async/deadline.js';
+import { messageOf } from '../errors.js';
+import { ClusterWatch } from '../kubernetes/cluster-watch.js';
+import { connect } from '../kubernetes/connect.js';
+import { NodeImages } from '../nodes/images.js';
+import type { ClusterNode } from '../nodes/node.js';
+import type { Activity } from '../status/activity.js';
+import type { Log } from '../status/log.js';
+import type { Notices } from '../status/notices.js';
+import { type ClusterStatus, workloadName } from '../status/workloads.js';
+import { routeOf, type WiredNode } from '../wiring/routes.js';
+import type { WiredCluster } from '../wiring/wire-cluster.js';
+import { subjectOf } from './apply/descriptions.js';
+import { Diagnosis } from './diagnosis.js';
+import type { DaemonTags } from './observe/daemon/daemon-tags.js';
+import type { ObservedNode } from './observe/node-observer.js';
+import { plan, type Plan } from './plan/plan.js';
+import { Reconciler } from './reconciler.js';
+import { answerRequest, lookupsAreDone, type RolloutOrder, type RolloutResult } from './request.js';
+import type { Policy, Workload } from './snapshot.js';
+
+export interface RolloutParts {
+  policy(): Policy;
+  /** Called for each registry host that a workload names, to warn if it is not intercepted. */
+  sawHost(host: string): void;
+  activity: Activity;
+  notices: Notices;
+  log: Log;
+}
+
+/** A cluster that is starting fails for a while, so a failure is reported only after this long. */
+const STARTING_TIME = 20_000;
+
+function observed(wired: WiredNode): ObservedNode {
+  const routed = new Map<string, boolean>();
+  const routes = (registry: string): boolean => {
+    if (!routed.has(registry)) routed.set(registry, routeOf(registry, wired) !== undefined);
+    return routed.get(registry)!;
+  };
+  return {
+    id: wired.node.id,
+    name: wired.node.name,
+    routes,
+    images: new NodeImages(wired.node, wired.pullConfig),
+  };
+}
+
+/** Joins a wired cluster to its reconciler, and tells the user what that finds and does. */
+export class ClusterRollouts {
+  private readonly reconciler: Reconciler;
+  private readonly watch: ClusterWatch;
+  private readonly diagnosis: Diagnosis;
+  private readonly stopped = new AbortController();
+  private seenHosts = new Set<string>();
+  private seenWorkloads?: Workload[];
+
+  constructor(
+    private readonly name: string,
+    private wired: WiredCluster,
+    private readonly daemon: DaemonTags,
+    private readonly parts: RolloutParts,
+  ) {
+    const changed = (): void => this.reconciler.clusterChanged();
+    this.watch = new ClusterWatch(() => connect(this.controlPlanes), changed);
+    this.diagnosis = new Diagnosis(daemon.source);
+    const { kubectlContext } = wired.nodes[0]!.node;
+    this.reconciler = new Reconciler({
+      kubectlContext,
+      daemon,
+      watch: this.watch,
+      policy: () => this.policy,
+    });
+    this.reconciler.on('planned', (planned) => this.report(planned));
+    this.reconciler.on('error', (error) =>
+      parts.log.error(`internal error in the rollouts of ${name}: ${messageOf(error)}`),
+    );
+    this.reconciler.on('acted', (_, { text, undo, fields }) => {
+      parts.log.info({ ...fields, cluster: name }, `${text}; ${undo}`);
+      parts.activity.acted({ cluster: name, text, undo });
+    });
+    this.rewired(wired);
+  }
+
+  private get policy(): Policy {
+    const policy = this.parts.policy();
+    return policy.rollout === 'annotated' && this.wired.rollsOutAll ? { ...policy, rollout: 'all' } : policy;
+  }
+
+  /** The nodes whose credentials we may use: control planes that are wired to this proxy. */
+  private get controlPlanes(): ClusterNode[] {
+    return this.wired.nodes.flatMap(({ node, origins }) =>
+      node.isControlPlane && origins.length > 0 ? node : [],
+    );
+  }
+
+  rewired(wired: WiredCluster): void {
+    const ways = (): string =>
+      JSON.stringify(this.controlPlanes.map((node) => [node.id, node.addresses, node.publishedPorts]));
+    const before = ways();
+    this.wired = wired;
+    if (ways() !== before) this.watch.disconnect();
+    const pulling = wired.nodes.filter(
+      ({ origins, pullConfig }) => origins.length > 0 && !pullConfig.agentless,
+    );
+    this.reconciler.setNodes(pulling.map(observed));
+    this.tagsMoved();
+  }
+
+  /**
+   * Reconnects at once to a cluster that was down. It also checks the workloads' registries again, since the daemon
+   * may now have builds for them.
+   */
+  tagsMoved(): void {
+    [this.seenHosts, this.seenWorkloads] = [new Set(), undefined];
+    const { refreshNodes, rollout } = this.policy;
+    if (refreshNodes || rollout !== 'off') void this.watch.refresh();
+  }
+
+  stop(): void {
+    this.stopped.abort(new Error(`${this.name} has stopped, or no longer uses this proxy`));
+    this.reconciler.stop();
+    this.parts.notices.replace(`rollouts ${this.name}`, new Map());
+  }
+
+  async rollout(order: RolloutOrder): Promise<RolloutResult> {
+    await this.watch.refresh();
+    const answer = await answerRequest(this.reconciler, order, this.stopped.signal);
+    const workloads = await this.diagnosis.add(answer.workloads, this.watch.api, 5000);
+    return {
+      ...answer,
+      cluster: this.name,
+      workloads: workloads.map((status, index) => ({
+        ...status,
+        restarted: answer.workloads[index]!.restarted,
+      })),
+    };
+  }
+
+  /**
+   * The cluster's status for a command. It waits a while for the plan's lookups, so that no workload is shown as
+   * still being inspected.
+   */
+  async status(patience: number): Promise<ClusterStatus> {
+    const isLate = (await within(patience, this.watch.refresh())) === LATE;
+    const signal = AbortSignal.any([this.stopped.signal, activeTimeoutSignal(patience / 2)]);
+    if (!isLate)
+      await this.reconciler
+        .until((planned) => lookupsAreDone(planned, this.reconciler), signal)
+        .catch(() => undefined);
+    return this.glance(patience / 2);
+  }
+
+  /** The cluster's status from what is known now, without waiting for lookups. */
+  async glance(patience: number): Promise<ClusterStatus> {
+    const { api, problem } = this.watch;
+    if (!api && !problem) void this.watch.refresh();
+    const nodes = this.wired.nodes.map(({ node, origins, problem }) => ({
+      name: node.name,
+      problem:
+        problem ?? (origins.length > 0 ? this.reconciler.nodeFailure(node.name) : 'does not use this proxy'),
+    }));
+    const unknown = this.daemon.problem ?? (api ? undefined : (problem?.text ?? 'connecting to Kubernetes'));
+    if (unknown) return { name: this.name, nodes, workloads: [], problem: unknown };
+    const workloads = await this.diagnosis.add(plan(this.reconciler.observe()).workloads, api, patience);
+    workloads.sort((a, b) => (workloadName(a) < workloadName(b) ? -1 : 1));
+    return { name: this.name, nodes, workloads };
+  }
+
+  private report({ lookups, actions }: Plan): void {
+    const isLasting = ({ since }: { since: number }): boolean => since < Date.now() - STARTING_TIME;
+    const failures = new Map<string, string>();
+    for (const step of [...lookups, ...actions]) {
+      const failure = this.reconciler.queue.failureOf(step.key);
+      if (failure && ('reason' in step || isLasting(failure))) failures.set(subjectOf(step), failure.text);
+    }
+    const { problem } = this.watch;
+    if (problem && isLasting(problem) && this.policy.rollout !== 'off')
+      failures.set('Kubernetes', problem.text);
+    const texts = [...failures].map(
+      ([subject, cause]) =>
+        [subject, `${this.name} may go on running old builds: ${subject}: ${cause}`] as const,
+    );
+    this.parts.notices.replace(`rollouts ${this.name}`, new Map(texts));
+    this.reportHosts();
+  }
+
+  private reportHosts(): void {
+    const { workloads } = this.reconciler.cluster.observe();
+    if (workloads === this.seenWorkloads) return;
+    this.seenWorkloads = workloads;
+    for (const { references } of workloads)
+      for (const { registry } of references)
+        if (!this.seenHosts.has(registry)) {
+          this.seenHosts.add(registry);
+          this.parts.sawHost(registry);
+        }
+  }
+}

@@ -1,0 +1,19 @@
+import type { Manifest } from '../oci/manifest.js';
+import type { Source } from '../status/format.js';
+import type { Content } from './backend.js';
+
+export interface ManifestAnswer {
+  manifest: Manifest;
+  source: Source;
+}
+
+/** The request goes to upstream as it is. `source` says whose image will come back. */
+export interface RelayAnswer {
+  manifest?: undefined;
+  source: Source;
+}
+
+export interface BlobAnswer {
+  content: Content;
+  source: Source;
+}

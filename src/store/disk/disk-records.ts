@@ -1,0 +1,132 @@
+import { readFile, rmdir, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { LRUCache } from 'lru-cache';
+import { hashName } from '../../oci/digest.js';
+import { parseJson } from '../../oci/manifest.js';
+import type { RecordKey, Records } from '../backend.js';
+import { namesIn, onDisk, removeFile, unlessMissing, writeWhole } from './files.js';
+
+const memoryKey = ({ table, group, name }: RecordKey): string => `${table}\n${group}\n${name}`;
+
+/** What a small file or a folder takes on most file systems. */
+export const BLOCK = 4096;
+
+/**
+ * Keeps each record in a file of its own. File names are hashes, so none can leave the folder, be too long, or
+ * differ only in case.
+ */
+export class DiskRecords implements Records {
+  /** The bytes that the records take on disk: the result of `count`, adjusted for each write since. */
+  size = 0;
+  // Caches records, and their absence. No other process writes to the folder, so an entry never goes out of date.
+  private readonly memory = new LRUCache<string, { value: unknown; bytes: number }>({
+    maxSize: 8 * 1024 * 1024,
+    sizeCalculation: ({ bytes }, key) => 150 + key.length + 2 * bytes,
+  });
+  /** For each record, the last read or write that was started. The next one waits for it. */
+  private readonly turns = new Map<string, Promise<unknown>>();
+
+  constructor(
+    private readonly folder: string,
+    private readonly scratch: string,
+  ) {}
+
+  private pathOf({ table, group, name }: RecordKey): string {
+    return join(this.folder, table, hashName(group), hashName(name));
+  }
+
+  private inTurn<T>(key: RecordKey, work: () => Promise<T>): Promise<T> {
+    const id = memoryKey(key);
+    const turn = (this.turns.get(id) ?? Promise.resolve()).then(work);
+    const ended: Promise<unknown> = turn
+      .catch(() => undefined)
+      .then(() => this.turns.get(id) === ended && this.turns.delete(id));
+    this.turns.set(id, ended);
+    return turn;
+  }
+
+  private remember(key: RecordKey, text = ''): unknown {
+    const value = text ? parseJson(text) : undefined;
+    this.memory.set(memoryKey(key), { value, bytes: text.length });
+    return value;
+  }
+
+  async get(key: RecordKey): Promise<unknown> {
+    const known = this.memory.get(memoryKey(key));
+    if (known) return known.value;
+    return this.inTurn(key, async () => {
+      const text = this.memory.has(memoryKey(key))
+        ? ''
+        : await onDisk(() => readFile(this.pathOf(key), 'utf8')).catch(unlessMissing);
+      const since = this.memory.get(memoryKey(key));
+      return since ? since.value : this.remember(key, text);
+    });
+  }
+
+  /** A record that is not `durable` is visible to `get` at once, and stays so even if the disk then refuses it. */
+  put(key: RecordKey, value: object, durable: boolean): Promise<void> {
+    const text = JSON.stringify(value);
+    const isNew = this.memory.get(memoryKey(key))?.value === undefined;
+    if (!durable) this.remember(key, text);
+    return this.inTurn(key, async () => {
+      try {
+        await writeWhole(this.scratch, this.pathOf(key), text, durable);
+      } catch (error) {
+        // The old file goes, so that after a restart the record is absent and not outdated.
+        if (!durable) await removeFile(this.pathOf(key)).catch(() => undefined);
+        throw error;
+      }
+      if (durable) this.remember(key, text);
+      if (isNew) this.size += BLOCK;
+    });
+  }
+
+  delete(key: RecordKey): Promise<void> {
+    const forgotten = (this.remember(key), this.memory.peek(memoryKey(key)));
+    const earlier = this.turns.has(memoryKey(key));
+    return this.inTurn(key, async () => {
+      // A durable write that was under way when this was called has put the record back into memory. Take it out
+      // again.
+      if (earlier && this.memory.peek(memoryKey(key)) !== forgotten) this.memory.delete(memoryKey(key));
+      await removeFile(this.pathOf(key));
+      await onDisk(() => rmdir(dirname(this.pathOf(key)))).catch(() => undefined);
+      this.size = Math.max(0, this.size - BLOCK);
+    });
+  }
+
+  private async *paths(table: string, group?: string): AsyncGenerator<string> {
+    const root = join(this.folder, table);
+    for (const folder of group === undefined ? await namesIn(root) : [hashName(group)]) {
+      for (const name of await namesIn(join(root, folder))) yield join(root, folder, name);
+    }
+  }
+
+  async *list(table: string, group?: string): AsyncGenerator<unknown> {
+    for await (const { value } of this.read(this.paths(table, group), false)) yield value;
+  }
+
+  /** All records of a table, each with the time when it was written. */
+  dated(table: string): AsyncIterable<{ value: unknown; time: number }> {
+    return this.read(this.paths(table), true);
+  }
+
+  private async *read(
+    paths: AsyncIterable<string>,
+    dated: boolean,
+  ): AsyncGenerator<{ value: unknown; time: number }> {
+    for await (const path of paths) {
+      const value = parseJson((await onDisk(() => readFile(path)).catch(unlessMissing)) ?? '');
+      const stats = dated ? await onDisk(() => stat(path)).catch(unlessMissing) : undefined;
+      if (value !== undefined) yield { value, time: stats?.mtimeMs ?? 0 };
+    }
+  }
+
+  async count(): Promise<void> {
+    let blocks = 0;
+    for (const table of await namesIn(this.folder)) {
+      for (const group of await namesIn(join(this.folder, table)))
+        blocks += 1 + (await namesIn(join(this.folder, table, group))).length;
+    }
+    this.size = blocks * BLOCK;
+  }
+}

@@ -1,0 +1,87 @@
+import { randomUUID } from 'node:crypto';
+import { mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import pLimit from 'p-limit';
+import type { Progress } from '../../async/deadline.js';
+import { codeOf } from '../../errors.js';
+
+/**
+ * Node has four threads for file calls and DNS lookups together. If a hung disk took all four, host names would no
+ * longer resolve.
+ */
+const threads = pLimit(3);
+/** The file calls that are under way, oldest first. */
+const running = new Set<Promise<unknown>>();
+
+export function onDisk<T>(work: () => Promise<T>): Promise<T> {
+  return threads(() => {
+    const call = work();
+    running.add(call);
+    return call.finally(() => running.delete(call));
+  });
+}
+
+/** Gives the oldest call under way. That stays the same only while the disk hangs. */
+export const diskProgress: Progress = () => running.values().next().value;
+
+/** Flushes are slow, so they get at most two of the three threads. One is always free for reads. */
+const flushes = pLimit(2);
+export const flushing = <T>(work: () => Promise<T>): Promise<T> => flushes(() => onDisk(work));
+
+export function unlessMissing(error: unknown): undefined {
+  if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR') return undefined;
+  throw error;
+}
+
+export async function namesIn(folder: string): Promise<string[]> {
+  return (await onDisk(() => readdir(folder)).catch(unlessMissing)) ?? [];
+}
+
+/**
+ * Runs `work`, and if it fails for want of `folder`, makes that and tries again. Empty folders may be removed at any
+ * time.
+ */
+export async function inFolder<T>(folder: string, work: () => Promise<T>): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await work();
+    } catch (error) {
+      if (codeOf(error) !== 'ENOENT' || attempt === 3) throw error;
+      await onDisk(() => mkdir(folder, { recursive: true }));
+    }
+  }
+}
+
+export function moveIntoPlace(from: string, to: string): Promise<void> {
+  return inFolder(dirname(to), () => onDisk(() => rename(from, to)));
+}
+
+export const removeFile = (path: string): Promise<void> => onDisk(() => rm(path, { force: true }));
+
+/** Writes a file atomically: first into the `scratch` folder, and then by a rename. */
+export async function writeWhole(
+  scratch: string,
+  path: string,
+  text: string,
+  durable: boolean,
+): Promise<void> {
+  const draft = join(scratch, randomUUID());
+  try {
+    const write = (): Promise<void> => writeFile(draft, text, { mode: 0o600, flush: durable });
+    await inFolder(scratch, () => (durable ? flushing(write) : onDisk(write)));
+    await moveIntoPlace(draft, path);
+  } catch (error) {
+    await removeFile(draft).catch(() => undefined);
+    throw error;
+  }
+  if (durable) await flushFolder(dirname(path));
+}
+
+/** Makes a rename durable. Windows can't open a folder, and journals renames anyway. */
+export async function flushFolder(folder: string): Promise<void> {
+  if (process.platform === 'win32') return;
+  await flushing(async () => {
+    const handle = await open(folder, 'r');
+    await handle.sync().finally(() => handle.close());
+  });
+}

@@ -1,0 +1,71 @@
+import { once } from 'node:events';
+import type { IncomingMessage } from 'node:http';
+import { isIP, type Socket } from 'node:net';
+import { pipeline } from 'node:stream';
+import { connect as connectTls, type SecureContext } from 'node:tls';
+import { messageOf } from '../errors.js';
+import { limits } from '../limits.js';
+import { dial } from '../net/dial.js';
+import { addressesOf } from '../net/lookup.js';
+import { proxyAuthorization } from '../net/proxy-rules.js';
+import { portOf } from '../net/urls.js';
+import { badGateway } from '../oci/errors.js';
+import { hostnameOf } from '../oci/reference.js';
+import type { Destination } from './destinations.js';
+
+/**
+ * Rebuilds a request's first line and headers. Headers that match `without` are left out, and `extra` ones are
+ * added.
+ */
+export function requestHead(
+  { method, rawHeaders }: IncomingMessage,
+  target: string,
+  without: RegExp,
+  extra: string[] = [],
+): Buffer {
+  const headers = rawHeaders.flatMap((name, index) =>
+    index % 2 === 0 && !without.test(name) ? [`${name}: ${rawHeaders[index + 1]}`] : [],
+  );
+  return Buffer.from([`${method} ${target} HTTP/1.1`, ...headers, ...extra, '', ''].join('\r\n'), 'latin1');
+}
+
+/** Forwards a plain-HTTP request that changes protocol, such as a WebSocket, which proxy-chain does not. */
+export async function forwardUpgrade(
+  request: IncomingMessage,
+  client: Socket,
+  head: Buffer,
+  { proxy, addresses }: Destination,
+  proxyTrust: () => SecureContext,
+): Promise<void> {
+  const target = new URL(request.url ?? '');
+  const next = proxy ?? target;
+  const open = async (): Promise<Socket> => {
+    const host = hostnameOf(next.host);
+    const socket = await dial(addresses ?? (await addressesOf(host, limits.upstreamConnect)), {
+      port: portOf(next),
+      allowHalfOpen: true,
+    });
+    if (next.protocol !== 'https:') return socket;
+    const secure = connectTls({
+      socket,
+      host,
+      servername: isIP(host) ? undefined : host,
+      secureContext: proxyTrust(),
+    });
+    await once(secure, 'secureConnect');
+    return secure;
+  };
+  const server = await open().catch((error: unknown) => {
+    throw badGateway(`cannot reach ${next.host}: ${messageOf(error)}`);
+  });
+  client.once('close', () => server.end());
+  const login = proxy && proxyAuthorization(proxy);
+  const line = proxy ? target.href : `${target.pathname}${target.search}`;
+  server.write(
+    Buffer.concat([
+      requestHead(request, line, /^proxy-/i, login ? [`Proxy-Authorization: ${login}`] : []),
+      head,
+    ]),
+  );
+  pipeline(client, server, client, (error) => error && server.destroy());
+}

@@ -1,0 +1,56 @@
+import { LATE, within } from '../../async/deadline.js';
+import { codeOf, messageOf } from '../../errors.js';
+import { limits } from '../../limits.js';
+import { algorithmOf, isDigest } from '../../oci/digest.js';
+import { RegistryError } from '../../oci/errors.js';
+import { type Manifest, opaqueManifest, parseNewManifest } from '../../oci/manifest.js';
+import { readAtMost } from '../../oci/range.js';
+import { foreign, isPage } from './classify.js';
+import { Uncacheable, UpstreamUnavailable } from './errors.js';
+import type { Response } from './transport.js';
+
+/**
+ * Reads a small body whole. It throws `Uncacheable` for a registry's body that is over the limit, and
+ * `UpstreamUnavailable` for one that is broken or slow.
+ */
+export async function readSmall(response: Response, limit: number, what: string): Promise<Buffer> {
+  try {
+    const bytes = await within(limits.smallBody, readAtMost(response.body, limit, what));
+    if (bytes === LATE) throw new Error(`not done after ${limits.smallBody / 1000} s`);
+    return bytes;
+  } catch (error) {
+    const message = `${response.url.host} sent a bad answer for ${what}: ${messageOf(error)}`;
+    const isLarge = error instanceof RegistryError;
+    const isRegistrys = /^application\/vnd\./.test(response.headers['content-type'] ?? '');
+    throw isLarge && isRegistrys
+      ? new Uncacheable(message)
+      : new UpstreamUnavailable(message, { passing: codeOf(error) !== undefined && !isLarge });
+  } finally {
+    response.discard();
+  }
+}
+
+/**
+ * Reads a manifest and checks its digest. One in a format that we can't parse is accepted as `opaque` if the digest
+ * is right.
+ */
+export async function readManifest(response: Response, reference: string): Promise<Manifest> {
+  const bytes = await readSmall(response, limits.manifestBytes, `the manifest ${reference}`);
+  const type = response.headers['content-type'];
+  const algorithm = isDigest(reference) ? algorithmOf(reference) : undefined;
+  const bad = (cause: string): UpstreamUnavailable =>
+    new UpstreamUnavailable(`${response.url.host} sent a bad manifest for ${reference}: ${cause}`);
+  let manifest: Manifest;
+  try {
+    manifest = parseNewManifest(bytes, type, algorithm);
+  } catch (error) {
+    if (isPage(response)) throw foreign(response).error;
+    manifest = opaqueManifest(bytes, type, algorithm);
+    const named = isDigest(reference) ? reference : response.headers['docker-content-digest'];
+    const looksLikeOne =
+      /^application\/vnd\./.test(type ?? '') && /^\s*\{/.test(bytes.toString('latin1', 0, 64));
+    if (named ? named !== manifest.digest : !looksLikeOne) throw bad(messageOf(error));
+  }
+  if (isDigest(reference) && manifest.digest !== reference) throw bad('its bytes have another digest');
+  return manifest;
+}

@@ -1,0 +1,45 @@
+import { type ErrorCode, RegistryError } from '../../oci/errors.js';
+
+interface Outage {
+  /** Upstream's status, if it answered at all. */
+  answered?: number;
+  /** The failure may be brief, so a retry is worthwhile. */
+  passing?: boolean;
+  retryAfter?: string;
+}
+
+/** Upstream gave no answer that we can use. A cached copy may stand in. */
+export class UpstreamUnavailable extends RegistryError {
+  constructor(
+    message: string,
+    readonly outage: Outage = {},
+    status = outage.answered === 429 ? 429 : 502,
+  ) {
+    super(
+      status,
+      status === 429 ? 'TOOMANYREQUESTS' : 'UNAVAILABLE',
+      message,
+      outage.retryAfter ? { 'retry-after': outage.retryAfter } : {},
+    );
+  }
+}
+
+/** Upstream said no. Its 401 may also mean "no such repository", as Docker Hub's does. */
+export class UpstreamRefusal extends RegistryError {
+  /** Whether upstream would ask a client that has no login for one. */
+  wantsLogin: boolean;
+
+  constructor(
+    status: number,
+    code: string,
+    message: string,
+    /** Upstream's own WWW-Authenticate. */
+    readonly challenge?: string,
+  ) {
+    super(status, code as ErrorCode, message);
+    this.wantsLogin = status === 401;
+  }
+}
+
+/** Upstream's answer is too large to hold in memory. Whoever catches this passes the request through. */
+export class Uncacheable extends Error {}

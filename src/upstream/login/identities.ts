@@ -1,0 +1,161 @@
+import { isDeepStrictEqual } from 'node:util';
+import { limits } from '../../limits.js';
+import type { Credentials } from '../../oci/auth.js';
+import type { Log } from '../../status/log.js';
+import { type Call, type Endpoint, PING } from '../endpoint.js';
+import { asUnavailable, type Classified, classify, hasRegistryHeaders } from '../http/classify.js';
+import type { Response } from '../http/transport.js';
+import { LockoutGuard } from './lockout-guard.js';
+
+/** In whose name a request goes upstream. */
+export type Identity =
+  | {
+      kind: 'proxy';
+      /** The client has been challenged and has no login of its own, so the proxy's login is the last chance. */
+      final?: boolean;
+      /** The client is containerd or BuildKit, which may hold a pull secret but sends it only after a challenge. */
+      mayHoldSecret?: boolean;
+    }
+  | { kind: 'anonymous' }
+  | { kind: 'client'; credentials: Credentials }
+  /** The client got a token from upstream by itself, so its Authorization header is sent unchanged. */
+  | { kind: 'verbatim'; authorization?: string };
+
+export interface Read extends Call {
+  identity: Identity;
+  /** The repository, for messages and for logins that are kept by path. */
+  repository?: string;
+}
+
+/**
+ * Finds the proxy's own login. With `wait`, a credential helper is run anew and waited for that long. Without it,
+ * the helper's answer may be a minute old, and a slow helper is skipped.
+ */
+export type FindCredentials = (
+  repository: string | undefined,
+  wait?: number,
+) => Promise<Credentials | undefined>;
+
+/**
+ * Sends requests to one endpoint under an identity. For the identity `proxy`, it tries the proxy's login and then no
+ * login.
+ */
+export class Identities {
+  private readonly guard: LockoutGuard;
+
+  constructor(
+    readonly endpoint: Endpoint,
+    private readonly registry: string,
+    private readonly findCredentials: FindCredentials,
+    log: Pick<Log, 'warn'>,
+  ) {
+    this.guard = new LockoutGuard((minutes) =>
+      log.warn(
+        `${endpoint.url.host} rejects the proxy's login, which is left out for ${minutes} minutes or until it changes; run: docker login ${registry}`,
+      ),
+    );
+  }
+
+  /** Sends the request once, and gives the response whatever its status. */
+  async send(call: Read): Promise<Response> {
+    const { identity } = call;
+    if (identity.kind === 'verbatim') return this.endpoint.sendVerbatim(call, identity.authorization);
+    const ours = identity.kind === 'proxy' ? await this.findCredentials(call.repository) : undefined;
+    return this.endpoint.send(call, identity.kind === 'client' ? identity.credentials : ours);
+  }
+
+  async read(call: Read): Promise<Classified> {
+    const { identity } = call;
+    if (identity.kind !== 'proxy') return this.confirmed(call, await this.attempt(call));
+    if (!this.endpoint.asksForLogin) {
+      const bare = { ...call, identity: { kind: 'verbatim' } as const };
+      const answer = await this.attempt(bare);
+      if (!answer.response || !(await this.endpoint.wantsLogin(call, answer.response)))
+        return this.confirmed(bare, answer);
+      answer.response.discard();
+    }
+    const credentials = await this.findCredentials(call.repository);
+    const ours = await this.withLogin(call, credentials);
+    if (ours?.kind === 'found' || (ours?.kind === 'unavailable' && !ours.error.outage.answered)) return ours;
+    if (ours?.kind === 'absent' && !identity.mayHoldSecret) return ours;
+    const anonymous = { ...call, identity: { kind: 'anonymous' } as const };
+    const open = await this.confirmed(anonymous, await this.attempt(anonymous));
+    if (open.kind === 'found' || (open.kind === 'unavailable' && !ours)) return keep(open, ours);
+    // Both tries failed. Look for the login again: the user may have just logged in, or the helper may have been
+    // waiting for a password.
+    const patience = identity.final
+      ? limits.helper
+      : identity.mayHoldSecret
+        ? limits.helperGlance
+        : limits.helperBeforeChallenge;
+    const fresh = await this.findCredentials(call.repository, patience);
+    const last = keep(
+      isDeepStrictEqual(fresh, credentials) ? ours : ((await this.withLogin(call, fresh)) ?? ours),
+      ours,
+    );
+    if (last?.kind === 'found' || (open.kind !== 'refused' && last)) return keep(last, open);
+    // Picks the failure to report. If upstream refuses anonymous pulls, the client is challenged, as it would be
+    // without the proxy, so that it can try its own login.
+    const telling = last?.kind === 'refused' || !identity.mayHoldSecret ? (last ?? open) : open;
+    if (telling.kind === 'refused')
+      telling.error.wantsLogin ||= open.kind === 'refused' && [401, 403].includes(open.error.status);
+    return keep(telling, telling === open ? last : open);
+  }
+
+  private async withLogin(call: Read, credentials?: Credentials): Promise<Classified | undefined> {
+    if (!credentials) return undefined;
+    const identity = { kind: 'client', credentials } as const;
+    const ping = async (as: Identity): Promise<Classified> => {
+      const answer = await this.attempt({ ...PING, identity: as });
+      answer.response?.discard();
+      return answer;
+    };
+    const breaks = (answer: Classified): boolean =>
+      answer.kind === 'absent' || (answer.kind === 'unavailable' && answer.error.outage.answered === 500);
+    const isValid = async (): Promise<boolean> => {
+      const answer = await ping(identity);
+      // Some registries answer an expired login with 404 or 500. The login is to blame if an anonymous request gets
+      // another answer.
+      return breaks(answer)
+        ? (await ping({ kind: 'anonymous' })).kind === answer.kind
+        : answer.kind !== 'refused';
+    };
+    const answer = await this.guard.use(credentials, () => this.attempt({ ...call, identity }), isValid);
+    return answer && this.confirmed({ ...call, identity }, answer);
+  }
+
+  private attempt(call: Read): Promise<Classified> {
+    const subject = `${this.registry} denies ${call.repository ?? 'this'}`;
+    return this.send(call)
+      .then((response) => classify(response, subject))
+      .catch(asUnavailable);
+  }
+
+  /**
+   * Repeats a failed HEAD as a GET. Only the body tells a registry's error from a portal's page, and it holds the
+   * error's message.
+   */
+  private async confirmed(call: Read, answer: Classified): Promise<Classified> {
+    const { kind, response } = answer;
+    if (
+      call.method !== 'HEAD' ||
+      !response ||
+      kind === 'found' ||
+      (kind === 'unavailable' && !answer.foreign && response.status !== 501)
+    )
+      return answer;
+    if (kind === 'absent' && hasRegistryHeaders(response)) return answer;
+    // A 401 for a login is not repeated, as each wrong try brings a lock-out nearer. Blobs are the exception:
+    // public.ecr.aws refuses every HEAD of one.
+    if (response.status === 401 && call.identity.kind === 'client' && !call.path.includes('/blobs/'))
+      return answer;
+    response.discard();
+    return this.attempt({ ...call, method: 'GET' });
+  }
+}
+
+/** Gives `kept`, and discards the other answer so that its connection is freed. */
+export function keep<T extends Classified | undefined>(kept: T, other?: Classified): T {
+  if (other !== kept) other?.response?.discard();
+  return kept;
+}

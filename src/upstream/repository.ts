@@ -1,0 +1,179 @@
+import { z } from 'zod';
+import { messageOf } from '../errors.js';
+import { limits } from '../limits.js';
+import { scopeOf } from '../oci/auth.js';
+import { type Digest, isDigest } from '../oci/digest.js';
+import { ACCEPT_MANIFESTS, type Manifest, parseJson } from '../oci/manifest.js';
+import { sliceStream } from '../oci/range.js';
+import type { Repository } from '../oci/reference.js';
+import type { Member, Query, Upstream } from './failover.js';
+import { readManifest, readSmall } from './http/bodies.js';
+import { foreign, hasRegistryHeaders, isPage } from './http/classify.js';
+import { Uncacheable, UpstreamUnavailable } from './http/errors.js';
+import type { Response } from './http/transport.js';
+import type { Identity } from './login/identities.js';
+
+const RESUMES_WITHOUT_PROGRESS = 3;
+
+export interface Located {
+  digest: Digest;
+  mediaType?: string;
+  manifest?: Manifest;
+}
+
+export interface BlobStream {
+  size?: number;
+  chunks: AsyncIterable<Buffer>;
+  cancel(): void;
+  /** Reports that the bytes did not match their digest, so that the next try starts at another URL. */
+  distrust(): void;
+}
+
+const MANIFEST_HEADERS = { accept: ACCEPT_MANIFESTS };
+
+/** Reads one repository from upstream, under one identity. Where upstream answers 404, its methods give undefined. */
+export class UpstreamRepository {
+  constructor(
+    readonly upstream: Upstream,
+    readonly repository: Repository,
+    readonly identity: Identity,
+  ) {}
+
+  private get<T>(
+    method: string,
+    path: string,
+    query: Partial<Query<T>> & Pick<Query<T>, 'take'>,
+  ): Promise<T | undefined> {
+    const { repository, identity } = this;
+    return this.upstream.get({
+      ...query,
+      method,
+      path: `/v2/${repository.path}/${path}`,
+      repository: repository.path,
+      scopes: [scopeOf(repository.path)],
+      identity,
+      headers: { 'accept-encoding': 'identity', ...query.headers },
+    });
+  }
+
+  /**
+   * Finds a manifest's digest by HEAD, which costs no Docker Hub quota. If the HEAD gives no digest, the manifest is
+   * fetched and returned too.
+   */
+  async locate(reference: string, patient = true): Promise<Located | undefined> {
+    const take = (response: Response): Partial<Located> => {
+      response.discard();
+      if (isPage(response)) return {};
+      const digest = isDigest(reference) ? reference : response.headers['docker-content-digest'];
+      return isDigest(digest) ? { digest, mediaType: response.headers['content-type']?.split(';')[0] } : {};
+    };
+    const head = await this.get('HEAD', `manifests/${reference}`, {
+      headers: MANIFEST_HEADERS,
+      patient,
+      take,
+    });
+    if (!head || head.digest) return head as Located | undefined;
+    const manifest = await this.manifest(reference, patient);
+    return manifest && { digest: manifest.digest, manifest };
+  }
+
+  manifest(reference: string, patient = true): Promise<Manifest | undefined> {
+    const take = (response: Response): Promise<Manifest> => readManifest(response, reference);
+    return this.get('GET', `manifests/${reference}`, { headers: MANIFEST_HEADERS, patient, take });
+  }
+
+  /** Whether this identity may read the blob here, and its size. */
+  blobHead(digest: Digest, patient = true): Promise<{ size?: number } | undefined> {
+    const take = (response: Response): { size?: number } => {
+      if (isPage(response) && !hasRegistryHeaders(response)) throw foreign(response).error;
+      response.discard();
+      return { size: sizeOf(response) };
+    };
+    return this.get('HEAD', `blobs/${digest}`, { patient, take });
+  }
+
+  private getBlob(digest: Digest, signal: AbortSignal, offset = 0): Promise<[Response, Member] | undefined> {
+    // HTML may be a portal's page or a real blob, and only the digest can tell. So it is refused only while another
+    // URL is left to try.
+    const take = (response: Response, member: Member, isLast: boolean): [Response, Member] => {
+      if (!isLast && isPage(response) && !hasRegistryHeaders(response)) throw foreign(response).error;
+      return [response, member];
+    };
+    return this.get('GET', `blobs/${digest}`, {
+      signal,
+      take,
+      headers: offset > 0 ? { range: `bytes=${offset}-` } : {},
+    });
+  }
+
+  async blob(digest: Digest): Promise<BlobStream | undefined> {
+    const cancelled = new AbortController();
+    const [response, member] = (await this.getBlob(digest, cancelled.signal)) ?? [];
+    if (!response || !member) return undefined;
+    return {
+      size: sizeOf(response),
+      chunks: this.resuming(digest, response, cancelled.signal),
+      cancel: () => cancelled.abort(),
+      distrust: () => (member.failedAt = Date.now()),
+    };
+  }
+
+  /**
+   * Yields a blob's bytes, and resumes where a transfer breaks off. Each resume starts at the registry, since a
+   * CDN's signed URL expires.
+   */
+  private async *resuming(digest: Digest, first: Response, signal: AbortSignal): AsyncGenerator<Buffer> {
+    let chunks: AsyncIterable<Buffer> = first.body;
+    let offset = 0;
+    for (let failures = 1; ; failures++) {
+      try {
+        for await (const chunk of chunks) {
+          offset += chunk.length;
+          failures = 0;
+          yield chunk;
+        }
+        return;
+      } catch (error) {
+        if (signal.aborted || failures >= RESUMES_WITHOUT_PROGRESS) {
+          throw new UpstreamUnavailable(
+            `${first.url.host} broke off ${digest} at byte ${offset}: ${messageOf(error)}`,
+          );
+        }
+      }
+      const [next] = (await this.getBlob(digest, signal, offset)) ?? [];
+      if (!next) throw new UpstreamUnavailable(`${digest} vanished from ${this.repository.registry}`);
+      chunks = next.status === 206 ? next.body : sliceStream(next.body, { start: offset, end: Infinity });
+    }
+  }
+
+  /** Every page of the tag list. */
+  async tags(): Promise<string[] | undefined> {
+    const page = z.object({ tags: z.array(z.string()).nullish() });
+    const take = async (response: Response): Promise<{ tags: string[]; next?: string }> => {
+      const { data } = page.safeParse(parseJson(await readSmall(response, limits.listBytes, 'a tag list')));
+      if (!data) throw foreign(response).error;
+      return {
+        tags: data.tags ?? [],
+        next: /<[^>?]*(\?[^>]*)>;\s*rel="?next/.exec(response.headers.link ?? '')?.[1],
+      };
+    };
+    let tags: string[] = [];
+    for (let [query, pages]: [string | undefined, number] = ['', 0]; query !== undefined; pages++) {
+      const listed: Awaited<ReturnType<typeof take>> | undefined = await this.get(
+        'GET',
+        `tags/list${query}`,
+        { take },
+      );
+      if (!listed && pages === 0) return undefined;
+      if (!listed) throw new UpstreamUnavailable(`${this.repository.registry} broke off its tag list`);
+      if (pages > limits.listPages || tags.length > limits.listedTags)
+        throw new Uncacheable('the tag list is too long');
+      [tags, query] = [tags.concat(listed.tags), listed.next];
+    }
+    return tags;
+  }
+}
+
+function sizeOf({ headers }: Response): number | undefined {
+  return /^\d+$/.test(headers['content-length'] ?? '') ? Number(headers['content-length']) : undefined;
+}

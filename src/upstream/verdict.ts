@@ -1,0 +1,35 @@
+import { LATE, within } from '../async/deadline.js';
+import { limits } from '../limits.js';
+import type { Digest } from '../oci/digest.js';
+import { UpstreamRefusal, UpstreamUnavailable } from './http/errors.js';
+import type { UpstreamRepository } from './repository.js';
+
+/** What upstream says of a tag or a digest. */
+export type Verdict =
+  | { state: 'found'; digest: Digest; isCached?: boolean; isDaemonsImage?: boolean }
+  | { state: 'absent' }
+  /** `mayLogIn`: the client has yet to be asked for a login of its own. */
+  | { state: 'refused'; error: Error; mayLogIn?: boolean }
+  | { state: 'unavailable'; error: Error };
+
+/** Turns upstream's refusal or outage into a verdict. Any other error is a fault in the proxy, and is thrown again. */
+export function verdictFrom(error: unknown, { identity }: UpstreamRepository): Verdict {
+  if (error instanceof UpstreamUnavailable) return { state: 'unavailable', error };
+  if (!(error instanceof UpstreamRefusal)) throw error;
+  return {
+    state: 'refused',
+    error,
+    mayLogIn: error.wantsLogin && identity.kind === 'proxy' && !identity.final,
+  };
+}
+
+/**
+ * For a client that could be served from the cache. It waits 2 s for upstream, or 0.2 s if upstream has just failed,
+ * and then throws `UpstreamUnavailable`.
+ */
+export async function answerInTime<T>({ upstream }: UpstreamRepository, question: Promise<T>): Promise<T> {
+  const answer = await within(upstream.troubled ? limits.revalidateTroubled : limits.revalidate, question);
+  if (answer !== LATE) return answer;
+  upstream.troubled = true;
+  throw new UpstreamUnavailable(`${upstream.registry.name} does not answer in time`);
+}

@@ -1,0 +1,21 @@
+import { eventually } from '../../async/deadline.js';
+import type { ClusterNode } from '../../nodes/node.js';
+import type { Runtime } from '../../nodes/pull-config.js';
+
+const API_RETURN = 180_000;
+
+const apiIsReady = (node: ClusterNode): Promise<boolean> =>
+  node.script('kubectl', 'run', '', 'get', '--raw', '/readyz?timeout=5s').then(
+    () => true,
+    () => false,
+  );
+
+/** A restart of Docker stops every pod on the node, the API server too. So this waits until that is back. */
+export async function restartRuntime(node: ClusterNode, runtime: Runtime): Promise<void> {
+  const servedApi = node.isControlPlane && (await apiIsReady(node));
+  await node.script('restart-runtime', runtime);
+  if (servedApi && !(await eventually(API_RETURN, () => apiIsReady(node))))
+    throw new Error(
+      `${node.name}: Kubernetes is not back ${API_RETURN / 1000} s after ${runtime} restarted; see: docker logs ${node.name}`,
+    );
+}
