@@ -1,6 +1,6 @@
 // `npm test [-- FILE...]`: unpacks the engines if they can run here, runs tap, and prints how long each file took.
 import { spawnSync } from 'node:child_process';
-import { mkdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { prepareEngines, root } from './rig/engines.js';
 
@@ -8,17 +8,22 @@ const obstacle = prepareEngines();
 if (obstacle) console.log(`# Skipping the tests on real engines: ${obstacle}.`);
 
 const tap = join(root, 'node_modules/tap/dist/esm/run.mjs');
-const report = join(root, '.tap/last-run.tap');
-mkdirSync(join(root, '.tap'), { recursive: true });
+// tap keeps each file's output here.
+const results = join(root, '.tap/test-results');
+rmSync(results, { recursive: true, force: true });
 const options = [
   ...(process.env.CI ? ['--fail-skip'] : []),
   `--reporter=${process.stdout.isTTY ? 'base' : 'tap'}`,
-  `--output-file=${report}`,
 ];
 const files = process.argv.slice(2);
 const { status } = spawnSync(process.execPath, [tap, ...options, ...files], { cwd: root, stdio: 'inherit' });
 
-const results = [...readFileSync(report, 'utf8').matchAll(/^(not )?ok \d+ - (\S+) # time=([\d.]+)ms/gm)];
-for (const [, failed, file, time] of results.sort((a, b) => b[3] - a[3]))
-  console.log(`# ${(time / 1000).toFixed(0).padStart(4)} s  ${file}${failed ? '  FAILED' : ''}`);
+const times = (existsSync(results) ? readdirSync(results, { recursive: true }) : [])
+  .filter((name) => name.endsWith('.tap'))
+  .map((name) => {
+    const [, time = 0] = /^# time=([\d.]+)ms/m.exec(readFileSync(join(results, name), 'utf8')) ?? [];
+    return { file: name.replace(/\.tap$/, ''), seconds: Math.round(time / 1000) };
+  });
+for (const { file, seconds } of times.sort((a, b) => b.seconds - a.seconds))
+  console.log(`# ${String(seconds).padStart(4)} s  ${file}`);
 process.exit(status ?? 1);

@@ -1,4 +1,3 @@
-import { openOffline } from '../app.js';
 import { describeSettings, type ProxyDescription } from '../control/description.js';
 import { findHolder } from '../control/folder-lock.js';
 import type { Operations } from '../control/operations.js';
@@ -20,6 +19,8 @@ export async function withOperations<T>(
 ): Promise<T> {
   const running = await runningProxy(settings);
   if (running) return work(running);
+  // Loaded only here, since it brings in the whole proxy and most commands find one running.
+  const { openOffline } = await import('../app.js');
   const session = await openOffline(settings);
   return work(session.operations).finally(() => session.close());
 }

@@ -1,10 +1,12 @@
+import { randomBytes } from 'node:crypto';
 import type { Duplex } from 'node:stream';
 import type Docker from 'dockerode';
-import { activeTimeoutSignal } from '../async/deadline.js';
+import { activeTimeoutSignal, within } from '../async/deadline.js';
 import { type Engine, statusOf } from '../daemon/engine-api.js';
 import { inspect } from '../daemon/images/inspect.js';
 import { pull } from '../daemon/transfers.js';
 import { messageOf } from '../errors.js';
+import { limits } from '../limits.js';
 import { RelayChannel, type RelayHandler } from './stdio-channel.js';
 
 const LABEL = 'autoregistry.relay';
@@ -34,7 +36,8 @@ async function ensureImage(engine: Engine, image: string): Promise<void> {
 function specification(image: string, owner: string, port: number): Docker.ContainerCreateOptions {
   const listen = `TCP4-LISTEN:${port},bind=127.0.0.1,reuseaddr,nodelay,backlog=64,fork,max-children=1`;
   return {
-    name: `autoregistry-relay-${owner}`,
+    // The name is new each time, so that an earlier relay which the daemon can't remove does not block this one.
+    name: `autoregistry-relay-${owner}-${randomBytes(2).toString('hex')}`,
     Image: image,
     Entrypoint: ['socat'],
     Cmd: ['-b', '131072', '-t', '0', listen, 'STDIO'],
@@ -61,10 +64,10 @@ export async function sweepRelays({ docker }: Engine, owner: string): Promise<vo
     filters: { label: [`${LABEL}=${owner}`] },
   })) {
     const container = docker.getContainer(Id);
-    // A conflict means that the daemon is removing it already.
-    await container.remove({ force: true, v: true }).catch((error: unknown) => {
-      if (statusOf(error) === 409) return container.wait({ condition: 'removed' }).catch(() => undefined);
-      if (statusOf(error) !== 404) throw error;
+    await container.remove({ force: true, v: true }).catch(async (error: unknown) => {
+      // A conflict means that the daemon is removing it already. After any other failure, the next sweep tries again.
+      if (statusOf(error) === 409)
+        await within(limits.daemonAnswer, container.wait({ condition: 'removed' })).catch(() => undefined);
     });
   }
 }

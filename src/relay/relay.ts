@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import type { Engine } from '../daemon/engine-api.js';
+import { Engine } from '../daemon/engine-api.js';
 import type { Transfer } from '../daemon/transfers.js';
 import { messageOf } from '../errors.js';
 import type { Settings } from '../settings/settings.js';
@@ -76,7 +76,7 @@ export class Relay {
       this.log.info({ event: 'relay' }, `the daemon pushes through a relay on its own ${relay.host}`);
       relay.channel.onClose = () => {
         this.obstacle = 'the relay has stopped';
-        setTimeout(() => this.running === relay && this.hostFor(engine), RETRY_AFTER.loss).unref();
+        setTimeout(() => void this.replace(relay, engine), RETRY_AFTER.loss).unref();
       };
       this.running.callbackHost = await this.callBack(engine, relay, handler).catch(() => undefined);
     } catch (error) {
@@ -84,6 +84,16 @@ export class Relay {
       this.obstacle = `no relay: ${messageOf(error)}`;
       this.log.info(`each build is exported whole, since there is ${this.obstacle}`);
     }
+  }
+
+  /**
+   * A daemon that is shutting down stops the relay, but still serves the connections that it has. A container that
+   * is started then can be left half mounted. So the relay is replaced only if the daemon takes a new connection.
+   */
+  private async replace(stopped: RelayContainer, engine: Engine): Promise<void> {
+    const fresh = await Engine.connect(engine.address).catch(() => undefined);
+    fresh?.close();
+    if (fresh && this.running === stopped) this.hostFor(engine);
   }
 
   /**

@@ -130,6 +130,8 @@ export function createLeafCertificate(
 
 /** The DNS names that a CA is limited to, with their subdomains. Empty if it has no such limit. */
 export function permittedNames(ca: X509Certificate): string[] {
+  // Most CAs have no constraints. Searching for the extension's id shows that without loading node-forge at each start.
+  if (!ca.raw.includes(Buffer.from('0603551d1e', 'hex'))) return [];
   const permitted = partsOf(extensionOf(ca, NAME_CONSTRAINTS)).find((part) => Number(part.type) === 0);
   return partsOf(permitted)
     .map((subtree) => partsOf(subtree)[0])

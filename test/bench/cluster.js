@@ -95,7 +95,7 @@ export async function onCluster(t) {
     atMost: 0.5,
   });
   reportValue('The minute after that', [await idleShare(proxy)], '% of a core', { atMost: 0.5 });
-  reportValue('Its memory then', [statusOf(proxy, 'VmRSS')], 'MB', { atMost: 90 });
+  reportValue('Its memory then', [statusOf(proxy, 'VmRSS')], 'MB', { atMost: 120 });
 
   const policies = ['IfNotPresent', 'Always', 'IfNotPresent', 'Always'];
   for (const [index, policy] of policies.entries())

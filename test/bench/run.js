@@ -1,4 +1,4 @@
-// npm run bench [-- NAME...] prints the table of docs/performance.md.
+// npm run bench [-- NAME...] prints the figures of docs/performance.md, each with our target for it.
 import { prepareEngines, SETS } from '../rig/engines.js';
 
 const obstacle = process.env.RIG_ISOLATED ? undefined : prepareEngines();

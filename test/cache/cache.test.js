@@ -168,7 +168,7 @@ await t.test(
   'redirects are followed, for manifests too, and credentials stay with their origin',
   async (t) => {
     const storage = await startFaults(t, registry.url, { tls: true });
-    // As with a URL that is signed for GET.
+    // HEAD is refused, as it is for a CDN's URL that is signed for GET only.
     storage.on(/^HEAD/, (request, response) => response.writeHead(403).end());
     front.fault = (request, response) => {
       const location = request.url.endsWith('?hop') ? `${storage.url}${request.url}` : `${request.url}?hop`;

@@ -5,13 +5,13 @@ import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
-import { folder, gate, sleep, waitFor } from '../rig/processes.js';
+import { folder, gate, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 
 const PUSH = /^POST \/images\/.*\/push/;
 
-/** The main job, on one set of engines. */
+/** That a pull gets the daemon's latest build, on one set of engines. */
 export async function mainJob(t, set) {
   const docker = await startDockerd(t, set);
   const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
@@ -147,10 +147,10 @@ export async function mainJob(t, set) {
     await waitFor('the delivery', () => proxy.events('delivery').some((line) => line.id === id));
   });
 
-  await t.test('a push of 45 s succeeds for a client that waits 30 s for headers', async (t) => {
+  await t.test('a push of 40 s succeeds for a client that waits 30 s for headers', async (t) => {
     await docker.build('slow:dev', 'slow');
     const held = holdPush();
-    void sleep(45_000).then(held.open);
+
     const onNode = node.pullAndRun('slow:dev');
     const statuses = [];
     for (
@@ -161,7 +161,7 @@ export async function mainJob(t, set) {
         method: 'HEAD',
         signal: AbortSignal.timeout(30_000),
       });
-      statuses.push(status);
+      if (statuses.push(status) === 2) held.open();
       url = new URL(headers.location ?? '', url).href;
     }
     t.same(statuses, [307, 307, 200]);

@@ -95,7 +95,7 @@ const errors = (status, message) => (request, response) =>
     .writeHead(status, { 'content-type': 'application/json' })
     .end(JSON.stringify({ errors: [{ code: 'DENIED', message }] }));
 
-/** Each gives a fault for one side. */
+/** Each makes a fault, and is called once for the direct registry and once for the proxied one. */
 const FAULTY = {
   'has no HEAD for manifests': () => [
     /^HEAD .*manifests/,

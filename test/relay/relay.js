@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { startNode } from '../rig/containerd.js';
 import { buildRelayImage, startDockerd } from '../rig/dockerd.js';
 import { otherHost } from '../rig/network.js';
-import { attempt, freePort, waitFor } from '../rig/processes.js';
+import { attempt, freePort, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 
 const APP = 'dev.registry.test/app:dev';
@@ -89,6 +89,24 @@ export async function testRelay(t, set) {
     t.equal((await relays()).length, 1);
     await proxy.stop();
     t.same(await relays(), []);
+  });
+
+  await t.test('an earlier relay that the daemon cannot remove does not block a new one', async (t) => {
+    await proxy.start();
+    await ready();
+    const [stuck] = await relays();
+    const file = await docker('inspect', '-f', '{{.HostnamePath}}', stuck);
+    await proxy.stop('SIGKILL');
+    await run(['chattr', '+i', file]);
+    t.teardown(async () => {
+      await proxy.stop();
+      await run(['chattr', '-i', file]);
+      await docker('rm', '-f', stuck);
+    });
+    await proxy.start();
+    await ready();
+    t.equal((await relays()).length, 2);
+    t.same(await deliver('G'), ['G', 'push']);
   });
 
   if (set === 'new') {

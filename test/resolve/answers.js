@@ -12,7 +12,7 @@ import { folder, run, waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
 import { ACCEPT, ALICE, startRegistry } from '../rig/registry.js';
 
-/** The edges of who answers for a tag, on one set of engines. */
+/** The rarer cases of who answers for a tag, on one set of engines. */
 export async function answers(t, set) {
   addNames('127.0.0.1', 'up.registry.test', 'out.registry.test', 'locked.registry.test');
   const [upstream, backend] = [await startRegistry(t, { tls: true }), await startRegistry(t, { tls: true })];

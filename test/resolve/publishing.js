@@ -9,7 +9,7 @@ import { file, folder, run } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ACCEPT, ALICE, startRegistry } from '../rig/registry.js';
 
-/** `pushTo: upstream` and the other doors, on one set of engines. */
+/** `pushTo: upstream`, and which clients can have a build published, on one set of engines. */
 export async function publishing(t, set) {
   addNames('127.0.0.1', 'remote.registry.test');
   const backend = await startRegistry(t, { port: 4999 });

@@ -65,7 +65,7 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     }
     await flush();
     let history;
-    /** Every look gets all events again. Podman replays only some of its past ones, so it is heard live. */
+    /** Each reading gets all events again. Podman replays only some past events, so its are taken from the live stream. */
     async function causeOf(name) {
       await flush();
       const all = engine.isPodman ? heard : await recentEvents(engine);

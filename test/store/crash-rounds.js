@@ -47,7 +47,7 @@ export async function crashRounds(t, { rounds, set, seed }) {
     const jobs = {
       delivery: () => proxy.pull('dev.registry.test/built:1'),
       download: () => proxy.pull(`${UP}/cached:1`),
-      // Until the kill, so that it falls as close behind an acknowledgement as it can.
+      // Pushes go on until the kill, so that the kill comes as soon after an acknowledged push as it can.
       upload: async () => {
         for (;;) await pushOne();
       },

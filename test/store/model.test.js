@@ -15,7 +15,7 @@ const layers = await Promise.all([1, 2, 3, 4].map(() => layer(40_000)));
 for (const [tag, shared] of layers.entries())
   await upstream.put(`cached:${tag}`, await image([shared, 30_000]));
 
-/** Every kind of reference. */
+/** Images with every kind of reference from a manifest to other content. */
 const KINDS = {
   image: (shared) => image([shared, 1000]),
   index: async (shared) => index([await image([shared]), index([await image([2000])])]),

@@ -1,4 +1,4 @@
-// What is decided about nodes, with no cluster.
+// The pure functions that decide how a node is wired. They need no cluster.
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { parse } from 'smol-toml';

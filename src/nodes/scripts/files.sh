@@ -1,6 +1,7 @@
 #!/bin/sh
 # files.sh [write FILE TEXT | restore FILE | claim FILE | name NAME ADDRESS | cover FOLDER | uncover FOLDER]...
-# A file that was there waits beside ours. Folders made here carry a marker, so that only those are removed.
+# The node's own file is kept as FILE.before-autoregistry, until `restore` puts it back.
+# Each folder that is made here gets a marker file, so that `restore` removes only those.
 set -e
 ours() { [ -f "$1" ] && head -n 1 "$1" | grep -q -e '^# Written by autoregistry' -e '^{"owner":'; }
 write() {
@@ -25,14 +26,14 @@ restore() {
 
 claim() { sed -i '1i# Written by autoregistry' "$1"; }
 
-# Docker mounts /etc/hosts, so it is changed in place. With no address, our line for the name goes.
+# Sets a name in /etc/hosts, or with no address removes our line for it. Docker mounts that file, so it is changed in place.
 name() {
   kept=$(awk -v name="$1" -v all="$2" '!($2 == name && (NF == 2 && all != "" || $4 == "autoregistry"))' /etc/hosts)
   if [ -n "$2" ]; then printf '%s %s # autoregistry\n%s\n' "$2" "$1" "$kept"; else printf '%s\n' "$kept"; fi >/etc/hosts
 }
 
 # A folder that is mounted from the host is the user's own, may be read-only, and may be shared by nodes.
-# It is covered by a copy, which lasts until the node restarts.
+# So a copy is mounted over it, which lasts until the node restarts.
 copy=/run/autoregistry/hosts
 cover() {
   if [ ! -d $copy ] && [ -d "$1" ] && grep -q -e " $1[ /]" -e " ${1%/*} " /proc/mounts; then

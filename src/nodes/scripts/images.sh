@@ -21,7 +21,7 @@ case $runtime-$verb in
 containerd-list)
   # Leases first: a pull that ends between the two is then in one list or the other.
   containerd_cli leases ls
-  # ctr sizes each image that it gives a row, and every build leaves two more names. So only tags get rows.
+  # A full row is slow, since ctr adds up the image's size. So only tags get one, and other names are just listed.
   images ls -q | { images ls 'name~="^[^@]*/[^@]*$"' && cat; }
   ;;
 containerd-target) target_of "$1" ;;

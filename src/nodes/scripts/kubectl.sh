@@ -17,7 +17,7 @@ if [ "$mode" = run ]; then
   printf %s "$input" | "$kubectl" "$@"
   exit
 fi
-# Docker lets a command run on when its client has gone, but it does close the command's input.
+# When the proxy disconnects, Docker leaves the command running but closes its input. So kubectl is killed then.
 exec 3<&0
 "$kubectl" "$@" &
 following=$!

@@ -7,7 +7,7 @@ answers() {
   crio) crictl version ;;
   esac >/dev/null 2>&1
 }
-# After three starts in a minute, as minikube's own set-up makes, systemd refuses another until this.
+# After three starts in a minute, as minikube's own set-up makes, systemd refuses another without this reset.
 systemctl reset-failed "$1" 2>/dev/null
 systemctl daemon-reload && systemctl restart "$1" || exit 1
 for _ in $(seq 60); do

@@ -4,7 +4,7 @@ export class SimulatedNode {
   tags = new Map();
   pulls = new Set();
   frozen = false;
-  /** When it last was. */
+  /** When it was last frozen. */
   frozenAt = -Infinity;
 
   constructor(name, world) {

@@ -59,7 +59,12 @@ class World {
     proxy.reconciler = new Reconciler({ kubectlContext: 'dev', daemon, watch, policy: () => this.policy });
     proxy.reconciler.on('acted', (_, { text }) => this.note(`  proxy: ${text}`));
     proxy.reconciler.setNodes(
-      this.nodes.map((node) => ({ name: node.name, routes: () => true, images: node.images(call) })),
+      this.nodes.map((node) => ({
+        id: node.name,
+        name: node.name,
+        routes: () => true,
+        images: node.images(call),
+      })),
     );
     this.daemon.listener = (news) => daemon.heard(news);
     void daemon.look();

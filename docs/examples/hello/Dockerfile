@@ -1,0 +1,3 @@
+FROM busybox
+COPY app.sh message /
+CMD ["sh", "/app.sh"]
