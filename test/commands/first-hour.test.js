@@ -51,27 +51,31 @@ const shell = (command) => attempt(['sh', '-c', `PATH=${bin}:$PATH; exec 2>&1; $
 t.teardown(() => shell('autoregistry down'));
 
 const steps = stepsIn('docs/first-hour.md');
-for (const { command, shown } of steps) {
-  let result = await shell(command);
-  // A reader repeats these two until the pod has started.
-  if (/^(kubectl logs|autoregistry status)/.test(command))
-    await waitFor(
-      () => `${command} to print ${shown}, not ${result.stdout}`,
-      async () => shows((result = await shell(command)).stdout, shown),
-      120,
-      500,
+await t.test('each command does what the page shows', async (t) => {
+  for (const { command, shown } of steps) {
+    let result = await shell(command);
+    // A reader repeats these two until the pod has started.
+    if (/^(kubectl logs|autoregistry status)/.test(command))
+      await waitFor(
+        () => `${command} to print ${shown}, not ${result.stdout}`,
+        async () => shows((result = await shell(command)).stdout, shown),
+        120,
+        500,
+      );
+    t.same(
+      [result.code, shows(result.stdout, shown)],
+      [shown.includes('is not ready') ? 1 : 0, true],
+      command,
+      {
+        output: result.stdout,
+      },
     );
-  t.same(
-    [result.code, shows(result.stdout, shown)],
-    [shown.includes('is not ready') ? 1 : 0, true],
-    command,
-    {
-      output: result.stdout,
-    },
-  );
-  if (command.startsWith('cd ')) cwd = join(cwd, command.slice(3));
-}
+    if (command.startsWith('cd ')) cwd = join(cwd, command.slice(3));
+  }
+});
 
-const readme = stepsIn('README.md');
-t.ok(readme.length > 0, 'the README has a path to a first pod');
-t.same(readme, steps.slice(0, readme.length), 'and the page begins with that very path');
+await t.test("the page begins with the README's path to a first pod", async (t) => {
+  const readme = stepsIn('README.md');
+  t.ok(readme.length > 0);
+  t.same(readme, steps.slice(0, readme.length));
+});
