@@ -45,7 +45,7 @@ export function activeTimeoutSignal(milliseconds: number): AbortSignal {
   return control.signal;
 }
 
-/** Waits for `work`, and gives `LATE` if `setActiveTimeout` ends first. Late work goes on, and its failure is ignored. */
+/** Gives the result of `work`, or `LATE` after a `setActiveTimeout`. Late work goes on, and its failure is ignored. */
 export function within<T>(
   milliseconds: number,
   work: Promise<T>,
