@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { BestEffortStore, Cache } from '../store/best-effort.js';
 import { Catalog } from '../store/catalog.js';
+import { removeAbandonedFiles } from '../store/cleanup/abandoned-files.js';
 import { Evictor } from '../store/cleanup/evictor.js';
 import { GarbageCollector } from '../store/cleanup/garbage-collector.js';
 import { Scrubber } from '../store/cleanup/scrubber.js';
@@ -24,9 +25,11 @@ export async function openStore(
   upstreams: UpstreamPool,
 ): Promise<Stores> {
   const { registry: url } = settings.store;
+  const scratch = join(settings.dataDir, 'tmp');
   const backend = url
-    ? await RegistryStore.open(url, upstreams.ofStore(url), join(settings.dataDir, 'tmp'))
+    ? await RegistryStore.open(url, upstreams.ofStore(url), scratch)
     : await DiskStore.open(settings.dataDir);
+  cleanup.add(removeAbandonedFiles(scratch));
   const catalog = new Catalog(backend.records);
 
   // A registry trims and checks its own content.

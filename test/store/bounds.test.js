@@ -1,8 +1,18 @@
 import '../rig/isolate.js';
-import { closeSync, existsSync, openSync, statSync, truncateSync, utimesSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  openSync,
+  statSync,
+  truncateSync,
+  utimesSync,
+  writeFileSync,
+  writeSync,
+} from 'node:fs';
+import { join } from 'node:path';
 import t from 'tap';
 import { startFaults } from '../rig/faults.js';
-import { digestOf, image, index, push } from '../rig/images.js';
+import { digestOf, image, index, layer, push } from '../rig/images.js';
 import { addNames } from '../rig/network.js';
 import { file, folder, run, waitFor } from '../rig/processes.js';
 import { filesUnder, startProxy } from '../rig/proxy.js';
@@ -211,3 +221,19 @@ await t.test("the store's own repositories are closed to clients, by any name or
   for (const [host, path, method] of attempts)
     t.equal((await proxy.ask(`https://${host}/`, { path, method })).status, 403, host + path);
 });
+
+await t.test(
+  'a temporary file that nothing uses is removed, and that of an idle upload is not',
+  async (t) => {
+    const proxy = await startProxy(t, { registries: { [DEV]: { upstream: 'none' } } });
+    const send = (path, options) => proxy.ask(`https://${DEV}${path}`, options);
+    const { headers } = await send('/v2/app/blobs/uploads/', { method: 'POST' });
+    const [upload] = proxy.temporaryFiles();
+    const abandoned = join(proxy.dataDir, 'tmp/left-by-an-outage');
+    writeFileSync(abandoned, 'half a layer');
+    for (const path of [upload, abandoned]) utimesSync(path, 1, 1);
+    await waitFor('its removal', () => !existsSync(abandoned));
+    const { digest, bytes } = await layer();
+    t.equal((await send(`${headers.location}?digest=${digest}`, { method: 'PUT', body: bytes })).status, 201);
+  },
+);

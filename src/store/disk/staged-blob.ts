@@ -24,6 +24,10 @@ const GATHER_FOR = 10;
 const FLUSH_EVERY = 32 * 1024 * 1024;
 
 let writers = 0;
+const openPaths = new Set<string>();
+
+/** Whether a `StagedBlob` that has not been closed owns this file. */
+export const isStaged = (path: string): boolean => openPaths.has(path);
 
 /** Content on its way into the store: a temporary file, hashed as it is written. */
 export class StagedBlob {
@@ -45,7 +49,9 @@ export class StagedBlob {
   private constructor(
     readonly path: string,
     private readonly file: FileHandle,
-  ) {}
+  ) {
+    openPaths.add(path);
+  }
 
   static async create(folder: string): Promise<StagedBlob> {
     const path = join(folder, randomUUID());
@@ -141,7 +147,8 @@ export class StagedBlob {
     clearTimeout(this.gathering);
     await this.writing;
     await onDisk(() => this.file.close()).catch(() => undefined);
-    // What can't be removed now is swept at the next start.
+    openPaths.delete(this.path);
+    // What can't be removed now is left to abandoned-files.ts.
     await removeFile(this.path).catch(() => undefined);
   }
 }
