@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { codeOf, messageOf } from '../errors.js';
 import { hashName } from '../oci/digest.js';
-import { namesIn, unlessMissing } from '../store/disk/files.js';
+import { listFolder, unlessMissing } from '../store/disk/files.js';
 
 // The lock on a data folder is a listening socket. Unlike a pid file it ends with its process,
 // whatever kills it, and means the same in every container that shares the folder.
@@ -56,7 +56,7 @@ export async function findHolder(dataDir: string, except?: string): Promise<stri
   if (!(await lstat(dataDir).catch(unlessMissing))) return undefined;
   for (const folder of socketFolders(dataDir)) {
     if (!(await isOurs(folder, dataDir))) continue;
-    for (const name of await namesIn(folder)) {
+    for (const name of await listFolder(folder)) {
       const path = join(folder, name);
       if (path === except || !name.endsWith('.sock')) continue;
       if (await isListening(path)) return path;

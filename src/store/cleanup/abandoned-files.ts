@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { namesIn, onDisk, removeFile, unlessMissing } from '../disk/files.js';
+import { listFolder, onDisk, removeFile, unlessMissing } from '../disk/files.js';
 import { isStaged } from '../disk/staged-blob.js';
 
 const LOOK_EVERY = 10_000;
@@ -8,7 +8,7 @@ const LOOK_EVERY = 10_000;
 const ABANDONED_AFTER = 45_000;
 
 async function removeAbandoned(scratch: string): Promise<void> {
-  for (const path of (await namesIn(scratch)).map((name) => join(scratch, name))) {
+  for (const path of (await listFolder(scratch)).map((name) => join(scratch, name))) {
     const stats = isStaged(path) ? undefined : await onDisk(() => stat(path)).catch(unlessMissing);
     if (stats && stats.mtimeMs < Date.now() - ABANDONED_AFTER) await removeFile(path);
   }

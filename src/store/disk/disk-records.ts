@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache';
 import { hashName } from '../../oci/digest.js';
 import { parseJson } from '../../oci/manifest.js';
 import type { RecordKey, Records } from '../backend.js';
-import { namesIn, onDisk, removeFile, unlessMissing, writeWhole } from './files.js';
+import { listFolder, onDisk, removeFile, unlessMissing, writeWhole } from './files.js';
 
 const memoryKey = ({ table, group, name }: RecordKey): string => `${table}\n${group}\n${name}`;
 
@@ -96,8 +96,8 @@ export class DiskRecords implements Records {
 
   private async *paths(table: string, group?: string): AsyncGenerator<string> {
     const root = join(this.folder, table);
-    for (const folder of group === undefined ? await namesIn(root) : [hashName(group)]) {
-      for (const name of await namesIn(join(root, folder))) yield join(root, folder, name);
+    for (const folder of group === undefined ? await listFolder(root) : [hashName(group)]) {
+      for (const name of await listFolder(join(root, folder))) yield join(root, folder, name);
     }
   }
 
@@ -123,9 +123,9 @@ export class DiskRecords implements Records {
 
   async count(): Promise<void> {
     let blocks = 0;
-    for (const table of await namesIn(this.folder)) {
-      for (const group of await namesIn(join(this.folder, table)))
-        blocks += 1 + (await namesIn(join(this.folder, table, group))).length;
+    for (const table of await listFolder(this.folder)) {
+      for (const group of await listFolder(join(this.folder, table)))
+        blocks += 1 + (await listFolder(join(this.folder, table, group))).length;
     }
     this.size = blocks * BLOCK;
   }

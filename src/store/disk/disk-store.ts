@@ -18,8 +18,8 @@ import { readRange } from './file-reader.js';
 import {
   diskProgress,
   flushFolder,
+  listFolder,
   moveIntoPlace,
-  namesIn,
   onDisk,
   removeFile,
   unlessMissing,
@@ -120,8 +120,8 @@ export class DiskStore implements EvictableBackend {
   async *blobs(): AsyncGenerator<StoredBlob> {
     for (const algorithm of ['sha256', 'sha512']) {
       const root = join(this.folder, 'blobs', algorithm);
-      for (const prefix of await namesIn(root)) {
-        for (const digest of (await namesIn(join(root, prefix)))
+      for (const prefix of await listFolder(root)) {
+        for (const digest of (await listFolder(join(root, prefix)))
           .map((hex) => `${algorithm}:${hex}`)
           .filter(isDigest)) {
           const stats = await this.stat(digest);

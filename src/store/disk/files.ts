@@ -33,7 +33,7 @@ export function unlessMissing(error: unknown): undefined {
   throw error;
 }
 
-export async function namesIn(folder: string): Promise<string[]> {
+export async function listFolder(folder: string): Promise<string[]> {
   return (await onDisk(() => readdir(folder)).catch(unlessMissing)) ?? [];
 }
 
