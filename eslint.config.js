@@ -5,8 +5,8 @@ import { noImportCycle } from './scripts/eslint-no-import-cycle.js';
 
 // A folder in src may import only from the folders after it. docs/development.md says what each is for.
 const layers =
-  `commands assembly service control listener tunnel registry access rollout resolve cache delivery relay
-  daemon kubernetes wiring nodes upstream store tls http settings status net oci text async`.split(/\s+/);
+  `commands assembly service control checks listener tunnel registry access rollout resolve cache delivery relay
+  daemon kubernetes wiring nodes upstream store tls http settings status net oci os text async`.split(/\s+/);
 
 const importsPointDown = layers.slice(1).map((layer) => {
   const above = layers.slice(0, layers.indexOf(layer));

@@ -1,6 +1,6 @@
 import type { Context } from './assembly/context.js';
 import { assembleSources } from './assembly/image-sources.js';
-import { offlineOperations, servingOperations } from './assembly/operations.js';
+import { offlineOperations, servingOperations, type StopRequest } from './assembly/operations.js';
 import { startServer } from './assembly/server.js';
 import { warnOfForbiddenHosts } from './assembly/warnings.js';
 import { Cleanup } from './async/cleanup.js';
@@ -52,7 +52,7 @@ export function openOffline(settings: Settings): Promise<Session> {
   );
 }
 
-export function startProxy(settings: Settings, requestStop: () => void): Promise<Session> {
+export function startProxy(settings: Settings, requestStop: (how: StopRequest) => void): Promise<Session> {
   const activity = new Activity();
   const log = createLog(settings.log, (entry) => activity.problem(entry));
   return openSession(settings, activity, log, async (context) => {

@@ -10,7 +10,18 @@ type Options = Flags &
   Reporting &
   Partial<
     Record<
-      'print' | 'dryRun' | 'all' | 'verify' | 'fix' | 'up' | 'rollout' | 'wait' | 'follow' | 'watch',
+      | 'print'
+      | 'dryRun'
+      | 'all'
+      | 'verify'
+      | 'fix'
+      | 'up'
+      | 'rollout'
+      | 'wait'
+      | 'follow'
+      | 'watch'
+      | 'live'
+      | 'report',
       boolean
     >
   > & { platform?: string; timeout?: string };
@@ -146,10 +157,12 @@ reporting(
   program,
   'doctor',
   'check every link from daemon to node, and name the fix',
-  ['doctor', 'doctor --verify'],
+  ['doctor', 'doctor --live', 'doctor --report > report.txt'],
   async (settings, options) => (await import('./commands/doctor/doctor.js')).doctor(settings, options),
 )
   .option('--fix', 'start the proxy, and repair wired nodes')
+  .option('--live', 'build a tiny image twice, have every wired node pull each, and remove it all')
+  .option('--report', 'print what a bug report needs, with no secret in it')
   .option('--verify', 'also check every stored blob against its digest');
 for (const [change, description] of [
   ['add', 'intercept more registries, at once'],

@@ -81,9 +81,9 @@ export class AccessControl {
 
   /** Checks the login and sets the client's user. If it is missing or wrong, throws a 401 or 407 with a challenge. */
   async logIn(client: Client, header: string | undefined, via: 'proxy' | 'port'): Promise<void> {
-    const users = this.users();
+    const [users, login] = [this.users(), parseBasic(header)];
+    if (via === 'proxy') client.proxyUser = login?.username;
     if (!users) return;
-    const login = parseBasic(header);
     if (login?.username === NODE_USER && this.logInNode(client, login.password)) return;
     if (!login || !(await users.verify(login, client.address))) {
       const message = login

@@ -1,14 +1,16 @@
 import { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
 import type { NodeTokens } from '../access/node-tokens.js';
-import { LATE, within } from '../async/deadline.js';
+import { whyUnreachable } from '../checks/registries.js';
+import { SelfTest } from '../checks/self-test.js';
 import { ownerOf, type ProxyDescription } from '../control/description.js';
 import { limits } from '../limits.js';
 import { listenerCertificate } from '../listener/certificate.js';
 import { ownAddresses } from '../net/addresses.js';
 import { HOST_ALIASES, ownNames } from '../net/host-names.js';
-import { contextOf, findNodes } from '../nodes/discovery.js';
+import { contextOf, findNodes, nodesOf } from '../nodes/discovery.js';
 import { hostnameOf } from '../oci/reference.js';
+import { succeeds } from '../os/programs.js';
 import type { UnconfiguredHosts } from '../resolve/advice/unconfigured-hosts.js';
 import { Rollouts } from '../rollout/all-clusters.js';
 import { CurrentBuilds } from '../rollout/observe/daemon/current-builds.js';
@@ -16,12 +18,19 @@ import { tagNewsIn } from '../rollout/observe/daemon/tag-events.js';
 import { DEFAULT_REGISTRIES, type Registry } from '../settings/registries.js';
 import type { Settings } from '../settings/settings.js';
 import type { Authority } from '../tls/authority.js';
-import { PING } from '../upstream/endpoint.js';
 import type { UpstreamPool } from '../upstream/pool.js';
 import { Clusters } from '../wiring/all-clusters.js';
 import type { WiringTarget } from '../wiring/target.js';
 import type { Context } from './context.js';
+import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
+
+export interface ClusterParts {
+  clusters: Clusters;
+  rollouts: Rollouts;
+  attach: Clusters['attach'];
+  selfTest: SelfTest;
+}
 
 interface Parts {
   describe: () => ProxyDescription;
@@ -38,13 +47,9 @@ const CHECK_ADDRESSES_EVERY = 15_000;
 
 /** The configured registries that the proxy can't reach, such as those whose name only nodes resolve. */
 async function unreachableRegistries({ registries }: Settings, upstreams: UpstreamPool): Promise<string[]> {
-  const isUnreachable = async (registry: Registry): Promise<boolean> => {
-    const home = DEFAULT_REGISTRIES.includes(registry.name) ? undefined : upstreams.of(registry)?.home;
-    if (!home) return false;
-    const answer = await within(limits.daemonGlance, home.read({ ...PING, identity: { kind: 'verbatim' } }));
-    if (answer !== LATE) answer.response?.discard();
-    return answer === LATE || (answer.kind === 'unavailable' && !answer.error.outage.answered);
-  };
+  const isUnreachable = async (registry: Registry): Promise<boolean> =>
+    !DEFAULT_REGISTRIES.includes(registry.name) &&
+    (await whyUnreachable(registry, upstreams, limits.daemonGlance)) !== undefined;
   const all = registries.all();
   const verdicts = await Promise.all(all.map((registry) => isUnreachable(registry).catch(() => true)));
   return all.filter((_, index) => verdicts[index]).map(({ name }) => name);
@@ -68,14 +73,31 @@ async function listenerIdentity(settings: Settings, authority: Authority): Promi
   return { name, trust: settings.tls === true ? authority.ca.pem : leaf.cert.toString() };
 }
 
+/** For `attach`: if the cluster is not on the daemon that the proxy has stayed with, it follows the docker CLI again. */
+async function moveToDaemonOf(
+  name: string,
+  { daemon, inUse }: DockerParts,
+  clusters: Clusters,
+): Promise<void> {
+  const engine = await daemon.engine();
+  if (!daemon.passedOver || (await succeeds(findNodes(engine.docker).then((nodes) => nodesOf(nodes, name)))))
+    return;
+  const [inTheWay] = await clusters.wiredNodes();
+  if (inTheWay)
+    throw new Error(
+      `${name} is not on ${engine.address.url}, whose builds ${inTheWay.node.context} needs; stop or detach that cluster first`,
+    );
+  inUse.forgetClusters(inUse.clusters);
+}
+
 /** Keeps the clusters that use this proxy wired, and on the daemon's current builds. */
 export function watchClusters(
   { settings, activity, log, notices, cleanup }: Context,
   sources: ImageSources,
   parts: Parts,
-): { clusters: Clusters; rollouts: Rollouts } {
+): ClusterParts {
   const { upstreams, stores } = sources;
-  const { daemon, watcher } = sources.docker;
+  const { daemon, inUse, watcher } = sources.docker;
   const { facts, views, tags, hints } = sources.resolvers;
   const { describe, authority, nodeTokens, unconfigured } = parts;
   const { registries } = settings;
@@ -98,7 +120,15 @@ export function watchClusters(
         tokenFor: (cluster) => (settings.access.users ? nodeTokens.issue(cluster) : undefined),
       };
     },
-    onWired: (name, cluster) => rollouts.wired(name, cluster),
+    onWired(name, cluster) {
+      const controlPlane = cluster?.nodes.find(({ node }) => node.isControlPlane)?.node;
+      if (controlPlane && daemon.known && controlPlane.docker === daemon.known.docker)
+        inUse.noteCluster(daemon.known.address, name, controlPlane.id);
+      rollouts.wired(name, cluster);
+    },
+    onUnwired(name) {
+      if (daemon.known?.address.url === inUse.withClusters?.url) inUse.forgetClusters([name]);
+    },
     notices,
     log,
   });
@@ -120,6 +150,10 @@ export function watchClusters(
   watcher.on('connected', (engine) => {
     rollouts.connected(engine.address.url);
     clusters.rewire();
+    void inUse.forgetDeletedClusters(engine);
+  });
+  watcher.on('containerRemoved', (engine, labels) => {
+    if (contextOf(labels)) void inUse.forgetDeletedClusters(engine);
   });
   watcher.on('containerChanged', (labels) => {
     const cluster = contextOf(labels);
@@ -139,5 +173,19 @@ export function watchClusters(
     if (known !== (known = addresses()) && watcher.status.connected) clusters.rewire();
   }, CHECK_ADDRESSES_EVERY).unref();
   cleanup.add(() => (clearInterval(timer), clusters.stop(), rollouts.stop()));
-  return { clusters, rollouts };
+  const selfTest = new SelfTest({
+    owner: ownerOf(settings),
+    registries,
+    daemon,
+    route: sources.docker.push.route,
+    views,
+    tags,
+    collector: stores.collector,
+    wiredNodes: () => clusters.wiredNodes(),
+  });
+  const attach: Clusters['attach'] = async (name, rollout) => {
+    await moveToDaemonOf(name, sources.docker, clusters);
+    return clusters.attach(name, rollout);
+  };
+  return { clusters, rollouts, attach, selfTest };
 }

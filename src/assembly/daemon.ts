@@ -1,6 +1,7 @@
 import { realpathSync } from 'node:fs';
 import { within } from '../async/deadline.js';
 import { type Daemon, daemonFor } from '../daemon/daemon.js';
+import { DaemonsInUse } from '../daemon/daemons-in-use.js';
 import { EventWatcher } from '../daemon/event-watcher.js';
 import { ImageOrigins } from '../daemon/images/origins.js';
 import { Deliveries } from '../delivery/deliveries.js';
@@ -10,6 +11,7 @@ import { PushRoute } from '../delivery/push/route.js';
 import { TemporaryTags } from '../delivery/push/temporary-tags.js';
 import { TransferMonitor } from '../delivery/transfer-monitor.js';
 import { messageOf } from '../errors.js';
+import { limits } from '../limits.js';
 import { hashName } from '../oci/digest.js';
 import type { Context } from './context.js';
 import type { Stores } from './store.js';
@@ -17,6 +19,7 @@ import type { Stores } from './store.js';
 /** The Docker daemon, and the ways to bring its images into the store. */
 export interface DockerParts {
   daemon: Daemon;
+  inUse: DaemonsInUse;
   watcher: EventWatcher;
   origins: ImageOrigins;
   push: PushParts;
@@ -26,16 +29,17 @@ export interface DockerParts {
 
 /** The daemon's events are not followed until `watcher.run` is called. */
 export function assembleDocker(
-  { settings, activity, log, cleanup }: Context,
+  { settings, activity, notices, log, cleanup }: Context,
   { store, cache }: Stores,
 ): DockerParts {
-  const daemon = daemonFor(settings.docker.host);
+  const inUse = new DaemonsInUse(settings.dataDir, log);
+  const daemon = daemonFor(settings.docker.host, inUse);
   const watcher = new EventWatcher(daemon, log);
   const origins = new ImageOrigins(cache.catalog.origins, () => settings.registries.anyPublishes());
 
   const expectedPushes = new ExpectedPushes();
   const temporaryTags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);
-  const route = new PushRoute(settings, expectedPushes, temporaryTags, log);
+  const route = new PushRoute(settings, expectedPushes, temporaryTags, { activity, log });
   const push = { route, expectedPushes, temporaryTags };
   const monitor = new TransferMonitor(activity, log);
   const deliveries = new Deliveries({ settings, store, push, monitor, activity, log });
@@ -50,7 +54,15 @@ export function assembleDocker(
       .sweep(engine)
       .catch((error: unknown) => log.warn(`cannot sweep temporary tags: ${messageOf(error)}`));
   });
+  watcher.on('passedOver', (other) => {
+    if (!other) return notices.clear('other daemon');
+    notices.raise(
+      'other daemon',
+      `the docker CLI now uses ${other.url}, whose builds are not served: the proxy stays with ${inUse.withClusters?.url} until ${inUse.clusters.join(' and ')} is detached or deleted`,
+    );
+  });
   cleanup.add(() => daemon.close());
+  cleanup.add(() => within(limits.storeAnswer, inUse.saved()));
   cleanup.add(() => within(5000, route.relay.close()));
-  return { daemon, watcher, origins, push, monitor, deliveries };
+  return { daemon, inUse, watcher, origins, push, monitor, deliveries };
 }

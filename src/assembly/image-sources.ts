@@ -41,14 +41,14 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const stores = await openStore(context, upstreams);
   const docker = assembleDocker(context, stores);
   const { store, cache } = stores;
-  const { daemon, watcher, origins, push, monitor, deliveries } = docker;
+  const { daemon, inUse, watcher, origins, push, monitor, deliveries } = docker;
 
   const grants = new Grants(cache.catalog, secret);
   const manifests = new ManifestCache(cache, grants);
   const blobs = new BlobCache(cache, grants);
   cleanup.add(() => blobs.close());
 
-  const local = new LocalBuilds(daemon, deliveries, store);
+  const local = new LocalBuilds(daemon, inUse, deliveries, store);
   const publisher = new Publisher({
     store,
     local,
@@ -68,7 +68,7 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const tags = new TagResolver({ sources: facts, views, digests, movedTags, log });
   const hints = new NameHints(daemon, settings);
 
-  const prewarmer = new Prewarmer({ settings, cache, tags, log });
+  const prewarmer = new Prewarmer({ settings, daemon, inUse, cache, tags, log });
   watcher.on('tagged', (image) => void prewarmer.tagged(image));
   watcher.on('imagesChanged', () => void movedTags.imagesChanged());
   return { docker, upstreams, stores, resolvers: { views, facts, tags, digests, blobs, hints } };

@@ -1,3 +1,4 @@
+import { checkSurroundings } from '../checks/surroundings.js';
 import { NOT_RUNNING } from '../control/description.js';
 import { type Operations, requireImageName } from '../control/operations.js';
 import { formatImageName } from '../oci/reference.js';
@@ -9,6 +10,8 @@ import type { Authority } from '../tls/authority.js';
 import type { Context } from './context.js';
 import type { ImageSources } from './image-sources.js';
 import type { RunningProxy } from './server.js';
+
+export type StopRequest = 'stop' | 'stand by';
 
 const needsProxy = (): Promise<never> => Promise.reject(new Error(NOT_RUNNING));
 
@@ -57,14 +60,19 @@ export function offlineOperations(
     rollout: needsProxy,
     planRollout: needsProxy,
     stop: needsProxy,
+    standBy: needsProxy,
+    checkSurroundings: (subjects) =>
+      checkSurroundings({ settings, daemon: docker.daemon, upstreams }, subjects),
+    selfTest: needsProxy,
+    cancelSelfTest: needsProxy,
   };
 }
 
 /** What a running proxy adds to those, or does in another way. */
 export function servingOperations(
-  { server, reloader, describe, clusters, rollouts }: RunningProxy,
+  { server, reloader, describe, clusters, rollouts, attach, selfTest }: RunningProxy,
   authority: Authority,
-  requestStop: () => void,
+  requestStop: (how: StopRequest) => void,
 ): Partial<Operations> {
   const inFull = (image?: string): string | undefined => image && formatImageName(requireImageName(image));
   return {
@@ -77,11 +85,14 @@ export function servingOperations(
     reloadSettings: () => reloader.reload(),
     clusters: () => rollouts.status(),
     glance: () => rollouts.glance(),
-    attach: ({ cluster, rollout }) => clusters.attach(cluster, rollout),
+    attach: ({ cluster, rollout }) => attach(cluster, rollout),
     detach: (cluster) => clusters.detach(cluster),
     repairClusters: () => clusters.repair(),
     rollout: (image) => rollouts.rollout({ image: inFull(image) }),
     planRollout: (image) => rollouts.rollout({ image: inFull(image), dryRun: true }),
-    stop: () => Promise.resolve(requestStop()),
+    stop: () => Promise.resolve(requestStop('stop')),
+    standBy: () => Promise.resolve(requestStop('stand by')),
+    selfTest: () => selfTest.run(),
+    cancelSelfTest: () => selfTest.cancel(),
   };
 }

@@ -1,6 +1,7 @@
 import { RegistryApi } from '../registry/api.js';
 import type { Audit } from '../registry/audit.js';
 import { ClientAuth } from '../registry/auth/client-auth.js';
+import { DaemonIdentity } from '../registry/auth/daemon-identity.js';
 import { StoreGuard } from '../registry/auth/store-guard.js';
 import { TokenIssuer } from '../registry/auth/token-issuer.js';
 import { Passthrough } from '../registry/passthrough/passthrough.js';
@@ -34,7 +35,7 @@ export function assembleApi(
   return new RegistryApi({
     upstreams,
     views,
-    daemon: docker.daemon,
+    daemonIdentity: new DaemonIdentity(docker.daemon, docker.push),
     expectedPushes,
     auth,
     hints,

@@ -13,17 +13,15 @@ import { ProxyServer } from '../listener/proxy-server.js';
 import { RequestRouter } from '../listener/request-router.js';
 import { Audit } from '../registry/audit.js';
 import { UnconfiguredHosts } from '../resolve/advice/unconfigured-hosts.js';
-import type { Rollouts } from '../rollout/all-clusters.js';
-import { SERVICE_LOG_VARIABLE } from '../settings/overrides.js';
+import { isService, SERVICE_VARIABLES } from '../settings/overrides.js';
 import { SettingsReloader } from '../settings/reloader.js';
 import type { Settings } from '../settings/settings.js';
 import type { Authority } from '../tls/authority.js';
 import { Destinations } from '../tunnel/destinations.js';
 import type { UpstreamPool } from '../upstream/pool.js';
 import { VERSION } from '../version.js';
-import type { Clusters } from '../wiring/all-clusters.js';
 import { installCaCommand } from '../wiring/create-commands.js';
-import { watchClusters } from './clusters.js';
+import { type ClusterParts, watchClusters } from './clusters.js';
 import type { Context } from './context.js';
 import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
@@ -31,12 +29,10 @@ import { assembleApi } from './registry-api.js';
 import { assembleStatusRoutes } from './status-routes.js';
 import { warnOfForbiddenHosts, warnOfOpenAccess } from './warnings.js';
 
-export interface RunningProxy {
+export interface RunningProxy extends ClusterParts {
   server: ProxyServer;
   reloader: SettingsReloader;
   describe: () => ProxyDescription;
-  clusters: Clusters;
-  rollouts: Rollouts;
 }
 
 function assembleAccess(
@@ -90,7 +86,11 @@ export async function startServer(
     instance,
     version: VERSION,
     pid: process.pid,
-    inBackground: SERVICE_LOG_VARIABLE in process.env,
+    inBackground: isService(),
+    serviceId: process.env[SERVICE_VARIABLES.id],
+    node: { path: process.execPath, version: process.version },
+    needsRestart: notices.has('restart'),
+    daemonAddress: daemon.known?.address,
     daemon: watcher.status,
     delivery: route.status,
     notices: notices.all().map(({ text }) => text),
@@ -100,12 +100,14 @@ export async function startServer(
   const accessControl = assembleAccess(context, docker, nodeTokens);
   const unconfigured = new UnconfiguredHosts(settings, daemon, notices, log);
   watcher.on('imagesChanged', () => unconfigured.imagesChanged());
-  const { clusters, rollouts } = watchClusters(context, sources, {
+  const clusterParts = watchClusters(context, sources, {
     describe,
     authority,
     nodeTokens,
     unconfigured,
   });
+
+  const { clusters, rollouts, selfTest } = clusterParts;
 
   const audit = new Audit(activity, log);
   const tracker = new ConnectionTracker(activity);
@@ -163,13 +165,14 @@ export async function startServer(
     rollouts.settingsChanged();
   });
 
-  // Cleanup runs last to first: drain, stop the daemon's pushes while the port still answers them, close the port.
+  // Cleanup runs last to first: end a self-test, drain, stop the daemon's pushes while the port still answers them, close the port.
   cleanup.add(
     () => within(5000, deliveries.close()),
     async (deadline) => {
       if (!(await server.drain(deadline, () => deliveries.awaited > 0)))
         log.warn('stopping with transfers still under way');
     },
+    () => within(5000, selfTest.cancel()),
   );
-  return { server, describe, reloader, clusters, rollouts };
+  return { server, describe, reloader, ...clusterParts };
 }

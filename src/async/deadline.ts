@@ -2,9 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 export const LATE = Symbol('late');
 
-/** Asks every half second, and says whether the condition came true in time. */
-export async function eventually(milliseconds: number, condition: () => Promise<boolean>): Promise<boolean> {
-  for (const deadline = Date.now() + milliseconds; Date.now() < deadline; await sleep(500))
+/** Asks again after each `pause`, and says whether the condition came true in time. */
+export async function eventually(
+  milliseconds: number,
+  condition: () => Promise<boolean>,
+  pause = 500,
+): Promise<boolean> {
+  for (const deadline = Date.now() + milliseconds; Date.now() < deadline; await sleep(pause))
     if (await condition()) return true;
   return false;
 }

@@ -1,6 +1,6 @@
 import { eventually } from '../async/deadline.js';
 import { ownerOf, type ProxyDescription } from '../control/description.js';
-import { daemonFor } from '../daemon/daemon.js';
+import type { Engine } from '../daemon/engine-api.js';
 import { messageOf } from '../errors.js';
 import { findNodes, nodesOf } from '../nodes/discovery.js';
 import type { ClusterNode } from '../nodes/node.js';
@@ -9,19 +9,24 @@ import type { Settings } from '../settings/settings.js';
 import { printable } from '../text/terminal.js';
 import { detachAll, type Outcomes } from '../wiring/all-clusters.js';
 import { writeMarker } from '../wiring/wire-node.js';
-import { report, type Reporting, warn } from './output.js';
+import { proxysDaemon, shellsDaemon } from './daemons.js';
+import { print, report, type Reporting, warn } from './output.js';
 import { describeProxy, withOperations } from './running-proxy.js';
 import { ensureUp } from './service.js';
 
 const NODE_START = 120_000;
 
-async function nodesIn({ dockerHost }: ProxyDescription, cluster: string): Promise<ClusterNode[]> {
-  const engine = await daemonFor(dockerHost)
-    .engine()
-    .catch((cause: unknown) => {
+/** Looks on the proxy's daemon, and then on this shell's, where a cluster may just have been created. */
+function nodesIn(proxy: ProxyDescription, cluster: string): Promise<ClusterNode[]> {
+  const lookOn = async (daemon: Promise<Engine>): Promise<ClusterNode[]> => {
+    const engine = await daemon.catch((cause: unknown) => {
       throw new Error(`cannot reach the Docker daemon: ${messageOf(cause)}`, { cause });
     });
-  return nodesOf(await findNodes(engine.docker), cluster);
+    return nodesOf(await findNodes(engine.docker), cluster);
+  };
+  return lookOn(proxysDaemon(proxy)).catch((error: Error) =>
+    lookOn(shellsDaemon(proxy)).catch(() => Promise.reject(error)),
+  );
 }
 
 /** A tool may return before its nodes have started, as k3d does with `--wait=false`. */
@@ -76,6 +81,7 @@ export async function attachCluster(
     ...keptOwn.map((registry) => `  its own settings for ${registry} stay in force, after your builds`),
     ...setAside.map((setting) => `  its own setting for ${setting} is set aside until detach`),
   ]);
+  if (!options.json) print('To see that a build reaches its nodes: autoregistry doctor --live');
 }
 
 export async function detachCluster(settings: Settings, cluster: string, options: Reporting): Promise<void> {

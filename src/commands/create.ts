@@ -1,9 +1,9 @@
-import { execFile, spawn } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import { delimiter, dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { promisify } from 'node:util';
+import spawn from 'cross-spawn';
 import type { ProxyDescription } from '../control/description.js';
 import { codeOf, messageOf } from '../errors.js';
 import { ownAddresses } from '../net/addresses.js';
@@ -11,6 +11,7 @@ import { HOST_ALIASES } from '../net/host-names.js';
 import { parseHttpUrl, portOf } from '../net/urls.js';
 import type { Flavour } from '../nodes/node.js';
 import { hostnameOf, isLocalhost } from '../oci/reference.js';
+import { findProgram } from '../os/programs.js';
 import type { Settings } from '../settings/settings.js';
 import { type Command, pasteable } from '../text/shell-quote.js';
 import { openSharedCa } from '../tls/shared-ca.js';
@@ -39,7 +40,10 @@ function withoutOwnProxy(env: NodeJS.ProcessEnv, { listen }: ProxyDescription): 
 }
 
 async function runTool({ program, args }: Command, proxy: ProxyDescription): Promise<void> {
-  const child = spawn(program, args, { env: withoutOwnProxy(process.env, proxy), stdio: 'inherit' });
+  const child = spawn(findProgram(program) ?? program, args, {
+    env: withoutOwnProxy(process.env, proxy),
+    stdio: 'inherit',
+  });
   const [code] = (await once(child, 'exit').catch((cause: unknown) => {
     throw new Error(
       codeOf(cause) === 'ENOENT' ? `${program} is not on the PATH; install it first` : messageOf(cause),
@@ -105,7 +109,7 @@ export async function create(
   options: Options,
 ): Promise<void> {
   if (options.print) return printCreate(settings, flavour, name, more, options);
-  if (!isOnPath(flavour)) throw new Error(`${flavour} is not on the PATH; install it first`);
+  if (!findProgram(flavour)) throw new Error(`${flavour} is not on the PATH; install it first`);
   const proxy =
     options.up === false
       ? await describeProxy(settings)
@@ -119,7 +123,9 @@ export async function create(
   const context = `${flavour}-${name}`;
   if (!proxy.serving) {
     if (!byVariable || options.rollout) await markForProxy(settings, proxy, context, options.rollout);
-    return warn('the proxy is not running; it wires the cluster when it starts: autoregistry up');
+    return warn(
+      'the proxy is not running; it wires the cluster when it starts: autoregistry up; then test it with: autoregistry doctor --live',
+    );
   }
   await awaitNodes(proxy, context)
     .then(() => attachCluster(settings, context, options))
@@ -129,11 +135,4 @@ export async function create(
         { cause },
       );
     });
-}
-
-function isOnPath(program: string): boolean {
-  const names = process.platform === 'win32' ? [`${program}.exe`, `${program}.com`] : [program];
-  return (process.env.PATH ?? '')
-    .split(delimiter)
-    .some((folder) => names.some((name) => existsSync(join(folder, name))));
 }

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import { mkdir, readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, realpath, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { messageOf, UsageError } from '../errors.js';
 import { editRegistries, type RegistryEdit } from '../settings/edit-registries.js';
 import type { Flags } from '../settings/overrides.js';
 import { loadSettings, type Settings, userSettingsFile } from '../settings/settings.js';
 import { parseRegistryName } from '../settings/values.js';
-import { unlessMissing } from '../store/disk/files.js';
+import { moveIntoPlace, unlessMissing } from '../store/disk/files.js';
 import { editedBytes } from '../text/text-file.js';
 import { report, type Reporting } from './output.js';
 import { describeProxy, runningProxy } from './running-proxy.js';
@@ -38,7 +38,7 @@ async function save(file: string, edit: (text: string) => string, flags: Flags):
       flush: true,
     });
     await loadSettings({ ...flags, config: draft });
-    await rename(draft, path);
+    await moveIntoPlace(draft, path);
   } catch (cause) {
     throw new Error(`cannot change ${file}: ${messageOf(cause).replaceAll(draft, file)}`, { cause });
   } finally {

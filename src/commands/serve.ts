@@ -1,14 +1,21 @@
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { startProxy } from '../app.js';
+import type { StopRequest } from '../assembly/operations.js';
 import { warnOfOpenAccess } from '../assembly/warnings.js';
 import { pageOf, type ProxyDescription } from '../control/description.js';
+import { findHolder } from '../control/folder-lock.js';
 import { messageOf } from '../errors.js';
+import { serviceFolder } from '../service/definition.js';
 import { keepLogSmall } from '../service/log-file.js';
-import { SERVICE_LOG_VARIABLE } from '../settings/overrides.js';
+import { isUnderWay } from '../service/transaction.js';
+import { SERVICE_VARIABLES } from '../settings/overrides.js';
 import type { Settings } from '../settings/settings.js';
 import type { Log } from '../status/log.js';
 import { paint } from '../text/terminal.js';
 import { VERSION } from '../version.js';
 import { setUpCommands } from '../wiring/create-commands.js';
+import { warn } from './output.js';
 
 /** Windows has no SIGTERM, and sends SIGBREAK or SIGHUP for Ctrl+Break and a closed console. */
 const SIGNALS: NodeJS.Signals[] =
@@ -42,34 +49,51 @@ function greet(about: ProxyDescription, settings: Settings, log: Log): void {
   process.stdout.write(`\n${facts.join('\n')}\n\n${commands.join('\n')}\n\n`);
 }
 
-export async function serve(settings: Settings): Promise<void> {
-  const deadline = new AbortController();
-  let requestStop: () => void;
-  const stopRequested = new Promise<void>((resolve) => {
-    requestStop = () => void setImmediate(resolve);
-    let firstAt: number | undefined;
-    const onSignal = (): void => {
-      firstAt ??= Date.now();
-      if (Date.now() - firstAt > SAME_PRESS) deadline.abort();
-      resolve();
-    };
-    for (const signal of SIGNALS) process.on(signal, onSignal);
-  });
-
-  const proxy = await startProxy(settings, () => requestStop());
-  const logFile = process.env[SERVICE_LOG_VARIABLE];
-  if (logFile) keepLogSmall(logFile);
+/** Serves until it is asked to stop, and says how it was asked. */
+async function serveOnce(
+  settings: Settings,
+  signalled: Promise<unknown>,
+  stopNow: AbortSignal,
+): Promise<StopRequest> {
+  let requestStop: (how: StopRequest) => void;
+  const stopRequested = new Promise<StopRequest>(
+    (resolve) => (requestStop = (how) => void setImmediate(resolve, how)),
+  );
+  const proxy = await startProxy(settings, requestStop!);
   const { log } = proxy;
   // An uncaught error is logged and the proxy goes on, since a fault in one request must not end everybody's
   // tunnels.
   for (const fault of ['unhandledRejection', 'uncaughtException'] as const)
-    process.on(fault, (error: unknown) => log.error({ err: error }, `internal error: ${messageOf(error)}`));
+    process
+      .removeAllListeners(fault)
+      .on(fault, (error: unknown) => log.error({ err: error }, `internal error: ${messageOf(error)}`));
   greet((await proxy.operations.about())!, settings, log);
   warnOfOpenAccess(settings, log);
-  await stopRequested;
-  log.info(
-    `shutting down; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`,
-  );
+  const how = await Promise.race([stopRequested, signalled.then(() => 'stop' as const)]);
+  const why = how === 'stop' ? 'shutting down' : 'making way for the service';
+  log.info(`${why}; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`);
+  const deadline = new AbortController();
+  stopNow.addEventListener('abort', () => deadline.abort());
   setTimeout(() => deadline.abort(), settings.drainSeconds * 1000).unref();
   await proxy.close(deadline.signal);
+  return how;
+}
+
+export async function serve(settings: Settings): Promise<void> {
+  const [stop, stopNow] = [new AbortController(), new AbortController()];
+  let firstAt: number | undefined;
+  const onSignal = (): void => {
+    firstAt ??= Date.now();
+    (Date.now() - firstAt > SAME_PRESS ? stopNow : stop).abort();
+  };
+  for (const signal of SIGNALS) process.on(signal, onSignal);
+  const signalled = once(stop.signal, 'abort');
+  const logFile = process.env[SERVICE_VARIABLES.log];
+  if (logFile) keepLogSmall(logFile);
+
+  while ((await serveOnce(settings, signalled, stopNow.signal)) === 'stand by') {
+    while (!stop.signal.aborted && (await isUnderWay(serviceFolder(settings)))) await sleep(100);
+    if (stop.signal.aborted || (await findHolder(settings.dataDir))) return;
+    warn('the service did not start, so this proxy goes on');
+  }
 }

@@ -1,15 +1,17 @@
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { NOT_RUNNING, pageOf, type ProxyDescription } from '../control/description.js';
-import { logFileOf } from '../service/definition.js';
-import { bringUp, takeDown, type UpResult } from '../service/lifecycle.js';
-import { readLog, sizeOfLog } from '../service/log-file.js';
-import { MANAGERS } from '../service/managers.js';
+import { messageOf } from '../errors.js';
+import { logFileIn, serviceFolder } from '../service/definition.js';
+import { takeDown } from '../service/down.js';
+import { explainOutage, findInstalled, type Outage } from '../service/installed.js';
+import { lastLines, readLog, sizeOfLog } from '../service/log-file.js';
+import { bringUp, startAsInstalled, type UpResult } from '../service/up.js';
 import type { Settings } from '../settings/settings.js';
-import { report, type Reporting, warn } from './output.js';
+import { print, report, type Reporting, warn } from './output.js';
 import { describeProxy, runningProxy } from './running-proxy.js';
 
-const TAIL = { bytes: 200_000, lines: 200 };
+const LOG_LINES = 200;
 
 function describeUp({ change, manager, proxy }: UpResult): string {
   const what = {
@@ -18,7 +20,15 @@ function describeUp({ change, manager, proxy }: UpResult): string {
     running: 'is already up',
     newer: 'is newer than this command, and stays up',
   }[change];
-  return `autoregistry ${proxy.version} ${what} at ${pageOf(proxy)}${manager ? `\n  ${MANAGERS[manager].promise}` : ''}`;
+  return `autoregistry ${proxy.version} ${what} at ${pageOf(proxy)}${manager ? `\n  ${manager.promise}` : ''}`;
+}
+
+/** The proxy is up, but the user should hear at once if it is of no use, as when it can't reach the shell's daemon. */
+async function warnAfterUp(settings: Settings, { warnings }: UpResult): Promise<void> {
+  const checks = await (await runningProxy(settings))?.checkSurroundings(['daemon']).catch(() => undefined);
+  for (const warning of warnings) warn(warning);
+  for (const { status, detail, fix } of checks ?? [])
+    if (status === 'fail') warn(`the service cannot reach Docker: ${detail}; fix: ${fix}`);
 }
 
 export async function up(settings: Settings, options: Reporting): Promise<void> {
@@ -28,10 +38,11 @@ export async function up(settings: Settings, options: Reporting): Promise<void> 
     manager,
     proxy: { version, port, pid },
   } = result;
-  report(options, { change, manager, version, port, pid }, () => describeUp(result));
+  report(options, { change, manager: manager?.name, version, port, pid }, () => describeUp(result));
+  await warnAfterUp(settings, result);
 }
 
-/** Runs `up` unless a current proxy is running already. With `--no-up`, it throws in that case. */
+/** Starts the service unless a current proxy is running already. With `--no-up`, it throws in that case. */
 export async function ensureUp(settings: Settings, options: { up?: boolean }): Promise<ProxyDescription> {
   const proxy = await describeProxy(settings);
   if (proxy.serving && proxy.version) return proxy;
@@ -39,16 +50,19 @@ export async function ensureUp(settings: Settings, options: { up?: boolean }): P
     throw new Error(
       proxy.serving ? 'the running proxy is an older version; replace it with: autoregistry up' : NOT_RUNNING,
     );
-  warn(`${proxy.serving ? 'an older proxy is' : 'no proxy is'} running, so this runs: autoregistry up`);
-  const result = await bringUp(settings);
+  const action = (await findInstalled(settings)).length > 0 ? 'starts the service' : 'runs: autoregistry up';
+  warn(`${proxy.serving ? 'an older proxy is' : 'no proxy is'} running, so this ${action}`);
+  const result = await startAsInstalled(settings);
   process.stderr.write(`${describeUp(result)}\n`);
+  await warnAfterUp(settings, result);
   return result.proxy;
 }
 
 export async function down(settings: Settings, options: Reporting): Promise<void> {
   const statuses = await (await runningProxy(settings))?.clusters().catch(() => undefined);
   const clusters = statuses?.map(({ name }) => name) ?? [];
-  const stopped = await takeDown(settings);
+  const { stopped, warnings } = await takeDown(settings);
+  for (const warning of warnings) warn(warning);
   report(options, { stopped, clusters }, () =>
     [
       stopped ? 'autoregistry is down, and will not start by itself' : 'autoregistry was not up',
@@ -60,17 +74,33 @@ export async function down(settings: Settings, options: Reporting): Promise<void
   );
 }
 
+/** For a proxy that is down: why its service is not serving, if one is installed. */
+export async function findOutage(
+  settings: Settings,
+): Promise<(Outage & { manager?: string; text: string }) | undefined> {
+  let outage: Outage & { manager?: string };
+  try {
+    const [service] = await findInstalled(settings);
+    if (!service) return undefined;
+    outage = { ...(await explainOutage(service)), manager: service.manager.name };
+  } catch (error) {
+    outage = {
+      cause: `the service manager does not answer: ${messageOf(error)}`,
+      fix: 'try again in a login shell',
+    };
+  }
+  return { ...outage, text: `${outage.cause}; fix: ${outage.fix}` };
+}
+
 export async function logs(settings: Settings, options: { follow?: boolean }): Promise<void> {
-  const path = logFileOf(settings);
-  if (!existsSync(path)) throw new Error('there is no log yet; it begins with: autoregistry up');
+  const path = logFileIn(serviceFolder(settings));
+  // A service that can't start at all writes nothing to its log, so the cause is added.
+  const outage = (await runningProxy(settings)) ? undefined : await findOutage(settings);
+  if (!existsSync(path))
+    throw new Error(outage?.text ?? 'there is no log yet; it begins with: autoregistry up');
   let position = await sizeOfLog(path);
-  const lines = (await readLog(path, Math.max(0, position - TAIL.bytes), position)).split('\n');
-  process.stdout.write(
-    lines
-      .slice(position > TAIL.bytes ? 1 : 0)
-      .slice(-TAIL.lines - 1)
-      .join('\n'),
-  );
+  for (const line of await lastLines(path, LOG_LINES, position)) print(line);
+  if (outage) warn(outage.text);
   while (options.follow && process.stdout.writable) {
     await sleep(200);
     const size = await sizeOfLog(path);

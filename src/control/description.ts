@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import type { DaemonAddress } from '../daemon/locate.js';
 import { listenerNames } from '../net/host-names.js';
 import { hashName } from '../oci/digest.js';
 import { hostnameOf } from '../oci/reference.js';
@@ -22,6 +23,13 @@ export interface ProxyDescription extends ProxyFacts {
   pid?: number;
   /** `up` started it. */
   inBackground?: boolean;
+  /** From `SERVICE_VARIABLES.id`. */
+  serviceId?: string;
+  node?: { path: string; version: string };
+  /** The settings file has changes that need a restart. */
+  needsRestart?: boolean;
+  /** The daemon that it uses, which may not be the one that this shell would. */
+  daemonAddress?: DaemonAddress;
   daemon?: { connected: boolean; text: string };
   /** The way that builds take from the daemon, and why. */
   delivery?: string;

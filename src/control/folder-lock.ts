@@ -22,15 +22,16 @@ export class FolderInUse extends Error {}
 const pipeOf = (dataDir: string): string => `\\\\.\\pipe\\autoregistry-${hashName(dataDir.toLowerCase())}`;
 
 /**
- * The folders that may hold the socket. The second is for a data folder whose path is too long, or whose file system
- * has no sockets.
+ * The folders that may hold the socket. The later ones are for a data folder whose path is too long, or whose file
+ * system has no sockets. /tmp comes before TMPDIR, which differs between shells and the service.
  */
 function socketFolders(dataDir: string): string[] {
-  const elsewhere = join(tmpdir(), `autoregistry-${hashName(realpathSync(dataDir)).slice(0, 12)}`);
-  return [join(dataDir, 'run'), elsewhere].filter((folder) => Buffer.byteLength(folder) <= LONGEST_FOLDER);
+  const name = `autoregistry-${hashName(realpathSync(dataDir)).slice(0, 12)}`;
+  const folders = new Set([join(dataDir, 'run'), join('/tmp', name), join(tmpdir(), name)]);
+  return [...folders].filter((folder) => Buffer.byteLength(folder) <= LONGEST_FOLDER);
 }
 
-async function isListening(path: string): Promise<boolean> {
+export async function isListening(path: string): Promise<boolean> {
   const socket = connect(path);
   try {
     await once(socket, 'connect');
@@ -77,7 +78,7 @@ async function listenIn(dataDir: string, server: Server): Promise<string> {
       await once(server.listen(path), 'listening');
       return path;
     } catch (error) {
-      if (codeOf(error) === 'EACCES') throw error;
+      if (codeOf(error) === 'EACCES' && folder.startsWith(dataDir)) throw error;
       failure = error;
     }
   }

@@ -1,3 +1,5 @@
+import type { Check } from '../checks/check.js';
+import type { Subject } from '../checks/surroundings.js';
 import { UsageError } from '../errors.js';
 import type { Digest } from '../oci/digest.js';
 import { type ImageName, parseImageName } from '../oci/reference.js';
@@ -45,6 +47,14 @@ export interface Operations {
   planRollout(image?: string): Promise<RolloutResult[]>;
   /** Stops the proxy as SIGTERM does. Windows has no such signal. */
   stop(): Promise<void>;
+  /** Frees the port and the data folder for `up`. If that command ends with no proxy running, this one goes on. */
+  standBy(): Promise<void>;
+  /** Checks what this process can reach. A service has other variables and rights than the user's shell. */
+  checkSurroundings(subjects: Subject[]): Promise<Check[]>;
+  /** `doctor --live`. It always cleans up, also if the command has gone. */
+  selfTest(): Promise<Check[]>;
+  /** Makes a running `selfTest` skip to its clean-up. */
+  cancelSelfTest(): Promise<void>;
 }
 
 export function requireImageName(text: string): ImageName {

@@ -61,5 +61,9 @@ export function remoteOperations(socketPath: string): Operations {
     rollout: (image) => call('rollout', image),
     planRollout: (image) => call('planRollout', image),
     stop: () => call('stop', undefined, 10_000),
+    standBy: () => call('standBy', undefined, 10_000),
+    checkSurroundings: (subjects) => call('checkSurroundings', subjects),
+    selfTest: () => call('selfTest'),
+    cancelSelfTest: () => call('cancelSelfTest'),
   };
 }

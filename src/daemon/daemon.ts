@@ -1,30 +1,19 @@
-import { lookup } from 'node:dns/promises';
 import { homedir } from 'node:os';
 import { LATE, within } from '../async/deadline.js';
 import { SingleFlight } from '../async/single-flight.js';
 import { codeOf, messageOf } from '../errors.js';
 import { limits } from '../limits.js';
-import { ownAddresses } from '../net/addresses.js';
-import { hostnameOf, type ImageName, type Repository } from '../oci/reference.js';
+import type { ImageName, Repository } from '../oci/reference.js';
 import { DockerConfigFile } from '../settings/docker-config.js';
+import type { DaemonsInUse } from './daemons-in-use.js';
 import { Engine } from './engine-api.js';
 import { ImageFinder } from './images/finder.js';
 import type { LocalImage } from './images/inspect.js';
 import { namesIn } from './images/names.js';
-import { type DaemonAddress, daemonAddresses, type DockerEnvironment } from './locate.js';
+import { type DaemonAddress, daemonAddresses, type DockerEnvironment, isFixed } from './locate.js';
 
 type Unanswered = { state: 'down'; cause: string } | { state: 'silent'; cause: string };
 export type DaemonAnswer = { state: 'has'; image: LocalImage } | { state: 'lacks' } | Unanswered;
-
-export interface DaemonProfile {
-  version: string;
-  /** It sends its registry traffic through some proxy. */
-  proxied: boolean;
-  /** It has `registry-mirrors`. */
-  mirrored: boolean;
-  /** Where its requests can come from, beside loopback. */
-  addresses: string[];
-}
 
 /** Nothing listens where the daemon should be. */
 export class DaemonDown extends Error {}
@@ -47,6 +36,7 @@ export class Daemon {
   constructor(
     private readonly host: string | undefined,
     private readonly environment: DockerEnvironment,
+    private readonly inUse?: DaemonsInUse,
   ) {}
 
   get enabled(): boolean {
@@ -58,15 +48,43 @@ export class Daemon {
     return this.current?.engine;
   }
 
-  /** Looks the address up every time, so that `docker context use` takes effect at once. */
+  /** Where the docker CLI would look. It is read every time, so that `docker context use` takes effect at once. */
+  cliAddresses(): DaemonAddress[] {
+    return daemonAddresses(this.host, this.environment);
+  }
+
+  /** The daemon that has wired clusters, while that runs: they must go on getting its builds. Otherwise the CLI's. */
   async engine(): Promise<Engine> {
     if (!this.enabled) throw new DaemonDown('docker.host is none');
-    const addresses = daemonAddresses(this.host, this.environment);
+    const kept = isFixed(this.host, this.environment) ? undefined : this.inUse?.withClusters;
+    if (!kept) return this.connect(this.cliAddresses());
+    if (this.known?.address.url === kept.url) return this.known;
+    return this.connect([kept]).catch((error: unknown) => {
+      if (!(error instanceof DaemonDown)) throw error;
+      return this.connect(this.cliAddresses());
+    });
+  }
+
+  /** The docker CLI's daemon, if the proxy is staying with another. */
+  get passedOver(): DaemonAddress | undefined {
+    const own = this.known?.address.url;
+    if (!own || own !== this.inUse?.withClusters?.url) return undefined;
+    try {
+      const addresses = this.cliAddresses();
+      return addresses.some(({ url }) => url === own) ? undefined : addresses[0];
+    } catch {
+      // The context does not exist, and the docker CLI says so itself.
+      return undefined;
+    }
+  }
+
+  private async connect(addresses: DaemonAddress[]): Promise<Engine> {
     const key = addresses.map(({ url }) => url).join();
     if (this.current?.key === key) return this.current.engine;
     return this.connecting.run(key, async () => {
       const earlier = addresses.filter(({ url }) => url === this.chosen);
       const engine = await this.connectToFirst(earlier.length > 0 ? earlier : addresses);
+      this.known?.retire();
       this.chosen = engine.address.url;
       this.current = { key, engine };
       return engine;
@@ -93,6 +111,7 @@ export class Daemon {
   /** Drops a connection with all that it has cached, since a daemon may restart with another version or image store. */
   forget(engine: Engine): void {
     if (this.current?.engine === engine) this.current = undefined;
+    engine.retire();
   }
 
   /**
@@ -145,33 +164,13 @@ export class Daemon {
     return { state: 'silent', cause: messageOf(error) };
   }
 
-  /** The facts by which a request is recognised as the daemon's own. Undefined if the daemon does not answer. */
-  async profile(): Promise<DaemonProfile | undefined> {
-    const describe = async (engine: Engine): Promise<DaemonProfile> => {
-      const remote = /^(tcp|ssh):/.test(engine.address.url)
-        ? hostnameOf(new URL(engine.address.url).host)
-        : undefined;
-      const theirs = remote ? await lookup(remote, { all: true }).catch(() => []) : [];
-      const addresses = [...ownAddresses(), ...theirs.map(({ address }) => address)];
-      const { proxied, mirrors } = await engine.info();
-      return { version: engine.version, proxied, mirrored: mirrors.length > 0, addresses };
-    };
-    const profile = await within(
-      limits.daemonGlance,
-      this.engine()
-        .then(describe)
-        .catch(() => undefined),
-    );
-    return profile === LATE ? undefined : profile;
-  }
-
   close(): void {
     this.known?.close();
   }
 }
 
 /** The daemon at `host`, or without one the daemon that the docker CLI would use in this environment. */
-export function daemonFor(host: string | undefined): Daemon {
+export function daemonFor(host: string | undefined, inUse?: DaemonsInUse): Daemon {
   const { env, platform } = process;
-  return new Daemon(host, { env, platform, home: homedir(), config: new DockerConfigFile(env) });
+  return new Daemon(host, { env, platform, home: homedir(), config: new DockerConfigFile(env) }, inUse);
 }

@@ -19,18 +19,15 @@ export interface EngineCall {
 
 export interface EngineInfo {
   containerdStore: boolean;
-  /** The daemon sends its own registry traffic through some proxy. */
-  proxied: boolean;
-
+  /** It tells whether two addresses lead to one daemon. Podman makes a new one for each answer. */
+  id?: string;
   /** Its `registry-mirrors` for Docker Hub. */
   mirrors: string[];
 }
 
 interface RawInfo {
   DriverStatus?: string[][] | null;
-  HttpProxy?: string;
-  HttpsProxy?: string;
-
+  ID?: string;
   RegistryConfig?: { Mirrors?: string[] | null } | null;
 }
 
@@ -47,6 +44,8 @@ export class Engine {
   isPodman = false;
   /** Such as `linux/amd64`. */
   platform = '';
+  /** The proxy has left this daemon, or has lost its connection. */
+  isRetired = false;
   private knownInfo?: Promise<EngineInfo>;
 
   private constructor(
@@ -61,14 +60,19 @@ export class Engine {
     // Our agent makes the connections. The other options only keep dockerode from reading DOCKER_HOST itself.
     const options = { agent, socketPath: 'docker', host: undefined, protocol: 'http', timeout: undefined };
     const engine = new Engine(address, new Dockerode(options as Docker.DockerOptions), agent);
-    const about = await engine.json<{
-      Version: string;
-      Os: string;
-      Arch: string;
-      Components?: { Name: string }[];
-    }>({
-      path: '/version',
-    });
+    const about = await engine
+      .json<{
+        Version: string;
+        Os: string;
+        Arch: string;
+        Components?: { Name: string }[];
+      }>({
+        path: '/version',
+      })
+      .catch((error: unknown) => {
+        agent.destroy();
+        throw error;
+      });
     engine.version = about.Version;
     engine.platform = `${about.Os}/${about.Arch}`;
     engine.isPodman = about.Components?.some(({ Name }) => /podman/i.test(Name)) ?? false;
@@ -141,7 +145,7 @@ export class Engine {
     return (this.knownInfo ??= this.json<RawInfo>({ path: '/info' }).then(
       (info) => ({
         containerdStore: info.DriverStatus?.some(([key]) => key === 'driver-type') ?? false,
-        proxied: Boolean(info.HttpProxy || info.HttpsProxy),
+        id: info.ID,
         mirrors: info.RegistryConfig?.Mirrors ?? [],
       }),
       (error: unknown) => {
@@ -149,6 +153,12 @@ export class Engine {
         throw error;
       },
     ));
+  }
+
+  /** Lets the calls that are under way finish, and keeps no connection after them. */
+  retire(): void {
+    this.isRetired = true;
+    this.agent.retire();
   }
 
   close(): void {

@@ -6,8 +6,9 @@ import type { Log } from '../status/log.js';
 import type { Daemon } from './daemon.js';
 import type { Engine } from './engine-api.js';
 import type { DockerEvent } from './events.js';
-import { DELIVERY_REPOSITORY, readName } from './images/names.js';
+import { isProxysOwn, readName } from './images/names.js';
 import { jsonLines } from './json-lines.js';
+import type { DaemonAddress } from './locate.js';
 
 interface Events {
   connected: [Engine];
@@ -17,6 +18,9 @@ interface Events {
   /** A build, a pull or a load may have moved this tag. If no name is given, it may have moved any. */
   imagesChanged: [ImageName?];
   networksChanged: [];
+  /** The docker CLI points at this daemon, and the proxy stays with its own. Undefined once the two agree again. */
+  passedOver: [DaemonAddress?];
+  containerRemoved: [Engine, Record<string, string | undefined>];
   /** A container with these labels has started or stopped. */
   containerChanged: [Record<string, string | undefined>];
 }
@@ -33,7 +37,6 @@ export class EventWatcher extends EventEmitter<Events> {
 
   constructor(
     private readonly daemon: Daemon,
-
     private readonly log: Log,
   ) {
     super();
@@ -61,6 +64,7 @@ export class EventWatcher extends EventEmitter<Events> {
     const leave = (): void => left.abort();
     const contextCheck = setInterval(() => {
       this.daemon.engine().then((current) => current === engine || leave(), leave);
+      this.emit('passedOver', this.daemon.passedOver);
     }, RETRY).unref();
     this.stopped.signal.addEventListener('abort', leave);
     try {
@@ -86,6 +90,7 @@ export class EventWatcher extends EventEmitter<Events> {
       this.stopped.signal.removeEventListener('abort', leave);
       this.status = { ...this.status, connected: false };
       this.daemon.forget(engine);
+      this.emit('passedOver');
     }
   }
 
@@ -95,9 +100,11 @@ export class EventWatcher extends EventEmitter<Events> {
     if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
     if (Type === 'container' && ['start', 'die', 'died', 'unpause'].includes(Action))
       this.emit('containerChanged', Actor?.Attributes ?? {});
+    if (Type === 'container' && ['destroy', 'remove'].includes(Action))
+      this.emit('containerRemoved', engine, Actor?.Attributes ?? {});
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
     const image = readName(engine, Actor?.Attributes?.name ?? '');
-    if (image?.repository.path === DELIVERY_REPOSITORY) return;
+    if (isProxysOwn(image)) return;
     this.daemon.images.expectChanges();
     if (image && Action === 'tag') this.emit('tagged', image);
     this.emit('imagesChanged', Action === 'tag' ? image : undefined);

@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { Agent } from 'node:http';
 import { connect, isIP } from 'node:net';
 import { join } from 'node:path';
@@ -6,8 +7,15 @@ import { Duplex } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { inspect } from 'node:util';
 import { hostnameOf } from '../oci/reference.js';
+import { SERVICE_VARIABLES } from '../settings/overrides.js';
 import { readTextIfPresent } from '../text/text-file.js';
 import type { DaemonAddress } from './locate.js';
+
+/** A service uses the agent of the shell that installed it. Once that has ended, it uses the login session's. */
+function sshEnvironment(): NodeJS.ProcessEnv {
+  const agent = process.env[SERVICE_VARIABLES.sshAgent];
+  return agent && existsSync(agent) ? { ...process.env, SSH_AUTH_SOCK: agent } : process.env;
+}
 
 /** Connects through the user's own `ssh`, as the docker CLI does, so that ~/.ssh/config and known_hosts apply. */
 function connectSsh(url: URL): Duplex {
@@ -24,6 +32,7 @@ function connectSsh(url: URL): Duplex {
   ];
   const options = ['-T', '-o', 'BatchMode=yes', '-o', 'ConnectTimeout=10'];
   const ssh = spawn('ssh', [...options, ...login, '--', hostnameOf(url.host), ...remote], {
+    env: sshEnvironment(),
     windowsHide: true,
   });
   let complaint = '';
@@ -87,6 +96,13 @@ export class DaemonAgent extends Agent {
   private closeSpares(): void {
     for (const sockets of Object.values(this.freeSockets))
       for (const spare of sockets?.slice(0, -1) ?? []) spare.destroy();
+  }
+
+  /** Closes the idle connections, and from now on every other as soon as its request has ended. */
+  retire(): void {
+    this.maxFreeSockets = 0;
+    for (const sockets of Object.values(this.freeSockets))
+      for (const idle of [...(sockets ?? [])]) idle.destroy();
   }
 
   /**

@@ -10,6 +10,8 @@ export interface DaemonAddress {
   url: string;
   /** Where the address came from, such as `DOCKER_HOST`, for the log and `doctor`. */
   source: string;
+  /** It is the docker CLI's current context, which the user may have chosen only to look at a server. */
+  isContext?: boolean;
   /** The folder with ca.pem, cert.pem and key.pem. */
   tls?: { folder: string; verify: boolean };
 }
@@ -20,6 +22,13 @@ export interface DockerEnvironment {
   home: string;
   config: DockerConfigFile;
 }
+
+/** Whether the daemon is on this machine, or in a VM on it. */
+export const isOnThisMachine = ({ url }: DaemonAddress): boolean => /^(unix|npipe):/.test(url);
+
+/** Whether a setting or a variable names the daemon, so that `docker context use` has no say. */
+export const isFixed = (setting: string | undefined, { env }: DockerEnvironment): boolean =>
+  Boolean(setting || env.DOCKER_HOST || env.DOCKER_CONTEXT);
 
 const contextFile = z.object({
   Endpoints: z.object({ docker: z.object({ Host: z.string(), SkipTLSVerify: z.boolean().optional() }) }),
@@ -101,5 +110,6 @@ export function daemonAddresses(
   if (setting) return [fromHost(setting, 'docker.host', environment)];
   if (env.DOCKER_HOST) return [fromHost(env.DOCKER_HOST.trim(), 'DOCKER_HOST', environment)];
   const context = env.DOCKER_CONTEXT || currentContext(config);
-  return context && context !== 'default' ? [fromContext(context, environment)] : usualAddresses(environment);
+  if (!context || context === 'default') return usualAddresses(environment);
+  return [{ ...fromContext(context, environment), isContext: !env.DOCKER_CONTEXT }];
 }

@@ -61,8 +61,8 @@ export async function pull(engine: Engine, name: string, transfer: Transfer, log
   await followProgress(stream, transfer);
 }
 
-/** Reads the daemon's report of a push or a pull to its end. */
-async function followProgress(stream: Readable, transfer: Transfer): Promise<Digest | undefined> {
+/** Reads the daemon's report of a push, a pull or a build to its end. */
+export async function followProgress(stream: Readable, transfer: Transfer): Promise<Digest | undefined> {
   const sent = new Map<string, number>();
   let digest: string | undefined;
   for await (const { id, status, progressDetail, error, errorDetail } of jsonLines<ProgressMessage>(stream)) {

@@ -86,8 +86,8 @@ export class Deliveries {
   private async mayPush({ engine }: LocalImage): Promise<boolean> {
     const { route } = this.parts.push;
     const { transfer } = this.parts.settings.docker;
-    if (transfer === 'push') return route.isOpen(engine, limits.daemonAnswer);
-    return transfer === 'auto' && !engine.isPodman && route.isOpen(engine);
+    if (transfer === 'push') return route.open(engine, limits.daemonAnswer);
+    return transfer === 'auto' && !engine.isPodman && route.open(engine);
   }
 
   private async deliverByBestMethod(image: LocalImage): Promise<DeliveryRow> {
@@ -97,7 +97,7 @@ export class Deliveries {
     const mayPush = await this.mayPush(image);
     if (transfer === 'push' && !mayPush) {
       throw badGateway(
-        `daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto (${route.relay.obstacle})`,
+        `daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto (${route.obstacleOn(image.engine)})`,
       );
     }
     if (!mayPush) return this.deliverBy('export', image);

@@ -122,6 +122,7 @@ export class PullBack {
       const [next] = this.toPush.values();
       if (!next || this.parts.activity.tasks.size > 0) return this.pushWhenIdle();
       this.toPush.delete(next.name);
+      if (next.engine.isRetired) return this.pushWhenIdle();
       void this.deliverByPush(next)
         .catch((error: unknown) => this.parts.log.debug(`warm-up of ${next.name}: ${messageOf(error)}`))
         .finally(() => this.pushWhenIdle());

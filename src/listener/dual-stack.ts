@@ -2,13 +2,14 @@ import { once } from 'node:events';
 import { Server as NetServer } from 'node:net';
 import { Server as ProxyChain } from 'proxy-chain';
 import { codeOf, messageOf } from '../errors.js';
+import { answersOnLoopback } from '../os/ports.js';
 
 /** proxy-chain's server, bound to both IP families and with errors that name their fix. */
 export class DualStackServer extends ProxyChain {
   private ipv6?: NetServer;
 
   override async listen(): Promise<void> {
-    await (this.host === undefined ? this.listenEverywhere() : super.listen()).catch((cause: unknown) => {
+    await this.bind().catch((cause: unknown) => {
       const problems: Record<string, string> = {
         EADDRINUSE: 'the port is in use; stop what uses it, or choose another with --listen',
         EACCES: 'this user may not use that port; choose one above 1023 with --listen',
@@ -20,6 +21,11 @@ export class DualStackServer extends ProxyChain {
       );
     });
     this.server.on('error', () => undefined);
+  }
+
+  private async bind(): Promise<void> {
+    if (await answersOnLoopback(this)) throw Object.assign(new Error('in use'), { code: 'EADDRINUSE' });
+    await (this.host === undefined ? this.listenEverywhere() : super.listen());
   }
 
   /**

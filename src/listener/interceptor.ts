@@ -20,6 +20,7 @@ export interface Interception {
   /** As the client wrote it. */
   host: string;
   address: string;
+  port?: number;
   proxyAuthorization?: string;
 }
 

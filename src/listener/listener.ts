@@ -43,7 +43,10 @@ export interface ListenerParts {
 const UNADMITTED_TIMEOUT = 3000;
 const plans = new WeakMap<IncomingMessage, PrepareRequestFunctionResult>();
 
-const clientAt = (socket: Socket): Client => ({ address: plainAddress(socket.remoteAddress) });
+const clientAt = (socket: Socket): Client => ({
+  address: plainAddress(socket.remoteAddress),
+  port: socket.remotePort,
+});
 /** The request's URL for the log, without its query and login, which may hold secrets. */
 const subjectOf = ({ url = '' }: IncomingMessage): string =>
   url.replace(/\?.*|(?<=^|\/\/)[^/]*@/g, '').slice(0, 300);
@@ -208,6 +211,7 @@ export class Listener extends DualStackServer {
           registry,
           host,
           address: client.address,
+          port: client.port,
           proxyAuthorization: request.headers['proxy-authorization'],
         };
         this.plan(request, { customConnectServer: await interceptor.serverFor(interception) });

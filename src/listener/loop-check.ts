@@ -11,7 +11,8 @@ import type { ProxyRules } from '../net/proxy-rules.js';
 import { parseHttpUrl } from '../net/urls.js';
 import type { Log } from '../status/log.js';
 
-async function leadsHere(proxy: URL, instance: string): Promise<boolean> {
+/** Whether the proxy with this instance id answers at a URL. */
+export async function leadsHere(proxy: URL, instance: string, patience = 1000): Promise<boolean> {
   const get = proxy.protocol === 'https:' ? getHttps : getHttp;
   // Nothing secret is sent, and only our own random id is believed, so the certificate doesn't matter.
   const options = { headers: { host: 'localhost' }, agent: false, rejectUnauthorized: false };
@@ -20,7 +21,7 @@ async function leadsHere(proxy: URL, instance: string): Promise<boolean> {
     request.on('response', ({ headers }) => resolve(headers[INSTANCE_HEADER] === instance));
     request.on('error', () => resolve(false));
   });
-  return (await within(1000, isSelf).finally(() => request.destroy())) === true;
+  return (await within(patience, isSelf).finally(() => request.destroy())) === true;
 }
 
 /**

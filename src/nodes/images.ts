@@ -121,6 +121,11 @@ export class NodeImages {
     await this.run('drop', text);
   }
 
+  /** Removes a repository's images under all their names. Only for images that no pod uses. */
+  async removeRepository(name: string): Promise<void> {
+    await this.run('purge', name);
+  }
+
   /** `source` is any name that the node has for the image. */
   async tag(source: string, name: string): Promise<void> {
     await this.run('tag', source, name);

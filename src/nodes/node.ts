@@ -36,7 +36,7 @@ export class ClusterNode {
   readonly publishedPorts: PublishedPort[];
 
   constructor(
-    private readonly docker: Docker,
+    readonly docker: Docker,
     facts: NodeFacts,
   ) {
     const networks = Object.values(facts.networks);

@@ -1,4 +1,3 @@
-import type { Daemon } from '../daemon/daemon.js';
 import { DELIVERY_REPOSITORY } from '../daemon/images/names.js';
 import type { ExpectedPushes } from '../delivery/push/expected-pushes.js';
 import { BUILDS_ONLY_HEADER } from '../http/headers.js';
@@ -14,6 +13,7 @@ import { Uncacheable, UpstreamRefusal } from '../upstream/http/errors.js';
 import type { UpstreamPool } from '../upstream/pool.js';
 import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './auth/client-auth.js';
+import type { DaemonIdentity } from './auth/daemon-identity.js';
 import type { StoreGuard } from './auth/store-guard.js';
 import type { Passthrough } from './passthrough/passthrough.js';
 import type { BuildsOnly } from './pull/builds-only.js';
@@ -24,13 +24,13 @@ import type { PullHandler } from './pull/pull-handler.js';
 import type { DeliveryEndpoint } from './push/delivery-endpoint.js';
 import type { HostedRegistry } from './push/hosted-registry.js';
 import { isRead, type RegistryRequest } from './request.js';
-import { isBrowser, isFromDaemon, mayBeDaemon, requesterOf } from './requester.js';
+import { isBrowser, requesterOf } from './requester.js';
 import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route } from './route.js';
 
 interface Parts {
   upstreams: UpstreamPool;
   views: RepositoryViews;
-  daemon: Daemon;
+  daemonIdentity: DaemonIdentity;
   expectedPushes: ExpectedPushes;
   auth: ClientAuth;
   pulls: PullHandler;
@@ -133,7 +133,7 @@ export class RegistryApi {
     route: RepositoryRoute,
     caller: Caller,
   ): Promise<Reply> {
-    const { auth, hosted, passthrough, views, daemon, buildsOnly } = this.parts;
+    const { auth, hosted, passthrough, views, daemonIdentity, buildsOnly } = this.parts;
     const repository = repositoryOf(registry.name, route.path);
     if (request.client.mayUse?.(repository.name) === false)
       throw denied(`${request.client.user} may not use ${repository.name}`);
@@ -141,9 +141,7 @@ export class RegistryApi {
       if (isRead(request)) throw manifestUnknown(subjectOf(registry, route));
       requireTag(route.reference);
     }
-    const profile =
-      mayBeDaemon(request.headers) && route.kind === 'manifest' ? await daemon.profile() : undefined;
-    const fromDaemon = profile !== undefined && isFromDaemon(request, profile);
+    const fromDaemon = route.kind === 'manifest' && (await daemonIdentity.sent(request));
     const requester = requesterOf({ ...request, route, scopes: caller.claims?.scopes ?? [] }, fromDaemon);
     const spelling = request.query.get('ns') ?? request.headers.host;
     const view = { ...views.of(registry, repository, requester, caller.identity), spelling };
@@ -170,7 +168,7 @@ export class RegistryApi {
 
   /**
    * Suggests a similar tag of the daemon's when a pull fails. A 401 or 403 counts too, since Docker Hub answers so
-   * for a name that it lacks.
+   * for a name that it lacks. If the proxy could not get its own login, the hint says that too.
    */
   private async hintFor(
     { client }: RegistryRequest,
@@ -181,7 +179,8 @@ export class RegistryApi {
     const isMissing = error instanceof RegistryError && [401, 403, 404].includes(error.status);
     if (!isMissing || requester !== 'puller' || route.kind !== 'manifest' || isDigest(route.reference))
       return undefined;
-    return this.parts.hints.nearest({ repository, reference: route.reference }, client.mayUse);
+    const nearest = await this.parts.hints.nearest({ repository, reference: route.reference }, client.mayUse);
+    return [nearest, (error as UpstreamRefusal).loginProblem].filter(Boolean).join('; ') || undefined;
   }
 
   private async read(
@@ -214,7 +213,10 @@ export class RegistryApi {
  * user only that header's `error`.
  */
 function withHint({ status, code, message, headers }: RegistryError, hint: string): RegistryError {
-  const challenge = headers['www-authenticate']?.replace(/(error="insufficient_scope)"/, `$1 (${hint})"`);
+  const challenge = headers['www-authenticate']?.replace(
+    /error="insufficient_scope(?=")/,
+    (error) => `${error} (${hint.replace(/[^ -~]|["\\]/g, '?')})`,
+  );
   return new RegistryError(status, code, `${message} (${hint})`, {
     ...headers,
     ...(challenge && { 'www-authenticate': challenge }),

@@ -1,9 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import type { DaemonProfile } from '../daemon/daemon.js';
-import { isLoopback } from '../net/addresses.js';
 import { isDigest } from '../oci/digest.js';
 import type { Requester } from '../resolve/facts.js';
-import { isRead, type RegistryRequest } from './request.js';
+import { isRead } from './request.js';
 import type { RepositoryRoute } from './route.js';
 
 export interface RequestSigns {
@@ -47,34 +45,6 @@ export function isBrowser(headers: IncomingHttpHeaders): boolean {
  */
 function isTool({ 'user-agent': agent = '', traceparent }: IncomingHttpHeaders): boolean {
   return REGISTRY_TOOL.test(agent) || (EMBEDDED_CONTAINERD.test(agent) && traceparent !== undefined);
-}
-
-/** Whether the request could be our daemon's, so that it is worth asking the daemon about itself. */
-export const mayBeDaemon = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): boolean =>
-  /^(docker\/|buildkit\/|containerd\/1\.\S*\+unknown)/.test(agent);
-
-/**
- * Whether our own daemon or its builder sent the request. The builder does not send Docker's version, so it is
- * recognised by its address and route. Under Docker Desktop, a builder in a container also comes from loopback. It
- * differs in that it uses the port as a mirror though the daemon has no mirrors.
- */
-export function isFromDaemon(
-  { headers, client, via, query }: Pick<RegistryRequest, 'headers' | 'client' | 'via' | 'query'>,
-  daemon: DaemonProfile,
-): boolean {
-  const agent = headers['user-agent'] ?? '';
-  const isThere = isLoopback(client.address) || daemon.addresses.includes(client.address);
-  const isBuilder =
-    Number.parseInt(daemon.version) < 23
-      ? EMBEDDED_CONTAINERD.test(agent) && mayBeDaemon(headers)
-      : agent.startsWith('buildkit/');
-  const takesThisWay = via === 'port' || daemon.proxied;
-  const isOthersMirror = via === 'port' && query.has('ns') && !daemon.mirrored;
-  return (
-    isThere &&
-    takesThisWay &&
-    (agent.startsWith(`docker/${daemon.version} `) || (isBuilder && !isOthersMirror))
-  );
 }
 
 function isPushing({ method, headers, route, scopes }: RequestSigns): boolean {

@@ -13,6 +13,7 @@ const LABEL = 'autoregistry.relay';
 const PULL_PATIENCE = 5 * 60_000;
 
 export interface RelayContainer {
+  name: string;
   /** `127.0.0.1:PORT`, as the daemon sees it. */
   host: string;
   port: number;
@@ -22,12 +23,14 @@ export interface RelayContainer {
   remove(): Promise<void>;
 }
 
-async function ensureImage(engine: Engine, image: string): Promise<void> {
-  if (await inspect(engine, image)) return;
+/** Gives true if it had to pull. */
+export async function pullIfAbsent(engine: Engine, image: string): Promise<boolean> {
+  if (await inspect(engine, image)) return false;
   // With no tag, the daemon would pull every one.
   const fromImage = /@|:[^/]*$/.test(image) ? image : `${image}:latest`;
   try {
     await pull(engine, fromImage, { signal: activeTimeoutSignal(PULL_PATIENCE), progress: () => undefined });
+    return true;
   } catch (cause) {
     throw new Error(`cannot pull ${image}: ${messageOf(cause)}`, { cause });
   }
@@ -82,8 +85,8 @@ export async function startRelay(
 ): Promise<RelayContainer> {
   const { image, owner, port, handler } = order;
   await sweepRelays(engine, owner);
-  await ensureImage(engine, image);
-  const container = await engine.docker.createContainer(specification(image, owner, port));
+  const options = specification(image, owner, port);
+  const container = await engine.docker.createContainer(options);
   let attachment: Duplex | undefined;
   const remove = async (): Promise<void> => {
     attachment?.destroy();
@@ -94,6 +97,7 @@ export async function startRelay(
       `/containers/${container.id}/attach?stream=1&stdin=1&stdout=1&stderr=1`,
     );
     const relay = {
+      name: options.name!,
       host: `127.0.0.1:${port}`,
       port,
       container,

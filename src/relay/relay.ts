@@ -1,17 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import { Engine } from '../daemon/engine-api.js';
+import type { Engine } from '../daemon/engine-api.js';
+import { isOnThisMachine } from '../daemon/locate.js';
 import type { Transfer } from '../daemon/transfers.js';
 import { messageOf } from '../errors.js';
 import type { Settings } from '../settings/settings.js';
+import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
 import { RelayCallback } from './callback.js';
-import { type RelayContainer, startRelay } from './container.js';
+import { pullIfAbsent, type RelayContainer, startRelay, sweepRelays } from './container.js';
 import type { RelayHandler } from './stdio-channel.js';
 
 /** Below the ports that Linux hands out by itself, and below Kubernetes's node ports. */
 const PORTS = { first: 20_000, count: 10_000, tries: 3 };
-const RETRY_AFTER = { failure: 10 * 60_000, loss: 1000 };
+const RETRY_AFTER = 10 * 60_000;
+/** Docker Desktop lets its VM sleep only while no container runs. */
+const STOP_WHEN_IDLE_FOR = 90_000;
 /** A push sends its next request at once. If none comes for this long, the relay is stuck on some other connection. */
 const STALL = 15_000;
 const CHECK_EVERY = 250;
@@ -19,13 +23,11 @@ const CHECK_EVERY = 250;
 type Probe = (engine: Engine, host: string) => Promise<boolean>;
 
 /**
- * Keeps a relay running for a daemon in a VM or on another host. Such a daemon pushes without TLS only to its own
- * loopback, where the proxy's port is not. The relay is a container that listens there, and hands the requests to
- * the proxy.
+ * Runs a relay while a daemon in a VM or on another host has builds to deliver. Such a daemon pushes without TLS only
+ * to its own loopback, where the proxy's port is not. The relay is a container that listens there, and hands the
+ * requests to the proxy.
  */
 export class Relay {
-  /** Why no relay is running, for `status` and error messages. */
-  obstacle = 'the relay is starting';
   /** Answers the requests that come through the relay. It is set once the registry API exists. */
   handler?: RelayHandler;
   /** The proxy's port, for `RelayCallback`. It stays unset if that port speaks TLS. */
@@ -33,7 +35,11 @@ export class Relay {
   callback?: RelayCallback;
   private running?: RelayContainer & { engine: Engine; image: string; callbackHost?: string };
   private starting?: Promise<void>;
-  private failed?: { engine: Engine; image: string; time: number };
+  private failed?: { engine: Engine; image: string; time: number; cause: string };
+  /** The relay's image, if we had to pull it. It is removed again when the proxy moves to another daemon. */
+  private pulled?: { engine: Engine; image: string };
+  private transfers = 0;
+  private idleTimer?: NodeJS.Timeout;
   private closed = false;
   private readonly oneAtATime = pLimit(1);
 
@@ -41,59 +47,90 @@ export class Relay {
     private readonly settings: Pick<Settings, 'docker'>,
     private readonly owner: string,
     private readonly probe: Probe,
-    private readonly log: Log,
+    private readonly reports: { activity: Activity; log: Log },
   ) {}
 
-  get isReady(): boolean {
+  get isRunning(): boolean {
     return this.running?.closed === false;
   }
 
-  /** The address for the daemon to push to, if the relay is ready. If it is not, this starts it and returns at once. */
-  hostFor(engine: Engine): string | undefined {
-    const { running, failed } = this;
-    const image = this.settings.docker.relayImage;
-    if (running?.engine === engine && running.image === image && !running.closed)
-      return running.callbackHost ?? running.host;
-    const failedLately =
-      failed?.engine === engine && failed.image === image && Date.now() < failed.time + RETRY_AFTER.failure;
-    if (!failedLately && !this.closed && this.handler)
-      this.starting ??= this.start(engine, image, this.handler).finally(() => (this.starting = undefined));
-    return undefined;
+  /** Why no relay can run on this daemon, as far as that is known. */
+  obstacleOn(engine: Engine): string | undefined {
+    const [{ failed }, image] = [this, this.settings.docker.relayImage];
+    if (image === 'none') return 'no relay: docker.relayImage is none';
+    return failed?.engine === engine && failed.image === image ? `no relay: ${failed.cause}` : undefined;
   }
 
-  async whenStarted(engine: Engine): Promise<string | undefined> {
-    return this.hostFor(engine) ?? (await this.starting, this.hostFor(engine));
+  private runningHost(engine: Engine): string | undefined {
+    const { running } = this;
+    const isWanted = running?.engine === engine && running.image === this.settings.docker.relayImage;
+    return isWanted && !running.closed ? (running.callbackHost ?? running.host) : undefined;
+  }
+
+  /** The address for the daemon to push to. It starts the relay if need be, and gives undefined if that can't run. */
+  async hostFor(engine: Engine): Promise<string | undefined> {
+    const { handler, failed, settings } = this;
+    const image = settings.docker.relayImage;
+    const isHopeless =
+      image === 'none' || (this.obstacleOn(engine) && Date.now() < failed!.time + RETRY_AFTER);
+    if (!this.runningHost(engine) && handler && !isHopeless && !this.closed && !engine.isRetired)
+      await (this.starting ??= this.start(engine, image, handler).finally(() => (this.starting = undefined)));
+    this.stopLater();
+    return this.runningHost(engine);
   }
 
   private async start(engine: Engine, image: string, handler: RelayHandler): Promise<void> {
-    await this.running?.remove();
-    this.running = undefined;
+    const { activity, log } = this.reports;
+    await this.stop();
     try {
-      if (image === 'none') throw new Error('docker.relayImage is none');
-      this.obstacle = 'the relay is starting';
-      const relay = await this.listenSomewhere(engine, image, handler);
-      this.running = Object.assign(relay, { engine, image });
-      this.log.info({ event: 'relay' }, `the daemon pushes through a relay on its own ${relay.host}`);
-      relay.channel.onClose = () => {
-        this.obstacle = 'the relay has stopped';
-        setTimeout(() => void this.replace(relay, engine), RETRY_AFTER.loss).unref();
-      };
-      this.running.callbackHost = await this.callBack(engine, relay, handler).catch(() => undefined);
+      if (await pullIfAbsent(engine, image)) this.pulled = { engine, image };
+      const relay = Object.assign(await this.listenSomewhere(engine, image, handler), { engine, image });
+      [this.running, this.failed] = [relay, undefined];
+      const text = `started the container ${relay.name}, since a delivery needs a relay on the daemon's own ${relay.host}`;
+      const undo = `it stops after ${STOP_WHEN_IDLE_FOR / 1000} s without one; to never start it, set docker.relayImage: none`;
+      log.info({ event: 'relay' }, `${text}; ${undo}`);
+      activity.acted({ cluster: 'Docker', text, undo });
+      // The delivery need not wait for the faster way, which can take seconds to find.
+      this.callBack(engine, relay, handler).then(
+        (host) => (this.running === relay ? (this.running.callbackHost = host) : undefined),
+        () => undefined,
+      );
     } catch (error) {
-      this.failed = { engine, image, time: Date.now() };
-      this.obstacle = `no relay: ${messageOf(error)}`;
-      this.log.info(`each build is exported whole, since there is ${this.obstacle}`);
+      this.failed = { engine, image, time: Date.now(), cause: messageOf(error) };
+      log.info(`each build is exported whole, since there is ${this.obstacleOn(engine)}`);
     }
   }
 
-  /**
-   * A daemon that is shutting down stops the relay, but still serves the connections that it has. A container that
-   * is started then can be left half mounted. So the relay is replaced only if the daemon takes a new connection.
-   */
-  private async replace(stopped: RelayContainer, engine: Engine): Promise<void> {
-    const fresh = await Engine.connect(engine.address).catch(() => undefined);
-    fresh?.close();
-    if (fresh && this.running === stopped) this.hostFor(engine);
+  private stopLater(): void {
+    clearTimeout(this.idleTimer);
+    const delay = this.running?.engine.isRetired ? 0 : STOP_WHEN_IDLE_FOR;
+    this.idleTimer = setTimeout(() => void this.stopIfIdle(), delay).unref();
+  }
+
+  async stopIfIdle(): Promise<void> {
+    if (this.transfers === 0 && !this.starting) await this.stop();
+  }
+
+  private async stop(): Promise<void> {
+    const { running } = this;
+    this.running = undefined;
+    this.callback?.close();
+    await running?.remove();
+  }
+
+  /** Removes the relays that a crash has left. One that is starting does that itself. */
+  async sweep(engine: Engine): Promise<void> {
+    if (!this.starting && !this.running) await sweepRelays(engine, this.owner);
+  }
+
+  /** Called when the proxy has connected to a daemon. It takes away what the relay has left on any other. */
+  async movedTo(engine: Engine): Promise<void> {
+    if (this.running?.engine !== engine) await this.stopIfIdle();
+    const { pulled } = this;
+    if (!pulled || pulled.engine.address.url === engine.address.url) return;
+    this.pulled = undefined;
+    // Without `force`, so that it stays if the user has begun to use it.
+    await pulled.engine.json({ method: 'DELETE', path: `/images/${pulled.image}` }).catch(() => undefined);
   }
 
   /**
@@ -106,20 +143,15 @@ export class Relay {
     { container, port }: RelayContainer,
     handler: RelayHandler,
   ): Promise<string | undefined> {
-    if (
-      !this.proxyPort ||
-      !/^(unix|npipe):/.test(engine.address.url) ||
-      !(await engine.info()).containerdStore
-    )
+    if (!this.proxyPort || !isOnThisMachine(engine.address) || !(await engine.info()).containerdStore)
       return undefined;
-    this.callback?.close();
     this.callback = new RelayCallback(handler);
     const host = `127.0.0.1:${port + 1}`;
     const isOpen = async (): Promise<boolean> =>
       (await this.probe(engine, host)) || (await sleep(500), this.probe(engine, host));
     if (!(await this.callback.open(container, port + 1, this.proxyPort)) || !(await isOpen()))
       return undefined;
-    this.log.info(`the relay also connects back to this proxy, from the daemon's ${host}`);
+    this.reports.log.info(`the relay also connects back to this proxy, from the daemon's ${host}`);
     return host;
   }
 
@@ -148,11 +180,12 @@ export class Relay {
   }
 
   /**
-   * Runs a push through the relay. If the push fails, the relay is replaced, since it may be stuck in the middle of
+   * Runs a push through the relay. If the push fails, the relay is removed, since it may be stuck in the middle of
    * a request.
    */
   carry<T>(host: string, transfer: Transfer, push: (transfer: Transfer) => Promise<T>): Promise<T> {
     const inTurn = host === this.running?.callbackHost ? (work: () => Promise<T>) => work() : this.oneAtATime;
+    this.transfers++;
     return inTurn(async () => {
       const relay = this.running;
       if (!relay || relay.closed) throw new Error('the relay has stopped');
@@ -172,6 +205,9 @@ export class Relay {
       } finally {
         clearInterval(watchdog);
       }
+    }).finally(() => {
+      this.transfers--;
+      this.stopLater();
     });
   }
 
@@ -181,7 +217,8 @@ export class Relay {
 
   async close(): Promise<void> {
     this.closed = true;
-    this.callback?.close();
-    await (this.running?.remove() ?? this.starting);
+    clearTimeout(this.idleTimer);
+    await this.starting;
+    await this.stop();
   }
 }

@@ -21,7 +21,6 @@ export class RelayChannel {
   complaint = '';
   /** How many connections have come. Each carries one request. */
   requests = 0;
-  onClose?: () => void;
   private connection?: Duplex;
   private header: Buffer = Buffer.alloc(0);
   private frame = { stream: 0, left: 0 };
@@ -43,12 +42,7 @@ export class RelayChannel {
     });
     this.server.on('clientError', () => attachment.destroy());
     attachment.on('data', (chunk: Buffer) => this.demultiplex(chunk)).on('error', () => undefined);
-    attachment
-      .on('end', () => attachment.destroy())
-      .on('close', () => {
-        this.connection?.destroy();
-        this.onClose?.();
-      });
+    attachment.on('end', () => attachment.destroy()).on('close', () => this.connection?.destroy());
   }
 
   get isServing(): boolean {

@@ -16,8 +16,17 @@ export interface Override {
   source: string;
 }
 
-/** The path of the service's log file. `up` sets this variable for the proxy that it starts. */
-export const SERVICE_LOG_VARIABLE = 'AUTOREGISTRY_SERVICE_LOG';
+/** The variables that `up` sets for the proxy that it starts. */
+export const SERVICE_VARIABLES = {
+  log: 'AUTOREGISTRY_SERVICE_LOG',
+  /** The manager's name, a space, and a hash of the service's definition. */
+  id: 'AUTOREGISTRY_SERVICE_ID',
+  /** The SSH_AUTH_SOCK of the shell that ran `up`. */
+  sshAgent: 'AUTOREGISTRY_SERVICE_SSH_AGENT',
+} as const;
+
+/** Whether `up` has started this process. */
+export const isService = (): boolean => SERVICE_VARIABLES.log in process.env;
 
 const asText = (text: string): string => text;
 const VARIABLES: Record<string, (text: string) => unknown> = {

@@ -64,6 +64,18 @@ function buildRegistries(parsed: ParsedSettings, added: string[], anchor: Anchor
   return new Registries([...registries.values()], !parsed.registries);
 }
 
+/**
+ * On macOS every daemon is in a VM, whose containers arrive from loopback. Listening anywhere else would only bring
+ * the firewall's prompt, after each upgrade of Node.
+ */
+export function defaultListen(
+  { listen, access }: ParsedSettings,
+  platform = process.platform,
+): Settings['listen'] {
+  const isLoopbackEnough = platform === 'darwin' && access.clients.length === 0;
+  return isLoopbackEnough ? listen.map(({ port }) => ({ host: '127.0.0.1', port })) : listen;
+}
+
 export const userFolders = (): ReturnType<typeof envPaths> => envPaths('autoregistry', { suffix: '' });
 export const userSettingsFile = (): string => join(userFolders().config, 'autoregistry.yaml');
 
@@ -104,6 +116,7 @@ export async function loadSettings(flags: Flags, env: NodeJS.ProcessEnv = proces
   const upstreamProxy = proxyRules(parsed.upstreamProxy, env);
   return {
     ...parsed,
+    listen: values.listen === undefined ? defaultListen(parsed) : parsed.listen,
     file: file && resolve(file),
     source,
     dataDir,

@@ -12,7 +12,7 @@ export interface PullRecord {
   user?: string;
 }
 
-/** A change that the proxy made in a cluster. */
+/** A change that the proxy made in a cluster, or on the daemon. */
 export interface ActRecord {
   time: string;
   cluster: string;

@@ -25,6 +25,10 @@ export class Notices {
     this.standing.set(key, { time: earlier?.time ?? new Date().toISOString(), text, image });
   }
 
+  has(key: string): boolean {
+    return this.standing.has(key);
+  }
+
   clear(key: string): void {
     this.standing.delete(key);
   }

@@ -29,10 +29,16 @@ export function otherCaFolder(folder: string, dataDir: string): string | undefin
   return ours && theirs && ours !== theirs ? twin : undefined;
 }
 
-export async function openSharedCa(folder: string, dataDir: string, onlyFor?: string[]): Promise<Ca> {
+/** If `folder` has no CA, gives it the other folder's. */
+export async function shareCa(folder: string, dataDir: string): Promise<void> {
   const twin = twinOf(folder, dataDir);
   // A CA that can't be read or copied is no reason not to start.
   if (twin && !hasCa(folder) && hasCa(twin)) await copyCa(twin, folder).catch(() => undefined);
+}
+
+export async function openSharedCa(folder: string, dataDir: string, onlyFor?: string[]): Promise<Ca> {
+  const twin = twinOf(folder, dataDir);
+  await shareCa(folder, dataDir);
   const ca = await openCa(folder, onlyFor);
   // The clone's CA is copied to the data folder now, because an installed `autoregistry` could not find the clone
   // later.

@@ -23,6 +23,9 @@ const WINDOWS_ROOTS =
   "Get-ChildItem Cert:\\LocalMachine\\Root, Cert:\\CurrentUser\\Root | ForEach-Object { '-----BEGIN CERTIFICATE-----'; " +
   "[Convert]::ToBase64String($_.RawData, 'InsertLineBreaks'); '-----END CERTIFICATE-----' }";
 
+const PRINT_ROOTS = "require('tls').getCACertificates('system').join('\\n')";
+let hasReadSystem = false;
+
 type Run = (program: string, args: string[]) => string;
 
 const run: Run = (program, args) =>
@@ -80,7 +83,14 @@ function platformRoots(env: NodeJS.ProcessEnv, platform: NodeJS.Platform, execut
     return [bundle, ...(env.SSL_CERT_DIR ? [] : FOLDERS.flatMap(filesIn))].flatMap(certificatesAt);
   }
   const { getCACertificates } = tls as { getCACertificates?: (kind: string) => string[] };
-  if (getCACertificates && platform === process.platform) return getCACertificates('system');
+  if (getCACertificates && platform === process.platform) {
+    // Node reads the system's CAs once in a process. So one that was installed since shows only in a new process.
+    const fresh = hasReadSystem
+      ? orNone(() => certificatesIn(execute(process.execPath, ['-p', PRINT_ROOTS])))
+      : [];
+    hasReadSystem = true;
+    return fresh.length > 0 ? fresh : getCACertificates('system');
+  }
   return orNone(() =>
     platform === 'darwin'
       ? macRoots(execute)

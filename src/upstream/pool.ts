@@ -123,8 +123,8 @@ export class UpstreamPool {
       transports.push(transport);
       this.transports.add(transport);
       const endpoint = new Endpoint(url, transport);
-      const find: FindCredentials = (path, wait) =>
-        this.keychain.find(source, hosts, path && endpoint.root.project + path, wait);
+      const find: FindCredentials = (path, wait, onHelperFailure) =>
+        this.keychain.find(source, hosts, path && endpoint.root.project + path, wait, onHelperFailure);
       return { identities: new Identities(endpoint, registry.name, find, log), home, failedAt: 0 };
     };
     const listsItself = registry.upstreams.some((url) => hostOf(url) === registry.name);

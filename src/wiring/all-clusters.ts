@@ -5,6 +5,7 @@ import { nodesOf } from '../nodes/discovery.js';
 import type { ClusterNode } from '../nodes/node.js';
 import { WiringLoop, type WiringParts } from './retry-loop.js';
 import type { Attachment } from './target.js';
+import type { NodeState } from './wire-cluster.js';
 import { detach } from './wire-node.js';
 
 export interface Detachment {
@@ -73,6 +74,12 @@ export class Clusters {
   async recognised(): Promise<void> {
     await within(limits.daemonGlance, this.discover()).catch(() => undefined);
     await Promise.all([...this.loops.values()].map((loop) => loop.recognised()));
+  }
+
+  /** The nodes of the running clusters that use this proxy. */
+  async wiredNodes(): Promise<NodeState[]> {
+    await this.recognised();
+    return [...this.loops.values()].flatMap((loop) => loop.wired?.nodes ?? []);
   }
 
   private async loopOf(name: string): Promise<WiringLoop> {

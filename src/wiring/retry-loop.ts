@@ -12,6 +12,8 @@ export interface WiringParts {
   target(): Promise<WiringTarget>;
   /** Called after each check of a cluster. `cluster` is undefined once it has stopped, or no longer uses this proxy. */
   onWired(name: string, cluster?: WiredCluster): void;
+  /** Called after each check that finds a running cluster not to use this proxy. */
+  onUnwired(name: string): void;
   notices: Notices;
   log: Log;
 }
@@ -22,7 +24,8 @@ const RETRY = { first: 2000, longest: 300_000 };
 
 /** Keeps one cluster's nodes wired, and tries again for those that could not be. */
 export class WiringLoop {
-  private wired?: WiredCluster;
+  /** As of the last check. */
+  wired?: WiredCluster;
   private failedTries = 0;
   private timer?: NodeJS.Timeout;
   private stopped = false;
@@ -85,6 +88,7 @@ export class WiringLoop {
       this.wired = await wireCluster(this.nodes, await this.parts.target(), this.parts.log, order);
       isWhole = !this.wired?.nodes.some(({ problem }) => problem);
       if (!this.stopped) this.parts.onWired(this.name, this.wired);
+      if (!this.wired && this.nodes.some((node) => node.isControlPlane)) this.parts.onUnwired(this.name);
     } finally {
       this.failedTries = isWhole ? 0 : this.failedTries + 1;
       if (!this.stopped) this.retryAndReport();

@@ -37,7 +37,6 @@ const bin = folder({
   autoregistry: `#!/bin/sh\nexec ${CLI.join(' ')} "$@"\n`,
   k3d: `#!/bin/sh\n[ "$2" != delete ] || docker kill ${node}\n`,
   kubectl: `#!/bin/sh\nexec docker exec ${node} kubectl --kubeconfig=/etc/rancher/k3s/k3s.yaml "$@"\n`,
-  systemctl: '#!/bin/sh\nexit 1\n',
 });
 const home = folder({
   '.config/autoregistry/autoregistry.yaml': JSON.stringify({ registries: { 'docker.io': hub.settings } }),

@@ -1,9 +1,12 @@
 import { randomBytes } from 'node:crypto';
+import { join } from 'node:path';
 import { startNode } from '../rig/containerd.js';
 import { buildRelayImage, startDockerd } from '../rig/dockerd.js';
+import { startFaults } from '../rig/faults.js';
 import { otherHost } from '../rig/network.js';
-import { attempt, freePort, run, waitFor } from '../rig/processes.js';
+import { attempt, folder, freePort, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
+import { ACCEPT, startRegistry } from '../rig/registry.js';
 
 const APP = 'dev.registry.test/app:dev';
 
@@ -21,11 +24,6 @@ export async function testRelay(t, set) {
   const node = await startNode(t, set, { proxy });
   const relays = async () =>
     (await docker('ps', '-aq', '--filter', 'label=autoregistry.relay')).split('\n').filter(Boolean);
-  const ready = () =>
-    waitFor(
-      () => proxy.process.output,
-      async () => /^push through a relay/.test((await (await proxy.operations()).about()).delivery),
-    );
   const base = { files: { base: randomBytes(8e6) }, steps: 'COPY base /' };
   async function deliver(mark) {
     await docker.build(APP, mark, base);
@@ -33,7 +31,10 @@ export async function testRelay(t, set) {
   }
 
   await t.test('builds are pushed through a relay, and leave the daemon as it was', async (t) => {
-    await ready();
+    await proxy.logged(/cannot reach this proxy on loopback/);
+    await docker.build(APP, 'nobody pulls this');
+    t.match((await proxy.cli('status')).stdout, /the relay starts when a build needs it/);
+    t.same(await relays(), []);
     for (const mark of ['A', 'B']) t.same(await deliver(mark), [mark, 'push']);
     const names = ['one', 'two', 'three'].map((name) => `dev.registry.test/${name}:1`);
     for (const name of names)
@@ -45,6 +46,18 @@ export async function testRelay(t, set) {
       (await proxy.cli('status')).stdout,
       /Delivery +push through a relay, since the daemon does not share/,
     );
+  });
+
+  await t.test('a build for a localhost registry is published there, and not in the VM', async (t) => {
+    const backend = await startRegistry(t);
+    const registries = {
+      'dev.registry.test': { upstream: 'none' },
+      'localhost:5000': { ...backend.settings, pushTo: 'upstream' },
+    };
+    await proxy.configure({ registries });
+    await docker.build('localhost:5000/app:dev', 'published');
+    const { digest } = await proxy.manifest('localhost:5000/app:dev', { headers: { accept: ACCEPT } });
+    t.match([digest, await backend.digestOf('app:dev')], [/^sha256/, digest]);
   });
 
   await t.test('it is unprivileged, on loopback only, and opens only the push endpoint', async (t) => {
@@ -72,20 +85,21 @@ export async function testRelay(t, set) {
     async (t) => {
       await docker('kill', ...(await relays()));
       t.equal((await deliver('D'))[0], 'D');
-      await ready();
       await docker.stop();
       await docker.start();
-      await waitFor('a new relay', () => proxy.events('relay').length === 3);
+      await waitFor(
+        'the proxy to connect',
+        () => proxy.lines().filter(({ msg }) => /^using/.test(msg)).length === 2,
+      );
       t.same(await deliver('E'), ['E', 'push']);
     },
   );
 
   await t.test('it is swept after a crash, and gone after a stop', async (t) => {
-    const [before] = await relays();
     await proxy.stop('SIGKILL');
     await proxy.start();
-    await ready();
-    t.match(await relays(), [new RegExp(`^(?!${before})`)]);
+    await waitFor('the sweep', async () => (await relays()).length === 0);
+    t.same(await deliver('swept'), ['swept', 'push']);
     t.equal((await relays()).length, 1);
     await proxy.stop();
     t.same(await relays(), []);
@@ -93,7 +107,7 @@ export async function testRelay(t, set) {
 
   await t.test('an earlier relay that the daemon cannot remove does not block a new one', async (t) => {
     await proxy.start();
-    await ready();
+    await deliver('before');
     const [stuck] = await relays();
     const file = await docker('inspect', '-f', '{{.HostnamePath}}', stuck);
     await proxy.stop('SIGKILL');
@@ -104,20 +118,47 @@ export async function testRelay(t, set) {
       await docker('rm', '-f', stuck);
     });
     await proxy.start();
-    await ready();
-    t.equal((await relays()).length, 2);
     t.same(await deliver('G'), ['G', 'push']);
+    t.equal((await relays()).length, 2);
   });
 
   if (set === 'new') {
     await t.test('a VM that can connect back does, and gets the push endpoint alone', async (t) => {
       await proxy.start({ listen: `:${proxy.port}` });
+      await deliver('starts it');
       const [host] = /127\S+$/.exec((await proxy.logged(/connects back/)).msg);
       t.same(await deliver('F'), ['F', 'push']);
       t.equal(
         (await attempt(['curl', '-so/dev/null', '-w%{http_code}', `http://${host}/ca.crt`], { netns }))
           .stdout,
         '404',
+      );
+      await proxy.stop();
+    });
+  }
+
+  if (set === 'old') {
+    await t.test('it stops when it is idle, and the next build starts it again', async (t) => {
+      await proxy.start();
+      t.same(await deliver('H'), ['H', 'push']);
+      t.match(
+        (await proxy.direct('/api/status')).text,
+        /started the container autoregistry-relay-.*relayImage: none/,
+      );
+      await waitFor('the relay to stop', async () => (await relays()).length === 0, 150, 2000);
+      t.same(await deliver('I'), ['I', 'push']);
+      await proxy.stop();
+    });
+
+    await t.test("under Docker Desktop's container isolation, doctor names that", async (t) => {
+      const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+      const message = "sysbox containers can't share a network namespace with the host";
+      api.on(/containers\/create/, (_, response) => response.writeHead(400).end(JSON.stringify({ message })));
+      await proxy.start(settings({ host: api.url }));
+      t.same(await deliver('J'), ['J', 'export']);
+      t.match(
+        (await proxy.cli('doctor')).stdout,
+        /warn +delivery: export.*\n +fix: .*Enhanced Container Isolation/,
       );
       await proxy.stop();
     });
@@ -132,8 +173,8 @@ export async function testRelay(t, set) {
     ];
     for (const [image, status, detail] of cases) {
       await proxy.start(settings({ relayImage: image }));
-      await proxy.logged(/^each build is exported whole/);
       t.same(await deliver(image), [image, 'export']);
+      if (image !== 'none') await proxy.logged(/^each build is exported whole/);
       t.match(
         (await proxy.cliJson('doctor')).find(({ name }) => name === 'delivery'),
         { status, detail },

@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 import { originIn } from '../../dist/daemon/images/inspect.js';
-import { isFromDaemon, requesterOf } from '../../dist/registry/requester.js';
+import { declaresDaemon } from '../../dist/registry/auth/daemon-identity.js';
+import { requesterOf } from '../../dist/registry/requester.js';
 import { decide } from '../../dist/resolve/decision.js';
 import { holds } from '../rig/properties.js';
 
@@ -117,35 +118,17 @@ await t.test('who asks', async (t) => {
     };
     t.equal(requesterOf(signs, false), expected, `${method} by ${agent}`);
   }
-  const daemon = { version: '28.5.2', proxied: true, addresses: ['10.0.0.5'] };
-  const from = (address, agent, more) =>
-    isFromDaemon(
-      { via: 'proxy', client: { address }, headers: { 'user-agent': agent } },
-      { ...daemon, ...more },
-    );
-  t.same([from('127.0.0.1', 'buildkit/v0.25'), from('10.0.0.5', 'docker/28.5.2 go/go1.24')], [true, true]);
+  const forClient = (agent) =>
+    declaresDaemon({
+      client: {},
+      headers: { 'user-agent': `docker/28.5.2 go/go1.24 UpstreamClient(${agent})` },
+    });
   t.same(
-    [
-      from('172.18.0.3', 'buildkit/v0.25'),
-      from('127.0.0.1', 'buildkit/v0.25', { proxied: false }),
-      from('127.0.0.1', 'containerd/2.1.9+unknown'),
-    ],
-    [false, false, false],
-  );
-  const atPort = (query, mirrored) =>
-    isFromDaemon(
-      {
-        via: 'port',
-        query: new URLSearchParams(query),
-        client: { address: '127.0.0.1' },
-        headers: { 'user-agent': 'buildkit/v0.25' },
-      },
-      { ...daemon, mirrored },
-    );
-  t.same(
-    [atPort('', false), atPort('ns=docker.io', true), atPort('ns=docker.io', false)],
-    [true, true, false],
-    'a builder that has a mirror where the daemon has none is in a container',
+    ['Docker-Client/28.5.2 \\(darwin\\)', 'Docker-Client/28.5.2 \\(linux\\)', 'Go-http-client/1.1'].map(
+      forClient,
+    ),
+    [true, false, false],
+    "a pull for the docker CLI on a Mac is no node's",
   );
 });
 

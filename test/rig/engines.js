@@ -10,6 +10,7 @@ export const engines = join(root, '.engines');
 /** Each script's work is kept for as long as the script stays the same. */
 const STEPS = [
   ['fetch-engines.sh', 'Unpacking Docker, containerd and registries from Debian into .engines'],
+  ['fetch-systems.sh', "Unpacking systemd, Wine and Windows' Node into .engines"],
   ['build-kubernetes.sh', "Building Kubernetes from Debian's source package, which takes 5 to 10 minutes"],
 ].map(([name, title]) => {
   const script = join(root, 'test/rig', name);

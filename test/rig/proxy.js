@@ -12,7 +12,9 @@ export const CLI = [process.execPath, join(root, 'dist/cli.js')];
 
 /** An environment that leads to nothing of the user's own. */
 export function cleanEnv(home = folder()) {
-  const unset = Object.keys(process.env).filter((name) => /proxy$|^(XDG|AUTOREGISTRY|DOCKER)_/i.test(name));
+  const unset = Object.keys(process.env).filter((name) =>
+    /proxy$|^(XDG|AUTOREGISTRY|DOCKER|SSH)_/i.test(name),
+  );
   const homes = {
     HOME: home,
     USERPROFILE: home,

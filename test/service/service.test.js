@@ -1,42 +1,22 @@
 import '../rig/isolate.js';
-import { cpSync, existsSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
-import { root } from '../rig/engines.js';
-import { ask } from '../rig/http.js';
-import { attempt, folder, freePort, listen, start, waitFor } from '../rig/processes.js';
-import { cleanEnv } from '../rig/proxy.js';
+import { file, folder, listen, run, waitFor } from '../rig/processes.js';
+import { user } from './user.js';
 
-/** A clone of the built project, and a user of it. `systemctl` stands in for this machine's own. */
-async function user(
-  t,
-  { systemctl = '#!/bin/sh\nexit 1\n', version, home = join(folder(), 'my %h $home') } = {},
-) {
-  const clone = folder({ 'certs/.keep': '' });
-  for (const name of ['dist', 'scripts', 'package.json'])
-    cpSync(join(root, name), join(clone, name), { recursive: true });
-  symlinkSync(join(root, 'node_modules'), join(clone, 'node_modules'));
-  if (version) writeFileSync(join(clone, 'package.json'), JSON.stringify({ type: 'module', version }));
-  const [bin, port] = [folder({ systemctl }), await freePort()];
-  const env = {
-    ...cleanEnv(home),
-    PATH: `${bin}:${process.env.PATH}`,
-    AUTOREGISTRY_LISTEN: `127.0.0.1:${port}`,
-    AUTOREGISTRY_DOCKER_HOST: 'none',
-  };
-  const command = (words) => [[process.execPath, join(clone, 'dist/cli.js'), ...words], { cwd: clone, env }];
-  const cli = (...words) => attempt(...command(words));
-  t.teardown(() => cli('down'));
-  return Object.assign(cli, {
-    home,
-    clone,
-    bin,
-    json: async (...words) => JSON.parse((await cli(...words, '--json')).stdout),
-    start: (...words) => start(...command(words)),
-    get: async (path) => (await ask(`http://127.0.0.1:${port}${path}`)).text,
-  });
-}
+const processesOf = (text) =>
+  readdirSync('/proc')
+    .filter((name) => /^\d+$/.test(name))
+    .filter((pid) => {
+      try {
+        return readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes(text);
+      } catch {
+        // It has just ended.
+        return false;
+      }
+    }).length;
 
 await t.test('with no service manager it runs detached, and comes back after a crash', async (t) => {
   const cli = await user(t);
@@ -61,21 +41,7 @@ await t.test('with no service manager it runs detached, and comes back after a c
   t.equal(await cli.get('/healthz'), 'ok\n', 'the service that worked is back');
 
   t.match(await cli('down'), { code: 0, stdout: /is down/ });
-  await waitFor(
-    'its processes to end',
-    async () =>
-      (
-        await attempt([
-          'grep',
-          '-lsa',
-          `${cli.clone}/dis[t]`,
-          '-r',
-          '--include=cmdline',
-          '/proc',
-          '--exclude-dir=[a-z]*',
-        ])
-      ).stdout === '',
-  );
+  await waitFor('its processes to end', () => processesOf(cli.dataDir) === 0);
   t.match([await cli('status'), await cli('down')], [{ code: 1 }, { code: 0, stdout: /was not up/ }]);
 });
 
@@ -87,37 +53,49 @@ await t.test('it replaces an older version, and leaves a newer one', async (t) =
   t.match(await older.json('up'), { change: 'newer' });
 });
 
-await t.test('under systemd it is a user unit', async (t) => {
-  // It does with the unit what systemd's manual says.
-  const systemctl = `#!${process.execPath}
-const fs = require('node:fs');
-const [, verb, , name] = process.argv.slice(2);
-fs.appendFileSync(__dirname + '/calls', process.argv.slice(2).join(' ') + '\\n');
-if (verb === 'disable') process.kill(Number(fs.readFileSync(__dirname + '/pid')));
-if (verb !== 'enable') process.exit();
-const unit = fs.readFileSync(process.env.HOME + '/.config/systemd/user/' + name, 'utf8').replace(/%(.)/g, (_, next) => next === '%' ? '%' : 'SPECIFIER');
-const values = (key) => [...unit.matchAll(new RegExp('^' + key + '=(.*)', 'gm'))].map(([, value]) => value);
-const [program, ...args] = values('ExecStart')[0].match(/"(\\\\.|[^"])*"/g).map((word) => JSON.parse(word).replace(/[$]([$]|\\w+)/g, (_, next) => next === '$' ? '$' : ''));
-const env = Object.fromEntries(values('Environment').map((pair) => JSON.parse(pair).split(/=(.*)/)));
-const log = fs.openSync(values('StandardOutput')[0].replace('append:', ''), 'a');
-const child = require('node:child_process').spawn(program, args, { env, cwd: values('WorkingDirectory')[0], detached: true, stdio: ['ignore', log, log] });
-fs.writeFileSync(__dirname + '/pid', String(child.pid));
-child.unref();`;
-  const cli = await user(t, { systemctl });
-  const unit = join(cli.home, '.config/systemd/user/autoregistry.service');
-  t.match(await cli.json('up'), { change: 'started', manager: 'systemd' });
-  t.match(
-    readFileSync(unit, 'utf8'),
-    new RegExp(`Environment="PATH=${cli.bin}:[^]*Restart=always[^]*WantedBy=default.target`),
+await t.test('a proxy in a terminal goes on if the service fails, and ends if it starts', async (t) => {
+  const cli = await user(t);
+  const terminal = cli.start('serve', '--registry', 'own.test');
+  await cli.comesUp();
+  t.match(await cli('up', '--certs-dir', join(file(''), 'certs')), {
+    code: 1,
+    stderr: /did not start: cannot keep the CA.*all is as it was before/,
+  });
+  t.match(await cli.json('status'), { pid: terminal.child.pid });
+  t.match(await cli.get('/api/status'), 'own.test');
+  t.match(await cli.get('/metrics'), 'autoregistry_');
+  t.match(await cli.json('up'), { change: 'replaced' });
+  t.equal(await terminal.exited, 0);
+});
+
+await t.test('commands at the same time take turns', async (t) => {
+  const cli = await user(t);
+  const results = await Promise.all([cli.json('up'), cli.json('up'), cli.json('up')]);
+  t.same(results.map(({ change }) => change).sort(), ['running', 'running', 'started']);
+});
+
+await t.test('the supervisor ends with its data folder', async (t) => {
+  const cli = await user(t);
+  await cli('up');
+  t.equal(processesOf(cli.dataDir), 2);
+  rmSync(cli.dataDir, { recursive: true });
+  await waitFor('its processes to end', () => processesOf(cli.dataDir) === 0);
+});
+
+await t.test('a port is in use also if it can be bound, and another program gets its loopback', async (t) => {
+  // As on macOS and Windows, where a wildcard address and 127.0.0.1 are bound side by side.
+  const cli = await user(t, { env: { AUTOREGISTRY_LISTEN: ':3128' } });
+  const other = await listen(
+    t,
+    createServer((socket) => socket.end('HTTP/1.1 200 OK\r\n\r\n')),
   );
-  t.equal(statSync(unit).mode & 0o777, 0o600);
-  t.match((await cli('logs')).stdout, 'listening on');
+  const redirect = `table ip other { chain out { type nat hook output priority 0; ip daddr 127.0.0.1 tcp dport 3128 redirect to :${other}; }; }`;
+  await cli('up');
+  await run(['nft', '-f', file(`${redirect}\n`)]);
+  t.teardown(() => run(['nft', 'flush', 'ruleset']));
+  t.match(await cli.check('port'), { status: 'fail', detail: 'another program answers on 127.0.0.1:3128' });
   await cli('down');
-  t.notOk(existsSync(unit));
-  t.match(
-    readFileSync(join(cli.bin, 'calls'), 'utf8'),
-    /--user enable --now autoregistry.service\n--user disable --now autoregistry.service/,
-  );
+  t.match(await cli('serve'), { code: 1, stderr: /cannot listen on :3128: the port is in use/ });
 });
 
 await t.test('npm start, serve and up share one CA', async (t) => {

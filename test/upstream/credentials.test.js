@@ -2,6 +2,7 @@ import '../rig/isolate.js';
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { startNode } from '../rig/containerd.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
 import { image } from '../rig/images.js';
@@ -23,6 +24,7 @@ for (const name of ['private/app:1', 'private/other:1'])
 const helpers = folder({
   'docker-credential-file':
     '#!/bin/sh\ncat >>"$HOME/asked"; echo >>"$HOME/asked"\ncat "$HOME/answer" || { echo "credentials not found in native keychain"; exit 1; }\n',
+  'docker-credential-denied': '#!/bin/sh\necho "User canceled the operation. (-128)"; exit 1\n',
   'docker-credential-hangs': '#!/bin/sh\nexec sleep 600\n',
 });
 const registries = {
@@ -255,3 +257,12 @@ await t.test(
     );
   },
 );
+
+await t.test("a keychain that refuses is named in the node's error", async (t) => {
+  configure({ credsStore: 'denied' });
+  const node = await startNode(t, 'new', { proxy });
+  await t.rejects(
+    node.pull('bearer.registry.test/private/other:1'),
+    /keychain refused docker-credential-denied/,
+  );
+});

@@ -22,7 +22,7 @@ const record = `#!${process.execPath}
 const call = { args: process.argv.slice(2), proxy: process.env.HTTPS_PROXY };
 require('node:fs').writeFileSync(__dirname + '/call.json', JSON.stringify(call));
 process.exit(call.args.includes('--fail') ? 3 : 0);`;
-const bin = folder({ k3d: record, minikube: record, systemctl: '#!/bin/sh\nexit 1\n' });
+const bin = folder({ k3d: record, minikube: record });
 const PATH = `${bin}:${process.env.PATH}`;
 const lastCall = () => JSON.parse(readFileSync(join(bin, 'call.json')));
 const registries = { 'docker.io': upstream.settings, 'localhost:5000': { upstream: 'none' } };
@@ -56,7 +56,7 @@ await t.test('create runs the tool as it is, and then wires its nodes', async (t
   nodes.created = await k3dNode('dev');
   t.match(await proxy.cli('k3d', 'create', 'dev', '--', '--agents', '2'), {
     code: 0,
-    stdout: /now pulls through http:\/\/172.31.0.1:/,
+    stdout: /now pulls through http:\/\/172.31.0.1:.*\n.*autoregistry doctor --live\n$/,
   });
   t.strictSame(lastCall(), { args: ['cluster', 'create', 'dev', '--agents', '2'] });
   t.equal(await nodes.created.runPod('app:dev'), 'A');
@@ -273,6 +273,9 @@ await t.test('minikube, on containerd and on Docker, and a node on the host netw
     ),
   );
   t.match(await checkOf('node mini-m02'), { status: 'ok' });
+  const onDocker = await second.sh('docker images -a');
+  t.match(await proxy.cli('doctor', '--live'), { stdout: /ok +node mini-m02: pulled the right digest/ });
+  t.equal((await second.sh('docker images -a')).split('\n').length, onDocker.split('\n').length);
   t.match(await proxy.cliJson('attach', 'mini'), [{ restarted: false }, { restarted: false }]);
   await proxy.cli('detach', 'mini');
   await t.rejects(second.sh('docker pull app:dev'));

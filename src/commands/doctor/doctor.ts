@@ -1,3 +1,6 @@
+import { stringify } from 'yaml';
+import type { Check } from '../../checks/check.js';
+import { checkDelivery } from '../../checks/daemon.js';
 import { ownerOf, type ProxyDescription } from '../../control/description.js';
 import type { Engine } from '../../daemon/engine-api.js';
 import { messageOf } from '../../errors.js';
@@ -5,20 +8,15 @@ import { findNodes } from '../../nodes/discovery.js';
 import type { Settings } from '../../settings/settings.js';
 import { paint, printable } from '../../text/terminal.js';
 import type { Ca } from '../../tls/ca-files.js';
+import { proxysDaemon } from '../daemons.js';
 import { report, type Reporting, warn } from '../output.js';
 import { describeProxy, withOperations } from '../running-proxy.js';
 import { ensureUp } from '../service.js';
-import type { Check } from './check.js';
+import { runLiveChecks } from './live.js';
+import { checkCa, checkDisk, checkPort, checkStore } from './machine-checks.js';
 import { checkNode } from './node-checks.js';
-import {
-  checkCa,
-  checkCredentials,
-  checkDaemon,
-  checkDelivery,
-  checkDisk,
-  checkPort,
-  checkStore,
-} from './proxy-checks.js';
+import { buildReport } from './report.js';
+import { checkReach, checkSameDaemon, checkService } from './service-checks.js';
 
 async function checkNodes(
   engine: Engine,
@@ -52,20 +50,26 @@ function asText({ name, status, detail, fix }: Check): string {
 async function runChecks(settings: Settings, options: { verify?: boolean }): Promise<Check[]> {
   const proxy = await describeProxy(settings);
   const [caCheck, ca] = checkCa(proxy, settings);
-  const [[daemon, engine], port, disk, credentials] = await Promise.all([
-    checkDaemon(proxy),
+  const [[daemon, ...reach], otherDaemon, service, port, disk, engine] = await Promise.all([
+    checkReach(settings, proxy),
+    checkSameDaemon(proxy, 'warn'),
+    checkService(settings, proxy),
     checkPort(proxy),
     checkDisk(settings),
-    checkCredentials(settings),
+    proxysDaemon(proxy).catch(() => undefined),
   ]);
+  // For an installed service, the advice to run a bare `up` would lose its flags.
+  const isExplained = !proxy.serving && service.some(({ status }) => status === 'fail');
   return [
-    daemon,
-    port,
+    daemon!,
+    ...otherDaemon,
+    ...service,
+    isExplained ? { ...port, fix: service[0]?.fix } : port,
     caCheck,
     disk,
     ...(await checkStore(settings, options.verify)),
-    ...credentials,
-    ...checkDelivery(proxy),
+    ...reach,
+    ...checkDelivery(proxy.delivery),
     ...(engine ? await checkNodes(engine, proxy, settings, ca) : []),
   ];
 }
@@ -84,10 +88,19 @@ async function mend(settings: Settings): Promise<void> {
 
 export async function doctor(
   settings: Settings,
-  options: Reporting & { verify?: boolean; fix?: boolean },
+  options: Reporting & Partial<Record<'verify' | 'fix' | 'live' | 'report', boolean>>,
 ): Promise<void> {
   if (options.fix) await mend(settings);
-  const checks = await runChecks(settings, options);
+  // By itself, --live is only the self-test, which needs no network.
+  const isOnlyLive = options.live && !options.report && !options.verify;
+  const checks = [
+    ...(isOnlyLive ? [] : await runChecks(settings, options)),
+    ...(options.live ? await runLiveChecks(settings) : []),
+  ];
+  if (options.report) {
+    const facts = await buildReport(settings, checks);
+    return report(options, facts, () => stringify(facts, { lineWidth: 0 }).trimEnd());
+  }
   report(options, checks, () => checks.map(asText).join('\n'));
   if (checks.some(({ status }) => status === 'fail')) process.exitCode = 1;
 }

@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import type { Check } from '../../checks/check.js';
 import { messageOf } from '../../errors.js';
 import { isLoopback, ownAddresses } from '../../net/addresses.js';
 import { HOST_ALIASES } from '../../net/host-names.js';
@@ -9,7 +10,6 @@ import { hostnameOf, isLocalhost } from '../../oci/reference.js';
 import { CA_ON_NODE, INSTALL_SCRIPT, installCaCommand } from '../../wiring/create-commands.js';
 import { findProxy, type Probe, type ProxyPlace } from '../../wiring/find-proxy.js';
 import { probeProxyUrls, routeOf } from '../../wiring/routes.js';
-import type { Check } from './check.js';
 
 export interface ExpectedProxy extends ProxyPlace {
   serving: boolean;
@@ -23,6 +23,12 @@ export interface ExpectedProxy extends ProxyPlace {
 
 type Finding = Omit<Check, 'name'>;
 const MEND = 'autoregistry doctor --fix';
+
+export function firewallFix(address: string, port: number, platform = process.platform): string {
+  if (platform === 'darwin') return 'allow node under System Settings > Network > Firewall > Options';
+  if (platform === 'win32') return `allow node.exe, or port ${port}, in Windows Defender Firewall`;
+  return `open the firewall, as with: sudo ufw allow from ${address} to any port ${port}`;
+}
 
 /** Looks for the CA in the places that the node's runtime reads, by searching for one line of its PEM text. */
 async function findCa(node: ClusterNode, pullConfig: PullConfig, caPem: string): Promise<string> {
@@ -47,15 +53,16 @@ async function unreached(node: ClusterNode, { url, answer }: Probe, proxy: Expec
   const found = await findProxy(node, proxy).catch(() => undefined);
   if (found) return fail(`cannot reach ${url.origin}; the proxy is at ${found.url.origin} now`, MEND);
   const port = portOf(url);
-  if (proxy.listen.every(({ host }) => host !== undefined && (host === 'localhost' || isLoopback(host))))
+  // Elsewhere than on Linux, nodes are in a VM and arrive from loopback.
+  if (
+    process.platform === 'linux' &&
+    proxy.listen.every(({ host }) => host !== undefined && (host === 'localhost' || isLoopback(host)))
+  )
     return fail(
       `cannot reach ${url.origin}, since the proxy listens on loopback only`,
       `autoregistry up --listen :${port}`,
     );
-  return fail(
-    `cannot reach ${url.origin}`,
-    `open the firewall, as with: sudo ufw allow from ${address} to any port ${port}`,
-  );
+  return fail(`cannot reach ${url.origin}`, firewallFix(address, port));
 }
 
 async function checkTrust(

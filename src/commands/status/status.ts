@@ -1,12 +1,12 @@
 import { pageOf, type ProxyDescription } from '../../control/description.js';
-import { serviceFolder } from '../../service/definition.js';
-import { readRecord } from '../../service/record.js';
+import { findInstalled } from '../../service/installed.js';
 import type { Settings } from '../../settings/settings.js';
 import { formatBytes } from '../../status/format.js';
 import type { LocalBuild } from '../../status/snapshot.js';
 import type { ClusterStatus } from '../../status/workloads.js';
 import { report, type Reporting, table } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
+import { findOutage } from '../service.js';
 import { clusterLines } from './cluster-lines.js';
 
 const RECENT_BUILDS = 5;
@@ -21,7 +21,7 @@ type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery'> & 
 
 export interface StatusReport {
   /** What `--json` prints. */
-  value: (Running | { running: false }) & { manager?: string };
+  value: (Running | { running: false; cause?: string; fix?: string }) & { manager?: string };
   text: string;
 }
 
@@ -48,16 +48,30 @@ function asText(value: Running & { manager?: string }, proxy: ProxyDescription):
   ].join('\n');
 }
 
+async function managerOf(
+  { serviceId, inBackground }: ProxyDescription,
+  settings: Settings,
+): Promise<string | undefined> {
+  if (serviceId || !inBackground) return serviceId?.split(' ')[0];
+  // The first release with `up` does not say.
+  return (await findInstalled(settings).catch(() => []))[0]?.manager.name ?? 'in the background';
+}
+
 /** `ask` is how the clusters are asked for: thoroughly, or from what the proxy knows already. */
 export async function readStatus(settings: Settings, ask: 'clusters' | 'glance'): Promise<StatusReport> {
   const operations = await runningProxy(settings);
   const proxy = await operations?.about();
-  const manager = readRecord(serviceFolder(settings))?.manager;
   if (!operations || !proxy) {
-    const advice = `${manager ? 'see why with: autoregistry logs; ' : ''}start it with: autoregistry up`;
-    return { value: { running: false, manager }, text: `autoregistry is down; ${advice}` };
+    const outage = await findOutage(settings);
+    const value = {
+      running: false as const,
+      manager: outage?.manager,
+      cause: outage?.cause,
+      fix: outage?.fix,
+    };
+    return { value, text: `autoregistry is down; ${outage?.text ?? 'start it with: autoregistry up'}` };
   }
-  const { version = '0.1.0', pid, port, daemon, delivery, inBackground, notices = [] } = proxy;
+  const { version = '0.1.0', pid, port, daemon, delivery, notices = [] } = proxy;
   const [clusters, builds] = proxy.version
     ? await Promise.all([operations[ask](), operations.builds()])
     : [[], []];
@@ -66,7 +80,7 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
     version,
     pid,
     port,
-    manager: inBackground ? manager : undefined,
+    manager: await managerOf(proxy, settings),
     daemon,
     delivery,
     builds: builds.slice(0, RECENT_BUILDS),

@@ -18,6 +18,13 @@ import type { Engine } from '../engine-api.js';
  */
 export const DELIVERY_REPOSITORY = 'autoregistry-delivery';
 
+/** The repository of the images that `doctor --live` builds. */
+export const SELF_TEST_REPOSITORY = 'autoregistry/self-test';
+
+/** Whether the proxy itself made the name. Such names start no rollout, and are in no hint. */
+export const isProxysOwn = (image?: ImageName): boolean =>
+  [DELIVERY_REPOSITORY, SELF_TEST_REPOSITORY].includes(image?.repository.path ?? '');
+
 export interface HeldName extends ImageName {
   /** As the daemon writes it. */
   text: string;
@@ -65,9 +72,9 @@ export async function listNames(engine: Engine, patterns: string[]): Promise<Hel
   );
 }
 
-/** All of the daemon's tags but the temporary ones of deliveries. */
+/** All of the daemon's tags but the proxy's own. */
 export async function listUsersNames(engine: Engine): Promise<HeldName[]> {
-  return (await listNames(engine, [])).filter(({ repository }) => repository.path !== DELIVERY_REPOSITORY);
+  return (await listNames(engine, [])).filter((name) => !isProxysOwn(name));
 }
 
 /** The daemon's tags in a repository, under every spelling of its host. */

@@ -13,6 +13,8 @@ export interface Terms {
   offer?: Offer;
   /** Stored blobs that the daemon is told we lack. */
   hidden?: Digest[];
+  /** Called with the daemon's end of the connection on which it asks about the tag, while that is still open. */
+  onProbe?: (peer: { address: string; port?: number }) => Promise<void>;
 }
 
 export interface ExpectedPush extends Terms {

@@ -1,17 +1,21 @@
 import { type LATE, within } from '../../async/deadline.js';
 import type { Engine } from '../../daemon/engine-api.js';
 import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
+import { isOnThisMachine } from '../../daemon/locate.js';
 import type { Transfer } from '../../daemon/transfers.js';
 import { limits } from '../../limits.js';
-import { sweepRelays } from '../../relay/container.js';
 import { Relay } from '../../relay/relay.js';
 import type { Settings } from '../../settings/settings.js';
+import type { Activity } from '../../status/activity.js';
 import type { Log } from '../../status/log.js';
-import type { ExpectedPushes } from './expected-pushes.js';
+import type { ExpectedPushes, Terms } from './expected-pushes.js';
 import type { TemporaryTags } from './temporary-tags.js';
 
 /** If the daemon did not reach the proxy's port, it is probed again after this long. */
 const REMEMBER_UNREACHABLE = 60 * 60 * 1000;
+
+/** A relay starts in under a second. If it takes this long, as when its image is being pulled, the build is exported. */
+const RELAY_PATIENCE = 5000;
 
 interface Destination {
   repository: string;
@@ -36,9 +40,9 @@ export class PushRoute {
     private readonly settings: Pick<Settings, 'docker'>,
     private readonly expectedPushes: ExpectedPushes,
     private readonly tags: TemporaryTags,
-    private readonly log: Log,
+    private readonly reports: { activity: Activity; log: Log },
   ) {
-    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), log);
+    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), reports);
   }
 
   /** How builds are delivered and why, for `status` and `doctor`. */
@@ -49,29 +53,38 @@ export class PushRoute {
     if (last?.engine.isPodman && transfer === 'auto') return "export, which is Podman's faster way";
     if (!last || last.isDirect) return last && "push, since the daemon shares this machine's loopback";
     const why = "the daemon does not share this machine's loopback";
-    return relay.isReady ? `push through a relay, since ${why}` : `export, since ${why}; ${relay.obstacle}`;
+    const obstacle = relay.obstacleOn(last.engine);
+    if (obstacle) return `export, since ${why}; ${obstacle}`;
+    return `push through a relay, since ${why}${relay.isRunning ? '' : '; the relay starts when a build needs it'}`;
   }
 
-  /** Probes the route, and starts a relay if one is needed, so that the first build need not wait for that. */
+  /** Probes the route, so that the first build need not wait for that. It puts nothing on the daemon. */
   async prepare(engine: Engine): Promise<void> {
     this.last = engine.isPodman ? { engine, isDirect: false } : undefined;
-    await sweepRelays(engine, this.tags.owner);
-    if (this.settings.docker.transfer !== 'export' && !engine.isPodman)
-      await this.isOpen(engine, limits.daemonAnswer);
+    await this.relay.movedTo(engine);
+    await this.relay.sweep(engine);
+    if (this.settings.docker.transfer !== 'export' && !engine.isPodman) await this.sharesLoopback(engine);
   }
 
   /**
-   * Whether the daemon can push to us now. With `patience`, a slow probe and a relay that is starting are waited
-   * for.
+   * Whether the daemon can push to us now. It starts the relay if one is needed, so only a delivery may call it. With
+   * `patience`, a slow probe or relay is waited for that long.
    */
-  async isOpen(engine: Engine, patience?: number): Promise<boolean> {
+  async open(engine: Engine, patience?: number): Promise<boolean> {
     const { open, early } = this.probeOf(engine);
     const isDirect = await (patience ? open : Promise.race([open, early]));
     if (isDirect !== false || engine.isPodman) return isDirect === true;
-    const host = patience
-      ? await within(patience, this.relay.whenStarted(engine))
-      : this.relay.hostFor(engine);
-    return typeof host === 'string';
+    // If the last try failed, the next is likely to, and no build waits for it.
+    const wait = patience ?? (this.relay.obstacleOn(engine) ? 0 : RELAY_PATIENCE);
+    return typeof (await within(wait, this.relay.hostFor(engine))) === 'string';
+  }
+
+  sharesLoopback(engine: Engine): Promise<boolean> {
+    return this.probeOf(engine).open;
+  }
+
+  obstacleOn(engine: Engine): string {
+    return this.relay.obstacleOn(engine) ?? 'the relay is not running';
   }
 
   get isRelayed(): boolean {
@@ -80,7 +93,7 @@ export class PushRoute {
 
   /** Whether the daemon is on this machine or in its VM, so that sending layers back to it is cheap. */
   isNear(engine: Engine): boolean {
-    return !this.isRelayed || /^(unix|npipe):/.test(engine.address.url);
+    return !this.isRelayed || isOnThisMachine(engine.address);
   }
 
   /** Whether the daemon's loopback has the proxy's port. In a VM, nothing may listen there, or some other registry. */
@@ -100,15 +113,17 @@ export class PushRoute {
         if (open) return;
         fresh.validUntil =
           Date.now() +
-          (this.settings.docker.transfer === 'push' && !this.relay.isReady ? 1000 : REMEMBER_UNREACHABLE);
-        this.log.info(`the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`);
+          (this.settings.docker.transfer === 'push' && !this.relay.isRunning ? 1000 : REMEMBER_UNREACHABLE);
+        this.reports.log.info(
+          `the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`,
+        );
       });
     }
     return probe;
   }
 
   /** Has the daemon look up a random tag at `host`. If that request arrives here, the address leads to this proxy. */
-  private async probe(engine: Engine, host: string | undefined): Promise<boolean> {
+  async probe(engine: Engine, host: string | undefined, onProbe?: Terms['onProbe']): Promise<boolean> {
     if (!host) return false;
     // Podman has no such call. It shares our loopback if it has a Unix socket and this is Linux, where it needs no
     // VM.
@@ -117,14 +132,14 @@ export class PushRoute {
     const path = `/distribution/${host}/${DELIVERY_REPOSITORY}:${tag}/json`;
     const ask = (): Promise<unknown> =>
       engine.json({ path, authconfig: this.expectedPushes.login }).catch(() => undefined);
-    return (await this.expectedPushes.expect(tag, ask)).seen;
+    return (await this.expectedPushes.expect(tag, ask, { onProbe })).seen;
   }
 
   /** The delivery repository's name as the daemon must write it, and a function that runs a transfer to it. */
   async destinationFor(engine: Engine, transfer: Transfer): Promise<Destination> {
-    const isDirect = await this.probeOf(engine).open;
-    const host = isDirect ? this.expectedPushes.host : this.relay.hostFor(engine);
-    if (!host) throw new Error(this.relay.obstacle);
+    const isDirect = await this.sharesLoopback(engine);
+    const host = isDirect ? this.expectedPushes.host : await this.relay.hostFor(engine);
+    if (!host) throw new Error(this.obstacleOn(engine));
     return {
       repository: `${host}/${DELIVERY_REPOSITORY}`,
       carry: (work) => (isDirect ? work(transfer) : this.relay.carry(host, transfer, work)),

@@ -1,5 +1,6 @@
 #!/bin/sh
 # images.sh RUNTIME list | target NAME | read DIGEST | drop NAME | tag SOURCE NAME | pull NAME CONFIG_PATH [LABEL...]
+#   | purge REPOSITORY
 set -e
 runtime=$1 verb=$2
 shift 2
@@ -34,6 +35,15 @@ containerd-pull)
   shift 2
   [ $# -eq 0 ] || images label "$name" "$@"
   ;;
+containerd-purge)
+  # CRI also names an image by its config's digest, so every name with the same target goes.
+  names=$(images ls "name~=\"^$1[:@]\"")
+  for target in $(printf '%s\n' "$names" | awk 'NR > 1 && !seen[$3]++ { print $3 }'); do
+    for name in $(images ls -q "target.digest==$target"); do images rm --sync "$name"; done
+  done
+  ;;
+docker-purge) for id in $(docker images -q "${1#docker.io/}" | sort -u); do docker rmi -f "$id"; done ;;
+crio-purge) for id in $(crictl images --no-trunc --digests | awk -v name="$1" '$1 == name { print $4 }'); do crictl rmi "$id"; done ;;
 docker-list) docker images --no-trunc --digests --format '{{.Repository}}:{{.Tag}} {{.Digest}} {{.ID}}' ;;
 docker-pull) docker pull -q "$1" ;;
 crio-list)

@@ -41,6 +41,7 @@ export class DeliveryEndpoint {
     const slot = route.kind === 'manifest' ? this.expectedPushes.slot(route.reference) : undefined;
     if (slot && !slot.offer && method !== 'PUT') {
       slot.seen = true;
+      await slot.onProbe?.(request.client);
       throw manifestUnknown(DELIVERY_REPOSITORY);
     }
     if (!hasSecret) throw onlyOwnDaemon();

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Daemon, DaemonAnswer } from '../../daemon/daemon.js';
+import type { DaemonsInUse } from '../../daemon/daemons-in-use.js';
 import { inspect, type LocalImage } from '../../daemon/images/inspect.js';
 import type { Deliveries } from '../../delivery/deliveries.js';
 import { limits } from '../../limits.js';
@@ -36,6 +37,7 @@ export class LocalBuilds {
 
   constructor(
     private readonly daemon: Daemon,
+    private readonly inUse: DaemonsInUse,
     private readonly deliveries: Deliveries,
     private readonly store: ImageStore,
   ) {}
@@ -112,6 +114,7 @@ export class LocalBuilds {
   /** Delivers the image if it has not been delivered, and makes it the tag's last local build. */
   async supply(view: RepositoryView, tag: string, image: LocalImage, turn: number): Promise<ManifestAnswer> {
     await this.markBuilt(view);
+    this.inUse.notePull(image.engine.address);
     try {
       const row = await this.deliveries.deliver(image);
       const answer = await this.link(view.repository, row, row.digest);

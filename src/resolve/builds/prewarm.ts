@@ -1,3 +1,5 @@
+import type { Daemon } from '../../daemon/daemon.js';
+import type { DaemonsInUse } from '../../daemon/daemons-in-use.js';
 import { messageOf } from '../../errors.js';
 import { formatImageName, type ImageName } from '../../oci/reference.js';
 import type { Settings } from '../../settings/settings.js';
@@ -7,6 +9,8 @@ import type { TagResolver } from '../tag-resolver.js';
 
 interface Parts {
   settings: Pick<Settings, 'docker'>;
+  daemon: Daemon;
+  inUse: DaemonsInUse;
   cache: ImageStore;
   tags: TagResolver;
   log: Log;
@@ -40,6 +44,7 @@ export class Prewarmer {
     const { name } = image.repository;
     const pulledBefore =
       (await builtRepositories.get(name, '')) ?? (await tags.cache.get(name, image.reference));
-    if (pulledBefore) await this.parts.tags.deliverAhead(image);
+    if (pulledBefore && this.parts.inUse.mayWorkAhead((await this.parts.daemon.engine()).address))
+      await this.parts.tags.deliverAhead(image);
   }
 }

@@ -142,7 +142,7 @@ export class Publisher {
     // The proxy uploads the image itself where the daemon can't push it: for a digest, for an image in a Podman
     // manifest list, which has no tag, and for a `localhost` registry when the daemon is in a VM.
     const isUnnamed = isDigest(reference) || image.tags.length === 0;
-    if (isUnnamed || (onLoopback && !(await route.isOpen(image.engine)))) {
+    if (isUnnamed || (onLoopback && !(await route.sharesLoopback(image.engine)))) {
       const row = await (isDigest(reference)
         ? deliveries.reproduce(image, reference)
         : deliveries.deliver(image));

@@ -1,10 +1,11 @@
 import { readFile, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
+import { Turns } from '../../async/turns.js';
 import { hashName } from '../../oci/digest.js';
 import { parseJson } from '../../oci/manifest.js';
 import type { RecordKey, Records } from '../backend.js';
-import { listFolder, onDisk, removeFile, unlessMissing, writeWhole } from './files.js';
+import { listFolder, onDisk, removeOpenFile, unlessMissing, writeWhole } from './files.js';
 
 const memoryKey = ({ table, group, name }: RecordKey): string => `${table}\n${group}\n${name}`;
 
@@ -23,8 +24,8 @@ export class DiskRecords implements Records {
     maxSize: 8 * 1024 * 1024,
     sizeCalculation: ({ bytes }, key) => 150 + key.length + 2 * bytes,
   });
-  /** For each record, the last read or write that was started. The next one waits for it. */
-  private readonly turns = new Map<string, Promise<unknown>>();
+  /** By path. Each file is read or written by one call at a time, as Windows can't replace one that is being read. */
+  private readonly turns = new Turns();
 
   constructor(
     private readonly folder: string,
@@ -36,13 +37,7 @@ export class DiskRecords implements Records {
   }
 
   private inTurn<T>(key: RecordKey, work: () => Promise<T>): Promise<T> {
-    const id = memoryKey(key);
-    const turn = (this.turns.get(id) ?? Promise.resolve()).then(work);
-    const ended: Promise<unknown> = turn
-      .catch(() => undefined)
-      .then(() => this.turns.get(id) === ended && this.turns.delete(id));
-    this.turns.set(id, ended);
-    return turn;
+    return this.turns.take(this.pathOf(key), work);
   }
 
   private remember(key: RecordKey, text = ''): unknown {
@@ -73,7 +68,7 @@ export class DiskRecords implements Records {
         await writeWhole(this.scratch, this.pathOf(key), text, durable);
       } catch (error) {
         // The old file goes, so that after a restart the record is absent and not outdated.
-        if (!durable) await removeFile(this.pathOf(key)).catch(() => undefined);
+        if (!durable) await removeOpenFile(this.scratch, this.pathOf(key)).catch(() => undefined);
         throw error;
       }
       if (durable) this.remember(key, text);
@@ -83,12 +78,12 @@ export class DiskRecords implements Records {
 
   delete(key: RecordKey): Promise<void> {
     const forgotten = (this.remember(key), this.memory.peek(memoryKey(key)));
-    const earlier = this.turns.has(memoryKey(key));
+    const earlier = this.turns.isBusy(this.pathOf(key));
     return this.inTurn(key, async () => {
       // A durable write that was under way when this was called has put the record back into memory. Take it out
       // again.
       if (earlier && this.memory.peek(memoryKey(key)) !== forgotten) this.memory.delete(memoryKey(key));
-      await removeFile(this.pathOf(key));
+      await removeOpenFile(this.scratch, this.pathOf(key));
       await onDisk(() => rmdir(dirname(this.pathOf(key)))).catch(() => undefined);
       this.size = Math.max(0, this.size - BLOCK);
     });
@@ -115,7 +110,8 @@ export class DiskRecords implements Records {
     dated: boolean,
   ): AsyncGenerator<{ value: unknown; time: number }> {
     for await (const path of paths) {
-      const value = parseJson((await onDisk(() => readFile(path)).catch(unlessMissing)) ?? '');
+      const bytes = await this.turns.take(path, () => onDisk(() => readFile(path))).catch(unlessMissing);
+      const value = parseJson(bytes ?? '');
       const stats = dated ? await onDisk(() => stat(path)).catch(unlessMissing) : undefined;
       if (value !== undefined) yield { value, time: stats?.mtimeMs ?? 0 };
     }

@@ -3,8 +3,9 @@ import { open, readFile, rm, stat, utimes } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { SingleFlight } from '../../async/single-flight.js';
+import { Turns } from '../../async/turns.js';
 import { codeOf } from '../../errors.js';
-import { algorithmOf, type Digest, hexOf, isDigest } from '../../oci/digest.js';
+import { algorithmOf, type Digest, digestOfStream, hexOf, isDigest } from '../../oci/digest.js';
 import { parseJson } from '../../oci/manifest.js';
 import {
   checkFormat,
@@ -21,7 +22,7 @@ import {
   listFolder,
   moveIntoPlace,
   onDisk,
-  removeFile,
+  removeOpenFile,
   unlessMissing,
   writeWhole,
 } from './files.js';
@@ -40,6 +41,7 @@ export class DiskStore implements EvictableBackend {
    */
   readonly checked = new LRUCache<Digest, { ctime: number; at: number }>({ max: 10_000 });
   private readonly scratch: string;
+  private readonly additions = new Turns();
   private readonly stats = new SingleFlight<Stats | undefined>();
 
   private constructor(private readonly folder: string) {
@@ -53,7 +55,10 @@ export class DiskStore implements EvictableBackend {
     const format = await readFile(formatFile).catch(unlessMissing);
     if (format) checkFormat(parseJson(format), folder);
     try {
-      await rm(store.scratch, { recursive: true, force: true });
+      // On Windows, some program may still have one of these files open. abandoned-files.ts removes it later.
+      await rm(store.scratch, { recursive: true, force: true }).catch((error: unknown) => {
+        if (process.platform !== 'win32') throw error;
+      });
       if (!format)
         await writeWhole(store.scratch, formatFile, JSON.stringify({ version: FORMAT_VERSION }), true);
     } catch (error) {
@@ -97,12 +102,24 @@ export class DiskStore implements EvictableBackend {
   /** If the blob is there already it is replaced, unless it is known to be undamaged. */
   async add(staged: StagedBlob, digest: Digest): Promise<void> {
     await staged.verify(digest);
+    await this.additions.take(digest, async () => {
+      if (await this.hasUndamaged(digest)) return;
+      await staged.flush();
+      await moveIntoPlace(staged.path, this.pathOf(digest));
+      await flushFolder(dirname(this.pathOf(digest)));
+      await this.noteChecked(digest, Date.now());
+    });
+  }
+
+  private async hasUndamaged(digest: Digest): Promise<boolean> {
     const present = await this.stat(digest);
-    if (present && present.ctimeMs === this.checked.get(digest)?.ctime) return;
-    await staged.flush();
-    await moveIntoPlace(staged.path, this.pathOf(digest));
-    await flushFolder(dirname(this.pathOf(digest)));
-    await this.noteChecked(digest, Date.now());
+    if (present && present.ctimeMs === this.checked.get(digest)?.ctime) return true;
+    // Elsewhere it is cheaper to replace the file than to hash it. On Windows a download may have it open.
+    const content = process.platform === 'win32' ? await this.open(digest) : undefined;
+    if (!content) return false;
+    return (
+      (await digestOfStream(content.read(), algorithmOf(digest)).finally(() => content.close())) === digest
+    );
   }
 
   private async noteChecked(digest: Digest, at: number): Promise<void> {
@@ -140,7 +157,7 @@ export class DiskStore implements EvictableBackend {
 
   async remove(digest: Digest): Promise<void> {
     this.checked.delete(digest);
-    await removeFile(this.pathOf(digest));
+    await removeOpenFile(this.scratch, this.pathOf(digest));
     await this.stat(digest);
   }
 }

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import type { Progress } from '../../async/deadline.js';
 import { codeOf } from '../../errors.js';
@@ -52,11 +53,49 @@ export async function inFolder<T>(folder: string, work: () => Promise<T>): Promi
   }
 }
 
-export function moveIntoPlace(from: string, to: string): Promise<void> {
-  return inFolder(dirname(to), () => onDisk(() => rename(from, to)));
+/** Windows refuses to replace a file that any program has open, and a virus scanner opens each new one for a moment. */
+const isInUse = (error: unknown): boolean =>
+  process.platform === 'win32' && ['EPERM', 'EACCES', 'EBUSY'].includes(codeOf(error) ?? '');
+const PAUSES = [5, 10, 20, 50, 100, 200, 400, 800];
+
+async function onceNotInUse(work: () => Promise<void>): Promise<void> {
+  for (const pause of PAUSES) {
+    try {
+      return await onDisk(work);
+    } catch (error) {
+      if (!isInUse(error)) throw error;
+      await sleep(pause);
+    }
+  }
+  return onDisk(work);
 }
 
-export const removeFile = (path: string): Promise<void> => onDisk(() => rm(path, { force: true }));
+/** Renames a file, over any that is there. */
+export async function moveIntoPlace(from: string, to: string): Promise<void> {
+  const move = (): Promise<void> => inFolder(dirname(to), () => onceNotInUse(() => rename(from, to)));
+  await move().catch(async (error: unknown) => {
+    if (!isInUse(error)) throw error;
+    // The old file stays open, but Windows does let it be moved away. Only this way is not atomic, so it comes last.
+    const aside = `${from}.replaced`;
+    await onDisk(() => rename(to, aside));
+    await move().catch(async (failure: unknown) => {
+      await onDisk(() => rename(aside, to));
+      throw failure;
+    });
+    await removeFile(aside).catch(() => undefined);
+  });
+}
+
+export const removeFile = (path: string): Promise<void> => onceNotInUse(() => rm(path, { force: true }));
+
+/** Removes a file that may be open. On Windows its name would be unusable until it is closed, so it is moved first. */
+export async function removeOpenFile(scratch: string, path: string): Promise<void> {
+  if (process.platform !== 'win32') return removeFile(path);
+  const aside = join(scratch, randomUUID());
+  await onDisk(() => mkdir(scratch, { recursive: true }));
+  await onceNotInUse(() => rename(path, aside)).catch(unlessMissing);
+  await removeFile(aside);
+}
 
 /** Writes a file atomically: first into the `scratch` folder, and then by a rename. */
 export async function writeWhole(

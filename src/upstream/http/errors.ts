@@ -28,6 +28,8 @@ export class UpstreamUnavailable extends RegistryError {
 export class UpstreamRefusal extends RegistryError {
   /** Whether upstream would ask a client that has no login for one. */
   wantsLogin: boolean;
+  /** Why the proxy asked without its own login, if a credential helper failed. */
+  loginProblem?: string;
 
   constructor(
     status: number,

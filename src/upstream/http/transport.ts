@@ -4,6 +4,7 @@ import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../../async/deadline.js';
 import { codeOf, messageOf } from '../../errors.js';
 import { limits } from '../../limits.js';
+import { localNetworkHint } from '../../net/local-network.js';
 import { proxyFor, type ProxyRules } from '../../net/proxy-rules.js';
 import type { RemoteResponse } from '../../store/registry/remote-repository.js';
 import { Connections } from './connections.js';
@@ -46,7 +47,7 @@ function explainFailure(error: unknown, url: URL, proxy?: URL): UpstreamUnavaila
       ? '; if you trust its CA, set caFile'
       : /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/.test(code)
         ? `; if it speaks plain HTTP, set upstream: http://${url.host}`
-        : '';
+        : localNetworkHint(error);
   const cause = code.startsWith('ERR_SSL') ? 'TLS failed' : messageOf(error);
   const passing = ['ECONNRESET', 'EPIPE', 'UND_ERR_SOCKET', 'EAI_AGAIN'].includes(code);
   return new UpstreamUnavailable(`cannot reach ${url.host}${via}: ${cause}${hint}`, { passing });

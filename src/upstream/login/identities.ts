@@ -34,6 +34,7 @@ export interface Read extends Call {
 export type FindCredentials = (
   repository: string | undefined,
   wait?: number,
+  onHelperFailure?: (problem: string) => void,
 ) => Promise<Credentials | undefined>;
 
 /**
@@ -88,7 +89,12 @@ export class Identities {
       : identity.mayHoldSecret
         ? limits.helperGlance
         : limits.helperBeforeChallenge;
-    const fresh = await this.findCredentials(call.repository, patience);
+    let loginProblem: string | undefined;
+    const fresh = await this.findCredentials(
+      call.repository,
+      patience,
+      (problem) => (loginProblem = problem),
+    );
     const last = keep(
       isDeepStrictEqual(fresh, credentials) ? ours : ((await this.withLogin(call, fresh)) ?? ours),
       ours,
@@ -99,6 +105,8 @@ export class Identities {
     const telling = last?.kind === 'refused' || !identity.mayHoldSecret ? (last ?? open) : open;
     if (telling.kind === 'refused')
       telling.error.wantsLogin ||= open.kind === 'refused' && [401, 403].includes(open.error.status);
+    if (telling.kind === 'refused' && !fresh && loginProblem)
+      telling.error.loginProblem = `the proxy could not get its login: ${loginProblem}`;
     return keep(telling, telling === open ? last : open);
   }
 
@@ -128,6 +136,7 @@ export class Identities {
     const subject = `${this.registry} denies ${call.repository ?? 'this'}`;
     return this.send(call)
       .then((response) => classify(response, subject))
+      .then((answer) => withoutSecrets(answer, call.identity))
       .catch(asUnavailable);
   }
 
@@ -152,6 +161,22 @@ export class Identities {
     response.discard();
     return this.attempt({ ...call, method: 'GET' });
   }
+}
+
+/** A registry may quote a login in its error, which goes on to the log and to clients who don't have that login. */
+function withoutSecrets(answer: Classified, identity: Identity): Classified {
+  if (identity.kind !== 'client' || !('error' in answer)) return answer;
+  const { credentials } = identity;
+  const secrets =
+    'password' in credentials
+      ? [
+          Buffer.from(`${credentials.username}:${credentials.password}`).toString('base64'),
+          credentials.password,
+        ]
+      : Object.values<string>(credentials);
+  for (const secret of secrets.filter(({ length }) => length > 3))
+    answer.error.message = answer.error.message.replaceAll(secret, '[hidden]');
+  return answer;
 }
 
 /** Gives `kept`, and discards the other answer so that its connection is freed. */

@@ -89,13 +89,14 @@ export class Keychain {
 
   /**
    * Finds a login, and never throws: without one, public images still pull. With `wait`, a helper is run anew and
-   * waited for that long.
+   * waited for that long. `onHelperFailure` is told why a helper gave no answer.
    */
   async find(
     source: CredentialSource,
     hosts: string[],
     repository?: string,
     wait?: number,
+    onHelperFailure?: (problem: string) => void,
   ): Promise<Credentials | undefined> {
     for (const host of hosts) {
       try {
@@ -103,7 +104,10 @@ export class Keychain {
           const credentials =
             place.helper === undefined
               ? place.credentials
-              : await this.fromHelper(place, wait).catch((error: unknown) => this.warn(host, error));
+              : await this.fromHelper(place, wait).catch((error: unknown) => {
+                  onHelperFailure?.(messageOf(error));
+                  return this.warn(host, error);
+                });
           if (credentials) return credentials;
         }
       } catch (error) {

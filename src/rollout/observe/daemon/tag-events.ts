@@ -1,6 +1,6 @@
 import type { Engine } from '../../../daemon/engine-api.js';
 import type { DockerEvent } from '../../../daemon/events.js';
-import { asImageId, DELIVERY_REPOSITORY, readName } from '../../../daemon/images/names.js';
+import { asImageId, isProxysOwn, readName } from '../../../daemon/images/names.js';
 import { isDigest } from '../../../oci/digest.js';
 import { formatImageName } from '../../../oci/reference.js';
 import type { TagNews } from './daemon-tags.js';
@@ -19,7 +19,7 @@ export function tagNewsIn(
   const [id, time] = [fields.map(asImageId).find(Boolean), timeNano / 1e6];
   const text = fields.find((field) => field && !asImageId(field)) ?? '';
   const image = LOADS.includes(Action) ? undefined : readName(engine, text);
-  if (image?.repository.path === DELIVERY_REPOSITORY) return undefined;
+  if (isProxysOwn(image)) return undefined;
   const name = image && !isDigest(image.reference) ? formatImageName(image) : undefined;
   if (Action === 'tag' && name && id) return { name, evidence: { action: 'tag', name, id, time } };
   if (Action === 'pull' && name) {

@@ -1,85 +1,42 @@
-import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { access, constants, statfs } from 'node:fs/promises';
-import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
+import type { Check } from '../../checks/check.js';
 import type { ProxyDescription } from '../../control/description.js';
-import { daemonFor } from '../../daemon/daemon.js';
-import type { Engine } from '../../daemon/engine-api.js';
-import { codeOf, messageOf } from '../../errors.js';
+import { messageOf } from '../../errors.js';
+import { leadsHere } from '../../listener/loop-check.js';
 import { hostnameOf } from '../../oci/reference.js';
-import type { Registry } from '../../settings/registries.js';
+import { isPortTaken } from '../../os/ports.js';
 import type { Settings } from '../../settings/settings.js';
 import { formatBytes } from '../../status/format.js';
-import { silentLog } from '../../status/log.js';
 import { quote } from '../../text/shell-quote.js';
 import { Authority } from '../../tls/authority.js';
 import { type Ca, readCa } from '../../tls/ca-files.js';
 import { otherCaFolder } from '../../tls/shared-ca.js';
-import { askHelper } from '../../upstream/login/credential-helper.js';
-import { Keychain } from '../../upstream/login/keychain.js';
 import { withOperations } from '../running-proxy.js';
-import type { Check } from './check.js';
 
 // The checks of the proxy's own machine. node-checks.ts has those that run inside nodes.
 
 const DAY = 24 * 60 * 60 * 1000;
 const LOW_DISK = 1_000_000_000;
 
-export async function checkDaemon({ dockerHost }: ProxyDescription): Promise<[Check, Engine?]> {
-  const name = 'daemon';
-  if (dockerHost === 'none') return [{ name, status: 'ok', detail: 'none is wanted (docker.host: none)' }];
-  try {
-    const engine = await daemonFor(dockerHost).engine();
-    const detail = `${engine.isPodman ? 'Podman' : 'Docker'} ${engine.version} at ${engine.address.url} (${engine.address.source})`;
-    return [{ name, status: 'ok', detail }, engine];
-  } catch (error) {
-    const start = process.platform === 'linux' ? 'sudo systemctl start docker' : 'docker desktop start';
-    const isForbidden = codeOf((error as Error).cause) === 'EACCES';
-    return [
-      {
-        name,
-        status: 'fail',
-        detail: messageOf(error),
-        fix: isForbidden
-          ? 'sudo usermod -aG docker "$USER"'
-          : `${start}; or pick another daemon: docker context use NAME`,
-      },
-    ];
-  }
+/** Whether loopback leads to the proxy. On macOS and Windows, a program that starts later can take that address from it. */
+async function ownsLoopback({ listen, port, instance }: ProxyDescription): Promise<boolean> {
+  if (!instance || ![undefined, '0.0.0.0'].includes(listen[0]?.host)) return true;
+  return leadsHere(new URL(`http://127.0.0.1:${port}`), instance, 10_000);
 }
 
-export async function checkPort({
-  serving,
-  listen,
-  port,
-}: ProxyDescription & { serving: boolean }): Promise<Check> {
-  const name = 'port';
-  if (serving)
-    return {
-      name,
-      status: 'ok',
-      detail: `the proxy listens on ${listen.map((address) => `${address.host ?? ''}:${address.port}`).join(', ')}`,
-    };
-  const probe = createServer().listen(port, listen[0]?.host);
-  const free = await once(probe, 'listening').then(
-    () => true,
-    () => false,
-  );
-  probe.close();
-  return free
-    ? {
-        name,
-        status: 'fail',
-        detail: `the proxy is not running; port ${port} is free`,
-        fix: 'autoregistry up',
-      }
-    : {
-        name,
-        status: 'fail',
-        detail: `another program, or a proxy with another --data-dir, has port ${port}`,
-        fix: `autoregistry up --listen :${port + 1}`,
-      };
+export async function checkPort(proxy: ProxyDescription & { serving: boolean }): Promise<Check> {
+  const [name, { serving, listen, port }] = ['port', proxy];
+  const fail = (detail: string, fix: string): Check => ({ name, status: 'fail', detail, fix });
+  const elsewhere = `autoregistry up --listen :${port + 1}`;
+  if (!serving)
+    return (await isPortTaken({ host: listen[0]?.host, port }))
+      ? fail(`another program, or a proxy with another --data-dir, has port ${port}`, elsewhere)
+      : fail(`the proxy is not running; port ${port} is free`, 'autoregistry up');
+  if (!(await ownsLoopback(proxy))) return fail(`another program answers on 127.0.0.1:${port}`, elsewhere);
+  const addresses = listen.map((address) => `${address.host ?? ''}:${address.port}`);
+  return { name, status: 'ok', detail: `the proxy listens on ${addresses.join(', ')}` };
 }
 
 export function checkCa({ caPath, registries }: ProxyDescription, { dataDir }: Settings): [Check, Ca?] {
@@ -164,43 +121,4 @@ export async function checkStore(settings: Settings, verify = false): Promise<Ch
     const fix = 'until it works again, pulls pass through and local builds fail';
     return [{ name, status: 'fail', detail: messageOf(error), fix }];
   }
-}
-
-export async function checkCredentials({ registries }: Settings): Promise<Check[]> {
-  const keychain = new Keychain(process.env, silentLog());
-  const loggedIn: string[] = [];
-  const problems = new Map<string, Check>();
-  const checkOne = async ({ name, credentials, upstreams }: Registry): Promise<void> => {
-    const rethrow = (error: unknown): never => {
-      throw error;
-    };
-    try {
-      for (const place of upstreams.length > 0
-        ? keychain.places(credentials, name, undefined, rethrow)
-        : []) {
-        const login =
-          place.helper === undefined
-            ? place.credentials
-            : await askHelper(place.helper, place.server, 30_000);
-        if (login) return void loggedIn.push(name);
-      }
-    } catch (error) {
-      const fix =
-        typeof credentials === 'string'
-          ? `install or unlock the helper, or take it out of Docker's config.json; then: docker login ${name}`
-          : `set the password for ${name} where the settings say`;
-      problems.set(messageOf(error), { name: 'credentials', status: 'fail', detail: messageOf(error), fix });
-    }
-  };
-  await Promise.all(registries.all().map(checkOne));
-  const detail =
-    loggedIn.length > 0 ? `logins for ${loggedIn.sort().join(', ')}` : 'no logins; public images only';
-  return problems.size > 0 ? [...problems.values()] : [{ name: 'credentials', status: 'ok', detail }];
-}
-
-export function checkDelivery({ delivery }: ProxyDescription): Check[] {
-  if (!delivery) return [];
-  const isSlowed = /no relay: (?!docker.relayImage is none)/.test(delivery);
-  const fix = 'set docker.relayImage to an image with socat that the daemon has or can pull';
-  return [{ name: 'delivery', detail: delivery, ...(isSlowed ? { status: 'warn', fix } : { status: 'ok' }) }];
 }

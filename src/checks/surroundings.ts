@@ -1,0 +1,29 @@
+import type { Daemon } from '../daemon/daemon.js';
+import type { Settings } from '../settings/settings.js';
+import type { UpstreamPool } from '../upstream/pool.js';
+import type { Check } from './check.js';
+import { checkDaemon } from './daemon.js';
+import { checkLogins } from './logins.js';
+import { checkRegistries } from './registries.js';
+
+export type Subject = 'daemon' | 'logins' | 'registries';
+
+interface Parts {
+  settings: Settings;
+  daemon: Daemon;
+  /** Without it, the registries are not checked. */
+  upstreams?: UpstreamPool;
+}
+
+/** The checks whose result depends on the variables and the rights of the process that runs them. */
+export async function checkSurroundings(
+  { settings, daemon, upstreams }: Parts,
+  subjects: Subject[],
+): Promise<Check[]> {
+  const checks: Record<Subject, () => Promise<Check | Check[]>> = {
+    daemon: () => checkDaemon(daemon),
+    logins: () => checkLogins(settings),
+    registries: async () => (upstreams ? checkRegistries(settings.registries, upstreams) : []),
+  };
+  return (await Promise.all(subjects.map((subject) => checks[subject]()))).flat();
+}

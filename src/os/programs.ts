@@ -1,0 +1,60 @@
+import { execFile } from 'node:child_process';
+import { accessSync, constants, statSync } from 'node:fs';
+import { basename, delimiter, isAbsolute, join } from 'node:path';
+import { promisify } from 'node:util';
+
+function isProgram(path: string): boolean {
+  try {
+    accessSync(path, constants.X_OK);
+    return statSync(path).isFile();
+  } catch {
+    return false;
+  }
+}
+
+/** The PATH's folders. Relative ones are left out, so that no program is taken from the folder we happen to run in. */
+export const foldersOf = (path = ''): string[] =>
+  path
+    .split(delimiter)
+    .map((folder) => folder.replace(/^"(.*)"$/, '$1'))
+    .filter((folder) => isAbsolute(folder));
+
+/** Finds a program as the docker CLI does: on Windows, under any of the extensions in PATHEXT. */
+export function findProgram(name: string, path = process.env.PATH): string | undefined {
+  const extensions =
+    process.platform === 'win32'
+      ? (process.env.PATHEXT || '.COM;.EXE;.BAT;.CMD').split(';').filter(Boolean)
+      : [''];
+  return foldersOf(path)
+    .flatMap((folder) => extensions.map((extension) => join(folder, name + extension)))
+    .find(isProgram);
+}
+
+/** Finds one of the system's own programs, also where the PATH is that of cron or of a sandboxed shell. */
+export function systemProgram(name: string): string {
+  const usual =
+    process.platform === 'win32'
+      ? [join(process.env.SystemRoot ?? 'C:\\Windows', 'System32')]
+      : ['/usr/bin', '/bin', '/usr/sbin', '/sbin'];
+  return findProgram(name) ?? findProgram(name, usual.join(delimiter)) ?? name;
+}
+
+/** Runs one of the system's programs, and gives its output. If it fails, the error has the command and its complaint. */
+export async function runSystem(
+  [name = '', ...args]: string[],
+  { env, timeout = 60_000 }: { env?: NodeJS.ProcessEnv; timeout?: number } = {},
+): Promise<string> {
+  const options = { env: { ...process.env, ...env }, timeout, windowsHide: true };
+  try {
+    return (await promisify(execFile)(systemProgram(name), args, options)).stdout;
+  } catch (cause) {
+    const { stderr, message } = cause as Error & { stderr?: string };
+    throw new Error(`${basename(name)} ${args.join(' ')} failed: ${stderr?.trim() || message}`, { cause });
+  }
+}
+
+export const succeeds = (work: Promise<unknown>): Promise<boolean> =>
+  work.then(
+    () => true,
+    () => false,
+  );
