@@ -1,6 +1,6 @@
-export interface Client {
-  address: string;
-  port?: number;
+import type { Peer } from '../os/socket-owner.js';
+
+export interface Client extends Peer {
   /** The user name in its proxy URL. Unlike `user`, it is set also where no login is checked. */
   proxyUser?: string;
   user?: string;

@@ -16,6 +16,7 @@ import { listFolder, unlessMissing } from '../store/disk/files.js';
 /** macOS allows 104 bytes in a socket's path. */
 const LONGEST_FOLDER = 85;
 const ATTEMPTS = 4;
+const SURELY_DEAD_AFTER = 60_000;
 
 export class FolderInUse extends Error {}
 
@@ -48,6 +49,11 @@ async function isOurs(folder: string, dataDir: string): Promise<boolean> {
   return (await lstat(folder).catch(unlessMissing))?.uid === process.getuid?.();
 }
 
+/** A new socket refuses connections too, between its creation and its process's `listen`. That one must stay. */
+async function removeIfOld(path: string): Promise<void> {
+  if ((await lstat(path)).mtimeMs < Date.now() - SURELY_DEAD_AFTER) await rm(path);
+}
+
 /**
  * The path of the socket of the process that holds the folder, if one does. It removes the sockets of dead
  * processes.
@@ -62,7 +68,7 @@ export async function findHolder(dataDir: string, except?: string): Promise<stri
       if (path === except || !name.endsWith('.sock')) continue;
       if (await isListening(path)) return path;
       // In a read-only folder this fails, which is harmless: a dead socket locks nothing.
-      await rm(path, { force: true }).catch(() => undefined);
+      await removeIfOld(path).catch(() => undefined);
     }
   }
   return undefined;

@@ -19,8 +19,8 @@ export interface EngineCall {
 
 export interface EngineInfo {
   containerdStore: boolean;
-  /** It tells whether two addresses lead to one daemon. Podman makes a new one for each answer. */
-  id?: string;
+  /** It tells whether two addresses lead to one daemon. */
+  id: string;
   /** Its `registry-mirrors` for Docker Hub. */
   mirrors: string[];
 }
@@ -28,6 +28,8 @@ export interface EngineInfo {
 interface RawInfo {
   DriverStatus?: string[][] | null;
   ID?: string;
+  Name?: string;
+  DockerRootDir?: string;
   RegistryConfig?: { Mirrors?: string[] | null } | null;
 }
 
@@ -145,7 +147,8 @@ export class Engine {
     return (this.knownInfo ??= this.json<RawInfo>({ path: '/info' }).then(
       (info) => ({
         containerdStore: info.DriverStatus?.some(([key]) => key === 'driver-type') ?? false,
-        id: info.ID,
+        // Podman makes a new ID for each answer, and Docker before 23 shares one among the daemons of a host.
+        id: [this.isPodman || info.ID, info.Name, info.DockerRootDir].join(),
         mirrors: info.RegistryConfig?.Mirrors ?? [],
       }),
       (error: unknown) => {

@@ -7,6 +7,7 @@ import { codeOf } from '../errors.js';
 import { applyLimits, refuseMalformed } from '../http/server-limits.js';
 import { limits } from '../limits.js';
 import { hostnameOf } from '../oci/reference.js';
+import type { Peer } from '../os/socket-owner.js';
 import type { Registry } from '../settings/registries.js';
 import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
@@ -15,12 +16,10 @@ import type { Authority } from '../tls/authority.js';
 const TLS_HANDSHAKE = 0x16;
 
 /** What a CONNECT told us, for the requests that follow inside it. */
-export interface Interception {
+export interface Interception extends Peer {
   registry: Registry;
   /** As the client wrote it. */
   host: string;
-  address: string;
-  port?: number;
   proxyAuthorization?: string;
 }
 

@@ -45,7 +45,7 @@ const plans = new WeakMap<IncomingMessage, PrepareRequestFunctionResult>();
 
 const clientAt = (socket: Socket): Client => ({
   address: plainAddress(socket.remoteAddress),
-  port: socket.remotePort,
+  ports: { remote: socket.remotePort, local: socket.localPort },
 });
 /** The request's URL for the log, without its query and login, which may hold secrets. */
 const subjectOf = ({ url = '' }: IncomingMessage): string =>
@@ -211,7 +211,7 @@ export class Listener extends DualStackServer {
           registry,
           host,
           address: client.address,
-          port: client.port,
+          ports: client.ports,
           proxyAuthorization: request.headers['proxy-authorization'],
         };
         this.plan(request, { customConnectServer: await interceptor.serverFor(interception) });

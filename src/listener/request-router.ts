@@ -49,13 +49,13 @@ export class RequestRouter {
     response: ServerResponse,
     interception: Interception,
   ): Promise<void> {
-    const { host, address, port, proxyAuthorization } = interception;
+    const { host, address, ports, proxyAuthorization } = interception;
     const current = this.settings.registries.find(interception.registry.name);
     // The registry was removed from the settings. Close this connection, so that the client's next one is a plain
     // tunnel.
     if (!current) response.shouldKeepAlive = false;
     const registry = current ?? interception.registry;
-    const client = { address, port };
+    const client = { address, ports };
     try {
       await this.accessControl.logIn(client, proxyAuthorization, 'proxy');
       if (!request.url?.startsWith('/')) throw denied('a tunnel to a registry takes paths only');

@@ -9,7 +9,10 @@ interface Address {
   port: number;
 }
 
-const WILDCARDS = [undefined, '0.0.0.0', '::'];
+const LOOPBACKS = [
+  { address: '127.0.0.1', wildcard: '0.0.0.0' },
+  { address: '::1', wildcard: '::' },
+];
 /** Windows takes two seconds to refuse a connection on loopback. One that is accepted is there at once. */
 const ACCEPT_PATIENCE = 200;
 
@@ -25,8 +28,8 @@ async function accepts(host: string, port: number): Promise<boolean> {
  * bound side by side. So there a bind succeeds, and one of the two programs loses its clients.
  */
 export async function answersOnLoopback({ host, port }: Address): Promise<boolean> {
-  const hosts = ['127.0.0.1', '::1'].filter((own) => WILDCARDS.includes(host) || host === own);
-  return port !== 0 && (await Promise.all(hosts.map((own) => accepts(own, port)))).includes(true);
+  const hosts = LOOPBACKS.filter(({ address, wildcard }) => [undefined, address, wildcard].includes(host));
+  return port !== 0 && (await Promise.all(hosts.map(({ address }) => accepts(address, port)))).includes(true);
 }
 
 export async function isPortTaken(address: Address): Promise<boolean> {

@@ -27,6 +27,12 @@ export async function pidOfListener(socket: string, port: number): Promise<numbe
   return Number.parseInt(pid ?? '') || undefined;
 }
 
+/** The other end of a connection that was made to us. */
+export interface Peer {
+  address: string;
+  ports?: { remote?: number; local?: number };
+}
+
 /** Who holds a socket. Only root sees the processes of other users. */
 export interface SocketOwner {
   uid: number;
@@ -47,12 +53,13 @@ export function parseSocketOwner(row: string): SocketOwner | undefined {
 }
 
 /**
- * Asks Linux who has an open connection from this address and port. Undefined if it comes from another machine, a VM
+ * Asks Linux who has the other end of one of our connections. Undefined if it comes from another machine, a VM
  * or a container's network, and on other systems.
  */
-export async function ownerOfConnection(address: string, port: number): Promise<SocketOwner | undefined> {
-  if (process.platform !== 'linux') return undefined;
-  const source = `${isIPv6(address) ? `[${address}]` : address}:${port}`;
-  const rows = (await outputOf('ss', '-Htnpe', 'state', 'established', 'src', source)).trim().split('\n');
+export async function ownerOfConnection({ address, ports }: Peer): Promise<SocketOwner | undefined> {
+  if (process.platform !== 'linux' || !ports) return undefined;
+  const source = `${isIPv6(address) ? `[${address}]` : address}:${ports.remote}`;
+  const filter = ['src', source, 'dport', '=', `:${ports.local}`];
+  const rows = (await outputOf('ss', '-Htnpe', 'state', 'established', ...filter)).trim().split('\n');
   return rows.length === 1 ? parseSocketOwner(rows[0]!) : undefined;
 }

@@ -85,7 +85,19 @@ export async function topLayerChanged(t, set, { inVm } = {}) {
     'ms',
     { atMost: vm ? 1 : 0.6 },
   );
-  if (vm) return;
+  if (vm) {
+    // A restart removes the relay, as a pause between edits does.
+    const restart = () => proxy.restart().then(() => proxy.logged(/cannot reach this proxy on loopback/));
+    const afterPause = await alternate(5, { automatic: () => restart().then(automatic), push });
+    return reportRatio(
+      'The same, with the relay stopped',
+      afterPause.automatic,
+      'push, then pull',
+      afterPause.push,
+      'ms',
+      { atMost: 1 },
+    );
+  }
   const later = await alternate(7, {
     automatic: () =>
       timed(

@@ -24,7 +24,7 @@ for (const set of ['old', 'new']) {
     await docker.build('app:dev', 'mine');
     for (const node of nodes) await node.pull('app:dev');
     const everything = async () => [
-      await docker('images', '-aq', '--no-trunc'),
+      (await docker('images', '-aq', '--no-trunc')).split('\n').sort(),
       await docker('ps', '-aq'),
       await proxy.cliJson('images').then((images) => images.map(({ image }) => image)),
       proxy.storedBytes(),

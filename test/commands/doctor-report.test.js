@@ -22,8 +22,9 @@ await t.test('a secret in every place that can hold one stays out of the report'
   });
   // This registry quotes the login that it was sent, as it came and decoded.
   const front = await startFaults(t, (await startRegistry(t)).url);
-  front.fault = ({ headers: { authorization } }, response) => {
+  front.fault = ({ url, headers: { authorization } }, response) => {
     if (!authorization) return response.writeHead(401, { 'www-authenticate': 'Basic realm="x"' }).end();
+    if (url === '/v2/') return response.end('{}');
     const message = `no ${authorization}, which is ${Buffer.from(authorization.slice(6), 'base64')}`;
     response.writeHead(403).end(JSON.stringify({ errors: [{ code: 'DENIED', message }] }));
   };
@@ -84,7 +85,7 @@ await t.test('a secret in every place that can hold one stays out of the report'
     headers: { authorization: basic({ username: 'u', password: secret('client') }) },
   });
   await ask(`http://u:${secret('url')}@nowhere.test/?key=${secret('query')}`, via);
-  await waitFor('the refusals', async () => /helper.test.*which is/.test((await cli('logs')).stdout));
+  t.match((await cli('logs')).stdout, /helper.test.*which is/);
 
   const shell = cli.with({ env: { GITHUB_TOKEN: secret('shell') } });
   const [text, json] = [

@@ -16,7 +16,8 @@ unpack_into systemd
 for folder in bin sbin lib; do cp -a "$target/systemd/$folder" "$target/systemd/usr/"; done
 
 use_suite trixie
-download_with_dependencies wine64
+# libc-bin has the UTF-8 locale, without which Wine knows only ASCII file names.
+download_with_dependencies wine64 libc-bin
 unpack_into wine
 # The package's install script would copy zlib among Wine's DLLs, with the mark by which Wine knows its own.
 node -e '

@@ -1,22 +1,26 @@
-import { readFileSync } from 'node:fs';
+import { mkdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { engines } from './engines.js';
 import { file, folder, start } from './processes.js';
 
 // Windows' own node.exe, under Wine.
 
-export const dos = (path) => `Z:${path.replaceAll('/', '\\')}`;
+export const dos = (path) => `Z:${path}`.replace(/^.*\/drive_c/, 'C:').replaceAll('/', '\\');
 export const NODE_EXE = join(engines, 'node.exe');
 
-/** A new Windows. `drive` is its C: as Linux sees it. */
-export async function startWindows(t) {
+/** A new Windows. `drive` is its C:, and `profile` the user's folder, as Linux sees it. */
+export async function startWindows(t, user) {
   const prefix = folder();
+  mkdirSync('/run/user/0', { recursive: true });
   const wineEnv = {
+    USER: user,
     WINEPREFIX: prefix,
     WINEDEBUG: '-all',
     WINESERVER: '/usr/lib/wine/wineserver64',
     WINEDLLOVERRIDES: 'mscoree=;mshtml=;winemenubuilder.exe=d',
     LC_ALL: 'C.UTF-8',
+    // Debian's Wine crashes if this is set. It keeps its socket in /run/user if it can, which is this test's own.
+    TMPDIR: undefined,
     LD_LIBRARY_PATH: undefined,
     DOCKER_CONFIG: undefined,
     DOCKER_HOST: undefined,
@@ -36,6 +40,7 @@ export async function startWindows(t) {
   }
   const windows = {
     drive: join(prefix, 'drive_c'),
+    profile: join(prefix, 'drive_c/users', user),
     start: (command, options) => inWine(['/usr/lib/wine/wine64', ...command], options),
     async attempt(command, options) {
       const { exited, output } = windows.start(command, options);

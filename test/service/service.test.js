@@ -1,9 +1,10 @@
 import '../rig/isolate.js';
-import { cpSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
-import { file, folder, listen, run, waitFor } from '../rig/processes.js';
+import { root } from '../rig/engines.js';
+import { file, folder, freePort, listen, run, waitFor } from '../rig/processes.js';
 import { user } from './user.js';
 
 const processesOf = (text) =>
@@ -66,6 +67,19 @@ await t.test('a proxy in a terminal goes on if the service fails, and ends if it
   t.match(await cli.get('/metrics'), 'autoregistry_');
   t.match(await cli.json('up'), { change: 'replaced' });
   t.equal(await terminal.exited, 0);
+});
+
+await t.test('one that is too old to stand by is replaced by its like', async (t) => {
+  const older = await user(t);
+  const operations = join(older.clone, 'dist/assembly/operations.js');
+  writeFileSync(operations, readFileSync(operations, 'utf8').replaceAll('standBy:', 'unknownThen:'));
+  const port = await freePort();
+  const terminal = older.start('serve', '--registry', 'own.test', '--listen', `127.0.0.1:${port}`);
+  await older.comesUp(port);
+  const ca = await older.get('/ca.crt', port);
+  t.match(await older.with({ from: root })('up', '--certs-dir', join(file(''), 'certs')), { code: 1 });
+  t.same([await terminal.exited, await older.get('/ca.crt', port)], [0, ca]);
+  t.match(await older.get('/api/status', port), 'own.test');
 });
 
 await t.test('commands at the same time take turns', async (t) => {

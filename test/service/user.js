@@ -35,7 +35,11 @@ export async function user(t, { version, home = join(folder(), 'my %h $home\'s "
     ];
     const cli = (...words) => attempt(...command(words));
     return Object.assign(cli, {
-      json: async (...words) => JSON.parse((await cli(...words, '--json')).stdout),
+      async json(...words) {
+        const { stdout, stderr } = await cli(...words, '--json');
+        if (!stdout) throw new Error(stderr);
+        return JSON.parse(stdout);
+      },
       start: (...words) => start(...command(words)),
       check: async (name) => (await cli.json('doctor')).find((check) => check.name === name),
     });

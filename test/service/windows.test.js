@@ -16,7 +16,7 @@ import { dos, NODE_EXE, startWindows } from '../rig/windows.js';
 const RUN_KEY = 'HKCU\\Software\\Microsoft\\Windows\\CurrentVersion\\Run';
 
 const [windows, docker, registry] = await Promise.all([
-  startWindows(t),
+  startWindows(t, "Zoë & O'Neil"),
   startDockerd(t, 'old'),
   startRegistry(t, { auth: 'basic' }),
 ]);
@@ -25,11 +25,11 @@ start(['socat', '-t600', `TCP-LISTEN:${dockerPort},bind=127.0.0.1,fork`, `UNIX:$
 await waitFor('socat', () => accepts(dockerPort, '127.0.0.1'));
 
 // Long paths, with characters that mean something to cmd.
-const versions = join(folder(), "Zoë & O'Neil (100%)", 'fnm'.repeat(15), 'node-versions');
+const versions = join(windows.profile, 'Programs (100%)', 'fnm'.repeat(15), 'node-versions');
 const nodeOf = (version) => join(versions, version, 'installation/node.exe');
 mkdirSync(dirname(nodeOf('v22.1.0')), { recursive: true });
 copyFileSync(NODE_EXE, nodeOf('v22.1.0'));
-const dataDir = join(folder(), 'dätä & %more%');
+const dataDir = join(windows.profile, 'data & %more%');
 const helpers = join(windows.drive, 'Cloud SDK');
 mkdirSync(helpers);
 writeFileSync(
@@ -148,7 +148,7 @@ await t.test('down removes it all', async (t) => {
   t.match(await cli('down'), { code: 0, output: /^autoregistry is down/ });
   t.same([await answers(), await runValue()], [false, undefined]);
   t.same(
-    filesUnder(join(windows.drive, 'users')).filter((path) => path.includes('autoregistry')),
+    filesUnder(windows.profile).filter((path) => /autoregistry.*\.cmd|package-|service\.json/.test(path)),
     [],
   );
 });

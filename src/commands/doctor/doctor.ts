@@ -78,9 +78,11 @@ async function runChecks(settings: Settings, options: { verify?: boolean }): Pro
 async function mend(settings: Settings): Promise<void> {
   const attempt = (work: Promise<unknown>): Promise<unknown> =>
     work.catch((error: unknown) => warn(messageOf(error)));
-  await attempt(
-    ensureUp(settings, {}).then(() => withOperations(settings, (operations) => operations.repairClusters())),
-  );
+  const startAndRepair = async (): Promise<void> => {
+    if ((await ensureUp(settings, {})).dockerHost !== 'none')
+      await withOperations(settings, (operations) => operations.repairClusters());
+  };
+  await attempt(startAndRepair());
   for (const check of await runChecks(settings, {})) {
     if (check.mend) await attempt(check.mend().then(() => warn(`mended ${check.name}: it ${check.detail}`)));
   }

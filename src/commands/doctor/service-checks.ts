@@ -4,7 +4,6 @@ import { registryCheckName, whyUnreachable } from '../../checks/registries.js';
 import { checkSurroundings, type Subject } from '../../checks/surroundings.js';
 import type { ProxyDescription } from '../../control/description.js';
 import { daemonFor } from '../../daemon/daemon.js';
-import type { Engine } from '../../daemon/engine-api.js';
 import { messageOf } from '../../errors.js';
 import { nodeOf, upCommand } from '../../service/definition.js';
 import { explainOutage, findInstalled, type Installation, obstacleTo } from '../../service/installed.js';
@@ -85,10 +84,8 @@ export async function checkSameDaemon(proxy: ProxyDescription, status: Check['st
   const shells = await shellsDaemon(proxy).catch(() => undefined);
   const theirs = proxy.daemonAddress?.url;
   if (!shells || !theirs || shells.address.url === theirs) return [];
-  const idOf = async (engine: Engine): Promise<string | undefined> =>
-    engine.isPodman ? engine.version : (await engine.info()).id;
   const isSame = await proxysDaemon(proxy)
-    .then(async (engine) => (await idOf(engine)) === (await idOf(shells)))
+    .then(async (engine) => (await engine.info()).id === (await shells.info()).id)
     .catch(() => false);
   const detail = `docker uses ${shells.address.url} here, but the proxy serves the builds of ${theirs}`;
   const fix = shells.address.isContext

@@ -84,7 +84,9 @@ export async function watchStatus(settings: Settings, options: Reporting): Promi
     text: printable(messageOf(error)),
   });
   for (let ask: 'clusters' | 'glance' = 'clusters'; hasReader; ask = 'glance') {
-    show(await readStatus(settings, ask).catch(unanswered));
-    await sleep(ASK_EVERY);
+    const report = await readStatus(settings, ask).catch(unanswered);
+    show(report);
+    // While the proxy is down, each round asks the service manager, which costs more.
+    await sleep(report.value.running ? ASK_EVERY : 4 * ASK_EVERY);
   }
 }

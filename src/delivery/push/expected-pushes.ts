@@ -2,6 +2,7 @@ import { randomBytes, timingSafeEqual } from 'node:crypto';
 import type { Credentials, Login } from '../../oci/auth.js';
 import { type Digest, digestOf } from '../../oci/digest.js';
 import type { Manifest } from '../../oci/manifest.js';
+import type { Peer } from '../../os/socket-owner.js';
 
 /** The temporary image that the daemon is to pull in a `PullBack`. */
 export interface Offer {
@@ -14,7 +15,7 @@ export interface Terms {
   /** Stored blobs that the daemon is told we lack. */
   hidden?: Digest[];
   /** Called with the daemon's end of the connection on which it asks about the tag, while that is still open. */
-  onProbe?: (peer: { address: string; port?: number }) => Promise<void>;
+  onProbe?: (peer: Peer) => Promise<void>;
 }
 
 export interface ExpectedPush extends Terms {

@@ -40,12 +40,11 @@ export class DaemonIdentity {
   ) {}
 
   async sent(request: RegistryRequest): Promise<boolean> {
-    const { address, port } = request.client;
+    const { address } = request.client;
     if (!DOCKER.test(request.headers['user-agent'] ?? '')) return false;
     if (declaresDaemon(request)) return true;
-    if (!this.daemon.enabled || !port || !(isLoopback(address) || ownAddresses().includes(address)))
-      return false;
-    const owner = await ownerOfConnection(address, port);
+    if (!this.daemon.enabled || !(isLoopback(address) || ownAddresses().includes(address))) return false;
+    const owner = await ownerOfConnection(request.client);
     if (!owner || !isDockerd(owner)) return false;
     const patience = this.daemon.hung ? limits.daemonGlance : limits.daemonAnswer;
     const ours = this.daemon.engine().then((engine) => this.ownerOf(engine));
@@ -55,8 +54,8 @@ export class DaemonIdentity {
   private ownerOf(engine: Engine): Promise<SocketOwner | undefined> {
     const find = async (): Promise<SocketOwner | undefined> => {
       let owner: SocketOwner | undefined;
-      await this.push.route.probe(engine, this.push.expectedPushes.host, async ({ address, port = 0 }) => {
-        owner ??= await ownerOfConnection(address, port);
+      await this.push.route.probe(engine, this.push.expectedPushes.host, async (peer) => {
+        owner ??= await ownerOfConnection(peer);
       });
       // The daemon may only have been busy, so it is asked again next time.
       if (!owner) this.owners.delete(engine);

@@ -28,25 +28,33 @@ async function removeEntry(slot: Slot): Promise<void> {
   if (await hasEntry(slot)) await runSystem(['reg', 'delete', RUN_KEY, '/v', slot.name, '/f']);
 }
 
+/** A path for a script. The user's name is the likeliest part not to be ASCII, so cmd fills that in itself. */
+function literal(path: string): string {
+  const profile = process.env.USERPROFILE;
+  const isInProfile = profile && path.toLowerCase().startsWith(`${profile.toLowerCase()}\\`);
+  return isInProfile ? `%USERPROFILE%${literal(path.slice(profile.length))}` : path.replaceAll('%', '%%');
+}
+
 /** Starts the supervisor with the service's Node. If that is gone, it takes the PATH's, or another version beside it. */
 function loginScript({ folder }: Slot, program: Program): string {
-  const literal = (path: string): string => path.replaceAll('%', '%%');
   const node = literal(program.command[0] ?? '');
   const [, versions, below] = /^(.*)\\v?\d+\.\d+\.\d+(\\.*)$/.exec(node) ?? [];
   const complaint = 'autoregistry: Node is gone, and no other was found; install Node 20 or later';
   return [
     '@echo off',
-    // cmd reads each line in the console's code page, and the paths are in UTF-8.
+    // cmd reads each line in the console's code page, and this file is in UTF-8.
     'chcp 65001 >nul',
     'setlocal DisableDelayedExpansion',
     `set "node=${node}"`,
     'if not exist "%node%" for %%n in (node.exe) do if not "%%~$PATH:n"=="" set "node=%%~$PATH:n"',
     ...(versions
       ? [
-          `if not exist "%node%" for /d %%v in ("${versions}\\*") do if exist "%%v${below}" set "node=%%v${below}"`,
+          `set "versions=${versions}"`,
+`if not exist "%node%" cd /d "%versions%" && for /d %%v in (*) do if exist "%%v${below}" set "node=%versions%\\%%v${below}"`,
         ]
       : []),
     `if not exist "%node%" echo ${complaint}>>"${literal(logFileIn(folder))}"`,
+    `cd /d "${literal(folder)}"`,
     // The exit is on the same line, as cmd would otherwise read on in a file that may have been replaced by then.
     `"%node%" "${literal(supervisorOf(program))}" "${literal(folder)}" & exit /b`,
     '',

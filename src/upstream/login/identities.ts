@@ -167,14 +167,12 @@ export class Identities {
 function withoutSecrets(answer: Classified, identity: Identity): Classified {
   if (identity.kind !== 'client' || !('error' in answer)) return answer;
   const { credentials } = identity;
-  const secrets =
-    'password' in credentials
-      ? [
-          Buffer.from(`${credentials.username}:${credentials.password}`).toString('base64'),
-          credentials.password,
-        ]
-      : Object.values<string>(credentials);
-  for (const secret of secrets.filter(({ length }) => length > 3))
+  // Not the password by itself: a client could then try guesses as repository names, and see which is hidden.
+  const pair = 'password' in credentials && `${credentials.username}:${credentials.password}`;
+  const secrets = pair
+    ? [Buffer.from(pair).toString('base64'), pair]
+    : (Object.values(credentials) as string[]);
+  for (const secret of secrets.filter(Boolean))
     answer.error.message = answer.error.message.replaceAll(secret, '[hidden]');
   return answer;
 }
