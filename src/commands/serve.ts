@@ -35,6 +35,8 @@ function greet(about: ProxyDescription, settings: Settings, log: Log): void {
     settings: settings.file,
   };
   log.info({ event: 'listening', ...fields }, `autoregistry ${VERSION} listening on ${addresses.join(', ')}`);
+  if (about.inBackground)
+    log.info('this is the service that `autoregistry up` installed; to remove it: autoregistry down');
   if (settings.log.format === 'json') return;
   const facts = [
     ['Status page', pageOf(about)],

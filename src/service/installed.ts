@@ -1,7 +1,8 @@
+import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Settings } from '../settings/settings.js';
 import { quote } from '../text/shell-quote.js';
-import { flagOf, hasUsualFolder, logFileIn, missingFile, slotsFor, upCommand } from './definition.js';
+import { flagOf, hasUsualFolder, logFileIn, missingFile, nodeOf, slotsFor, upCommand } from './definition.js';
 import { causeOfExit } from './log-file.js';
 import { MANAGERS } from './managers/all.js';
 import type { Manager, ServiceState, Slot } from './managers/manager.js';
@@ -48,14 +49,17 @@ export async function explainOutage(service: Installation): Promise<Outage> {
   }
   const obstacle = obstacleTo(service);
   if (obstacle) return obstacle;
-  const failure = await causeOfExit(logFileIn(slot.folder));
-  if (failure)
-    return {
-      cause: `the service can't start: ${failure}`,
-      fix: `mend that, and ${active ? 'it starts by itself' : `run: ${upCommand(service)}`}`,
-    };
-  if (active) return { cause: 'the service is starting, or keeps crashing', fix: 'autoregistry logs' };
+  if (active) {
+    const failure = await causeOfExit(logFileIn(slot.folder));
+    return failure
+      ? { cause: `the service can't start: ${failure}`, fix: 'mend that, and it starts by itself' }
+      : { cause: 'the service is starting, or keeps crashing', fix: 'autoregistry logs' };
+  }
   if (!(await manager.isAvailable()))
     return { cause: `your ${manager.name} is not running`, fix: `log in, or run: ${upCommand(service)}` };
+  // On Windows it is the login script, and not a manager that keeps trying, that finds Node gone.
+  const node = nodeOf(service);
+  if (node && !existsSync(node))
+    return { cause: `the service is stopped, and ${node} is gone`, fix: upCommand(service) };
   return { cause: `the service was ${enabled ? 'stopped' : 'switched off'}`, fix: upCommand(service) };
 }

@@ -47,7 +47,7 @@ function caToKeep(settings: Settings, { services: [service], running }: Before):
     : undefined;
 }
 
-async function runsAsWanted(old: Installation, wanted: Program, { running }: Before): Promise<boolean> {
+function runsAsWanted(old: Installation, wanted: Program, { running }: Before): boolean {
   if (!running || !old.enabled || !old.active) return false;
   const { serviceId, node, daemonAddress } = running.about;
   return (
@@ -96,7 +96,7 @@ async function replace(transaction: Transaction, settings: Settings, before: Bef
   const slot = old?.slot ?? slotsFor(settings)[0];
   const copy = join(slot.folder, nameOfCopy());
   const wanted = defineService(settings, manager.name, copy, caToKeep(settings, before));
-  if (running && old && isWhole(copy) && (await runsAsWanted(old, wanted, before)))
+  if (running && old && isWhole(copy) && runsAsWanted(old, wanted, before))
     return { change: 'running', manager, proxy: running.about, warnings: [] };
 
   await checkPorts(settings, before);

@@ -8,7 +8,7 @@ import { hideSecrets } from '../../dist/commands/doctor/secrets.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { ask, basic } from '../rig/http.js';
-import { file, folder, waitFor } from '../rig/processes.js';
+import { file, folder } from '../rig/processes.js';
 import { holds } from '../rig/properties.js';
 import { startRegistry } from '../rig/registry.js';
 import { user } from '../service/user.js';

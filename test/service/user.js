@@ -1,5 +1,6 @@
-import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { hashName } from '../../dist/oci/digest.js';
 import { root } from '../rig/engines.js';
 import { ask } from '../rig/http.js';
 import { attempt, folder, freePort, start, waitFor } from '../rig/processes.js';
@@ -58,7 +59,15 @@ export async function user(t, { version, home = join(folder(), 'my %h $home\'s "
       ),
     comesUp: (at) => waitFor('the proxy', () => cli.answers(at)),
   });
-  t.teardown(() => shell({ from: root })('down'));
+  t.teardown(async () => {
+    await shell({ from: root })('down');
+    // These paths are too long for sockets, so their locks were in /tmp.
+    for (const lock of ['', 'service', 'service/supervisor'])
+      rmSync(`/tmp/autoregistry-${hashName(join(cli.dataDir, lock)).slice(0, 12)}`, {
+        recursive: true,
+        force: true,
+      });
+  });
   return cli;
 }
 

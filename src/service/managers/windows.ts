@@ -50,7 +50,7 @@ function loginScript({ folder }: Slot, program: Program): string {
     ...(versions
       ? [
           `set "versions=${versions}"`,
-`if not exist "%node%" cd /d "%versions%" && for /d %%v in (*) do if exist "%%v${below}" set "node=%versions%\\%%v${below}"`,
+          `if not exist "%node%" cd /d "%versions%" && for /d %%v in (*) do if exist "%%v${below}" set "node=%versions%\\%%v${below}"`,
         ]
       : []),
     `if not exist "%node%" echo ${complaint}>>"${literal(logFileIn(folder))}"`,
