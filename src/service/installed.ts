@@ -32,6 +32,8 @@ export async function findInstalled(settings: Settings): Promise<Installation[]>
 export interface Outage {
   cause: string;
   fix: string;
+  /** The service may well be running, but with another data folder than this command's. */
+  isElsewhere?: boolean;
 }
 
 /** Why an installed service can't start at all, if that shows without trying. */
@@ -45,7 +47,7 @@ export async function explainOutage(service: Installation): Promise<Outage> {
   const { manager, slot, active, enabled, dataDir } = service;
   if (dataDir !== dirname(slot.folder)) {
     const cause = `the service has the data folder ${dataDir}, but this shell's variables lead to ${dirname(slot.folder)}`;
-    return { cause, fix: `add --data-dir ${quote(dataDir)}` };
+    return { cause, fix: `add --data-dir ${quote(dataDir)}`, isElsewhere: true };
   }
   const obstacle = obstacleTo(service);
   if (obstacle) return obstacle;

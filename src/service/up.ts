@@ -79,9 +79,12 @@ async function checkPorts({ listen }: Settings, { services, running }: Before): 
 
 function warnOfLostFlags([old]: Installation[], wanted: Program): string[] {
   const nameOf = (flag: string): string => flag.split('=')[0]!;
-  const lost = (old ? flagsOf(old) : []).filter(
-    (flag) => !flagsOf(wanted).map(nameOf).includes(nameOf(flag)),
-  );
+  // Another value for a flag is what the user typed. But the data folder may have changed only with the shell.
+  const isKept = (flag: string): boolean =>
+    flagsOf(wanted).some(
+      (other) => other === flag || (nameOf(other) === nameOf(flag) && nameOf(flag) !== '--data-dir'),
+    );
+  const lost = (old ? flagsOf(old) : []).filter((flag) => !isKept(flag));
   return old && lost.length > 0
     ? [`the old service had ${lost.join(' ')}, and this one has not; to go back: ${upCommand(old)}`]
     : [];

@@ -109,6 +109,14 @@ await t.test('a secret in every place that can hold one stays out of the report'
   }
 });
 
+await t.test('a proxy that hangs still gives a report', async (t) => {
+  const cli = await user(t);
+  const { pid } = await cli.json('up');
+  process.kill(pid, 'SIGSTOP');
+  const report = await cli.json('doctor', '--report').finally(() => process.kill(pid, 'SIGCONT'));
+  t.match(report, { checks: [{ status: 'fail', detail: /does not answer/ }], log: [/listening on/] });
+});
+
 await holds(
   t,
   'a known secret is hidden wherever it stands',

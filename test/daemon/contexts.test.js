@@ -4,12 +4,19 @@ import { buildRelayImage, startDockerd } from '../rig/dockerd.js';
 import { otherHost } from '../rig/network.js';
 import { folder, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
+import { startRegistry } from '../rig/registry.js';
 import { prepareStandIns, startStandIn } from '../rig/stand-in.js';
 
 const APP = 'docker.io/library/app:dev';
 const laptop = await startDockerd(t, 'old');
-const server = await startDockerd(t, 'old', await otherHost());
-const relayImage = await buildRelayImage(server);
+const remote = await otherHost();
+const server = await startDockerd(t, 'old', remote);
+// The server has to pull the relay's image, as a real one would.
+const relayImage = `localhost:${(await startRegistry(t, { netns: remote })).port}/socat:1`;
+const built = await buildRelayImage(server);
+await server('tag', built, relayImage);
+await server('push', relayImage);
+await server('rmi', built, relayImage);
 await prepareStandIns(laptop);
 
 const env = { DOCKER_HOST: undefined, DOCKER_CONFIG: folder() };
@@ -34,7 +41,7 @@ const uses = ({ host }) =>
 const connectionsTo = async ({ socket }) =>
   (
     await run(['ss', '-Hx', 'state', 'established', 'src', socket], {
-      netns: socket === server.socket ? 'host1' : undefined,
+      netns: socket === server.socket ? remote.netns : undefined,
     })
   )
     .split('\n')
@@ -87,6 +94,7 @@ await t.test('one that a client pulled from gets a relay, until the proxy leaves
       30,
     ),
   );
+  t.ok(await waitFor('its image to go', async () => !(await server('images', '-q', relayImage)), 30));
 });
 
 await t.test("a wired cluster goes on getting its own daemon's builds", async (t) => {

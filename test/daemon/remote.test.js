@@ -204,6 +204,10 @@ await t.test("Podman's service, with its localhost/ prefix", async (t) => {
       t.equal(proxy.events('delivery').length, 4);
       t.equal((await proxy.manifest('tool:dev')).status, 404, 'a part of a name is not the name');
       await proxy.logged(/^using Podman/);
+      const images = async () => (await podman('images', '-aq')).split('\n').sort();
+      const before = await images();
+      t.match((await proxy.cli('doctor', '--live')).stdout, /ok +build.*\nok +delivery[^]*ok +clean-up/);
+      t.same(await images(), before);
     });
   }
 });

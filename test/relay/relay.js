@@ -99,6 +99,8 @@ export async function testRelay(t, set) {
     await proxy.stop('SIGKILL');
     await proxy.start();
     await waitFor('the sweep', async () => (await relays()).length === 0);
+    t.match((await proxy.cli('doctor', '--live')).stdout, /ok +delivery[^]*ok +clean-up/);
+    t.same(await relays(), [], 'a self-test leaves none');
     t.same(await deliver('swept'), ['swept', 'push']);
     t.equal((await relays()).length, 1);
     await proxy.stop();

@@ -68,7 +68,7 @@ await t.test('it outlives a crash and a login, in odd shells, until down', async
   await cli.login();
   await cli.comesUp();
   t.match(await cli.with({ env: { XDG_DATA_HOME: folder() } })('status'), {
-    stdout: /has the data folder .*add --data-dir/,
+    stdout: /^no proxy uses this data folder; the service has .*add --data-dir/,
   });
   t.match(await cli.check('service'), { status: 'ok' });
 

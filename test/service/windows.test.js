@@ -144,6 +144,20 @@ await t.test('the login entry fits its limit, and works after an upgrade of Node
   t.ok(await waitFor(login.output, answers, 120));
 });
 
+await t.test('a proxy in a terminal goes on after a failed up', async (t) => {
+  await cli('down');
+  const terminal = windows.start([dos(node), dos(join(root, 'dist/cli.js')), 'serve'], options);
+  await waitFor(terminal.output, answers, 120);
+  const { pid } = await json('status');
+  t.match(await cli('up', '--certs-dir', dos(join(file(''), 'certs'))), {
+    code: 1,
+    output: /as it was before/,
+  });
+  t.same([(await json('status')).pid, await runValue()], [pid, undefined]);
+  t.match(await json('up'), { change: 'replaced' });
+  t.equal(await terminal.exited, 0);
+});
+
 await t.test('down removes it all', async (t) => {
   t.match(await cli('down'), { code: 0, output: /^autoregistry is down/ });
   t.same([await answers(), await runValue()], [false, undefined]);

@@ -95,9 +95,14 @@ export async function doctor(
   if (options.fix) await mend(settings);
   // By itself, --live is only the self-test, which needs no network.
   const isOnlyLive = options.live && !options.report && !options.verify;
+  // A report is needed most when the proxy hangs, so there that is a finding and not the end.
+  const asFinding = (error: unknown): Check[] => {
+    if (!options.report) throw error;
+    return [{ name: 'proxy', status: 'fail', detail: messageOf(error) }];
+  };
   const checks = [
-    ...(isOnlyLive ? [] : await runChecks(settings, options)),
-    ...(options.live ? await runLiveChecks(settings) : []),
+    ...(isOnlyLive ? [] : await runChecks(settings, options).catch(asFinding)),
+    ...(options.live ? await runLiveChecks(settings).catch(asFinding) : []),
   ];
   if (options.report) {
     const facts = await buildReport(settings, checks);

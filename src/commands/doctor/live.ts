@@ -7,7 +7,7 @@ import { checkSameDaemon, checkService } from './service-checks.js';
 
 const SIGNALS: NodeJS.Signals[] = ['SIGINT', 'SIGTERM'];
 
-/** `doctor --live`. The proxy does the work; after Ctrl-C this waits for it to clean up. */
+/** `doctor --live`. The proxy does the work; after one Ctrl-C this waits for it to clean up. */
 export async function runLiveChecks(settings: Settings): Promise<Check[]> {
   const [proxy, operations] = [await describeProxy(settings), await runningProxy(settings)];
   if (!proxy.serving || !operations)
@@ -15,11 +15,11 @@ export async function runLiveChecks(settings: Settings): Promise<Check[]> {
   const mismatch = await checkSameDaemon(proxy, 'fail');
   let interrupted = false;
   const interrupt = (): void => {
-    if (!interrupted) warn('interrupted; removing the test image');
+    warn('interrupted; removing the test image');
     interrupted = true;
     operations.cancelSelfTest().catch(() => undefined);
   };
-  for (const signal of SIGNALS) process.on(signal, interrupt);
+  for (const signal of SIGNALS) process.once(signal, interrupt);
   try {
     const checks = [...mismatch, ...(await operations.selfTest())];
     return interrupted ? [...checks, { name: 'self-test', status: 'fail', detail: 'interrupted' }] : checks;

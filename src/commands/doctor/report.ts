@@ -1,6 +1,6 @@
 import { homedir, release } from 'node:os';
 import type { Check } from '../../checks/check.js';
-import type { ProxyDescription } from '../../control/description.js';
+import { describeSettings, type ProxyDescription } from '../../control/description.js';
 import { logFileIn, serviceFolder } from '../../service/definition.js';
 import { findInstalled } from '../../service/installed.js';
 import { lastLines } from '../../service/log-file.js';
@@ -31,7 +31,7 @@ const describeVariables = (env: Record<string, string>): object =>
     Object.entries(env).flatMap(([name, value]) => (value ? [[name, SHOWN.test(name) ? value : 'set']] : [])),
   );
 
-function describeSettings(settings: Settings): object {
+function chosenSettings(settings: Settings): object {
   const { file, dataDir, docker, cluster, access, store, tls, upstreamProxy, drainSeconds } = settings;
   const registries = settings.registries.defined().map(({ name, upstreams, pushTo, credentials }) => {
     const login = typeof credentials === 'string' ? credentials : 'from the settings';
@@ -66,7 +66,10 @@ async function describeClusters(settings: Settings): Promise<object[]> {
 /** `doctor --report`: what a bug report needs, with no secret in it. */
 export async function buildReport(settings: Settings, checks: Check[]): Promise<unknown> {
   const orNothing = <T>(work: Promise<T>): Promise<T | undefined> => work.catch(() => undefined);
-  const proxy = await describeProxy(settings);
+  const proxy = (await orNothing(describeProxy(settings))) ?? {
+    ...describeSettings(settings),
+    serving: false,
+  };
   const services = (await orNothing(findInstalled(settings))) ?? [];
   const { serving, version, node, listen, inBackground, delivery, notices } = proxy;
   const report = {
@@ -79,9 +82,9 @@ export async function buildReport(settings: Settings, checks: Check[]): Promise<
       variables: describeVariables(env),
     })),
     shell: describeVariables(variablesFor(settings)),
-    settings: describeSettings(settings),
+    settings: chosenSettings(settings),
     daemon: await orNothing(describeDaemon(proxy)),
-    clusters: await orNothing(describeClusters(settings)),
+    clusters: serving ? await orNothing(describeClusters(settings)) : undefined,
     log: await orNothing(lastLines(logFileIn(serviceFolder(settings)), LOG_LINES)),
   };
   const secrets = findSecrets(settings, [process.env, ...services.map(({ env }) => env)]);

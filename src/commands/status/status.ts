@@ -69,7 +69,8 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
       cause: outage?.cause,
       fix: outage?.fix,
     };
-    return { value, text: `autoregistry is down; ${outage?.text ?? 'start it with: autoregistry up'}` };
+    const state = outage?.isElsewhere ? 'no proxy uses this data folder' : 'autoregistry is down';
+    return { value, text: `${state}; ${outage?.text ?? 'start it with: autoregistry up'}` };
   }
   const { version = '0.1.0', pid, port, daemon, delivery, notices = [] } = proxy;
   const [clusters, builds] = proxy.version
