@@ -32,7 +32,7 @@ for (const [set, inVm] of [['old'], ['new'], ['old', true]]) {
       const docker = await startDockerd(t, set, { containerdStore: false, netns });
       const relayImage = inVm && (await buildRelayImage(docker));
       const proxy = await startProxy(t, { docker: { host: docker.host, relayImage }, registries });
-      if (inVm) await proxy.logged(/pushes through a relay/);
+      if (inVm) await proxy.logged(/cannot reach this proxy on loopback/);
       const nodes = await Promise.all(SETS.map((set) => startNode(t, set, { proxy })));
       const servedBytes = async () =>
         Number(/served_bytes_total{source="local"} (\d+)/.exec((await proxy.direct('/metrics')).text)[1]);
