@@ -28,7 +28,8 @@ export async function startWindows(t, user) {
   /** Wine needs the libraries of its own release. node.exe can't write to a Linux pipe, so its output goes to a file. */
   function inWine(command, { env, ...options } = {}) {
     const log = file('');
-    const script = 'mount --bind "$1" /usr && shift && exec "$@" >>"$0" 2>&1 </dev/null';
+    // tap adds its loaders to every child's NODE_OPTIONS, by paths that Windows can't read.
+    const script = 'unset NODE_OPTIONS; mount --bind "$1" /usr && shift && exec "$@" >>"$0" 2>&1 </dev/null';
     const { exited } = start(
       ['unshare', '--mount', 'sh', '-c', script, log, `${engines}/wine/usr`, ...command],
       {

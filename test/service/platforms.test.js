@@ -35,6 +35,16 @@ await t.test('a unit and a plist are read back as they were written', async (t) 
   await holds(t, 'any text', [text], (any) => Array.isArray(parseUnit(`ExecStart=${any}`).command));
 });
 
+await t.test("launchd's file keeps text as text", async (t) => {
+  t.match(
+    renderPlist(
+      { name: 'autoregistry', folder: '/f', stopSeconds: 1 },
+      { command: ['/a&b/node'], env: { PATH: '/<x>' } },
+    ),
+    /<string>\/a&#38;b\/node<\/string>[^]*<key>PATH<\/key><string>\/&#60;x&#62;<\/string>[^]*KeepAlive<\/key><true\/>/,
+  );
+});
+
 await t.test("a socket is the daemon's only if the kernel says so", async (t) => {
   const row = (middle) => `0 0 127.0.0.1:40000 127.0.0.1:3128 ${middle} <->`;
   const cases = [

@@ -119,3 +119,16 @@ for (const [name, { open, collectGarbage }] of Object.entries(BACK_ENDS)) {
     });
   });
 }
+
+await t.test('a registry that says for a moment that it lacks a blob is asked again', async (t) => {
+  let refusals = 0;
+  const sendFor = (repository) => (call) =>
+    call.method === 'PUT' && call.path.includes('/manifests/') && refusals-- > 0
+      ? Promise.resolve({ status: 400, discard() {} })
+      : upstreams.ofStore(url)(repository)(call);
+  const store = await RegistryStore.open(url, sendFor, folder());
+  refusals = 1;
+  t.equal(await store.sizeOf(await add(store, randomBytes(10))), 10);
+  refusals = 2;
+  await t.rejects(add(store, randomBytes(10)), /answered 400/);
+});

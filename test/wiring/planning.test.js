@@ -12,7 +12,6 @@ import { parsePullConfig } from '../../dist/nodes/pull-config.js';
 import { digestOf } from '../../dist/oci/digest.js';
 import { formatImageName, parseImageName, shortName } from '../../dist/oci/reference.js';
 import { nearestTag } from '../../dist/resolve/advice/name-hints.js';
-import { launchdPlist } from '../../dist/service/unit-files.js';
 import { holds } from '../rig/properties.js';
 
 const pullConfig = (records) =>
@@ -165,17 +164,3 @@ holds(
     assert.equal(formatImageName(parseImageName(shortName(image))), formatImageName(image));
   },
 );
-
-t.test("launchd's file keeps text as text", async (t) => {
-  const plist = launchdPlist({
-    name: 'autoregistry',
-    command: ['/a&b/node'],
-    env: { PATH: '/<x>' },
-    folder: '/f',
-    logFile: '/l',
-  });
-  t.match(
-    plist,
-    /<string>\/a&#38;b\/node<\/string>[^]*<key>PATH<\/key><string>\/&#60;x&#62;<\/string>[^]*KeepAlive<\/key><true\/>/,
-  );
-});

@@ -1,7 +1,9 @@
 import { createReadStream } from 'node:fs';
 import { rm } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { within } from '../../async/deadline.js';
+import { messageOf } from '../../errors.js';
 import { limits } from '../../limits.js';
 import { type Digest, digestOf, hashName } from '../../oci/digest.js';
 import { badGateway } from '../../oci/errors.js';
@@ -26,6 +28,7 @@ const NOTHING: Descriptor = {
   digest: digestOf(EMPTY),
   size: 2,
 };
+const RETRY_AFTER = 250;
 const RECORD = 'autoregistry.record';
 const FORMAT: RecordKey = { table: 'format', group: '', name: '' };
 
@@ -45,7 +48,13 @@ class RegistryRecords implements Records {
     if (!this.prepared.has(table)) await repository.putBlob(NOTHING.digest, NOTHING.size, () => EMPTY);
     this.prepared.add(table);
     try {
-      await repository.putManifest(tag, composeManifest(NOTHING, [layer], annotations));
+      const put = (): Promise<void> =>
+        repository.putManifest(tag, composeManifest(NOTHING, [layer], annotations));
+      await put().catch(async (error: unknown) => {
+        // While someone else finishes an upload of the same blob, docker-registry says for a moment that it lacks it.
+        if (!/ answered 400 /.test(messageOf(error))) throw error;
+        await sleep(RETRY_AFTER).then(put);
+      });
     } catch (error) {
       // The registry may have been wiped, so the next write uploads the empty blob again.
       this.prepared.delete(table);
