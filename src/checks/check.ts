@@ -6,3 +6,5 @@ export interface Check {
   /** Does what `fix` says, for `doctor --fix`. */
   mend?: () => Promise<unknown>;
 }
+
+export type Finding = Omit<Check, 'name'>;

@@ -6,6 +6,7 @@ import { warnOfOpenAccess } from '../assembly/warnings.js';
 import { pageOf, type ProxyDescription } from '../control/description.js';
 import { findHolder } from '../control/folder-lock.js';
 import { messageOf } from '../errors.js';
+import { formatAddress } from '../net/addresses.js';
 import { serviceFolder } from '../service/definition.js';
 import { keepLogSmall } from '../service/log-file.js';
 import { isUnderWay } from '../service/transaction.js';
@@ -24,9 +25,7 @@ const SIGNALS: NodeJS.Signals[] =
 const SAME_PRESS = 500;
 
 function greet(about: ProxyDescription, settings: Settings, log: Log): void {
-  const addresses = about.listen.map(
-    ({ host = '', port }) => `${host.includes(':') ? `[${host}]` : host}:${port}`,
-  );
+  const addresses = about.listen.map(formatAddress);
   const fields = {
     listen: addresses,
     port: about.port,

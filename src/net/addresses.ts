@@ -30,6 +30,10 @@ export function plainAddress(address: string | undefined): string {
   return (address ?? '').replace(/^::ffff:(?=\d+\.)/i, '').replace(/%.*/, '');
 }
 
+/** `HOST:PORT`, with an IPv6 address in brackets. Without a host it is `:PORT`. */
+export const formatAddress = ({ host = '', port }: { host?: string; port?: number }): string =>
+  `${host.includes(':') ? `[${host}]` : host}:${port}`;
+
 export function isLoopback(address: string): boolean {
   return ipaddr.isValid(address) && ipaddr.process(address).range() === 'loopback';
 }

@@ -1,4 +1,5 @@
-import { execFile } from 'node:child_process';
+import { type ChildProcess, execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { accessSync, constants, statSync } from 'node:fs';
 import { basename, delimiter, isAbsolute, join } from 'node:path';
 import { promisify } from 'node:util';
@@ -31,7 +32,7 @@ export function findProgram(name: string, path = process.env.PATH): string | und
 }
 
 /** Finds one of the system's own programs, also where the PATH is that of cron or of a sandboxed shell. */
-export function systemProgram(name: string): string {
+function systemProgram(name: string): string {
   const usual =
     process.platform === 'win32'
       ? [join(process.env.SystemRoot ?? 'C:\\Windows', 'System32')]
@@ -51,6 +52,14 @@ export async function runSystem(
     const { stderr, message } = cause as Error & { stderr?: string };
     throw new Error(`${basename(name)} ${args.join(' ')} failed: ${stderr?.trim() || message}`, { cause });
   }
+}
+
+/** Starts a script with this Node, to run on after this process has ended. */
+export async function startDetached(args: string[], cwd: string): Promise<ChildProcess> {
+  const child = spawn(process.execPath, args, { cwd, detached: true, stdio: 'ignore', windowsHide: true });
+  await once(child, 'spawn');
+  child.unref();
+  return child;
 }
 
 export const succeeds = (work: Promise<unknown>): Promise<boolean> =>

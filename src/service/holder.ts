@@ -10,7 +10,6 @@ import { pidOfListener } from '../os/socket-owner.js';
 export const POLL = 50;
 
 export interface Running {
-  socket: string;
   about: ProxyDescription;
   operations: Operations;
 }
@@ -21,7 +20,7 @@ export async function findRunning(dataDir: string): Promise<Running | undefined>
   if (!socket) return undefined;
   const operations = remoteOperations(socket);
   const about = await operations.about().catch(() => undefined);
-  return about && { socket, about, operations };
+  return about && { about, operations };
 }
 
 export async function waitUntilFree(dataDir: string, seconds: number, pid?: number): Promise<void> {

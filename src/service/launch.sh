@@ -13,7 +13,7 @@ cd "${AUTOREGISTRY_SERVICE_LOG%/*}" || exit
 for node in "$wanted" "$(command -v node)" \
   "${wanted%/*/bin/node}"/*/bin/node "${wanted%/*/installation/bin/node}"/*/installation/bin/node \
   /opt/homebrew/bin/node /usr/local/bin/node /usr/bin/node; do
-    if "$node" -e 'process.exit(parseInt(process.versions.node) >= 20 ? 0 : 1)' 2>/dev/null; then
+  if "$node" -e 'process.exit(parseInt(process.versions.node) >= 20 ? 0 : 1)' 2>/dev/null; then
     [ "$node" = "$wanted" ] || printf 'Node no longer runs at %s, so this uses %s\n' "$wanted" "$node"
     exec "$node" "$dist/cli.js" "$@"
   fi

@@ -1,11 +1,10 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { LATE, within } from '../async/deadline.js';
 import type { ProxyDescription } from '../control/description.js';
-import { succeeds } from '../os/programs.js';
+import { formatAddress } from '../net/addresses.js';
+import { startDetached, succeeds } from '../os/programs.js';
 import type { Settings } from '../settings/settings.js';
 import { asFlags, logFileIn, serviceFolder, slotsFor } from './definition.js';
 import { findRunning, POLL, type Running, stopHolder, waitUntilFree } from './holder.js';
@@ -112,13 +111,12 @@ export async function startService(
   manager: Manager,
   slot: Slot,
 ): Promise<ProxyDescription> {
-  let proxy: ProxyDescription;
-  await transaction.step(async () => (proxy = await startAndWait(manager, slot, transaction)), {
+  const proxy = await transaction.step(() => startAndWait(manager, slot, transaction), {
     what: 'stop the service that failed',
     run: () => manager.stop(slot),
   });
-  if (!proxy!.inBackground) throw new Error('a proxy in a terminal took the data folder meanwhile');
-  return proxy!;
+  if (!proxy.inBackground) throw new Error('a proxy in a terminal took the data folder meanwhile');
+  return proxy;
 }
 
 /** Runs a proxy like one that has ended, as far as its description goes. */
@@ -127,14 +125,10 @@ async function startLike(about: ProxyDescription, dataDir: string): Promise<void
     config: about.settingsFile,
     'data-dir': dataDir,
     'certs-dir': dirname(about.caPath),
-    listen: about.listen.map(({ host = '', port }) => `${host.includes(':') ? `[${host}]` : host}:${port}`),
+    listen: about.listen.map(formatAddress),
     registry: about.registries,
   });
-  const cli = join(fileURLToPath(new URL('..', import.meta.url)), 'cli.js');
-  const options = { cwd: dataDir, detached: true, stdio: 'ignore', windowsHide: true } as const;
-  const proxy = spawn(process.execPath, [cli, 'serve', ...flags], options);
-  await once(proxy, 'spawn');
-  proxy.unref();
+  await startDetached([fileURLToPath(new URL('../cli.js', import.meta.url)), 'serve', ...flags], dataDir);
 }
 
 /**

@@ -45,10 +45,10 @@ export class Transaction {
   }
 
   /** The undo is noted first, since a step that fails may have done a part of its job. */
-  async step(change: () => Promise<unknown>, undo: Undo): Promise<void> {
+  async step<T>(change: () => Promise<T>, undo: Undo): Promise<T> {
     this.throwIfInterrupted();
     this.undos.unshift(undo);
-    await change();
+    return change();
   }
 
   /** Notes an undo that has to wait until the lock is released. */

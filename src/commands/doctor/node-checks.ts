@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import type { Check } from '../../checks/check.js';
+import type { Check, Finding } from '../../checks/check.js';
 import { messageOf } from '../../errors.js';
 import { isLoopback, ownAddresses } from '../../net/addresses.js';
 import { HOST_ALIASES } from '../../net/host-names.js';
@@ -21,7 +21,6 @@ export interface ExpectedProxy extends ProxyPlace {
   distrustfulClients: string[];
 }
 
-type Finding = Omit<Check, 'name'>;
 const MEND = 'autoregistry doctor --fix';
 
 export function firewallFix(address: string, port: number, platform = process.platform): string {

@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import type { Check } from '../../checks/check.js';
+import type { Check, Finding } from '../../checks/check.js';
 import { registryCheckName, whyUnreachable } from '../../checks/registries.js';
 import { checkSurroundings, type Subject } from '../../checks/surroundings.js';
 import type { ProxyDescription } from '../../control/description.js';
@@ -16,8 +16,6 @@ import { proxysDaemon, shellsDaemon } from '../daemons.js';
 import { runningProxy } from '../running-proxy.js';
 
 // The checks of the service, and of where it differs from this shell.
-
-type Finding = Omit<Check, 'name'>;
 
 const SUBJECTS: Subject[] = ['daemon', 'logins', 'registries'];
 

@@ -1,18 +1,17 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { eventually } from '../../async/deadline.js';
 import { findHolder } from '../../control/folder-lock.js';
 import { hashName } from '../../oci/digest.js';
+import { startDetached } from '../../os/programs.js';
 import { logFileIn } from '../definition.js';
+import { POLL } from '../holder.js';
 import { LAUNCHER } from '../package-copy.js';
 import { type Manager, type Program, readDefinition, type Slot, writeDefinition } from './manager.js';
 import { parseServiceFile, type ServiceFile, serviceFileIn, supervisorLockIn } from './supervisor-files.js';
 
 const START_PATIENCE = 30_000;
-const POLL = 50;
 
 const socketOf = ({ folder }: Slot): Promise<string | undefined> => findHolder(supervisorLockIn(folder));
 
@@ -46,10 +45,7 @@ export const detached: Manager = {
     const file = parseServiceFile(await readDefinition(serviceFileIn(slot.folder)));
     if (!file) throw new Error(`${serviceFileIn(slot.folder)} is gone`);
     if (await socketOf(slot)) return;
-    const options = { cwd: slot.folder, detached: true, stdio: 'ignore', windowsHide: true } as const;
-    const supervisor = spawn(process.execPath, [supervisorOf(file.service), slot.folder], options);
-    await once(supervisor, 'spawn');
-    supervisor.unref();
+    const supervisor = await startDetached([supervisorOf(file.service), slot.folder], slot.folder);
     // Until it has its lock it can't be told to stop. The first release's takes none, and so its proxy is looked for.
     const hasBegun = async (): Promise<boolean> =>
       supervisor.exitCode !== null ||

@@ -1,4 +1,4 @@
-import { mkdir, readFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { unlessMissing, writeWhole } from '../../store/disk/files.js';
 
@@ -52,7 +52,5 @@ export const readDefinition = (path: string): Promise<string | undefined> =>
   readFile(path, 'utf8').catch(unlessMissing);
 
 /** Replaces a file atomically. Only the user can read it, since a service's variables may hold passwords. */
-export async function writeDefinition(path: string, text: string): Promise<void> {
-  await mkdir(dirname(path), { recursive: true });
-  await writeWhole(dirname(path), path, text, true);
-}
+export const writeDefinition = (path: string, text: string): Promise<void> =>
+  writeWhole(dirname(path), path, text, true);

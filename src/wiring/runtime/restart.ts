@@ -1,14 +1,12 @@
 import { eventually } from '../../async/deadline.js';
 import type { ClusterNode } from '../../nodes/node.js';
 import type { Runtime } from '../../nodes/pull-config.js';
+import { succeeds } from '../../os/programs.js';
 
 const API_RETURN = 180_000;
 
 const apiIsReady = (node: ClusterNode): Promise<boolean> =>
-  node.script('kubectl', 'run', '', 'get', '--raw', '/readyz?timeout=5s').then(
-    () => true,
-    () => false,
-  );
+  succeeds(node.script('kubectl', 'run', '', 'get', '--raw', '/readyz?timeout=5s'));
 
 /** A restart of Docker stops every pod on the node, the API server too. So this waits until that is back. */
 export async function restartRuntime(node: ClusterNode, runtime: Runtime): Promise<void> {
