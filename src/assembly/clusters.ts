@@ -161,8 +161,7 @@ export function watchClusters(
   });
   watcher.on('imagesChanged', () => clusters.retry());
   watcher.on('imageEvent', (engine, event) => {
-    const news = tagNewsIn(engine, event);
-    if (news) rollouts.heard(news);
+    for (const news of tagNewsIn(engine, event)) rollouts.heard(news);
   });
   const addresses = (): string =>
     ownAddresses()

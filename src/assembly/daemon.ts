@@ -46,6 +46,8 @@ export function assembleDocker(
 
   watcher.on('imageEvent', (engine, event) => origins.note(engine, event));
   watcher.on('connected', (engine) => {
+    // Podman names its builds `localhost/NAME`.
+    if (engine.isPodman) settings.registries.addLocal('localhost');
     origins.watching(engine);
     route
       .prepare(engine)

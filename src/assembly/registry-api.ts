@@ -1,3 +1,4 @@
+import { inNetwork } from '../net/addresses.js';
 import { RegistryApi } from '../registry/api.js';
 import type { Audit } from '../registry/audit.js';
 import { ClientAuth } from '../registry/auth/client-auth.js';
@@ -41,6 +42,7 @@ export function assembleApi(
     hints,
     audit,
     deliveryEndpoint,
+    isNearby: ({ address }) => !settings.access.clients.some((network) => inNetwork(address, network)),
     pulls: new PullHandler({ tags, digests, audit, activity }),
     hosted: new HostedRegistry(store, uploads, audit),
     listings: new Listings(store, tagLists, log),

@@ -1,4 +1,4 @@
-import { within } from '../async/deadline.js';
+import { LATE, within } from '../async/deadline.js';
 import { limits } from '../limits.js';
 import { algorithmOf, type Digest, digestOf } from '../oci/digest.js';
 import { badGateway, blobUnknown } from '../oci/errors.js';
@@ -11,6 +11,7 @@ import { UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { BlobStream, UpstreamRepository } from '../upstream/repository.js';
 import { answerInTime } from '../upstream/verdict.js';
 import { type Bypass, Download, withBypass } from './download.js';
+import { FastestStream } from './fastest-stream.js';
 import { type Grants, originFor } from './grants.js';
 
 interface PendingDownload {
@@ -53,10 +54,15 @@ export class BlobCache {
       const pending = this.downloads.get(digest);
       if (pending && !pending.download) {
         // If upstream refuses another client's download, this client still gets its own try.
-        await (pending.owner === owner ? pending.answered : Promise.allSettled([pending.answered]));
-        continue;
+        const answered = await (pending.owner === owner
+          ? pending.answered
+          : within(limits.revalidate, Promise.allSettled([pending.answered])));
+        if (answered !== LATE) continue;
+        const stream = await this.grants.noting(remote, remote.blob(digest));
+        return stream && { content: uncached(stream, digest), source: 'upstream' };
       }
       if (pending?.download && (source || pending.owner === owner)) {
+        pending.download.stream.offer(remote);
         return {
           content: pending.download.open((range) => direct(remote, digest, range)),
           source: 'upstream',
@@ -72,6 +78,11 @@ export class BlobCache {
       }
       if (!this.downloads.has(digest)) return this.start(remote, digest, owner);
     }
+  }
+
+  /** Whether a download that is under way has the bytes that a Range header asks for. */
+  hasArrived(digest: Digest, range: string): boolean {
+    return this.downloads.get(digest)?.download?.hasArrived(range) ?? false;
   }
 
   /** The size for a HEAD, which starts no download. */
@@ -143,7 +154,12 @@ export class BlobCache {
         throw badGateway(`upstream sent nothing for ${digest}`);
       const staged = await store.backend.stage().catch(unlessReported);
       if (!staged) return { content: uncached(stream, digest), source: 'upstream' };
-      const download = (pending.download = new Download(digest, stream, staged, store.backend));
+      const download = (pending.download = new Download(
+        digest,
+        new FastestStream(digest, stream),
+        staged,
+        store.backend,
+      ));
       pending.ended = download
         .run(() => store.add(staged, digest).then(() => this.link(remote, digest)))
         .then(() => {

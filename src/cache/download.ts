@@ -1,12 +1,12 @@
 import { within } from '../async/deadline.js';
 import type { Digest } from '../oci/digest.js';
 import { badGateway, RegistryError } from '../oci/errors.js';
-import type { ByteRange } from '../oci/range.js';
+import { type ByteRange, parseRange } from '../oci/range.js';
 import type { Content } from '../store/backend.js';
 import { type BestEffortStore, StoreFailure, unlessReported } from '../store/best-effort.js';
 import { diskProgress } from '../store/disk/files.js';
 import type { StagedBlob } from '../store/disk/staged-blob.js';
-import type { BlobStream } from '../upstream/repository.js';
+import type { FastestStream } from './fastest-stream.js';
 
 /** Fetches a range straight from upstream, for a reader whose store has failed. */
 export type Bypass = (range: ByteRange) => AsyncIterable<Buffer>;
@@ -43,7 +43,7 @@ export class Download {
 
   constructor(
     private readonly digest: Digest,
-    private readonly stream: BlobStream,
+    readonly stream: FastestStream,
     private readonly staged: StagedBlob,
     private readonly cache: BestEffortStore,
   ) {
@@ -67,6 +67,11 @@ export class Download {
     }
     this.wakeReaders();
     await keeping;
+  }
+
+  hasArrived(header: string): boolean {
+    const { size } = this.stream;
+    return size !== undefined && (parseRange(header, size)?.end ?? size) <= this.staged.written;
   }
 
   cancel(): void {

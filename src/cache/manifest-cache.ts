@@ -1,8 +1,11 @@
 import { LRUCache } from 'lru-cache';
+import { LATE, within } from '../async/deadline.js';
 import { SingleFlight } from '../async/single-flight.js';
+import { limits } from '../limits.js';
 import type { Digest } from '../oci/digest.js';
-import type { Manifest } from '../oci/manifest.js';
-import type { ManifestAnswer } from '../store/answers.js';
+import { isManifestType, type Manifest } from '../oci/manifest.js';
+import { platformsIn } from '../oci/platform.js';
+import type { ManifestAnswer, RelayAnswer } from '../store/answers.js';
 import type { ImageStore } from '../store/image-store.js';
 import { UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { Located, UpstreamRepository } from '../upstream/repository.js';
@@ -12,6 +15,7 @@ import { type Grants, originFor } from './grants.js';
 /** Caches upstream's manifests, byte for byte. Where upstream answers 404, its methods give undefined. */
 export class ManifestCache {
   private readonly fetches = new SingleFlight<Manifest | undefined>();
+  private readonly firstFetches = new Map<string, Promise<Located | undefined>>();
   /**
    * Tags for which upstream's answer came too late for its client, and showed that the cached copy is outdated. The
    * next client waits for upstream.
@@ -37,7 +41,12 @@ export class ManifestCache {
   ): Promise<Verdict> {
     const name = `${remote.repository.name}:${tag}`;
     const patient = !hasStandIn || this.moved.delete(name);
-    const locating = this.grants.noting(remote, remote.locate(tag, patient));
+    const locating = this.grants.noting(
+      remote,
+      !hasStandIn && remote.client.method === 'GET'
+        ? this.fetchUncached(remote, tag)
+        : remote.locate(tag, patient),
+    );
     try {
       const located = await (patient ? locating : answerInTime(remote, locating));
       if (!located) return { state: 'absent' };
@@ -49,6 +58,43 @@ export class ManifestCache {
         (late) => late?.digest === cached || this.moved.set(name, true),
         () => undefined,
       );
+      return verdictFrom(error, remote);
+    }
+  }
+
+  /**
+   * With no copy to revalidate, a HEAD before the client's GET would be one request too many. Clients that come
+   * meanwhile send only a HEAD, and share the manifest if it is the same.
+   */
+  private async fetchUncached(remote: UpstreamRepository, tag: string): Promise<Located | undefined> {
+    const name = `${remote.repository.name}:${tag}`;
+    const running = this.firstFetches.get(name);
+    if (running) {
+      const located = await remote.locate(tag);
+      const theirs = located && (await within(limits.revalidate, running).catch(() => undefined));
+      return theirs !== LATE && theirs?.digest === located?.digest ? theirs : located;
+    }
+    const fetching = remote.locateByGet(tag).finally(() => this.firstFetches.delete(name));
+    this.firstFetches.set(name, fetching);
+    return fetching;
+  }
+
+  /**
+   * Whether upstream can serve a digest that has more platforms than the daemon holds of it. The daemon's image could
+   * be served too, so upstream gets only a short time to answer.
+   */
+  async verdictOnPlatforms(remote: UpstreamRepository, digest: Digest, held: number): Promise<Verdict> {
+    try {
+      const stored = await this.store.linkedManifest(remote.repository, digest, ['cache']);
+      const manifest = stored ?? (await answerInTime(remote, this.byDigest(remote, digest)))?.manifest;
+      if (!manifest) return { state: 'absent' };
+      const hasMorePlatforms = platformsIn(manifest).length > held;
+      // A stored index is of no use while its images can't be had.
+      const needsUpstream = stored && hasMorePlatforms && (await this.store.runnableIn(stored)).length === 0;
+      if (needsUpstream && !(await answerInTime(remote, remote.locate(digest, false))))
+        return { state: 'absent' };
+      return { state: 'found', digest, isCached: Boolean(stored), hasMorePlatforms };
+    } catch (error) {
       return verdictFrom(error, remote);
     }
   }
@@ -71,6 +117,18 @@ export class ManifestCache {
     else if (answer)
       await this.store.catalog.setTag(originFor(remote), { repository: remote.repository.name, tag, digest });
     return answer;
+  }
+
+  /**
+   * Answers a HEAD of a tag from upstream's HEAD, if the manifest is not stored, and records the tag. The client may
+   * never ask for the manifest, and Docker Hub counts each GET.
+   */
+  async headOfTag(remote: UpstreamRepository, tag: string): Promise<RelayAnswer | undefined> {
+    const { digest, mediaType, size, manifest } = this.located.get(remote) ?? {};
+    if (!digest || !size || manifest || !isManifestType(mediaType) || (await this.store.has(digest)))
+      return undefined;
+    await this.store.catalog.setTag(originFor(remote), { repository: remote.repository.name, tag, digest });
+    return { head: { digest, mediaType, size }, source: 'upstream' };
   }
 
   async forgetTag(remote: UpstreamRepository, tag: string): Promise<void> {

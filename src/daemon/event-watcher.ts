@@ -6,7 +6,7 @@ import type { Log } from '../status/log.js';
 import type { Daemon } from './daemon.js';
 import type { Engine } from './engine-api.js';
 import type { DockerEvent } from './events.js';
-import { isProxysOwn, readName } from './images/names.js';
+import { isProxysOwn, readNames } from './images/names.js';
 import { jsonLines } from './json-lines.js';
 import type { DaemonAddress } from './locate.js';
 
@@ -103,11 +103,14 @@ export class EventWatcher extends EventEmitter<Events> {
     if (Type === 'container' && ['destroy', 'remove'].includes(Action))
       this.emit('containerRemoved', engine, Actor?.Attributes ?? {});
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
-    const image = readName(engine, Actor?.Attributes?.name ?? '');
-    if (isProxysOwn(image)) return;
+    const names = readNames(engine, Actor?.Attributes?.name ?? '');
+    if (names.some(isProxysOwn)) return;
     this.daemon.images.expectChanges();
-    if (image && Action === 'tag') this.emit('tagged', image);
-    this.emit('imagesChanged', Action === 'tag' ? image : undefined);
+    if (Action !== 'tag' || names.length === 0) return void this.emit('imagesChanged');
+    for (const name of names) {
+      this.emit('tagged', name);
+      this.emit('imagesChanged', name);
+    }
   }
 
   stop(): void {

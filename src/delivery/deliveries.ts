@@ -91,9 +91,8 @@ export class Deliveries {
   }
 
   private async deliverByBestMethod(image: LocalImage): Promise<DeliveryRow> {
-    const { store, settings, log } = this.parts;
     const { route } = this.parts.push;
-    const { transfer } = settings.docker;
+    const { transfer } = this.parts.settings.docker;
     const mayPush = await this.mayPush(image);
     if (transfer === 'push' && !mayPush) {
       throw badGateway(
@@ -101,30 +100,35 @@ export class Deliveries {
       );
     }
     if (!mayPush) return this.deliverBy('export', image);
-    const { containerdStore } = await image.engine.info();
     await this.pullBack.waitIfUseful(image);
-    if (transfer === 'auto' && !containerdStore && (await exportIsFaster(store, image))) {
+    if (transfer === 'push') return this.deliverBy('push', image);
+
+    const { containerdStore } = await image.engine.info();
+    if (!containerdStore && (await exportIsFaster(this.parts.store, image))) {
       const started = performance.now();
-      const row = await this.deliverBy('export', image);
-      this.pullBack.begin(image, performance.now() - started);
+      const row = await this.deliverByEither('export', 'push', image);
+      if (row.method === 'export') this.pullBack.begin(image, performance.now() - started);
       return row;
     }
-    // The daemon holds only some platforms. A push would pick one of them or fail, but an export sends them all.
-    if (transfer === 'auto' && image.partial) return this.deliverBy('export', image);
-    const mayExport = transfer === 'auto' && route.isRelayed;
     // The relay carries one push at a time, and a small edit must not wait behind another image's layers.
-    if (mayExport && route.relay.isBusy && !containerdStore) return this.deliverBy('export', image);
-    return this.deliverBy('push', image).catch((error: unknown) => {
-      if (mayExport && !this.closed) {
-        log.info(`exporting ${image.name}, since the relay did not carry it: ${messageOf(error)}`);
-        return this.deliverBy('export', image);
-      }
-      // Before Docker 28, this error is the only sign that the daemon holds only some platforms.
-      if (transfer === 'auto' && containerdStore && /content digest \S+ not found/.test(messageOf(error))) {
-        return this.deliverBy('export', image);
-      }
-      throw error;
-    });
+    const wouldWait = route.isRelayed && route.relay.isBusy && !containerdStore;
+    // If the daemon holds only some platforms, a push picks one of them or fails, but an export sends them all.
+    return image.partial || wouldWait
+      ? this.deliverByEither('export', 'push', image)
+      : this.deliverByEither('push', 'export', image);
+  }
+
+  /** Each method has images that it can't carry. If both fail, the first one's error is thrown. */
+  private async deliverByEither(first: Method, second: Method, image: LocalImage): Promise<DeliveryRow> {
+    try {
+      return await this.deliverBy(first, image);
+    } catch (error) {
+      // A daemon that hangs would only keep the client waiting for as long again.
+      const found = await within(limits.daemonGlance, inspect(image.engine, image.id)).catch(() => undefined);
+      if (this.closed || !found || found === LATE) throw error;
+      this.parts.log.info(`trying to ${second} ${image.name}, since the ${messageOf(error)}`);
+      return this.deliverBy(second, image).catch(() => Promise.reject(error as Error));
+    }
   }
 
   private deliverBy(way: Method, image: LocalImage): Promise<DeliveryRow> {

@@ -1,5 +1,6 @@
 import type { LocalImage } from '../daemon/images/inspect.js';
 import type { Manifest } from '../oci/manifest.js';
+import { platformsIn } from '../oci/platform.js';
 import type { DeliveryRow } from '../store/catalog.js';
 import { digestsIn, type ImageStore } from '../store/image-store.js';
 
@@ -29,17 +30,15 @@ export async function recordDelivery(
   root: Manifest,
 ): Promise<{ row: DeliveryRow; size: number }> {
   const tree = await store.tree(root);
-  const attestations = root.children
-    .filter(({ platform }) => platform?.os === 'unknown')
-    .map(({ digest }) => digest);
-  const runnable = tree.manifests.filter(
-    (manifest) => manifest.isWholeImage && !attestations.includes(manifest.digest),
-  );
+  const runnable = await store.runnableIn(root, tree);
+
   if (runnable.length === 0)
     throw new Error(`the daemon lacks ${tree.missing[0] ?? 'the content'} of this image`);
-  // If the daemon holds only one platform of an index, the tag resolves to that platform, which is what `docker
-  // run` would run.
-  const answer = tree.missing.length > 0 && runnable.length === 1 ? runnable[0]! : root;
+  // If the daemon holds one platform of an index, `docker run` runs it, whichever it is. A node does that only when the
+  // tag resolves to that platform's own manifest.
+  const isNative = platformsIn(root).includes(image.engine.platform);
+  const answer = runnable.length === 1 && (tree.missing.length > 0 || !isNative) ? runnable[0]! : root;
+
   const manifests = tree.manifests.map(({ digest, mediaType }) => ({ digest, mediaType }));
   const row = {
     imageId: image.id,

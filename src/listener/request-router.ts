@@ -127,7 +127,7 @@ export class RequestRouter {
     const error = asRegistryError(thrown);
     const routine =
       error.status === 404 || (error.status === 401 && !triedLogin && !/\/(manifests|blobs)\//.test(subject));
-    this.audit.failure(client, subject, error, routine);
+    this.audit.failure(client, subject, error, routine ? 'debug' : undefined);
     return error;
   }
 }

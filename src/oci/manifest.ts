@@ -12,6 +12,7 @@ const MANIFEST_TYPES = [
   OCI_MANIFEST,
   OCI_INDEX,
 ];
+export const isManifestType = (type?: string): type is string => MANIFEST_TYPES.includes(type ?? '');
 export const ACCEPT_MANIFESTS = [...MANIFEST_TYPES, '*/*'].join(', ');
 
 /**

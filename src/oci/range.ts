@@ -1,3 +1,4 @@
+import { LATE, within } from '../async/deadline.js';
 import { RegistryError } from './errors.js';
 
 /** From `start` up to, but not including, `end`. */
@@ -21,6 +22,10 @@ export function parseRange(header: string | undefined, size: number): ByteRange 
   }
   return { start, end: first && last ? Math.min(size, Number(last) + 1) : size };
 }
+
+/** Whether a Range header may ask for less than the whole. containerd starts each download with `bytes=0-`. */
+export const isPartial = (header?: string): header is string =>
+  header !== undefined && !/^bytes=0-$/i.test(header.trim());
 
 /** Reads all of a stream, but lets through only the bytes of a range. */
 export async function* sliceStream(chunks: AsyncIterable<Buffer>, range: ByteRange): AsyncGenerator<Buffer> {
@@ -47,4 +52,32 @@ export async function readAtMost(
     parts.push(Buffer.from(chunk));
   }
   return Buffer.concat(parts);
+}
+
+/** Reads the start of a stream, until it has more than `bytes` or the time is up. `whole` gives all of it again. */
+export async function peekStream(
+  stream: AsyncIterable<Buffer>,
+  bytes: number,
+  milliseconds: number,
+): Promise<{ start: Buffer; whole: AsyncIterable<Buffer> }> {
+  const rest = stream[Symbol.asyncIterator]();
+  const chunks: Buffer[] = [];
+  let isLate = false;
+  const read = async (): Promise<void> => {
+    for (let size = 0; size <= bytes && !isLate;) {
+      const next = await rest.next();
+      if (next.done) return;
+      size += next.value.length;
+      chunks.push(next.value);
+    }
+  };
+  const reading = read();
+  isLate = (await within(milliseconds, reading).catch(() => undefined)) === LATE;
+
+  async function* whole(): AsyncGenerator<Buffer> {
+    await reading;
+    yield* chunks.splice(0);
+    yield* { [Symbol.asyncIterator]: () => rest };
+  }
+  return { start: Buffer.concat(chunks), whole: whole() };
 }

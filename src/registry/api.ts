@@ -1,3 +1,4 @@
+import type { Client } from '../access/client.js';
 import { DELIVERY_REPOSITORY } from '../daemon/images/names.js';
 import type { ExpectedPushes } from '../delivery/push/expected-pushes.js';
 import { BUILDS_ONLY_HEADER } from '../http/headers.js';
@@ -15,6 +16,7 @@ import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './auth/client-auth.js';
 import type { DaemonIdentity } from './auth/daemon-identity.js';
 import type { StoreGuard } from './auth/store-guard.js';
+import { routineLevel } from './failure-level.js';
 import type { Passthrough } from './passthrough/passthrough.js';
 import type { BuildsOnly } from './pull/builds-only.js';
 import type { HubMirror } from './pull/hub-mirror.js';
@@ -24,7 +26,7 @@ import type { PullHandler } from './pull/pull-handler.js';
 import type { DeliveryEndpoint } from './push/delivery-endpoint.js';
 import type { HostedRegistry } from './push/hosted-registry.js';
 import { isRead, type RegistryRequest } from './request.js';
-import { isBrowser, requesterOf } from './requester.js';
+import { isBrowser, isNodeRuntime, isRegistryClient, requesterOf } from './requester.js';
 import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route } from './route.js';
 
 interface Parts {
@@ -43,6 +45,8 @@ interface Parts {
   buildsOnly: BuildsOnly;
   hints: NameHints;
   audit: Audit;
+  /** Whether a client is on this machine, or on one of the daemon's networks. */
+  isNearby: (client: Client) => boolean;
 }
 
 /** Headers that keep a browser from running a blob or a manifest as a page, whatever content type it was given. */
@@ -87,15 +91,14 @@ export class RegistryApi {
   }
 
   private failure(request: RegistryRequest, route: Route | undefined, error: RegistryError): Reply {
-    const { client, registry, method, origin, pathname, authorization } = request;
-    const subject = registry && route?.path !== undefined ? subjectOf(registry, route) : undefined;
-    // Some failures are a normal part of the protocol, and no warning: a first 401, and a 404 for a pusher that
-    // checks what exists.
-    const isMiss = error.status === 404 && (!subject || (subject.includes('@') && method === 'HEAD'));
-    const routine = isMiss || (error.status === 401 && !authorization && (!subject || !isRead(request)));
-    // Nor is the 404 for the probe that we ask the daemon to make.
+    const { client, registry, origin, pathname } = request;
+    const subject =
+      registry && route?.path !== undefined ? subjectOf(registry, route) : `${origin}${pathname}`;
+    const routine = routineLevel(request, route, error);
+    // The daemon's questions during a delivery are the proxy's own doing.
     if (!request.left().aborted && !(routine && route?.path === DELIVERY_REPOSITORY))
-      this.parts.audit.failure(client, subject ?? `${origin}${pathname}`, error, routine);
+      this.parts.audit.failure(client, subject, error, routine);
+
     return errorReply(error);
   }
 
@@ -122,7 +125,9 @@ export class RegistryApi {
     const caller = auth.identify(request);
     if (route.path !== undefined) return this.inRepository(request, registry, route, caller);
     if (route.kind === 'ping') return upstream ? passthrough.ping(request, upstream, caller) : jsonReply({});
-    if (upstream) return passthrough.other(request, upstream, caller);
+    const named =
+      route.kind === 'other' && via === 'proxy' ? upstreams.ofNamedHost(registry, request.origin) : undefined;
+    if (upstream ?? named) return passthrough.other(request, { upstream, named }, caller);
     if (route.kind === 'catalog') return listings.repositories(request, registry.name);
     throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
   }
@@ -144,7 +149,13 @@ export class RegistryApi {
     const fromDaemon = route.kind === 'manifest' && (await daemonIdentity.sent(request));
     const requester = requesterOf({ ...request, route, scopes: caller.claims?.scopes ?? [] }, fromDaemon);
     const spelling = request.query.get('ns') ?? request.headers.host;
-    const view = { ...views.of(registry, repository, requester, caller.identity), spelling };
+    const onBehalfOf = { method: request.method, isRegistryClient: isRegistryClient(request.headers) };
+    const isNearbyNode = isNodeRuntime(request.headers) && this.parts.isNearby(request.client);
+    const view = {
+      ...views.of(registry, repository, requester, caller.identity, onBehalfOf),
+      spelling,
+      isNearbyNode,
+    };
     if (!isRead(request) || route.kind === 'upload')
       return view.remote
         ? passthrough.write(request, view, route, caller, fromDaemon)

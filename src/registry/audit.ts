@@ -25,6 +25,9 @@ export class Audit {
    */
   private readonly expected = new LRUCache<string, number>({ max: 10_000, ttl: 60_000 });
 
+  /** Logged pulls whose HEAD was answered without the manifest, so that its platforms are not yet expected. */
+  private readonly unread = new LRUCache<string, true>({ max: 10_000, ttl: 60_000 });
+
   constructor(
     private readonly activity: Activity,
     private readonly log: Log,
@@ -34,16 +37,16 @@ export class Audit {
     client: Client,
     image: ImageName,
     method: string | undefined,
-    { digest, children = [], source, ms }: Served,
+    { digest, children, source, ms }: Served,
   ): void {
     const keyOf = (part: { digest: Digest }): string =>
       `${who(client)} ${image.repository.name}@${part.digest}`;
     const due = isDigest(image.reference) && method === 'GET' ? this.expected.get(keyOf({ digest })) : 0;
     const continues = Boolean(due);
     if (due) this.expected.set(keyOf({ digest }), due - 1);
-    for (const key of [...(method === 'HEAD' ? [{ digest }] : []), ...(continues ? [] : children)].map(
-      keyOf,
-    )) {
+    if (!children && method === 'HEAD') this.unread.set(keyOf({ digest }), true);
+    const platforms = children && (!continues || this.unread.delete(keyOf({ digest }))) ? children : [];
+    for (const key of [...(method === 'HEAD' ? [{ digest }] : []), ...platforms].map(keyOf)) {
       this.expected.set(key, (this.expected.get(key) ?? 0) + 1);
     }
     if (continues) return;
@@ -72,7 +75,12 @@ export class Audit {
   }
 
   /** `subject` is an image, or else the host or path that was asked for. */
-  failure(client: Client, subject: string, { status, message }: RegistryError, routine = false): void {
+  failure(
+    client: Client,
+    subject: string,
+    { status, message }: RegistryError,
+    routine?: 'debug' | 'info',
+  ): void {
     const refused = [401, 403, 407, 429].includes(status);
     const digest = subject.split('@')[1];
     const fields = {
@@ -83,7 +91,7 @@ export class Audit {
       status,
     };
     if (refused && !routine) this.activity.refusals.add(String(status));
-    const level = routine ? 'debug' : status >= 500 ? 'error' : 'warn';
+    const level = routine ?? (status >= 500 ? 'error' : 'warn');
     this.log[level](fields, `${refused ? 'refused' : 'failed'} ${subject} for ${who(client)}: ${message}`);
   }
 }

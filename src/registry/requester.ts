@@ -80,6 +80,18 @@ export function requesterOf(signs: RequestSigns, fromDaemon: boolean): Requester
     : 'reader';
 }
 
+export const isRegistryClient = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): boolean =>
+  RUNTIME.test(agent) ||
+  REGISTRY_TOOL.test(agent) ||
+  /^(buildkit|skopeo|helm)\/|go-containerregistry/i.test(agent);
+
+export const isNodeRuntime = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): boolean =>
+  /^(containerd|cri-o)\//i.test(agent);
+
+/** BuildKit has the docker CLI fetch its tokens, and the CLI may not use the proxy. */
+export const delegatesLogin = (headers: IncomingHttpHeaders): boolean =>
+  /^buildkit\//i.test(headers['user-agent'] ?? '');
+
 /** containerd shows a pod's pull secret only after a challenge. */
 export const waitsForChallenge = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): boolean =>
   /^(containerd|buildkit)\//i.test(agent);

@@ -120,20 +120,26 @@ function fromRegistry({ name, registry, stored, upstream }: Facts, why: string):
   }
 }
 
+/** Why the daemon's image is of no use to a node, if that is so. */
+export function obstacleIn({ foreign, delivered, failure, deliverable }: ImageFacts): string | undefined {
+  if (foreign) return 'is only for another platform';
+  return !delivered && (failure || !deliverable) ? 'cannot be delivered' : undefined;
+}
+
 function fromDaemon({ registry, copy }: Facts, image: ImageFacts): Outcome {
-  const obstacle = image.foreign
-    ? 'is only for another platform'
-    : !image.delivered && (image.failure || !image.deliverable) && 'cannot be delivered';
-  if (obstacle && image.origin !== 'built' && registry.hasUpstream) {
+  const obstacle = obstacleIn(image);
+  if ((obstacle || image.mayLackPlatforms) && image.origin !== 'built' && registry.hasUpstream) {
     if (!copy) return { need: 'copy' };
-    if (copy.state === 'found')
+    if (copy.state === 'found' && (obstacle || copy.hasMorePlatforms))
       return fetch(
         copy,
-        `the daemon's copy of upstream's image ${obstacle}, so upstream serves the same digest`,
+        `the daemon's copy of upstream's image ${obstacle ?? 'lacks some platforms'}, so upstream serves the same digest`,
         true,
       );
-    if (copy.state === 'refused' && copy.mayLogIn) return fail(copy.error);
+    if (obstacle && copy.state === 'refused' && copy.mayLogIn) return fail(copy.error);
   }
+  if (image.misfit) return fail(image.misfit);
+
   if (image.failure) return fail(image.failure);
   const reason = image.delivered
     ? 'the daemon has the tag, and that build is in the store'
@@ -171,8 +177,11 @@ function publishing(facts: Facts, image: ImageFacts): Outcome {
 
 function withoutDaemon(facts: Facts, why: string): Outcome {
   const theirs = fromRegistry(facts, why);
-  const { given, pushed } = facts.stored ?? {};
-  const registryLacksIt = !facts.registry.hasUpstream || facts.upstream?.state === 'absent';
+  const { upstream } = facts;
+  const { given, pushed, cached } = facts.stored ?? {};
+  // A cached copy shows that upstream has the repository, so its refusal is a real one.
+  const isHidden = upstream?.state === 'refused' && upstream.hidesRepository && !cached;
+  const registryLacksIt = !facts.registry.hasUpstream || upstream?.state === 'absent' || isHidden;
   if ('need' in theirs || !registryLacksIt || !given?.whole || (pushed && pushed.time >= given.time))
     return theirs;
   return serve('local', given.digest, `${why}, nor does upstream, so the last stored copy is served`);

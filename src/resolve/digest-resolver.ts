@@ -105,6 +105,13 @@ export class DigestResolver {
     return answer;
   }
 
+  /** Whether only upstream has these bytes now. A client that wants a range must not wait for all that comes before it. */
+  async lacksRange(view: RepositoryView, digest: Digest, range: string): Promise<boolean> {
+    if (!view.remote || this.parts.blobs.hasArrived(digest, range)) return false;
+    await this.linkedBlob(view, digest);
+    return !(await view.store.has(digest));
+  }
+
   async blobHead(view: RepositoryView, digest: Digest): Promise<{ size?: number; source: Source }> {
     const source = await this.linkedBlob(view, digest);
     // A pushing daemon that is told we have this uncompressed layer would name it in its manifest as gzip. So it is

@@ -18,6 +18,10 @@ export interface ImageFacts {
   origin: ImageOrigin;
   /** None of its platforms is the daemon's own. */
   foreign: boolean;
+  /** It came from this repository, where its digest may have more platforms than the daemon holds. */
+  mayLackPlatforms?: boolean;
+  /** Set if it has several platforms, and the client is known to run none of them. */
+  misfit?: Error;
   /** The daemon holds the image's layers, the store works, and no delivery of it has failed lately. */
   deliverable: boolean;
   /** What an earlier delivery gave, if that is still stored. */

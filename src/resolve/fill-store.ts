@@ -4,6 +4,7 @@ import type { Daemon } from '../daemon/daemon.js';
 import { limits } from '../limits.js';
 import { type Digest, digestOfStream, isDigest } from '../oci/digest.js';
 import type { Descriptor, Manifest } from '../oci/manifest.js';
+import { OWN_PLATFORM } from '../oci/platform.js';
 import { formatImageName, type ImageName } from '../oci/reference.js';
 import type { Registries } from '../settings/registries.js';
 import type { Source } from '../status/format.js';
@@ -24,8 +25,6 @@ export interface FilledImage {
   source: Source;
   size: number;
 }
-
-const GO_ARCHITECTURES: Record<string, string> = { x64: 'amd64', ia32: '386', ppc64: 'ppc64le' };
 
 interface Parts {
   registries: Registries;
@@ -58,8 +57,7 @@ export async function fillStore(
     : tags.resolve(view, reference));
   if (!root || root.opaque)
     throw new Error(`${image} has a kind of manifest that is relayed and never cached`);
-  const platform =
-    wanted ?? daemon.known?.platform ?? `linux/${GO_ARCHITECTURES[process.arch] ?? process.arch}`;
+  const platform = wanted ?? daemon.known?.platform ?? OWN_PLATFORM;
   const isWanted = ({ platform: its }: Descriptor): boolean =>
     platform === 'all' || !its || `${its.os}/${its.architecture}/${its.variant}/`.startsWith(`${platform}/`);
 

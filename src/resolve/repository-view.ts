@@ -3,7 +3,7 @@ import type { Registries, Registry } from '../settings/registries.js';
 import type { ImageStore } from '../store/image-store.js';
 import type { Identity } from '../upstream/login/identities.js';
 import type { UpstreamPool } from '../upstream/pool.js';
-import { UpstreamRepository } from '../upstream/repository.js';
+import { type OnBehalfOf, UpstreamRepository } from '../upstream/repository.js';
 import type { Requester } from './facts.js';
 
 /** A repository as one client sees it: who the client is, and the upstream and the store that serve it. */
@@ -17,6 +17,8 @@ export interface RepositoryView {
   store: ImageStore;
   /** The host as the client wrote it, which is tried first because the daemon keeps names as they were typed. */
   spelling?: string;
+  /** The client is a node on the daemon's machine, so it has the daemon's platform. */
+  isNearbyNode?: boolean;
 }
 
 export class RepositoryViews {
@@ -38,9 +40,10 @@ export class RepositoryViews {
     repository: Repository,
     requester: Requester,
     identity: Identity = { kind: 'proxy', final: true },
+    client?: OnBehalfOf,
   ): RepositoryView {
     const upstream = this.upstreams.of(registry);
-    const remote = upstream && new UpstreamRepository(upstream, repository, identity);
+    const remote = upstream && new UpstreamRepository(upstream, repository, identity, client);
     return { registry, repository, requester, remote, store: remote ? this.cache : this.store };
   }
 }

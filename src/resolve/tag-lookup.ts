@@ -3,11 +3,13 @@ import type { LocalImage } from '../daemon/images/inspect.js';
 import type { ImageOrigins } from '../daemon/images/origins.js';
 import { findDelivery } from '../delivery/records.js';
 import { isDigest } from '../oci/digest.js';
+import { badGateway } from '../oci/errors.js';
+import { runsOn } from '../oci/platform.js';
 import { digestsUnder, formatImageName } from '../oci/reference.js';
 import type { Verdict } from '../upstream/verdict.js';
 import type { LocalBuilds } from './builds/local-builds.js';
 import type { Publisher } from './builds/publisher.js';
-import { decide, type Decision } from './decision.js';
+import { decide, type Decision, obstacleIn } from './decision.js';
 import type { DaemonFacts, Facts, StoredFacts } from './facts.js';
 import type { RepositoryView } from './repository-view.js';
 
@@ -27,7 +29,16 @@ function registryFacts({ registry, remote }: RepositoryView): Facts['registry'] 
   };
 }
 
-/** Gathers the facts about one tag for `decide`, and only those that it asks for. It changes nothing. */
+/** containerd's own error for this names neither the image's platforms nor its own. */
+function misfitOf({ name, platforms, engine }: LocalImage): Error | undefined {
+  if (platforms.length < 2 || platforms.some((platform) => runsOn(engine.platform, platform)))
+    return undefined;
+  return badGateway(
+    `${name} is for ${platforms.join(' and ')}, and this node is ${engine.platform}; build it with --platform ${engine.platform}`,
+  );
+}
+
+/** Gathers the facts about one tag for `decide`, and only those that it asks for. It changes no tag. */
 export class TagLookup {
   readonly facts: Facts;
 
@@ -60,6 +71,12 @@ export class TagLookup {
     const facts = {
       origin: origins.atAGlance(image),
       foreign: image.foreign,
+      // Only the containerd store says which platforms of an index it lacks.
+      mayLackPlatforms:
+        (image.partial || !image.parts) &&
+        !isDigest(reference) &&
+        digestsUnder(view.repository, image.digests).length > 0,
+      misfit: view.isNearbyNode ? misfitOf(image) : undefined,
       deliverable: image.complete && !local.failedLately(image) && view.store.usable,
       delivered: (await findDelivery(view.store, image))?.digest,
     };
@@ -102,10 +119,18 @@ export class TagLookup {
 
   private async copy(): Promise<Verdict> {
     const { remote, repository } = this.view;
+    const { daemon, registry } = this.facts;
+    const { manifests } = this.sources;
+    const { digests, platforms } = this.image!;
+    const isNeeded = registry.publishes || (daemon.state === 'has' && obstacleIn(daemon.image));
     let verdict: Verdict = { state: 'absent' };
-    for (const digest of digestsUnder(repository, this.image!.digests)) {
-      verdict = await this.sources.manifests.verdictOnDigest(remote!, digest);
-      if (verdict.state !== 'absent') break;
+    // Podman lists the digest of an index, and that of the platform which it pulled.
+    for (const digest of digestsUnder(repository, digests)) {
+      const next = await (isNeeded
+        ? manifests.verdictOnDigest(remote!, digest)
+        : manifests.verdictOnPlatforms(remote!, digest, platforms.length));
+      if (next.state !== 'absent') verdict = next;
+      if (next.state !== 'absent' && (next.state !== 'found' || next.hasMorePlatforms !== false)) break;
     }
     return verdict;
   }

@@ -113,13 +113,20 @@ export class TagResolver {
       return answer;
     } catch (error) {
       Object.assign(known, { failure: error, delivered: undefined });
+      // Upstream is now the only other source, and worth a longer wait.
+      if (facts.copy?.state === 'unavailable') facts.copy = undefined;
       return undefined;
     }
   }
 
   private async fetch({ view, reference, facts }: TagLookup, digest: Digest): Promise<Answer | undefined> {
     try {
-      const answer = await this.parts.sources.manifests.fetchTag(view.remote!, reference, digest);
+      const { manifests } = this.parts.sources;
+      // With a cached copy the manifest is fetched at once, so that the copy can still stand in if that fails.
+      const headIsEnough = view.remote!.client.method === 'HEAD' && !facts.stored?.cached;
+      const answer =
+        (headIsEnough ? await manifests.headOfTag(view.remote!, reference) : undefined) ??
+        (await manifests.fetchTag(view.remote!, reference, digest));
       if (!answer) facts.upstream = { state: 'absent' };
       return answer;
     } catch (error) {

@@ -80,11 +80,11 @@ export class Registries {
   private patterns!: [RegExp, Registry][];
   private readonly matched = new LRUCache<string, Registry>({ max: 256 });
   private readonly followed = new Map<string, Registry>();
-  private readonly ownPorts = new Set<number>();
+  private readonly localNames = new Set<string>();
 
   constructor(
     registries: Registry[],
-    private includesOwnPorts: boolean,
+    private hasDefaults: boolean,
   ) {
     this.define(registries);
   }
@@ -141,15 +141,20 @@ export class Registries {
   /** Adds the default registry `localhost:PORT`. With `--listen :0`, the port is known only after it is bound. */
   addOwnPort(port: number): void {
     const name = normalizeHost(`localhost:${port}`);
-    this.ownPorts.add(port);
-    if (!name || !this.includesOwnPorts || this.byName.has(name)) return;
+    if (name) this.addLocal(name);
+  }
+
+  /** Adds a default registry that has no upstream. */
+  addLocal(name: string): void {
+    this.localNames.add(name);
+    if (!this.hasDefaults || this.byName.has(name)) return;
     this.byName.set(name, defineRegistry(name, registrySchema.parse({ upstream: 'none' })));
   }
 
   replaceWith(next: Registries, keepFollowed: boolean): void {
     this.define(next.defined());
-    this.includesOwnPorts = next.includesOwnPorts;
-    for (const port of this.ownPorts) this.addOwnPort(port);
+    this.hasDefaults = next.hasDefaults;
+    for (const name of this.localNames) this.addLocal(name);
     if (!keepFollowed) this.followed.clear();
   }
 }

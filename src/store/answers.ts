@@ -1,3 +1,4 @@
+import type { Digest } from '../oci/digest.js';
 import type { Manifest } from '../oci/manifest.js';
 import type { Source } from '../status/format.js';
 import type { Content } from './backend.js';
@@ -10,6 +11,8 @@ export interface ManifestAnswer {
 /** The request goes to upstream as it is. `source` says whose image will come back. */
 export interface RelayAnswer {
   manifest?: undefined;
+  /** Upstream has answered a HEAD already, with this. */
+  head?: { digest: Digest; mediaType: string; size: number };
   source: Source;
 }
 

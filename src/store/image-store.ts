@@ -198,6 +198,15 @@ export class ImageStore {
     return { ...tree, missing: [...absent] };
   }
 
+  /** The images under a manifest that are stored whole. Attestations are left out. */
+  async runnableIn(root: Manifest, tree?: ImageTree): Promise<ImageTree['manifests']> {
+    const attestations = root.children
+      .filter(({ platform }) => platform?.os === 'unknown')
+      .map(({ digest }) => digest);
+    const { manifests } = tree ?? (await this.tree(root));
+    return manifests.filter(({ digest, isWholeImage }) => isWholeImage && !attestations.includes(digest));
+  }
+
   /**
    * Marks a whole image as used, since a client that has the layers already asks only for the manifest. The manifest
    * is marked first, so that it is evicted before the layers that it needs.

@@ -47,12 +47,14 @@ export class Endpoint {
 
   /** Presents the credentials if the registry asks for a login, and otherwise none. */
   async send(call: Call, credentials?: Credentials): Promise<Response> {
+    const began = performance.now();
     const isOnce = call.body instanceof Readable;
     // A streamed body can't be sent again after a 401, so the kind of login has to be known beforehand.
     if (isOnce && this.challenge === undefined) await this.ping();
     if (!this.challenge) {
       const response = await this.sendVerbatim(call);
-      if (isOnce || !(await this.wantsLogin(call, response))) return response;
+      if (call.method === 'POST' && response.status === 202) this.challenge ??= null;
+      if (isOnce || !(await this.wantsLogin(call, response, () => Boolean(credentials)))) return response;
       response.discard();
     }
     const first = await this.authorize(call, credentials);
@@ -60,8 +62,8 @@ export class Endpoint {
     const response = await this.sendVerbatim(call, first);
     if (response.status !== 401 || response.redirected) return response;
     this.learnFrom(response, call);
-    // The token may have been revoked, or the registry may want another scope or another kind of login.
-    const second = isOnce ? undefined : await this.authorize(call, credentials, first);
+    // An older token may have been revoked, or the registry may want another scope or another kind of login.
+    const second = isOnce ? undefined : await this.authorize(call, credentials, began);
     if (typeof second !== 'string' || second === first) return response;
     response.discard();
     return this.sendVerbatim(call, second);
@@ -93,10 +95,14 @@ export class Endpoint {
   }
 
   /** Whether a request that was sent without a login might succeed with one. */
-  async wantsLogin(call: Call, response: Response): Promise<boolean> {
+  async wantsLogin(
+    call: Call,
+    response: Response,
+    hasLogin: () => boolean | Promise<boolean>,
+  ): Promise<boolean> {
     this.learnFrom(response, call);
     // Some registries challenge only on `/v2/`, and answer other anonymous requests with 403 or 404.
-    if (this.challenge === undefined && (response.status === 403 || response.status === 404))
+    if (this.challenge === undefined && [403, 404].includes(response.status) && (await hasLogin()))
       await this.ping().catch(() => undefined);
     return Boolean(this.challenge) && [401, 403, 404].includes(response.status);
   }
@@ -134,7 +140,7 @@ export class Endpoint {
   private async authorize(
     call: Call,
     credentials?: Credentials,
-    rejected?: string,
+    notBefore?: number,
   ): Promise<string | undefined | Response> {
     if (this.challenge?.scheme !== 'bearer') {
       if (credentials && 'registryToken' in credentials) return `Bearer ${credentials.registryToken}`;
@@ -142,12 +148,7 @@ export class Endpoint {
     }
     const ours = call.scopes.map((scope) => this.root.scope(scope));
     const scopes = [...new Set([...ours, ...(this.namedScopes.get(call.scopes.join()) ?? [])])];
-    const answer = await this.tokens.get(
-      this.challenge,
-      scopes,
-      credentials,
-      rejected?.replace('Bearer ', ''),
-    );
+    const answer = await this.tokens.get(this.challenge, scopes, credentials, notBefore);
     if (answer.token !== undefined) return `Bearer ${answer.token}`;
     // Without credentials, the request is tried with no token. With them, the refusal is passed on, so that the user
     // learns of it.
@@ -159,6 +160,7 @@ export class Endpoint {
       url: this.urlOf(call),
       headers,
       rawHeaders: headers,
+      fromTokenService: true,
       body,
       discard: () => undefined,
     };

@@ -27,8 +27,8 @@ export interface Member {
 }
 
 export interface Query<T> extends Read {
-  /** False if a stored copy could answer the client. The request then has a shorter timeout and fewer retries. */
-  patient?: boolean;
+  /** The client retries by its own rules. It is given upstream's 429 or 5xx, so that its retries don't multiply ours. */
+  clientRetries?: boolean;
   /**
    * Reads a successful response. It throws `UpstreamUnavailable` if the body turns out to be bad, so that the next
    * URL is tried.
@@ -123,7 +123,8 @@ export class Upstream {
       this.onFailure();
       const { passing, answered: status } = outcome.error.outage;
       const pauses = status === 429 || status === 408 ? PAUSES.rateLimit : PAUSES.other;
-      const pause = passing && (patient || (attempt === 0 && !this.troubled)) ? pauses[attempt] : undefined;
+      const mayRetry = patient ? !(query.clientRetries && status) : attempt === 0 && !this.troubled;
+      const pause = passing && mayRetry ? pauses[attempt] : undefined;
       if (pause === undefined) {
         member.failedAt = Date.now();
         return outcome;
@@ -155,6 +156,8 @@ export class Upstream {
     if (outcome.kind === 'refused') throw outcome.error;
     if (outcome.kind !== 'unavailable') return undefined;
     const { message, outage } = outcome.error;
+    if (query.clientRetries && outage.passing && outage.answered)
+      throw new UpstreamUnavailable(message, outage, outage.answered);
     // A web server in front of a working registry may replace the registry's error with an HTML page. Its status is
     // then passed on.
     const isErrorPage =

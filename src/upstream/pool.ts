@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { limits } from '../limits.js';
 import type { Credentials } from '../oci/auth.js';
 import { DOCKER_HUB, normalizeHost } from '../oci/reference.js';
-import type { Registry } from '../settings/registries.js';
+import { DEFAULT_REGISTRIES, defineRegistry, type Registry } from '../settings/registries.js';
 import type { Settings } from '../settings/settings.js';
 import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
@@ -84,6 +84,22 @@ export class UpstreamPool {
       this.byName.set(registry.name, known);
     }
     return known.upstream;
+  }
+
+  /**
+   * The host that a client named, if it is a public registry's and is not the upstream itself. Such a host has more
+   * than the registry API, as Docker Hub's index has its search. Any other name may exist only as an alias.
+   */
+  ofNamedHost(registry: Registry, origin: string): Upstream | undefined {
+    const url = new URL(origin);
+    if (!DEFAULT_REGISTRIES.includes(registry.name) || registry.upstreams[0]?.origin === url.origin)
+      return undefined;
+    return this.of({
+      ...defineRegistry(registry.name),
+      name: url.origin,
+      upstreams: [url],
+      caFile: registry.caFile,
+    });
   }
 
   closeRemoved(): void {

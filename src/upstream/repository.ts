@@ -18,7 +18,15 @@ const RESUMES_WITHOUT_PROGRESS = 3;
 export interface Located {
   digest: Digest;
   mediaType?: string;
+  size?: number;
   manifest?: Manifest;
+}
+
+/** What is known of the client that upstream is read for. It keeps our requests to those that the client would send. */
+export interface OnBehalfOf {
+  method?: string;
+  /** It retries by itself and answers a challenge, as a script with curl does not. */
+  isRegistryClient?: boolean;
 }
 
 export interface BlobStream {
@@ -37,6 +45,7 @@ export class UpstreamRepository {
     readonly upstream: Upstream,
     readonly repository: Repository,
     readonly identity: Identity,
+    readonly client: OnBehalfOf = {},
   ) {}
 
   private get<T>(
@@ -52,6 +61,7 @@ export class UpstreamRepository {
       repository: repository.path,
       scopes: [scopeOf(repository.path)],
       identity,
+      clientRetries: this.client.isRegistryClient,
       headers: { 'accept-encoding': 'identity', ...query.headers },
     });
   }
@@ -65,7 +75,8 @@ export class UpstreamRepository {
       response.discard();
       if (isPage(response)) return {};
       const digest = isDigest(reference) ? reference : response.headers['docker-content-digest'];
-      return isDigest(digest) ? { digest, mediaType: response.headers['content-type']?.split(';')[0] } : {};
+      const mediaType = response.headers['content-type']?.split(';')[0];
+      return isDigest(digest) ? { digest, mediaType, size: sizeOf(response) } : {};
     };
     const head = await this.get('HEAD', `manifests/${reference}`, {
       headers: MANIFEST_HEADERS,
@@ -73,6 +84,10 @@ export class UpstreamRepository {
       take,
     });
     if (!head || head.digest) return head as Located | undefined;
+    return this.locateByGet(reference, patient);
+  }
+
+  async locateByGet(reference: string, patient = true): Promise<Located | undefined> {
     const manifest = await this.manifest(reference, patient);
     return manifest && { digest: manifest.digest, manifest };
   }
@@ -106,13 +121,14 @@ export class UpstreamRepository {
     });
   }
 
-  async blob(digest: Digest): Promise<BlobStream | undefined> {
+  /** Streams a blob from the byte `offset` on. */
+  async blob(digest: Digest, offset = 0): Promise<BlobStream | undefined> {
     const cancelled = new AbortController();
-    const [response, member] = (await this.getBlob(digest, cancelled.signal)) ?? [];
+    const [response, member] = (await this.getBlob(digest, cancelled.signal, offset)) ?? [];
     if (!response || !member) return undefined;
     return {
       size: sizeOf(response),
-      chunks: this.resuming(digest, response, cancelled.signal),
+      chunks: this.resuming(digest, response, offset, cancelled.signal),
       cancel: () => cancelled.abort(),
       distrust: () => (member.failedAt = Date.now()),
     };
@@ -122,9 +138,13 @@ export class UpstreamRepository {
    * Yields a blob's bytes, and resumes where a transfer breaks off. Each resume starts at the registry, since a
    * CDN's signed URL expires.
    */
-  private async *resuming(digest: Digest, first: Response, signal: AbortSignal): AsyncGenerator<Buffer> {
-    let chunks: AsyncIterable<Buffer> = first.body;
-    let offset = 0;
+  private async *resuming(
+    digest: Digest,
+    first: Response,
+    offset: number,
+    signal: AbortSignal,
+  ): AsyncGenerator<Buffer> {
+    let chunks = bodyFrom(offset, first);
     for (let failures = 1; ; failures++) {
       try {
         for await (const chunk of chunks) {
@@ -142,7 +162,7 @@ export class UpstreamRepository {
       }
       const [next] = (await this.getBlob(digest, signal, offset)) ?? [];
       if (!next) throw new UpstreamUnavailable(`${digest} vanished from ${this.repository.registry}`);
-      chunks = next.status === 206 ? next.body : sliceStream(next.body, { start: offset, end: Infinity });
+      chunks = bodyFrom(offset, next);
     }
   }
 
@@ -172,6 +192,11 @@ export class UpstreamRepository {
     }
     return tags;
   }
+}
+
+/** A server may ignore a range, and send the whole. */
+function bodyFrom(start: number, { status, body }: Response): AsyncIterable<Buffer> {
+  return status === 206 || start === 0 ? body : sliceStream(body, { start, end: Infinity });
 }
 
 function sizeOf({ headers }: Response): number | undefined {

@@ -69,8 +69,8 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     async function causeOf(name) {
       await flush();
       const all = engine.isPodman ? heard : await recentEvents(engine);
-      const events = all.flatMap(
-        (event) => (event.Type === 'image' && tagNewsIn(engine, event)?.evidence) || [],
+      const events = all.flatMap((event) =>
+        event.Type === 'image' ? tagNewsIn(engine, event).flatMap(({ evidence }) => evidence ?? []) : [],
       );
       const ids = (await listUsersNames(engine)).map(({ text, id }) => [text, id]);
       history = updateHistory(history, new Map([[name, undefined], ...ids]), events, Date.now());

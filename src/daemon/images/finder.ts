@@ -3,17 +3,16 @@ import { isDigest } from '../../oci/digest.js';
 import { formatImageName, type ImageName } from '../../oci/reference.js';
 import { type Engine, statusOf } from '../engine-api.js';
 import { inspect, type LocalImage } from './inspect.js';
-import { likelySpellings, namesIn, readName } from './names.js';
+import { likelySpellings, namesIn, readNames } from './names.js';
 import { imageOfList } from './podman-lists.js';
 
 async function imageNamed(engine: Engine, name: string, wanted: ImageName): Promise<LocalImage | undefined> {
   const found = await inspect(engine, name);
   if (isDigest(wanted.reference)) return found;
   // A daemon also resolves id prefixes and parts of names, so check that the image really has this tag.
-  const isWanted = (tag: string): boolean => {
-    const parsed = readName(engine, tag);
-    return parsed !== undefined && formatImageName(parsed) === formatImageName(wanted);
-  };
+  const isWanted = (tag: string): boolean =>
+    readNames(engine, tag).map(formatImageName).includes(formatImageName(wanted));
+
   if (found?.tags.some(isWanted)) return found;
   return engine.isPodman ? imageOfList(engine, name, found) : undefined;
 }

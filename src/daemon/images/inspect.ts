@@ -1,4 +1,5 @@
 import { type Digest, isDigest } from '../../oci/digest.js';
+import { formatPlatform } from '../../oci/platform.js';
 import { type Engine, statusOf } from '../engine-api.js';
 import { DELIVERY_REPOSITORY } from './names.js';
 
@@ -31,6 +32,8 @@ export interface LocalImage {
   partial: boolean;
   /** It has all the layers of at least one platform. */
   complete: boolean;
+  /** The platforms that the daemon has content for. */
+  platforms: string[];
   /** None of the platforms that it has is the daemon's own. */
   foreign: boolean;
   /** As far as the inspection alone tells. `ImageOrigins` adds what the daemon's events say. */
@@ -54,7 +57,7 @@ export interface Inspection {
         ID: string;
         Available: boolean;
         Kind: string;
-        ImageData?: { Platform?: { os: string; architecture: string } };
+        ImageData?: { Platform?: { os: string; architecture: string; variant?: string } };
       }[]
     | null;
   Identity?: { Build?: unknown[] | null } | null;
@@ -127,6 +130,7 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
     attested: manifests.some(({ Kind, Available }) => Kind === 'attestation' && Available),
     partial: images.some(({ Available }) => !Available),
     complete: images.length === 0 || images.some(({ Available }) => Available),
+    platforms: platforms.map(formatPlatform),
     foreign: platforms.every(
       ({ os, architecture }) => architecture && `${os}/${architecture}` !== engine.platform,
     ),

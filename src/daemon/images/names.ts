@@ -32,11 +32,13 @@ export interface HeldName extends ImageName {
 }
 
 /**
- * Parses a name from the daemon. Podman's `localhost/myapp` counts as `myapp`, since `podman build -t myapp` makes
- * it and `podman run myapp` runs it.
+ * The names that a tag of the daemon's stands for. Podman's `localhost/myapp` is also `myapp`, since
+ * `podman build -t myapp` makes it and `podman run myapp` runs it.
  */
-export function readName(engine: Engine, text: string): ImageName | undefined {
-  return parseImageName(engine.isPodman ? text.replace(/^localhost\//, '') : text);
+export function readNames(engine: Engine, text: string): ImageName[] {
+  const spellings =
+    engine.isPodman && text.startsWith('localhost/') ? [text.replace('localhost/', ''), text] : [text];
+  return spellings.flatMap((spelling) => parseImageName(spelling) ?? []);
 }
 
 /** The spellings of a name to try before listing all tags. The first is the one that `docker run` would use. */
@@ -65,10 +67,11 @@ export async function listNames(engine: Engine, patterns: string[]): Promise<Hel
     query,
   });
   return images.flatMap(({ Id: id, RepoTags }) =>
-    (RepoTags ?? []).flatMap((text) => {
-      const name = readName(engine, text);
-      return name && !isDigest(name.reference) ? [{ ...name, text, id }] : [];
-    }),
+    (RepoTags ?? []).flatMap((text) =>
+      readNames(engine, text)
+        .filter(({ reference }) => !isDigest(reference))
+        .map((name) => ({ ...name, text, id })),
+    ),
   );
 }
 

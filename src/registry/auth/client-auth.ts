@@ -9,7 +9,7 @@ import type { Upstream } from '../../upstream/failover.js';
 import type { UpstreamRefusal } from '../../upstream/http/errors.js';
 import type { Identity } from '../../upstream/login/identities.js';
 import { bodyOf, locationOf, type RegistryRequest } from '../request.js';
-import { waitsForChallenge } from '../requester.js';
+import { delegatesLogin, waitsForChallenge } from '../requester.js';
 import { TOKEN_PATH } from '../route.js';
 import type { TokenClaims, TokenIssuer } from './token-issuer.js';
 
@@ -91,9 +91,16 @@ export class ClientAuth {
     scope: string,
   ): RegistryError {
     if (!this.wouldChallenge(request, error)) return error;
-    if (identity.kind !== 'verbatim' || !error.challenge)
+    // Our token endpoint exists only through the proxy, and upstream's can be reached by any route.
+    const needsUpstreams =
+      identity.kind === 'verbatim' || (delegatesLogin(request.headers) && !request.portLogin);
+    if (!needsUpstreams || !error.challenge)
       return this.challenge(request, error.message, scope, Boolean(claims));
-    return new RegistryError(401, 'UNAUTHORIZED', error.message, { 'www-authenticate': error.challenge });
+    // For a client that has sent no login, the challenge's `error` is about the proxy's own attempt.
+    const challenge = request.authorization
+      ? error.challenge
+      : error.challenge.replace(/,\s*error="[^"]*"/, '');
+    return new RegistryError(401, 'UNAUTHORIZED', error.message, { 'www-authenticate': challenge });
   }
 
   async issueToken(request: RegistryRequest, upstream?: Upstream): Promise<Reply> {

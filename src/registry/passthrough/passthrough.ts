@@ -9,7 +9,7 @@ import type { Publisher } from '../../resolve/builds/publisher.js';
 import type { RepositoryView } from '../../resolve/repository-view.js';
 import type { Endpoint } from '../../upstream/endpoint.js';
 import type { Upstream } from '../../upstream/failover.js';
-import { UpstreamRefusal } from '../../upstream/http/errors.js';
+import { UpstreamRefusal, UpstreamUnavailable } from '../../upstream/http/errors.js';
 import type { Response } from '../../upstream/http/transport.js';
 import type { Identity, Read } from '../../upstream/login/identities.js';
 import type { Audit } from '../audit.js';
@@ -64,9 +64,13 @@ export class Passthrough {
 
   /**
    * Passes on paths outside the API: token services, web pages, and the upload URLs of registries that keep them
-   * outside `/v2/`.
+   * outside `/v2/`. They go to the host that the client `named`, unless they continue what it began with the upstream.
    */
-  async other(request: RegistryRequest, { home }: Upstream, { identity, claims }: Caller): Promise<Reply> {
+  async other(
+    request: RegistryRequest,
+    { upstream, named }: { upstream?: Upstream; named?: Upstream },
+    { identity, claims }: Caller,
+  ): Promise<Reply> {
     // A user with repository rules could use such a path to reach another repository. Uploads are allowed, since the
     // request that opened them was checked.
     const isUpload = ['PUT', 'PATCH'].includes(request.method) && !/manifests/i.test(request.pathname);
@@ -74,13 +78,15 @@ export class Passthrough {
     const as: Identity = claims
       ? withoutOurs(identity)
       : { kind: 'verbatim', authorization: request.authorization };
-    const answer = await home.send({
-      ...callFor(request),
-      scopes: claims?.scopes ?? [],
-      identity: as,
-      relay: true,
+    const call = { ...callFor(request), scopes: claims?.scopes ?? [], identity: as, relay: true };
+    const sendTo = async ({ home }: Upstream): Promise<Reply> =>
+      relayedReply(request, home.endpoint, await home.send(call));
+    if (!named || (upstream && (isUpload || claims?.scopes.length))) return sendTo(upstream!);
+    // Behind a mirror, the named host may be out of reach.
+    return sendTo(named).catch((error: unknown) => {
+      if (upstream && !call.body && error instanceof UpstreamUnavailable) return sendTo(upstream);
+      throw error;
     });
-    return relayedReply(request, home.endpoint, answer);
   }
 
   async read(request: RegistryRequest, view: RepositoryView, route: RepositoryRoute): Promise<Reply> {
@@ -101,6 +107,7 @@ export class Passthrough {
       ? upstream.home.read(call)
       : upstream.read({
           ...call,
+          clientRetries: view.remote!.client.isRegistryClient,
           take: (response, { identities }) => ({ response, endpoint: identities.endpoint }),
         }));
     const { response, endpoint = upstream.home.endpoint } = (

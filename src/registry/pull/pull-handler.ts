@@ -2,7 +2,7 @@ import type { OutgoingHttpHeaders } from 'node:http';
 import { SOURCE_HEADER } from '../../http/headers.js';
 import { type Reply, reply, type StreamedBody } from '../../http/reply.js';
 import { type Digest, isDigest, shortDigest } from '../../oci/digest.js';
-import { parseRange } from '../../oci/range.js';
+import { isPartial, parseRange } from '../../oci/range.js';
 import { bypassesCache, type DigestResolver } from '../../resolve/digest-resolver.js';
 import type { RepositoryView } from '../../resolve/repository-view.js';
 import type { TagResolver } from '../../resolve/tag-resolver.js';
@@ -31,6 +31,10 @@ export function manifestReply({ manifest, source }: ManifestAnswer): Reply {
   return reply(200, headersFor(manifest.digest, manifest.mediaType, source), manifest.bytes);
 }
 
+function manifestHeadReply({ digest, mediaType, size }: NonNullable<RelayAnswer['head']>): Reply {
+  return { status: 200, headers: { ...headersFor(digest, mediaType, 'upstream'), 'content-length': size } };
+}
+
 export function blobHeadReply(digest: Digest, source: Source, size?: number): Reply {
   return { status: 200, headers: blobHeaders(digest, source, size) };
 }
@@ -48,10 +52,11 @@ interface Parts {
  */
 function isUnacceptable(
   { headers: { accept = '' } }: RegistryRequest,
-  { manifest, source }: ManifestAnswer,
+  mediaType: string,
+  source: Source,
 ): boolean {
   const namesOthers =
-    accept.includes('application/vnd.') && !accept.includes('*') && !accept.includes(manifest.mediaType);
+    accept.includes('application/vnd.') && !accept.includes('*') && !accept.includes(mediaType);
   return namesOthers && (source === 'cache' || source === 'upstream');
 }
 
@@ -67,11 +72,15 @@ export class PullHandler {
   ): Promise<Reply> {
     const started = performance.now() - waitedBefore(request);
     const answer = await this.resolve(view, reference);
-    const manifest =
-      answer.manifest && (isDigest(reference) || !isUnacceptable(request, answer))
-        ? answer.manifest
-        : undefined;
-    const result = manifest ? manifestReply({ ...answer, manifest }) : await relay();
+    const found = answer.manifest ?? answer.head;
+    const isUsable =
+      found && (isDigest(reference) || !isUnacceptable(request, found.mediaType, answer.source));
+    const manifest = isUsable ? answer.manifest : undefined;
+    const result = !isUsable
+      ? await relay()
+      : answer.manifest
+        ? manifestReply(answer)
+        : manifestHeadReply(answer.head!);
     result.headers[SOURCE_HEADER] = answer.source;
     const digest = result.headers['docker-content-digest'];
     if (
@@ -110,7 +119,11 @@ export class PullHandler {
     relay: () => Promise<Reply>,
   ): Promise<Reply> {
     const { digests, activity } = this.parts;
-    if (bypassesCache(view) && !(await digests.linkedBlob(view, digest))) {
+    const { range } = request.headers;
+    const isRelayed = bypassesCache(view)
+      ? !(await digests.linkedBlob(view, digest))
+      : request.method === 'GET' && isPartial(range) && (await digests.lacksRange(view, digest, range));
+    if (isRelayed) {
       const relayed = await relay();
       (relayed.body as StreamedBody).onSent = (count) => activity.bytes.add('upstream', count);
       return relayed;
@@ -121,12 +134,7 @@ export class PullHandler {
     }
     const answer = await digests.blob(view, digest);
     try {
-      return this.blobReply(
-        `${view.repository.name}@${shortDigest(digest)}`,
-        digest,
-        answer,
-        request.headers.range,
-      );
+      return this.blobReply(`${view.repository.name}@${shortDigest(digest)}`, digest, answer, range);
     } catch (error) {
       await answer.content.close();
       throw error;

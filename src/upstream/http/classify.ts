@@ -1,7 +1,8 @@
 import { z } from 'zod';
-import { within } from '../../async/deadline.js';
 import { limits } from '../../limits.js';
+import { parseChallenge } from '../../oci/auth.js';
 import { parseJson } from '../../oci/manifest.js';
+import { peekStream } from '../../oci/range.js';
 import { UpstreamRefusal, UpstreamUnavailable } from './errors.js';
 import type { Response } from './transport.js';
 
@@ -9,7 +10,7 @@ import type { Response } from './transport.js';
 export type Classified =
   | { kind: 'found'; response: Response }
   | { kind: 'absent'; response: Response }
-  | { kind: 'refused'; response: Response; error: UpstreamRefusal }
+  | { kind: 'refused'; response?: Response; error: UpstreamRefusal }
   /** `foreign` means that something other than a registry answered, such as a Wi-Fi login page. */
   | { kind: 'unavailable'; response?: Response; error: UpstreamUnavailable; foreign?: boolean };
 
@@ -23,26 +24,23 @@ export function hasRegistryHeaders({ headers }: Response): boolean {
   return Boolean(headers['docker-distribution-api-version'] ?? headers['docker-content-digest']);
 }
 
-/** Reads the start of a body, and leaves all of it to be read again. */
-async function peek(response: Response): Promise<{ start: Buffer; response: Response }> {
-  const rest = response.body[Symbol.asyncIterator]();
-  const chunks: Buffer[] = [];
-  const read = async (): Promise<void> => {
-    for (let size = 0; size <= limits.errorBytes;) {
-      const next = await rest.next();
-      if (next.done) return;
-      size += next.value.length;
-      chunks.push(next.value);
-    }
-  };
-  const reading = read();
-  await within(limits.errorBody, reading).catch(() => undefined);
-  async function* whole(): AsyncGenerator<Buffer> {
-    await reading;
-    yield* chunks;
-    yield* { [Symbol.asyncIterator]: () => rest };
-  }
-  return { start: Buffer.concat(chunks), response: { ...response, body: whole() } };
+const UNSPECIFIC =
+  /^$|denied|denies|unauthori[sz]ed|not authori[sz]ed|authentication required|forbidden|not (found|exist|known)/i;
+
+/**
+ * Whether a refusal is one that registries give for a repository that they lack. One that rejects the login itself,
+ * or gives a reason of its own, such as a policy, is not.
+ */
+function mayHideRepository(
+  { status, headers, fromTokenService }: Response,
+  code: string,
+  text: string,
+): boolean {
+  if (['NAME_UNKNOWN', 'NAME_INVALID', 'NOT_FOUND'].includes(code)) return true;
+  const challenge = headers['www-authenticate'] ?? '';
+  const rejectsLogin =
+    fromTokenService || parseChallenge(challenge)?.scheme === 'basic' || challenge.includes('invalid_token');
+  return (status === 403 || (status === 401 && !rejectsLogin)) && UNSPECIFIC.test(text);
 }
 
 /**
@@ -73,7 +71,9 @@ export function meaningOf(response: Response, body: Buffer, subject: string): Cl
       ? `${subject}: it does not exist, or needs a docker login${text && ` (${text.slice(0, 400)})`}`
       : text;
   const code = said?.code ?? (status === 401 ? 'UNAUTHORIZED' : 'DENIED');
-  return { kind: 'refused', response, error: new UpstreamRefusal(status, code, message, challenge) };
+  const error = new UpstreamRefusal(status, code, message, challenge);
+  error.hidesRepository = mayHideRepository(response, code, text);
+  return { kind: 'refused', response, error };
 }
 
 export function foreign(response: Response): Classified & { kind: 'unavailable' } {
@@ -88,8 +88,8 @@ export function foreign(response: Response): Classified & { kind: 'unavailable' 
 /** If a refusal comes with no message, one is made up that begins with `subject`. */
 export async function classify(sent: Response, subject: string): Promise<Classified> {
   if (sent.status >= 200 && sent.status < 300) return { kind: 'found', response: sent };
-  const { start, response } = await peek(sent);
-  return meaningOf(response, start, subject);
+  const { start, whole } = await peekStream(sent.body, limits.errorBytes, limits.errorBody);
+  return meaningOf({ ...sent, body: whole }, start, subject);
 }
 
 export function asUnavailable(error: unknown): Classified & { kind: 'unavailable' } {

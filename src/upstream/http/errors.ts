@@ -30,6 +30,8 @@ export class UpstreamRefusal extends RegistryError {
   wantsLogin: boolean;
   /** Why the proxy asked without its own login, if a credential helper failed. */
   loginProblem?: string;
+  /** The refusal may only mean that upstream has no such repository. */
+  hidesRepository = false;
 
   constructor(
     status: number,

@@ -25,6 +25,8 @@ export interface Response extends RemoteResponse {
   url: URL;
   /** Another origin answered. */
   redirected?: boolean;
+  /** The registry was not asked, since its token service refused the login. */
+  fromTokenService?: boolean;
   statusText?: string;
   rawHeaders: Record<string, string | string[] | undefined>;
 }

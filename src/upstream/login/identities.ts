@@ -1,11 +1,15 @@
 import { isDeepStrictEqual } from 'node:util';
+import { LRUCache } from 'lru-cache';
 import { limits } from '../../limits.js';
 import type { Credentials } from '../../oci/auth.js';
+import { hashName } from '../../oci/digest.js';
 import type { Log } from '../../status/log.js';
 import { type Call, type Endpoint, PING } from '../endpoint.js';
 import { asUnavailable, type Classified, classify, hasRegistryHeaders } from '../http/classify.js';
+import type { UpstreamRefusal } from '../http/errors.js';
 import type { Response } from '../http/transport.js';
-import { LockoutGuard } from './lockout-guard.js';
+import { RetryAfter } from '../retry-after.js';
+import { LockoutGuard, saysNothingOfLogin } from './lockout-guard.js';
 
 /** In whose name a request goes upstream. */
 export type Identity =
@@ -25,6 +29,8 @@ export interface Read extends Call {
   identity: Identity;
   /** The repository, for messages and for logins that are kept by path. */
   repository?: string;
+  /** False if a stored copy could answer the client. The request then has a shorter timeout and fewer retries. */
+  patient?: boolean;
 }
 
 /**
@@ -43,6 +49,9 @@ export type FindCredentials = (
  */
 export class Identities {
   private readonly guard: LockoutGuard;
+  private readonly retryAfter = new RetryAfter();
+  /** Refusals for which a client was challenged. If it comes back with no login, upstream need not be asked again. */
+  private readonly challengedFor = new LRUCache<string, UpstreamRefusal>({ max: 1000, ttl: 5000 });
 
   constructor(
     readonly endpoint: Endpoint,
@@ -71,16 +80,16 @@ export class Identities {
     if (!this.endpoint.asksForLogin) {
       const bare = { ...call, identity: { kind: 'verbatim' } as const };
       const answer = await this.attempt(bare);
-      if (!answer.response || !(await this.endpoint.wantsLogin(call, answer.response)))
+      const hasLogin = async (): Promise<boolean> => Boolean(await this.findCredentials(call.repository));
+      if (!answer.response || !(await this.endpoint.wantsLogin(call, answer.response, hasLogin)))
         return this.confirmed(bare, answer);
       answer.response.discard();
     }
     const credentials = await this.findCredentials(call.repository);
     const ours = await this.withLogin(call, credentials);
-    if (ours?.kind === 'found' || (ours?.kind === 'unavailable' && !ours.error.outage.answered)) return ours;
+    if (ours && (ours.kind === 'found' || saysNothingOfLogin(ours))) return ours;
     if (ours?.kind === 'absent' && !identity.mayHoldSecret) return ours;
-    const anonymous = { ...call, identity: { kind: 'anonymous' } as const };
-    const open = await this.confirmed(anonymous, await this.attempt(anonymous));
+    const open = await this.withoutLogin(call, Boolean(identity.final));
     if (open.kind === 'found' || (open.kind === 'unavailable' && !ours)) return keep(open, ours);
     // Both tries failed. Look for the login again: the user may have just logged in, or the helper may have been
     // waiting for a password.
@@ -103,11 +112,27 @@ export class Identities {
     // Picks the failure to report. If upstream refuses anonymous pulls, the client is challenged, as it would be
     // without the proxy, so that it can try its own login.
     const telling = last?.kind === 'refused' || !identity.mayHoldSecret ? (last ?? open) : open;
-    if (telling.kind === 'refused')
+    if (telling.kind === 'refused') {
       telling.error.wantsLogin ||= open.kind === 'refused' && [401, 403].includes(open.error.status);
-    if (telling.kind === 'refused' && !fresh && loginProblem)
-      telling.error.loginProblem = `the proxy could not get its login: ${loginProblem}`;
+      if (!fresh && loginProblem)
+        telling.error.loginProblem = `the proxy could not get its login: ${loginProblem}`;
+      // With a login that works, upstream might have shown the repository.
+      if (!last && (fresh ?? loginProblem)) telling.error.hidesRepository = false;
+    }
     return keep(telling, telling === open ? last : open);
+  }
+
+  private async withoutLogin(call: Read, wasChallenged: boolean): Promise<Classified> {
+    const key = `${call.method} ${call.path}`;
+    const error = this.challengedFor.get(key);
+    this.challengedFor.delete(key);
+    if (error && wasChallenged) return { kind: 'refused', error };
+
+    const anonymous = { ...call, identity: { kind: 'anonymous' } as const };
+    const answer = await this.confirmed(anonymous, await this.attempt(anonymous));
+    if (answer.kind === 'refused' && answer.error.wantsLogin && !wasChallenged)
+      this.challengedFor.set(key, answer.error);
+    return answer;
   }
 
   private async withLogin(call: Read, credentials?: Credentials): Promise<Classified | undefined> {
@@ -120,7 +145,8 @@ export class Identities {
     };
     const breaks = (answer: Classified): boolean =>
       answer.kind === 'absent' || (answer.kind === 'unavailable' && answer.error.outage.answered === 500);
-    const isValid = async (): Promise<boolean> => {
+    const isValid = async (failure: Classified): Promise<boolean> => {
+      if (failure.kind === 'absent' && hasRegistryHeaders(failure.response)) return true;
       const answer = await ping(identity);
       // Some registries answer an expired login with 404 or 500. The login is to blame if an anonymous request gets
       // another answer.
@@ -132,12 +158,20 @@ export class Identities {
     return answer && this.confirmed({ ...call, identity }, answer);
   }
 
-  private attempt(call: Read): Promise<Classified> {
+  private async attempt(call: Read): Promise<Classified> {
     const subject = `${this.registry} denies ${call.repository ?? 'this'}`;
-    return this.send(call)
+    const limit = rateLimitOf(call);
+    try {
+      await this.retryAfter.wait(limit, call.patient !== false);
+    } catch (error) {
+      return asUnavailable(error);
+    }
+    const answer = await this.send(call)
       .then((response) => classify(response, subject))
-      .then((answer) => withoutSecrets(answer, call.identity))
       .catch(asUnavailable);
+    hideSecrets(answer, call.identity);
+    if (answer.kind === 'unavailable') this.retryAfter.note(limit, answer.error);
+    return answer;
   }
 
   /**
@@ -153,19 +187,29 @@ export class Identities {
       (kind === 'unavailable' && !answer.foreign && response.status !== 501)
     )
       return answer;
-    if (kind === 'absent' && hasRegistryHeaders(response)) return answer;
-    // A 401 for a login is not repeated, as each wrong try brings a lock-out nearer. Blobs are the exception:
+    // A 404 is worth a second request only where it would drop a cached copy.
+    if (kind === 'absent' && (call.patient !== false || hasRegistryHeaders(response))) return answer;
+    // A challenge is a registry's answer, and each wrong login brings a lock-out nearer. Blobs are the exception:
     // public.ecr.aws refuses every HEAD of one.
-    if (response.status === 401 && call.identity.kind === 'client' && !call.path.includes('/blobs/'))
-      return answer;
+    const isChallenge = call.identity.kind === 'client' || 'www-authenticate' in response.headers;
+    if (response.status === 401 && isChallenge && !call.path.includes('/blobs/')) return answer;
     response.discard();
     return this.attempt({ ...call, method: 'GET' });
   }
 }
 
+/** Registries count each account by itself, and often only its manifests. */
+function rateLimitOf({ identity, path }: Read): string {
+  const account =
+    identity.kind === 'client'
+      ? identity.credentials
+      : identity.kind === 'verbatim' && identity.authorization;
+  return hashName(JSON.stringify([account || '', /\/(manifests|blobs)\/[^/]*$/.exec(path)?.[1]]));
+}
+
 /** A registry may quote a login in its error, which goes on to the log and to clients who don't have that login. */
-function withoutSecrets(answer: Classified, identity: Identity): Classified {
-  if (identity.kind !== 'client' || !('error' in answer)) return answer;
+function hideSecrets(answer: Classified, identity: Identity): void {
+  if (identity.kind !== 'client' || !('error' in answer)) return;
   const { credentials } = identity;
   // Not the password by itself: a client could then try guesses as repository names, and see which is hidden.
   const pair = 'password' in credentials && `${credentials.username}:${credentials.password}`;
@@ -174,7 +218,6 @@ function withoutSecrets(answer: Classified, identity: Identity): Classified {
     : (Object.values(credentials) as string[]);
   for (const secret of secrets.filter(Boolean))
     answer.error.message = answer.error.message.replaceAll(secret, '[hidden]');
-  return answer;
 }
 
 /** Gives `kept`, and discards the other answer so that its connection is freed. */

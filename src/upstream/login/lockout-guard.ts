@@ -14,6 +14,10 @@ interface Standing {
   pause: number;
 }
 
+/** Whether an answer is an outage or a rate limit. A 500 is not, since some registries answer an expired login so. */
+export const saysNothingOfLogin = (answer: Classified): boolean =>
+  answer.kind === 'unavailable' && !answer.foreign && answer.error.outage.answered !== 500;
+
 /**
  * Stops sending a login that the registry has rejected, for a while. Repeating a wrong password would get the user's
  * account locked.
@@ -31,7 +35,7 @@ export class LockoutGuard {
   async use(
     credentials: Credentials,
     attempt: () => Promise<Classified>,
-    isValid: () => Promise<boolean>,
+    isValid: (failure: Classified) => Promise<boolean>,
   ): Promise<Classified | undefined> {
     const key = hashName(JSON.stringify(credentials));
     // When many pulls start at once, one tries the login and the others wait for its result.
@@ -41,8 +45,8 @@ export class LockoutGuard {
     if (standing && standing.until > Date.now()) return standing.isRejected ? undefined : attempt();
     const judge = async (): Promise<Classified | undefined> => {
       const answer = await attempt();
-      if (answer.kind === 'unavailable' && !answer.error.outage.answered) return answer;
-      const isRejected = answer.kind !== 'found' && !(await isValid());
+      if (saysNothingOfLogin(answer)) return answer;
+      const isRejected = answer.kind !== 'found' && !(await isValid(answer));
       const pause = isRejected ? Math.min(PAUSE.longest, 2 * (standing?.pause ?? 0) || PAUSE.first) : 0;
       this.standings.set(key, { isRejected, pause, until: Date.now() + (pause || TRUST_FOR) });
       if (!isRejected) return answer;

@@ -27,7 +27,7 @@ const answer = z.object({
 
 /** Bearer tokens from token services, kept by scope and login until shortly before they end. */
 export class TokenCache {
-  private readonly cache = new LRUCache<string, TokenAnswer>({
+  private readonly cache = new LRUCache<string, TokenAnswer & { fetchedAt: number }>({
     maxSize: 2 * 1024 * 1024,
     sizeCalculation: (entry) => 200 + (entry.token ?? entry.body).length,
   });
@@ -38,23 +38,20 @@ export class TokenCache {
     private readonly registry: URL,
   ) {}
 
-  /**
-   * Gives a cached token or a new one. `rejected` is a token that the registry has just turned down, which is not
-   * given again.
-   */
+  /** Gives a cached token or a new one. `notBefore`, from `performance.now`, rules out those that are older. */
   async get(
     { realm, service }: Bearer,
     scopes: string[],
     credentials?: Credentials,
-    rejected?: string,
+    notBefore = 0,
   ): Promise<TokenAnswer> {
     if (credentials && 'registryToken' in credentials) return { token: credentials.registryToken };
     const key = hashName(JSON.stringify([realm, service, scopes, credentials]));
     const known = this.cache.get(key);
-    if (known && (!rejected || known.token !== rejected)) return known;
+    if (known && known.fetchedAt >= notBefore) return known;
     return this.requests.run(key, async () => {
       const [fetched, ttl] = await this.fetch(realm, service, scopes, credentials);
-      this.cache.set(key, fetched, { ttl });
+      this.cache.set(key, { ...fetched, fetchedAt: performance.now() }, { ttl });
       return fetched;
     });
   }

@@ -87,7 +87,10 @@ export class CurrentBuilds implements BuildSource {
     // A proxy in front of Docker's socket may refuse this call. Then only the images themselves can show whether
     // they were built.
     const events = await recentEvents(engine).catch(() => []);
-    return events.flatMap((event) => (event.Type === 'image' && tagNewsIn(engine, event)?.evidence) || []);
+    return events
+      .filter(({ Type }) => Type === 'image')
+      .flatMap((event) => tagNewsIn(engine, event))
+      .flatMap(({ evidence }) => evidence ?? []);
   }
 
   async find(name: string): Promise<HeldImage | undefined> {

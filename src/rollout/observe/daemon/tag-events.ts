@@ -1,6 +1,6 @@
 import type { Engine } from '../../../daemon/engine-api.js';
 import type { DockerEvent } from '../../../daemon/events.js';
-import { asImageId, isProxysOwn, readName } from '../../../daemon/images/names.js';
+import { asImageId, isProxysOwn, readNames } from '../../../daemon/images/names.js';
 import { isDigest } from '../../../oci/digest.js';
 import { formatImageName } from '../../../oci/reference.js';
 import type { TagNews } from './daemon-tags.js';
@@ -10,23 +10,25 @@ const LOADS = ['load', 'loadfromarchive', 'import', 'build'];
 const REMOVALS = ['untag', 'delete', 'remove'];
 
 /** Which tags an image event may have moved, and what it says of the cause. Nothing, if it moved none of the user's. */
-export function tagNewsIn(
-  engine: Engine,
-  { Action = '', Actor, timeNano = 0 }: DockerEvent,
-): TagNews | undefined {
+export function tagNewsIn(engine: Engine, { Action = '', Actor, timeNano = 0 }: DockerEvent): TagNews[] {
   // Either field may hold an id or a name. For Docker's pull, only the first has the tag.
   const fields = [Actor?.ID, Actor?.Attributes?.name];
   const [id, time] = [fields.map(asImageId).find(Boolean), timeNano / 1e6];
+  if (LOADS.includes(Action)) return [{ evidence: id && { action: 'load', id, time } }];
+
   const text = fields.find((field) => field && !asImageId(field)) ?? '';
-  const image = LOADS.includes(Action) ? undefined : readName(engine, text);
-  if (isProxysOwn(image)) return undefined;
-  const name = image && !isDigest(image.reference) ? formatImageName(image) : undefined;
-  if (Action === 'tag' && name && id) return { name, evidence: { action: 'tag', name, id, time } };
-  if (Action === 'pull' && name) {
+  const images = readNames(engine, text);
+  if (images.some(isProxysOwn)) return [];
+  const names = images.filter(({ reference }) => !isDigest(reference)).map(formatImageName);
+  if (Action === 'tag' && id)
+    return names.map((name) => ({ name, evidence: { action: 'tag', name, id, time } }));
+  if (Action === 'pull') {
     // Without a tag, it may have been `docker pull --all-tags`.
     const hasTag = /:[^/]+$/.test(text);
-    return { name: hasTag ? name : undefined, evidence: { action: 'pull', name, time } };
+    return names.map((name) => ({
+      name: hasTag ? name : undefined,
+      evidence: { action: 'pull', name, time },
+    }));
   }
-  if (LOADS.includes(Action)) return { evidence: id && { action: 'load', id, time } };
-  return REMOVALS.includes(Action) ? { id } : undefined;
+  return REMOVALS.includes(Action) ? [{ id }] : [];
 }
