@@ -50,11 +50,11 @@ export class Endpoint {
     const began = performance.now();
     const isOnce = call.body instanceof Readable;
     // A streamed body can't be sent again after a 401, so the kind of login has to be known beforehand.
-    if (isOnce && this.challenge === undefined) await this.ping();
+    if (isOnce && credentials && this.challenge === undefined) await this.ping();
     if (!this.challenge) {
       const response = await this.sendVerbatim(call);
       if (call.method === 'POST' && response.status === 202) this.challenge ??= null;
-      if (isOnce || !(await this.wantsLogin(call, response, () => Boolean(credentials)))) return response;
+      if (!(await this.wantsLogin(call, response, () => Boolean(credentials))) || isOnce) return response;
       response.discard();
     }
     const first = await this.authorize(call, credentials);

@@ -3,8 +3,10 @@ import t from 'tap';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { SETS } from '../rig/engines.js';
+import { image, index } from '../rig/images.js';
 import { startProxy } from '../rig/proxy.js';
-import { startRegistry } from '../rig/registry.js';
+import { ACCEPT, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const source = await startRegistry(t);
 const SOURCE = `127.0.0.1:${source.port}`;
@@ -73,3 +75,51 @@ await t.test(
     t.same(await dockers.old.listing(), before);
   },
 );
+
+await t.test('a build for one foreign platform runs where docker run would run it', async (t) => {
+  const docker = dockers.new;
+  const proxy = await startProxy(t, { registries, docker: { host: docker.host } });
+  const nodes = await Promise.all(SETS.map((set) => startNode(t, set, { proxy })));
+  const builds = [
+    ['linux/arm64'],
+    ['linux/amd64/v3'],
+    ['linux/riscv64', '--provenance=mode=max'],
+    ['linux/arm/v7', '--provenance=false'],
+  ];
+  for (const args of builds) {
+    await docker.build('foreign:dev', args[0], { args: ['--platform', ...args] });
+    for (const node of nodes) t.equal(await node.pullAndRun('foreign:dev'), args[0]);
+  }
+
+  expectWarnings(t, /build it with --platform/);
+  await docker.build('misfit:dev', 'misfit', platforms('linux/arm64,linux/s390x'));
+  for (const node of nodes)
+    await t.rejects(
+      node.pull('misfit:dev'),
+      /is for linux.arm64 and linux.s390x, and this node is linux.amd64/,
+    );
+});
+
+await t.test('a client gets its own platform, whichever the daemon pulled', async (t) => {
+  const architectures = ['amd64', 'arm64', 's390x'];
+  const multi = await source.put(
+    'multi:1',
+    index(await Promise.all(architectures.map((architecture) => image([100], { architecture })))),
+  );
+  for (const [set, architecture] of [
+    ['old', 'amd64'],
+    ['old', 'arm64'],
+    ['new', 'amd64'],
+    ['new', 'arm64'],
+  ]) {
+    const docker = dockers[set];
+    await docker('pull', '--platform', `linux/${architecture}`, `${SOURCE}/multi:1`);
+    const proxy = await startProxy(t, {
+      registries: { [SOURCE]: { upstream: source.url } },
+      docker: { host: docker.host },
+    });
+    const answer = await proxy.direct(`/v2/multi/manifests/1?ns=${SOURCE}`, { headers: { accept: ACCEPT } });
+    t.equal(answer.digest, multi.digest, `the ${set} daemon pulled ${architecture}`);
+    await docker('rmi', `${SOURCE}/multi:1`);
+  }
+});

@@ -1,18 +1,19 @@
 // The same work, done directly and through the proxy, on two registries that start out alike.
 import '../rig/isolate.js';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { tools } from '../rig/clients.js';
 import { startNode } from '../rig/containerd.js';
-import { startDockerd } from '../rig/dockerd.js';
+import { context, startDockerd } from '../rig/dockerd.js';
+import { engines } from '../rig/engines.js';
 import { startFaults } from '../rig/faults.js';
 import { image, index } from '../rig/images.js';
 import { addNames } from '../rig/network.js';
 import { testPki } from '../rig/pki.js';
 import { attempt, file, folder } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { ALICE, startRegistry } from '../rig/registry.js';
+import { ALICE, BOB, startRegistry } from '../rig/registry.js';
 
 const HOST = 'up.registry.test';
 addNames('127.0.0.1', HOST);
@@ -34,7 +35,12 @@ const signingConfig = file(
 
 async function clientsOf(env) {
   const [docker, node] = [await startDockerd(t, 'new', { env }), await startNode(t, 'new', { env })];
-  const config = join(docker.cliOptions().env.DOCKER_CONFIG);
+  const cliWith = (env) => ({
+    attempt: (...words) => attempt(['docker', ...words], docker.cliOptions({ env })),
+  });
+  const config = docker.cliOptions().env.DOCKER_CONFIG;
+  // A login by another tool drops the plug-in folders from config.json.
+  symlinkSync(join(engines, 'new/usr/libexec/docker/cli-plugins'), join(config, 'cli-plugins'));
   const shared = {
     ...env,
     COSIGN_PASSWORD: '',
@@ -44,7 +50,10 @@ async function clientsOf(env) {
   return {
     ...tools(undefined, { env: shared }),
     node,
-    docker: { attempt: (...words) => attempt(['docker', ...words], docker.cliOptions({ env })) },
+    daemon: docker,
+    docker: cliWith(env),
+    // BuildKit has the CLI fetch its tokens, and a user's shell often has no proxy variable.
+    'docker-without-proxy': cliWith({ SSL_CERT_FILE: ca.certFile }),
   };
 }
 const sides = [
@@ -52,7 +61,7 @@ const sides = [
   await clientsOf({ SSL_CERT_FILE: proxy.caFile, HTTPS_PROXY: proxy.url }),
 ];
 
-/** Each is a client and its arguments, where `R` is the repository. */
+/** Each is a client and its arguments, where `R` is the repository and `H` its host. */
 const READS = [
   'containerd R:1',
   'containerd R:multi',
@@ -67,6 +76,22 @@ const READS = [
   'crane validate --remote R:1',
   'crane ls R',
   'oras resolve R:multi',
+];
+const LOGINS = [
+  'docker-without-proxy login',
+  'podman login',
+  'skopeo login',
+  'oras login',
+  'cosign login',
+].flatMap((command) =>
+  ['wrong', BOB.password].map((password) => `${command} -u ${BOB.username} -p ${password} H`),
+);
+const SEARCHES = ['docker search H/team', 'podman search H/team', 'crane catalog H'];
+const BUILD = `docker-without-proxy buildx build -q ${context('built')}`;
+const BUILDS = [
+  `${BUILD} --push -t R:built`,
+  `${BUILD} --cache-to type=registry,ref=R:built-cache`,
+  `${BUILD} --cache-from type=registry,ref=R:built-cache`,
 ];
 const WRITES = [
   'docker tag R:1 R:docker',
@@ -122,24 +147,36 @@ const PROXY_DOES_BETTER = {
   'limits every other request': 'it retries',
 };
 
+/**
+ * How many times the client's requests the proxy may send, which docs/how-it-works.md names too. It repeats a refused
+ * HEAD as a GET, to read the reason. What a portal sees does not reach upstream.
+ */
+const PROXY_ASKS_MORE = { 'blocks by policy': 2, 'is behind a portal': Infinity };
+/** A token and a request with no login, before the first client of a private repository is asked for its own. */
+const ANONYMOUS_TRY = 2;
+
 async function outcomeOf(clients, line, { repository, port }, login) {
-  const [client, ...words] = line.replace(/\bR\b/g, `${HOST}:${port}/${repository}`).split(' ');
-  const { code, stdout } =
+  const [client, ...words] = line
+    .replace(/(?<= |\/\/|=)R\b/g, `H/${repository}`)
+    .replace(/(?<= |\/\/|=)H\b/g, `${HOST}:${port}`)
+    .split(' ');
+  const { code, stdout, stderr } =
     client === 'containerd'
       ? await clients.node.pull(words[0], login).then(
           (answer) => ({ code: 0, stdout: answer.toString() }),
           () => ({ code: 1, stdout: '' }),
         )
       : await clients[client].attempt(...words);
-  // A signature is new each time, and progress lines come in any order.
+  // A signature or a build is new each time, and progress lines come in any order.
+  if (code !== 0 && process.env.RIG_VERBOSE) console.error(line, stderr);
   const digests =
-    code === 0 && !line.startsWith('cosign sign')
+    code === 0 && !/^cosign sign| buildx build /.test(line)
       ? [...new Set(stdout.match(/sha256:[0-9a-f]{64}/g))].sort()
       : [];
   return {
     code,
     digests,
-    listed: / (ls|list-tags) /.test(line)
+    listed: / (ls|list-tags|search|catalog) /.test(line)
       ? stdout
           .replaceAll(port, '')
           .split(/[\s,]+/)
@@ -155,14 +192,36 @@ function holdings({ storage }) {
     .filter((path) => path.endsWith('current/link'))
     .sort();
   return links.map((path) =>
-    path.includes(multi.digest.slice(7)) && path.includes('sha256-')
+    path.includes(`sha256-${multi.digest.slice(7)}`) || path.includes('/built')
       ? path
       : `${path} ${readFileSync(join(root, path))}`,
   );
 }
 
+const requestsAt = ({ front, registry }) => [
+  ...front.requests
+    .splice(0)
+    .map(
+      ({ line, headers }) =>
+        `${line.replace(/[\da-f]{60}|\?.*/g, '')}${headers.authorization ? ' with a login' : ''}`,
+    ),
+  ...(registry.tokens?.requests.splice(0) ?? []).map(({ username, scopes }) => `token ${username} ${scopes}`),
+];
+
+/** Gives both daemons a build under each name that the work reads or writes. */
+async function nameBuild(places) {
+  const tags = [':1', ':crane', ':oras', ':buildx', ':podman', '-copy:crane', '-copy:skopeo', '-copy:oras'];
+  await Promise.all(
+    places.flatMap(({ port, repository }, side) =>
+      tags.map((tag) => sides[side].daemon('tag', 'mine:1', `${HOST}:${port}/${repository}${tag}`)),
+    ),
+  );
+}
+/** With a local build, these get it and not upstream's image. That is what the proxy is for. */
+const PULLS_A_BUILD = /^(containerd|skopeo inspect) .*R:(1|crane)$/;
+
 let repositories = 0;
-async function compare(t, work, { auth, fault, doesBetter }) {
+async function compare(t, work, { auth, fault, doesBetter, build, cost = 1 }) {
   const repository = `team/app${repositories++}`;
   const places = await Promise.all(
     sides.map(async (clients) => {
@@ -180,10 +239,14 @@ async function compare(t, work, { auth, fault, doesBetter }) {
           `${HOST}:${front.port}`,
         );
       if (fault) front.on(...fault());
-      return { registry, repository, port: front.port };
+      return { registry, front, repository, port: front.port };
     }),
   );
+  if (build) await nameBuild(places);
+  places.forEach(requestsAt);
+
   const failed = [];
+  const totals = [0, 0];
   for (const line of work) {
     const [direct, proxied] = await Promise.all(
       sides.map((clients, side) => outcomeOf(clients, line, places[side], auth && ALICE)),
@@ -191,27 +254,65 @@ async function compare(t, work, { auth, fault, doesBetter }) {
     if (direct.code !== 0) failed.push(line);
     if (doesBetter && direct.code !== 0 && proxied.code === 0)
       t.pass(`${line}: only through the proxy, since ${doesBetter}`);
+    else if (build && PULLS_A_BUILD.test(line))
+      t.ok(
+        proxied.digests.some((digest) => build.includes(digest)),
+        `${line} gets the build`,
+      );
     else t.same(proxied, direct, line);
+    if (build && line === 'docker pull R:1') await nameBuild(places);
+
+    const requests = places.map(requestsAt);
+    requests.forEach(({ length }, side) => (totals[side] += length));
+    const extra = auth === 'bearer' && line === work[0] ? ANONYMOUS_TRY : 0;
+    if (!doesBetter)
+      t.ok(requests[1].length <= requests[0].length * cost + extra, `${line} costs upstream no more`, {
+        direct: requests[0].join(', '),
+        proxied: requests[1].join(', '),
+      });
   }
+  t.comment(`upstream saw ${totals[0]} requests directly, and ${totals[1]} through the proxy`);
   t.same(...places.map(({ registry }) => holdings(registry)), 'upstream holds the same afterwards');
   return failed;
 }
 
+const MEANT_TO_FAIL = [
+  ...READS.filter((line) => line.endsWith(':none')),
+  WRITES[7],
+  WRITES[12],
+  ...WRITES.slice(-2),
+];
 for (const auth of [undefined, 'basic', 'bearer']) {
   await t.test(`an upstream with ${auth ?? 'no'} logins`, async (t) => {
-    const failed = await compare(t, [...READS, ...WRITES], { auth });
-    const meantToFail = [
-      ...READS.filter((line) => line.endsWith(':none')),
-      WRITES[7],
-      WRITES[12],
-      ...WRITES.slice(-2),
-    ];
-    t.same(failed, meantToFail, 'all else works directly, so the comparison means something');
+    const failed = await compare(t, [...READS, ...WRITES, ...BUILDS, ...SEARCHES, ...(auth ? LOGINS : [])], {
+      auth,
+    });
+    t.same(
+      failed.filter((line) => !SEARCHES.includes(line) && !line.includes('-p wrong')),
+      MEANT_TO_FAIL,
+      'all else works directly, so the comparison means something',
+    );
   });
 }
 
 for (const [name, fault] of Object.entries(FAULTY)) {
   await t.test(`an upstream that ${name}`, (t) =>
-    compare(t, READS, { fault, doesBetter: PROXY_DOES_BETTER[name] }),
+    compare(t, READS, { fault, doesBetter: PROXY_DOES_BETTER[name], cost: PROXY_ASKS_MORE[name] }),
   );
 }
+
+await t.test('with a local build of the same names', async (t) => {
+  const [direct, proxied] = sides.map(({ daemon }) => daemon);
+  const archive = join(folder(), 'mine.tar');
+  await proxied.build('mine:1', 'mine');
+  await proxied('save', '-o', archive, 'mine:1');
+  await direct('load', '-i', archive);
+  await proxy.restart({ docker: { host: proxied.host } });
+  await proxied('tag', 'mine:1', `${HOST}:1/mine:1`);
+  const { digest, json } = await proxy.manifest(`${HOST}:1/mine:1`);
+  const own = json.manifests
+    ? (await proxy.manifest(`${HOST}:1/mine@${json.manifests[0].digest}`)).json
+    : json;
+  const config = own.config.digest;
+  await compare(t, [...READS, ...WRITES, ...BUILDS], { auth: 'bearer', build: [digest, config] });
+});

@@ -12,13 +12,25 @@ const maybe = (arbitrary) => fc.option(arbitrary, { nil: undefined });
 const error = fc.constant(new Error('no'));
 const verdict = (digest) =>
   fc.oneof(
-    fc.record({ state: oneOf('found'), digest: oneOf(digest), isDaemonsImage: fc.boolean() }),
+    fc.record({
+      state: oneOf('found'),
+      digest: oneOf(digest),
+      isDaemonsImage: fc.boolean(),
+      hasMorePlatforms: fc.boolean(),
+    }),
     fc.record({ state: oneOf('absent') }),
-    fc.record({ state: oneOf('refused', 'unavailable'), error, mayLogIn: fc.boolean() }),
+    fc.record({
+      state: oneOf('refused', 'unavailable'),
+      error,
+      mayLogIn: fc.boolean(),
+      hidesRepository: fc.boolean(),
+    }),
   );
 const image = fc.record({
   origin: oneOf('built', 'pulled', 'unknown'),
   foreign: fc.boolean(),
+  mayLackPlatforms: fc.boolean(),
+  misfit: maybe(error),
   deliverable: fc.boolean(),
   delivered: maybe(oneOf('delivered')),
   failure: maybe(error),
@@ -77,9 +89,13 @@ await always(
 
 await always(
   'a removed build stands in only where the registry lacks the tag',
-  ({ daemon, registry, upstream }, { digest }) => {
+  ({ daemon, registry, upstream, stored }, { digest }) => {
     if (daemon.state === 'lacks' && digest === 'given')
-      assert.ok(!registry.hasUpstream || upstream.state === 'absent');
+      assert.ok(
+        !registry.hasUpstream ||
+          upstream.state === 'absent' ||
+          (upstream.state === 'refused' && upstream.hidesRepository && !stored.cached),
+      );
   },
 );
 

@@ -7,6 +7,7 @@ import { root } from './engines.js';
 import { ask, open } from './http.js';
 import { digestOf } from './images.js';
 import { attempt, folder, start, waitFor } from './processes.js';
+import { unexpectedWarnings } from './warnings.js';
 
 export const CLI = [process.execPath, join(root, 'dist/cli.js')];
 
@@ -46,6 +47,7 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
   const certsDir = settings.certsDir ?? join(home, 'certs');
   const options = { cwd: home, env: { ...cleanEnv(home), ...env } };
   let handle, listen;
+  const [earlierLines, awaited] = [[], []];
 
   const settingsFile = join(home, 'autoregistry.yaml');
   function save(changes) {
@@ -80,6 +82,7 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
     async start(changes = {}) {
       if (proxy.port) listen = listen.replace(/\d+$/, proxy.port);
       save(changes);
+      if (handle) earlierLines.push(...proxy.lines());
       handle = proxy.process = start([...command, 'serve'], options);
       const listening = await waitFor(
         () => `the proxy: ${handle.output}`,
@@ -102,13 +105,15 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
         .slice(0, -1)
         .map((line) => JSON.parse(line)),
     events: (name) => proxy.lines().filter(({ event }) => event === name),
-    /** Waits for a log line. */
-    logged: (pattern) =>
-      waitFor(
+    /** Waits for a log line. If it is a warning, it is then an expected one. */
+    logged(pattern) {
+      awaited.push(pattern);
+      return waitFor(
         () => `${pattern} in ${handle.output}`,
         () => proxy.lines().find(({ msg }) => pattern.test(msg)),
         30,
-      ),
+      );
+    },
     ask: (url, more) => ask(url, { via: proxy.port, ca: proxy.ca, ...more }),
     open: (url, more) => open(url, { via: proxy.port, ca: proxy.ca, ...more }),
     direct: (path, more) => ask(`${proxy.url}${path}`, more),
@@ -146,6 +151,11 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
     if (process.env.RIG_VERBOSE) console.error(handle.output);
     if (/internal error/.test(handle.output) || handle.stderr)
       throw new Error(`the proxy had a fault: ${handle.stderr || handle.stdout}`);
+    const lines = [...earlierLines, ...proxy.lines()].filter(
+      ({ msg }) => !awaited.some((pattern) => pattern.test(msg)),
+    );
+    const warnings = unexpectedWarnings(lines);
+    if (warnings.length > 0) throw new Error(`the proxy warned unexpectedly:\n${warnings.join('\n')}`);
   });
   return proxy;
 }

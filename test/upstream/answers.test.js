@@ -91,14 +91,11 @@ await t.test('a refusal keeps its status and message, also for a cached tag', as
 
 await t.test('with no copy, it is as patient as containerd, and a lasting 429 stays one', async (t) => {
   let refusals = 5;
-  const limited = refuses(429, 'slow down', { 'retry-after': '7' });
+  const limited = refuses(429, 'slow down');
   front.fault = (request, response, pass) => (refusals-- > 0 ? limited(request, response) : pass());
   t.equal((await proxy.manifest(`${UP}/${(await fresh()).name}`)).status, 200);
   front.fault = limited;
-  t.match(await proxy.manifest(`${UP}/${(await fresh()).name}`), {
-    status: 429,
-    headers: { 'retry-after': '7' },
-  });
+  t.match(await proxy.manifest(`${UP}/${(await fresh()).name}`), { status: 429, text: /slow down/ });
   const { name } = await fresh();
   front.on(/^HEAD/, (request, response, pass) => sleep(22_000).then(() => pass()));
   await t.resolves(node.pull(`${UP}/${name}`), 'an answer that takes longer than our redirect');

@@ -9,7 +9,7 @@ import type { Upstream } from '../../upstream/failover.js';
 import type { UpstreamRefusal } from '../../upstream/http/errors.js';
 import type { Identity } from '../../upstream/login/identities.js';
 import { bodyOf, locationOf, type RegistryRequest } from '../request.js';
-import { delegatesLogin, waitsForChallenge } from '../requester.js';
+import { delegatesLogin, isRegistryClient, waitsForChallenge } from '../requester.js';
 import { TOKEN_PATH } from '../route.js';
 import type { TokenClaims, TokenIssuer } from './token-issuer.js';
 
@@ -39,7 +39,12 @@ export class ClientAuth {
     if (authorization && !claims && !credentials) return { identity: { kind: 'verbatim', authorization } };
     const final = Boolean(authorization) || request.portLogin;
     return {
-      identity: { kind: 'proxy', final, mayHoldSecret: !final && waitsForChallenge(request.headers) },
+      identity: {
+        kind: 'proxy',
+        final,
+        mayHoldSecret: !final && waitsForChallenge(request.headers),
+        answersChallenge: !final && isRegistryClient(request.headers),
+      },
       claims,
     };
   }

@@ -15,12 +15,18 @@ import type { Identity, Read } from '../../upstream/login/identities.js';
 import type { Audit } from '../audit.js';
 import type { Caller, ClientAuth } from '../auth/client-auth.js';
 import type { RegistryRequest } from '../request.js';
+import { delegatesLogin } from '../requester.js';
 import { referenceOf, type RepositoryRoute } from '../route.js';
 import { callFor, relayedReply } from './rewrite.js';
 
-/** Drops the proxy's own login, which must never be used for a write. */
-const withoutOurs = (identity: Identity): Identity =>
-  identity.kind === 'proxy' ? { kind: 'anonymous' } : identity;
+/**
+ * Drops the proxy's own login, which must never be used for a write. A client that has yet to be challenged gets no
+ * anonymous token either, which would only cost upstream two more requests.
+ */
+function withoutOurs(identity: Identity): Identity {
+  if (identity.kind !== 'proxy') return identity;
+  return identity.answersChallenge ? { kind: 'verbatim' } : { kind: 'anonymous' };
+}
 
 function pathnameOf(route: RepositoryRoute, path: string): string {
   switch (route.kind) {
@@ -132,6 +138,11 @@ export class Passthrough {
       repository.path,
       method === 'DELETE' && route.kind !== 'upload' ? 'delete,pull,push' : 'pull,push',
     );
+    const message = `${repository.registry} denies pushing to ${repository.path}; it needs a docker login`;
+    const isUnchallenged = caller.identity.kind === 'proxy' && caller.identity.answersChallenge;
+    if (isUnchallenged && home.endpoint.asksForLogin && !delegatesLogin(request.headers))
+      throw this.auth.challenge(request, message, scope);
+
     const sources = query.getAll('from');
     const mayRead = (from: string): boolean =>
       isRepositoryPath(from) && client.mayUse?.(repositoryOf(repository.registry, from).name) !== false;
@@ -153,7 +164,6 @@ export class Passthrough {
     });
     const reference = referenceOf(route);
     if (reference && answer.status < 300) await this.changed(request, view, route, answer, fromDaemon);
-    const message = `${repository.registry} denies pushing to ${repository.path}; it needs a docker login`;
     const refusal = new UpstreamRefusal(answer.status, 'DENIED', message, answer.headers['www-authenticate']);
     refusal.wantsLogin ||= answer.status === 403 && home.endpoint.asksForLogin;
     if (!this.auth.wouldChallenge(request, refusal)) return relayedReply(request, home.endpoint, answer);

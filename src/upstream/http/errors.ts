@@ -13,7 +13,7 @@ export class UpstreamUnavailable extends RegistryError {
   constructor(
     message: string,
     readonly outage: Outage = {},
-    status = outage.answered === 429 ? 429 : 502,
+    status = outage.answered && (outage.answered === 429 || outage.retryAfter) ? outage.answered : 502,
   ) {
     super(
       status,

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { LRUCache } from 'lru-cache';
 import { limits } from '../../limits.js';
-import type { Credentials } from '../../oci/auth.js';
+import { type Credentials, parseChallenge } from '../../oci/auth.js';
 import { hashName } from '../../oci/digest.js';
 import type { Log } from '../../status/log.js';
 import { type Call, type Endpoint, PING } from '../endpoint.js';
@@ -19,6 +19,8 @@ export type Identity =
       final?: boolean;
       /** The client is containerd or BuildKit, which may hold a pull secret but sends it only after a challenge. */
       mayHoldSecret?: boolean;
+      /** The client has not been challenged yet, and will come back if it is, with a login or without. */
+      answersChallenge?: boolean;
     }
   | { kind: 'anonymous' }
   | { kind: 'client'; credentials: Credentials }
@@ -53,6 +55,9 @@ export class Identities {
   /** Refusals for which a client was challenged. If it comes back with no login, upstream need not be asked again. */
   private readonly challengedFor = new LRUCache<string, UpstreamRefusal>({ max: 1000, ttl: 5000 });
 
+  /** Repositories that have refused a request with no login. A client is challenged for them without a new try. */
+  private readonly closed = new LRUCache<string, UpstreamRefusal>({ max: 1000, ttl: 10 * 60_000 });
+
   constructor(
     readonly endpoint: Endpoint,
     private readonly registry: string,
@@ -84,12 +89,15 @@ export class Identities {
       if (!answer.response || !(await this.endpoint.wantsLogin(call, answer.response, hasLogin)))
         return this.confirmed(bare, answer);
       answer.response.discard();
+      // Under Basic there is no anonymous token to try.
+      if (answer.kind === 'refused' && parseChallenge(answer.error.challenge)?.scheme === 'basic')
+        this.noteAnonymous(call, answer);
     }
     const credentials = await this.findCredentials(call.repository);
     const ours = await this.withLogin(call, credentials);
     if (ours && (ours.kind === 'found' || saysNothingOfLogin(ours))) return ours;
     if (ours?.kind === 'absent' && !identity.mayHoldSecret) return ours;
-    const open = await this.withoutLogin(call, Boolean(identity.final));
+    const open = await this.withoutLogin(call, identity);
     if (open.kind === 'found' || (open.kind === 'unavailable' && !ours)) return keep(open, ours);
     // Both tries failed. Look for the login again: the user may have just logged in, or the helper may have been
     // waiting for a password.
@@ -122,17 +130,30 @@ export class Identities {
     return keep(telling, telling === open ? last : open);
   }
 
-  private async withoutLogin(call: Read, wasChallenged: boolean): Promise<Classified> {
+  private async withoutLogin(
+    call: Read,
+    { final, answersChallenge }: Identity & { kind: 'proxy' },
+  ): Promise<Classified> {
     const key = `${call.method} ${call.path}`;
-    const error = this.challengedFor.get(key);
+    const error = final
+      ? this.challengedFor.get(key)
+      : answersChallenge && this.closed.get(call.repository ?? '');
     this.challengedFor.delete(key);
-    if (error && wasChallenged) return { kind: 'refused', error };
+    if (error) return { kind: 'refused', error };
 
     const anonymous = { ...call, identity: { kind: 'anonymous' } as const };
     const answer = await this.confirmed(anonymous, await this.attempt(anonymous));
-    if (answer.kind === 'refused' && answer.error.wantsLogin && !wasChallenged)
+    if (answer.kind === 'refused' && answer.error.wantsLogin && !final)
       this.challengedFor.set(key, answer.error);
+    this.noteAnonymous(call, answer);
     return answer;
+  }
+
+  private noteAnonymous({ repository }: Read, answer: Classified): void {
+    if (!repository) return;
+    if (answer.kind === 'found') this.closed.delete(repository);
+    else if (answer.kind === 'refused' && answer.error.status === 401)
+      this.closed.set(repository, answer.error);
   }
 
   private async withLogin(call: Read, credentials?: Credentials): Promise<Classified | undefined> {
@@ -192,7 +213,8 @@ export class Identities {
     // A challenge is a registry's answer, and each wrong login brings a lock-out nearer. Blobs are the exception:
     // public.ecr.aws refuses every HEAD of one.
     const isChallenge = call.identity.kind === 'client' || 'www-authenticate' in response.headers;
-    if (response.status === 401 && isChallenge && !call.path.includes('/blobs/')) return answer;
+    const mayRefuseAnyHead = call.path.includes('/blobs/') && call.identity.kind !== 'verbatim';
+    if (response.status === 401 && isChallenge && !mayRefuseAnyHead) return answer;
     response.discard();
     return this.attempt({ ...call, method: 'GET' });
   }

@@ -1,0 +1,76 @@
+import '../rig/isolate.js';
+import assert from 'node:assert/strict';
+import fc from 'fast-check';
+import t from 'tap';
+import { parseRetryAfter } from '../../dist/upstream/retry-after.js';
+import { startNode } from '../rig/containerd.js';
+import { startFaults } from '../rig/faults.js';
+import { image } from '../rig/images.js';
+import { holds } from '../rig/properties.js';
+import { startProxy } from '../rig/proxy.js';
+import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
+
+const registry = await startRegistry(t);
+const app = await registry.put('app:1', await image());
+const limited = (status, pause) => (request, response) =>
+  response
+    .writeHead(status, { 'content-type': 'application/json', 'retry-after': pause })
+    .end('{"errors":[{"code":"TOOMANYREQUESTS","message":"slow down"}]}');
+async function startPair(t) {
+  expectWarnings(t, /slow down|429|503/);
+  const front = await startFaults(t, registry.url);
+  return { front, proxy: await startProxy(t, { registries: { 'up.test': front.settings } }) };
+}
+
+await holds(
+  t,
+  'any Retry-After gives a pause of an hour at most',
+  [
+    fc.oneof(
+      fc.string(),
+      fc.bigInt().map(String),
+      fc.date({ noInvalidDate: true }).map((date) => date.toUTCString()),
+    ),
+  ],
+  (header) => {
+    const pause = parseRetryAfter(header);
+    assert.ok(pause >= 0 && pause <= 3_600_000);
+  },
+);
+await holds(t, 'seconds and a date mean the same', [fc.nat(3600), fc.nat(2e9)], (seconds, now) => {
+  const date = new Date((now + seconds) * 1000).toUTCString();
+  assert.deepEqual(
+    [parseRetryAfter(String(seconds)), parseRetryAfter(date, now * 1000)],
+    [seconds * 1000, seconds * 1000],
+  );
+});
+
+for (const [status, pause] of [
+  [429, '60'],
+  [503, new Date(Date.now() + 600_000).toUTCString()],
+]) {
+  await t.test(`after a ${status} with Retry-After, upstream is left alone by all clients`, async (t) => {
+    const { front, proxy } = await startPair(t);
+    const node = await startNode(t, 'new', { proxy });
+    await proxy.pull('up.test/app:1');
+    front.requests.length = 0;
+    front.on(/manifests/, limited(status, pause));
+
+    await t.rejects(node.pull('up.test/app:2'), new RegExp(String(status)));
+    const answers = await Promise.all([3, 4, 5].map((tag) => proxy.manifest(`up.test/other:${tag}`)));
+    for (const answer of answers) t.match(answer, { status, headers: { 'retry-after': /^\d\d+$/ } });
+    t.equal((await proxy.pull('up.test/app:1')).digest, app.digest, 'a cached image still pulls');
+    t.equal(front.requests.length, 1);
+  });
+}
+
+await t.test('a short pause is waited out', async (t) => {
+  const { front, proxy } = await startPair(t);
+  const times = [];
+  front.on(/manifests/, (request, response, pass) =>
+    times.push(Date.now()) === 1 ? limited(429, '2')(request, response) : pass(),
+  );
+  t.equal((await proxy.manifest('up.test/app:1')).digest, app.digest);
+  t.same([times.length, times[1] - times[0] > 1950], [2, true]);
+});
