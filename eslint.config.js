@@ -5,7 +5,7 @@ import { noImportCycle } from './scripts/eslint-no-import-cycle.js';
 
 // A folder in src may import only from the folders after it. docs/development.md says what each is for.
 const layers =
-  `commands assembly service control checks listener tunnel registry access rollout resolve cache delivery relay
+  `commands assembly service control checks listener tunnel registry access rollout resolve gateway laptop link cache delivery relay
   daemon kubernetes wiring nodes upstream store tls http settings status net oci os text async`.split(/\s+/);
 
 const importsPointDown = layers.slice(1).map((layer) => {

@@ -67,6 +67,9 @@ export function startProxy(settings: Settings, requestStop: (how: StopRequest) =
     cleanup.add(sources.stores.collector.start(notices, log));
     void watcher.run();
     setImmediate(() => warnOfForbiddenHosts(settings, authority, log));
-    return { ...offlineOperations(context, sources), ...servingOperations(proxy, authority, requestStop) };
+    return {
+      ...offlineOperations(context, sources),
+      ...servingOperations(proxy, sources.docker, authority, requestStop),
+    };
   });
 }

@@ -155,6 +155,28 @@ reporting(program, 'detach <cluster>', 'undo attach', ['detach dev'], async (set
 );
 reporting(
   program,
+  'connect <url>',
+  "supply this machine's builds to a team's gateway, from now on",
+  [
+    'connect https://alice@gw.corp.example:3128',
+    'connect https://alice@gw.corp.example:3128 --context team --namespace alice',
+  ],
+  async (settings, options, url) =>
+    (await import('./commands/connect/connect.js')).connect(settings, url, options),
+)
+  .option('--password-stdin', 'read the password from standard input')
+  .option('--ca-file <file>', "the gateway's CA (default: show an unknown one, and ask)")
+  .option('--context <name>', "the kubectl context of the gateway's cluster, for restarts there")
+  .option('--namespace <name>', 'the one namespace in which to restart workloads')
+  .option('--rollout', 'let every build restart the workloads there that use it')
+  .option('--no-up', 'do not start the proxy');
+
+reporting(program, 'disconnect', 'undo connect', ['disconnect'], async (settings, options) =>
+  (await import('./commands/connect/connect.js')).disconnect(settings, options),
+);
+
+reporting(
+  program,
   'doctor',
   'check every link from daemon to node, and name the fix',
   ['doctor', 'doctor --live', 'doctor --report > report.txt'],

@@ -60,6 +60,13 @@ export const limits = {
   revalidate: 2 * SECOND,
   revalidateTroubled: 200,
 
+  // A laptop that is silent this long is away. One whose connection broke gets the same time to come back.
+  laptopSilence: 15 * SECOND,
+  /** The manifests of one build, as a laptop sends them. */
+  offerBytes: 16 * MiB,
+  namesPerLaptop: 1000,
+  replacedBuildsPerUser: 500,
+
   storeAnswer: 2 * SECOND,
   storeTransfer: 5 * SECOND,
 } as const;

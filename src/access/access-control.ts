@@ -30,8 +30,19 @@ export class AccessControl {
     private readonly bridges: Bridges,
     private readonly nodeTokens: NodeTokens,
     private readonly log: Log,
-  ) {
+  ) {}
+
+  /** Throws if `access.users` can't be read. */
+  check(): void {
     this.users();
+  }
+
+  has(user: string): boolean {
+    return this.users()?.has(user) ?? false;
+  }
+
+  rulesOf(user: string): Client['mayUse'] {
+    return this.rules(this.settings.access).get(user);
   }
 
   private users(): Users | undefined {
@@ -75,7 +86,7 @@ export class AccessControl {
     const cluster = this.requiresLogin && this.nodeTokens.verify(token);
     if (!cluster) return false;
     client.user = `cluster:${cluster}`;
-    client.mayUse = this.rules(this.settings.access).get(client.user);
+    client.mayUse = this.rulesOf(client.user);
     return true;
   }
 
@@ -94,6 +105,6 @@ export class AccessControl {
         : new RegistryError(401, 'UNAUTHORIZED', message, { 'www-authenticate': CHALLENGE });
     }
     client.user = login.username;
-    client.mayUse = this.rules(this.settings.access).get(login.username);
+    client.mayUse = this.rulesOf(login.username);
   }
 }

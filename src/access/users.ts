@@ -49,6 +49,11 @@ export class Users {
     }
   }
 
+  has(username: string): boolean {
+    this.reloadIfChanged();
+    return this.hashes.has(username);
+  }
+
   async verify({ username, password }: Login, address: string): Promise<boolean> {
     this.reloadIfChanged();
     const hash = this.hashes.get(username);

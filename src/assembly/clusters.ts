@@ -13,6 +13,7 @@ import { hostnameOf } from '../oci/reference.js';
 import { succeeds } from '../os/programs.js';
 import type { UnconfiguredHosts } from '../resolve/advice/unconfigured-hosts.js';
 import { Rollouts } from '../rollout/all-clusters.js';
+import { wiredTarget } from '../rollout/cluster-target.js';
 import { CurrentBuilds } from '../rollout/observe/daemon/current-builds.js';
 import { tagNewsIn } from '../rollout/observe/daemon/tag-events.js';
 import { DEFAULT_REGISTRIES, type Registry } from '../settings/registries.js';
@@ -124,7 +125,7 @@ export function watchClusters(
       const controlPlane = cluster?.nodes.find(({ node }) => node.isControlPlane)?.node;
       if (controlPlane && daemon.known && controlPlane.docker === daemon.known.docker)
         inUse.noteCluster(daemon.known.address, name, controlPlane.id);
-      rollouts.wired(name, cluster);
+      rollouts.wired(name, cluster && wiredTarget(cluster));
     },
     onUnwired(name) {
       if (daemon.known?.address.url === inUse.withClusters?.url) inUse.forgetClusters([name]);

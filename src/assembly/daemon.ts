@@ -35,7 +35,10 @@ export function assembleDocker(
   const inUse = new DaemonsInUse(settings.dataDir, log);
   const daemon = daemonFor(settings.docker.host, inUse);
   const watcher = new EventWatcher(daemon, log);
-  const origins = new ImageOrigins(cache.catalog.origins, () => settings.registries.anyPublishes());
+  const origins = new ImageOrigins(
+    cache.catalog.origins,
+    () => settings.registries.anyPublishes() || settings.connect !== undefined,
+  );
 
   const expectedPushes = new ExpectedPushes();
   const temporaryTags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);

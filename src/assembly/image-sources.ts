@@ -1,3 +1,6 @@
+import { AccessControl } from '../access/access-control.js';
+import { Bridges } from '../access/bridges.js';
+import { NodeTokens } from '../access/node-tokens.js';
 import { BlobCache } from '../cache/blob-cache.js';
 import { Grants } from '../cache/grants.js';
 import { ManifestCache } from '../cache/manifest-cache.js';
@@ -13,6 +16,7 @@ import { TagResolver } from '../resolve/tag-resolver.js';
 import { UpstreamPool } from '../upstream/pool.js';
 import type { Context } from './context.js';
 import { assembleDocker, type DockerParts } from './daemon.js';
+import { assembleGateway, type GatewayParts } from './gateway.js';
 import { openStore, type Stores } from './store.js';
 
 /** The parts that say which image a name has, and fetch it. */
@@ -25,12 +29,28 @@ export interface Resolvers {
   hints: NameHints;
 }
 
-/** The three places that images come from, and the resolvers that choose among them. */
+/** The places that images come from, the resolvers that choose among them, and who may use them. */
 export interface ImageSources {
   docker: DockerParts;
   upstreams: UpstreamPool;
   stores: Stores;
   resolvers: Resolvers;
+  gateway: GatewayParts;
+  accessControl: AccessControl;
+  nodeTokens: NodeTokens;
+}
+
+function assembleAccess(
+  { settings, log, cleanup }: Context,
+  { daemon, watcher }: DockerParts,
+  nodeTokens: NodeTokens,
+): AccessControl {
+  const bridges = new Bridges(daemon);
+  for (const event of ['connected', 'networksChanged'] as const)
+    watcher.on(event, () => void bridges.refresh());
+  const accessControl = new AccessControl(settings, bridges, nodeTokens, log);
+  cleanup.add(() => accessControl.close());
+  return accessControl;
 }
 
 /** `secret` gives the key with which clients' credentials are hashed for the store. */
@@ -42,6 +62,10 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const docker = assembleDocker(context, stores);
   const { store, cache } = stores;
   const { daemon, inUse, watcher, origins, push, monitor, deliveries } = docker;
+
+  const nodeTokens = new NodeTokens(secret);
+  const accessControl = assembleAccess(context, docker, nodeTokens);
+  const gateway = assembleGateway(context, stores, accessControl, secret);
 
   const grants = new Grants(cache.catalog, secret);
   const manifests = new ManifestCache(cache, grants);
@@ -61,7 +85,7 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
     activity,
     log,
   });
-  const facts = { local, origins, manifests, publisher };
+  const facts = { local, laptops: gateway.laptops, origins, manifests, publisher };
   const views = new RepositoryViews(settings.registries, upstreams, store, cache);
   const movedTags = new MovedTags(notices, daemon);
   const digests = new DigestResolver({ local, manifests, blobs });
@@ -71,5 +95,13 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const prewarmer = new Prewarmer({ settings, daemon, inUse, cache, tags, log });
   watcher.on('tagged', (image) => void prewarmer.tagged(image));
   watcher.on('imagesChanged', () => void movedTags.imagesChanged());
-  return { docker, upstreams, stores, resolvers: { views, facts, tags, digests, blobs, hints } };
+  return {
+    docker,
+    upstreams,
+    stores,
+    gateway,
+    accessControl,
+    nodeTokens,
+    resolvers: { views, facts, tags, digests, blobs, hints },
+  };
 }

@@ -8,6 +8,7 @@ import { verifyStore } from '../store/cleanup/verify-store.js';
 import { listImages, recentBuilds } from '../store/image-list.js';
 import type { Authority } from '../tls/authority.js';
 import type { Context } from './context.js';
+import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
 import type { RunningProxy } from './server.js';
 
@@ -18,7 +19,7 @@ const needsProxy = (): Promise<never> => Promise.reject(new Error(NOT_RUNNING));
 /** What commands can do with the store alone, while no proxy is running. */
 export function offlineOperations(
   { settings }: Context,
-  { docker, upstreams, stores, resolvers }: ImageSources,
+  { docker, upstreams, stores, resolvers, gateway }: ImageSources,
 ): Operations {
   const { store, cache, collector } = stores;
   const { views, facts, tags, digests, blobs, hints } = resolvers;
@@ -36,7 +37,7 @@ export function offlineOperations(
     about: () => Promise.resolve(undefined),
     why: (name) => explainer.explain(requireImageName(name)),
     images: () => listImages(store),
-    builds: () => recentBuilds(cache)(),
+    builds: async () => gateway.laptops.withOwners(await recentBuilds(cache)()),
     prune: (request) => collector.prune(request),
     pull: ({ image, platform }) => fillStore(forFilling, requireImageName(image), platform),
     async remove(name) {
@@ -54,6 +55,7 @@ export function offlineOperations(
     reloadSettings: () => Promise.resolve([]),
     clusters: () => Promise.resolve([]),
     glance: () => Promise.resolve([]),
+    awaitLink: needsProxy,
     attach: needsProxy,
     detach: needsProxy,
     repairClusters: needsProxy,
@@ -70,7 +72,8 @@ export function offlineOperations(
 
 /** What a running proxy adds to those, or does in another way. */
 export function servingOperations(
-  { server, reloader, describe, clusters, rollouts, attach, selfTest }: RunningProxy,
+  { server, reloader, describe, clusters, rollouts, attach, selfTest, link }: RunningProxy,
+  { daemon, inUse }: DockerParts,
   authority: Authority,
   requestStop: (how: StopRequest) => void,
 ): Partial<Operations> {
@@ -83,6 +86,12 @@ export function servingOperations(
       return server.renew();
     },
     reloadSettings: () => reloader.reload(),
+    awaitLink() {
+      // By `connect`, the user has chosen this daemon.
+      if (daemon.known && link.status) inUse.notePull(daemon.known.address);
+      link.announce();
+      return link.settled();
+    },
     clusters: () => rollouts.status(),
     glance: () => rollouts.glance(),
     attach: ({ cluster, rollout }) => attach(cluster, rollout),

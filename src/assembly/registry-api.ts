@@ -21,7 +21,7 @@ import type { ImageSources } from './image-sources.js';
 /** `secret` gives the key that seals the proxy's own bearer tokens. */
 export function assembleApi(
   { settings, activity, log, cleanup }: Context,
-  { docker, upstreams, stores: { store }, resolvers }: ImageSources,
+  { docker, upstreams, stores: { store }, resolvers, gateway: { laptops, platforms } }: ImageSources,
   audit: Audit,
   secret: () => Buffer,
 ): RegistryApi {
@@ -40,10 +40,11 @@ export function assembleApi(
     expectedPushes,
     auth,
     hints,
+    laptops,
     audit,
     deliveryEndpoint,
     isNearby: ({ address }) => !settings.access.clients.some((network) => inNetwork(address, network)),
-    pulls: new PullHandler({ tags, digests, audit, activity }),
+    pulls: new PullHandler({ tags, digests, audit, activity, platforms }),
     hosted: new HostedRegistry(store, uploads, audit),
     listings: new Listings(store, tagLists, log),
     buildsOnly: new BuildsOnly(tags, digests),

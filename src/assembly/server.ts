@@ -1,18 +1,18 @@
 import { randomUUID } from 'node:crypto';
-import { AccessControl } from '../access/access-control.js';
-import { Bridges } from '../access/bridges.js';
 import { readHtpasswd } from '../access/htpasswd.js';
-import { NodeTokens } from '../access/node-tokens.js';
 import { within } from '../async/deadline.js';
 import { describeSettings, type ProxyDescription } from '../control/description.js';
+import type { GatewayLink } from '../laptop/gateway-link.js';
 import { listenerCertificate } from '../listener/certificate.js';
 import { ConnectionTracker } from '../listener/connection-tracker.js';
 import { Interceptor } from '../listener/interceptor.js';
+import { LinkEndpoint } from '../listener/link-endpoint.js';
 import { checkForLoop, daemonMirrors } from '../listener/loop-check.js';
 import { ProxyServer } from '../listener/proxy-server.js';
 import { RequestRouter } from '../listener/request-router.js';
 import { Audit } from '../registry/audit.js';
 import { UnconfiguredHosts } from '../resolve/advice/unconfigured-hosts.js';
+import { type RolloutReports, together } from '../rollout/all-clusters.js';
 import { isService, SERVICE_VARIABLES } from '../settings/overrides.js';
 import { SettingsReloader } from '../settings/reloader.js';
 import type { Settings } from '../settings/settings.js';
@@ -23,29 +23,18 @@ import { VERSION } from '../version.js';
 import { installCaCommand } from '../wiring/create-commands.js';
 import { type ClusterParts, watchClusters } from './clusters.js';
 import type { Context } from './context.js';
-import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
+import { assembleLaptop } from './laptop.js';
 import { assembleApi } from './registry-api.js';
 import { assembleStatusRoutes } from './status-routes.js';
 import { warnOfForbiddenHosts, warnOfOpenAccess } from './warnings.js';
 
-export interface RunningProxy extends ClusterParts {
+export interface RunningProxy extends Omit<ClusterParts, 'rollouts'> {
+  rollouts: RolloutReports;
+  link: GatewayLink;
   server: ProxyServer;
   reloader: SettingsReloader;
   describe: () => ProxyDescription;
-}
-
-function assembleAccess(
-  { settings, log, cleanup }: Context,
-  { daemon, watcher }: DockerParts,
-  nodeTokens: NodeTokens,
-): AccessControl {
-  const bridges = new Bridges(daemon);
-  for (const event of ['connected', 'networksChanged'] as const)
-    watcher.on(event, () => void bridges.refresh());
-  const accessControl = new AccessControl(settings, bridges, nodeTokens, log);
-  cleanup.add(() => accessControl.close());
-  return accessControl;
 }
 
 function reloadSettingsOnChange(
@@ -76,7 +65,7 @@ export async function startServer(
   authority: Authority,
 ): Promise<RunningProxy> {
   const { settings, activity, notices, log, cleanup } = context;
-  const { upstreams, docker } = sources;
+  const { upstreams, docker, accessControl, nodeTokens, gateway } = sources;
   const { daemon, watcher, deliveries } = docker;
   const { route, expectedPushes } = docker.push;
   const instance = randomUUID();
@@ -93,11 +82,12 @@ export async function startServer(
     daemonAddress: daemon.known?.address,
     daemon: watcher.status,
     delivery: route.status,
+    link: laptop.link.status,
     notices: notices.all().map(({ text }) => text),
   });
 
-  const nodeTokens = new NodeTokens(() => authority.secret);
-  const accessControl = assembleAccess(context, docker, nodeTokens);
+  accessControl.check();
+  const laptop = assembleLaptop(context, sources);
   const unconfigured = new UnconfiguredHosts(settings, daemon, notices, log);
   watcher.on('imagesChanged', () => unconfigured.imagesChanged());
   const clusterParts = watchClusters(context, sources, {
@@ -107,7 +97,8 @@ export async function startServer(
     unconfigured,
   });
 
-  const { clusters, rollouts, selfTest } = clusterParts;
+  const { clusters, selfTest } = clusterParts;
+  const rollouts = together(clusterParts.rollouts, laptop.rollouts);
 
   const audit = new Audit(activity, log);
   const tracker = new ConnectionTracker(activity);
@@ -145,12 +136,14 @@ export async function startServer(
         upstreams.trustStore.forHosts([], { caFiles: [settings.upstreamProxy.caFile] }).context(),
       instance,
       relay: route.relay,
+      linkEndpoint: new LinkEndpoint(settings, accessControl, gateway.links),
     },
     () => listenerCertificate(settings, authority),
     log,
   );
   cleanup.add(() => server.close());
   await server.listen(settings.listen);
+  gateway.start(server.addresses);
 
   // The rest needs the bound port: the daemon pushes to it, and a loop back to the proxy ends there.
   expectedPushes.host = server.loopbackHost;
@@ -162,8 +155,10 @@ export async function startServer(
   const reloader = reloadSettingsOnChange(context, upstreams, authority, instance).on('changed', () => {
     unconfigured.settingsChanged();
     clusters.rewire();
-    rollouts.settingsChanged();
+    clusterParts.rollouts.settingsChanged();
+    laptop.applySettings();
   });
+  laptop.applySettings();
 
   // Cleanup runs last to first: end a self-test, drain, stop the daemon's pushes while the port still answers them, close the port.
   cleanup.add(
@@ -172,7 +167,9 @@ export async function startServer(
       if (!(await server.drain(deadline, () => deliveries.awaited > 0)))
         log.warn('stopping with transfers still under way');
     },
+    // A replica that drains takes no new connection from the others, so its laptops must move to them first.
+    () => gateway.links.replicas && gateway.links.close(),
     () => within(5000, selfTest.cancel()),
   );
-  return { server, describe, reloader, ...clusterParts };
+  return { server, describe, reloader, ...clusterParts, rollouts, link: laptop.link };
 }

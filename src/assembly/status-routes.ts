@@ -3,7 +3,7 @@ import type { ProxyDescription } from '../control/description.js';
 import { limits } from '../limits.js';
 import type { ConnectionTracker } from '../listener/connection-tracker.js';
 import { StatusRoutes } from '../listener/status-routes.js';
-import type { Rollouts } from '../rollout/all-clusters.js';
+import type { RolloutReports } from '../rollout/all-clusters.js';
 import { Metrics } from '../status/metrics.js';
 import { takeSnapshot } from '../status/snapshot.js';
 import { recentBuilds } from '../store/image-list.js';
@@ -24,12 +24,12 @@ interface Parts {
   authority: Authority;
   tracker: ConnectionTracker;
   describe: () => ProxyDescription;
-  rollouts: Rollouts;
+  rollouts: RolloutReports;
 }
 
 export function assembleStatusRoutes(
   { activity, notices }: Context,
-  { stores: { store, cache }, docker: { watcher } }: ImageSources,
+  { stores: { store, cache }, docker: { watcher }, gateway: { laptops } }: ImageSources,
   { instance, authority, tracker, describe, rollouts }: Parts,
 ): StatusRoutes {
   const builds = recentBuilds(cache);
@@ -47,7 +47,7 @@ export function assembleStatusRoutes(
         daemon: watcher.status,
         registries: describe().registries,
         store: { size: store.evictor?.size, maxSize: store.evictor?.maxSize },
-        builds: await builds(),
+        builds: await laptops.withOwners(await builds()),
         clusters: mayUse ? [] : await rollouts.glance(),
         notices: notices.all(),
         setUp: setUpCommands(describe()),

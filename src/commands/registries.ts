@@ -1,13 +1,9 @@
-import { randomUUID } from 'node:crypto';
-import { mkdir, readFile, realpath, rm, stat, writeFile } from 'node:fs/promises';
-import { dirname } from 'node:path';
-import { messageOf, UsageError } from '../errors.js';
+import { UsageError } from '../errors.js';
 import { editRegistries, type RegistryEdit } from '../settings/edit-registries.js';
 import type { Flags } from '../settings/overrides.js';
-import { loadSettings, type Settings, userSettingsFile } from '../settings/settings.js';
+import type { Settings } from '../settings/settings.js';
 import { parseRegistryName } from '../settings/values.js';
-import { moveIntoPlace, unlessMissing } from '../store/disk/files.js';
-import { editedBytes } from '../text/text-file.js';
+import { fileToEdit, saveSettings } from './edit-settings.js';
 import { report, type Reporting } from './output.js';
 import { describeProxy, runningProxy } from './running-proxy.js';
 
@@ -20,32 +16,6 @@ function namesOf(hosts: string[]): string[] {
   });
 }
 
-/**
- * Edits the settings file. The result is written to a draft and loaded first, so that a bad edit never replaces a
- * good file.
- */
-async function save(file: string, edit: (text: string) => string, flags: Flags): Promise<void> {
-  const path = (await realpath(file).catch(unlessMissing)) ?? file;
-  const [original, stats] = [
-    await readFile(path).catch(unlessMissing),
-    await stat(path).catch(unlessMissing),
-  ];
-  const draft = `${path}.${randomUUID()}`;
-  await mkdir(dirname(path), { recursive: true });
-  try {
-    await writeFile(draft, editedBytes(original ?? Buffer.alloc(0), edit), {
-      mode: stats?.mode,
-      flush: true,
-    });
-    await loadSettings({ ...flags, config: draft });
-    await moveIntoPlace(draft, path);
-  } catch (cause) {
-    throw new Error(`cannot change ${file}: ${messageOf(cause).replaceAll(draft, file)}`, { cause });
-  } finally {
-    await rm(draft, { force: true });
-  }
-}
-
 export async function changeRegistries(
   settings: Settings,
   change: keyof RegistryEdit,
@@ -54,14 +24,12 @@ export async function changeRegistries(
 ): Promise<void> {
   const names = namesOf(hosts);
   const proxy = await describeProxy(settings);
-  // The running proxy's settings file is the one to edit, whichever folder this command is run in.
-  const theirs = proxy.serving && !options.config;
-  const file = (theirs ? proxy.settingsFile : settings.file) ?? userSettingsFile();
+  const file = fileToEdit(settings, proxy, options);
   const unknown = change === 'remove' && names.find((name) => !proxy.registries.includes(name));
   if (unknown)
     throw new UsageError(`${unknown} is not configured; these are: ${proxy.registries.join(', ')}`);
   const ports = proxy.listen.map(({ port }) => port);
-  await save(file, (text) => editRegistries(text, { [change]: names }, ports), options);
+  await saveSettings(file, (text) => editRegistries(text, { [change]: names }, ports), options);
 
   const running = await runningProxy(settings);
   await running?.reloadSettings();

@@ -60,7 +60,7 @@ export async function ensureUp(settings: Settings, options: { up?: boolean }): P
 
 export async function down(settings: Settings, options: Reporting): Promise<void> {
   const statuses = await (await runningProxy(settings))?.clusters().catch(() => undefined);
-  const clusters = statuses?.map(({ name }) => name) ?? [];
+  const clusters = statuses?.filter(({ namespace }) => !namespace).map(({ name }) => name) ?? [];
   const { stopped, warnings } = await takeDown(settings);
   for (const warning of warnings) warn(warning);
   report(options, { stopped, clusters }, () =>

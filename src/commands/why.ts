@@ -2,23 +2,39 @@ import { NOT_RUNNING } from '../control/description.js';
 import { requireImageName } from '../control/operations.js';
 import type { Explanation } from '../resolve/advice/why.js';
 import type { Settings } from '../settings/settings.js';
-import { SOURCE_LABELS } from '../status/format.js';
+import { describeOwnership, SOURCE_LABELS } from '../status/format.js';
 import { report, type Reporting, table } from './output.js';
 import { withOperations } from './running-proxy.js';
 import { clusterLines } from './status/cluster-lines.js';
 
 const SOURCES = { ...SOURCE_LABELS, tunnel: 'its registry, untouched', none: 'nobody: the pull would fail' };
 const DAEMON = {
-  has: '',
+  has: 'has it',
   lacks: 'does not have it',
   down: 'not running',
   silent: 'does not answer',
   'not asked': 'not asked',
 };
 
-function asText({ image, source, rule, daemon, stored, upstream, credentials, notes }: Explanation): string {
+function asText({
+  image,
+  source,
+  rule,
+  owner,
+  daemon,
+  stored,
+  upstream,
+  credentials,
+  notes,
+}: Explanation): string {
   const details = daemon && [
-    ['Daemon', daemon.id ?? `${DAEMON[daemon.state]}${daemon.cause ? ` (${daemon.cause})` : ''}`],
+    ...(owner ? [['Owner', describeOwnership(owner, Date.now())]] : []),
+    [
+      owner ? 'Laptop' : 'Daemon',
+      (owner && daemon.cause) ??
+        daemon.id ??
+        `${DAEMON[daemon.state]}${daemon.cause ? ` (${daemon.cause})` : ''}`,
+    ],
     ['Stored', stored ?? 'nothing'],
     ['Upstream', upstream?.digest ?? upstream?.problem ?? ''],
     ['Credentials', credentials ?? 'none needed'],

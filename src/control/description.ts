@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import type { DaemonAddress } from '../daemon/locate.js';
+import type { LinkStatus } from '../laptop/gateway-link.js';
 import { listenerNames } from '../net/host-names.js';
 import { hashName } from '../oci/digest.js';
 import { hostnameOf } from '../oci/reference.js';
@@ -33,6 +34,8 @@ export interface ProxyDescription extends ProxyFacts {
   daemon?: { connected: boolean; text: string };
   /** The way that builds take from the daemon, and why. */
   delivery?: string;
+  /** Its link to a gateway, after `connect`. */
+  link?: LinkStatus;
   notices?: string[];
 }
 

@@ -1,6 +1,7 @@
 import type { Check } from '../checks/check.js';
 import type { Subject } from '../checks/surroundings.js';
 import { UsageError } from '../errors.js';
+import type { LinkStatus } from '../laptop/gateway-link.js';
 import type { Digest } from '../oci/digest.js';
 import { type ImageName, parseImageName } from '../oci/reference.js';
 import type { Explanation } from '../resolve/advice/why.js';
@@ -33,6 +34,8 @@ export interface Operations {
   checkStore(verify: boolean): Promise<StoreHealth>;
   reloadCa(): Promise<void>;
   reloadSettings(): Promise<string[]>;
+  /** Resolves once an attempt to connect to the gateway has ended. Nothing, without `connect`. */
+  awaitLink(): Promise<LinkStatus | undefined>;
   clusters(): Promise<ClusterStatus[]>;
   /** As `clusters`, but from what the proxy knows already. It is cheap enough to call several times a second. */
   glance(): Promise<ClusterStatus[]>;

@@ -53,6 +53,7 @@ export function remoteOperations(socketPath: string): Operations {
     checkStore: (verify) => call('checkStore', verify),
     reloadCa: () => call('reloadCa'),
     reloadSettings: () => call('reloadSettings'),
+    awaitLink: () => call('awaitLink'),
     clusters: () => call('clusters'),
     glance: () => call('glance'),
     attach: (what) => call('attach', what),

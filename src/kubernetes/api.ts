@@ -45,8 +45,11 @@ const GROUPS: Record<Kind, string[]> = {
   CronJob: ['/apis/batch/v1', '/apis/batch/v1beta1'],
 };
 
-export const collectionPaths = (kind: Kind): string[] =>
-  GROUPS[kind].map((group) => `${group}/${kind.toLowerCase()}s`);
+export const collectionPaths = (kind: Kind, namespace?: string): string[] =>
+  GROUPS[kind].map(
+    (group) =>
+      `${group}${namespace ? `/namespaces/${encodeURIComponent(namespace)}` : ''}/${kind.toLowerCase()}s`,
+  );
 
 export const objectPath = (kind: Kind, { namespace, name }: Metadata): string =>
   `${GROUPS[kind][0]}/namespaces/${encodeURIComponent(namespace)}/${kind.toLowerCase()}s/${encodeURIComponent(name)}`;

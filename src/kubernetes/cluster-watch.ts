@@ -28,6 +28,8 @@ export class ClusterWatch {
   constructor(
     private readonly connect: () => Promise<KubernetesApi>,
     private readonly changed: () => void,
+    /** Limits the watches to what an account with rights in this one namespace may see. */
+    private readonly namespace?: string,
   ) {}
 
   /** Connects now, unless the watches are open. Resolves when the objects are listed, or can't be. */
@@ -54,7 +56,7 @@ export class ClusterWatch {
     let api: KubernetesApi | undefined;
     try {
       api = await this.connect();
-      const watches = KINDS.map((kind) => new KindWatch(api!, kind));
+      const watches = KINDS.map((kind) => new KindWatch(api!, kind, this.namespace));
       await Promise.all(watches.map((watch) => watch.list()));
       end.signal.throwIfAborted();
       this.api?.close();

@@ -6,7 +6,7 @@ import type { ClusterNode } from '../nodes/node.js';
 import type { KubernetesApi } from './api.js';
 import { type ApiAddress, HttpsApi } from './https-api.js';
 import { type Credentials, parseKubeconfig, SHOW_KUBECONFIG } from './kubeconfig.js';
-import { KubectlApi } from './kubectl-api.js';
+import { KubectlApi, nodesKubectl } from './kubectl-api.js';
 
 const TRY_ADDRESS_FOR = 3000;
 const WILDCARDS: Record<string, string> = { '': '127.0.0.1', '0.0.0.0': '127.0.0.1', '::': '::1' };
@@ -33,7 +33,7 @@ export function apiAddresses(
 }
 
 async function connectThrough(node: ClusterNode): Promise<KubernetesApi> {
-  const kubectl = new KubectlApi(node);
+  const kubectl = new KubectlApi(nodesKubectl(node));
   // The node's own kubectl is asked first. If that fails, the API is still starting, and it is not our route to it
   // that is wrong.
   const [kubeconfig] = await Promise.all([

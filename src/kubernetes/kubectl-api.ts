@@ -3,7 +3,13 @@ import type { ClusterNode } from '../nodes/node.js';
 import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath, REQUEST_TIMEOUT } from './api.js';
 import type { Kind, Metadata } from './objects.js';
 
-const STATUSES: Record<string, number> = { NotFound: 404, Conflict: 409, Expired: 410, Gone: 410 };
+const STATUSES: Record<string, number> = {
+  Forbidden: 403,
+  NotFound: 404,
+  Conflict: 409,
+  Expired: 410,
+  Gone: 410,
+};
 
 /** Turns kubectl's failure into an `ApiError`. kubectl gives the API's reason only in its message. */
 function asApiError(error: unknown): never {
@@ -11,13 +17,25 @@ function asApiError(error: unknown): never {
   throw reason ? new ApiError(STATUSES[reason], messageOf(error)) : error;
 }
 
-/** The API through a node's own kubectl, for a cluster whose port this machine can't reach. Each call is a process. */
+/** A kubectl with its credentials. A failure is thrown with what kubectl printed. */
+export interface Kubectl {
+  run(input: string, args: string[]): Promise<string>;
+  follow(args: string[], signal: AbortSignal): AsyncIterable<Buffer>;
+}
+
+export const nodesKubectl = (node: ClusterNode): Kubectl => ({
+  run: (input, args) => node.script('kubectl', 'run', input, ...args),
+  follow: (args, signal) => node.follow('kubectl', ['follow', ...args], signal),
+});
+
+/** The API through kubectl: a node's own where this machine can't reach the API's port, or the user's. Each call is a process. */
 export class KubectlApi implements KubernetesApi {
-  constructor(private readonly node: ClusterNode) {}
+  constructor(private readonly kubectl: Kubectl) {}
 
   private run(input: string, verb: string, ...args: string[]): Promise<string> {
-    const timeout = `--request-timeout=${REQUEST_TIMEOUT}ms`;
-    return this.node.script('kubectl', 'run', input, verb, timeout, ...args).catch(asApiError);
+    return this.kubectl
+      .run(input, [verb, `--request-timeout=${REQUEST_TIMEOUT}ms`, ...args])
+      .catch(asApiError);
   }
 
   get(path: string): Promise<string> {
@@ -26,7 +44,7 @@ export class KubectlApi implements KubernetesApi {
 
   async *stream(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {
     try {
-      yield* this.node.follow('kubectl', ['follow', 'get', '--raw', path], signal);
+      yield* this.kubectl.follow(['get', '--raw', path], signal);
     } catch (error) {
       asApiError(error);
     }

@@ -1,5 +1,7 @@
+import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { parseJson } from '../oci/manifest.js';
 import { ApiError, collectionPaths, getJson, hasStatus, type KubernetesApi, withQuery } from './api.js';
 import { type Kind, type Metadata, parseObject } from './objects.js';
@@ -23,6 +25,7 @@ const PAGE_SIZE = 500;
 /** The server ends a watch after this long. One that outlasts it has lost its connection, as in a laptop's sleep. */
 const WATCH_SECONDS = 600;
 const SHORTEST_WATCH = 1000;
+const UNWATCHED_EVERY = 5000;
 
 const keyOf = ({ namespace, name }: Metadata): string => `${namespace}/${name}`;
 
@@ -36,13 +39,37 @@ export class KindWatch {
   constructor(
     private readonly api: KubernetesApi,
     readonly kind: Kind,
+    private readonly namespace?: string,
   ) {
     // ReplicaSets that belong to a Deployment are not watched. There are many, and the Deployment says all that we
     // need.
     this.selector = kind === 'ReplicaSet' ? { labelSelector: '!pod-template-hash' } : {};
   }
 
-  async list([path, ...older] = collectionPaths(this.kind)): Promise<void> {
+  async list(): Promise<void> {
+    try {
+      await (this.namespace && this.kind === 'Namespace'
+        ? this.getNamespace()
+        : this.listFrom(collectionPaths(this.kind, this.namespace)));
+    } catch (error) {
+      // An account for one namespace may have rights to only some kinds. Nothing works without pods.
+      if (!this.namespace || this.kind === 'Pod' || !hasStatus(error, 403)) throw error;
+      [this.objects, this.path] = [new Map(), ''];
+    }
+  }
+
+  /** A namespace's own role can allow this one object, but not the list. Its watch has a path of its own. */
+  private async getNamespace(): Promise<void> {
+    const path = `namespaces/${encodeURIComponent(this.namespace!)}`;
+    const object = parseObject(this.kind, await getJson(this.api, `/api/v1/${path}`));
+    [this.objects, this.path, this.resourceVersion] = [
+      new Map([[keyOf(object.metadata), object]]),
+      `/api/v1/watch/${path}`,
+      '',
+    ];
+  }
+
+  private async listFrom([path, ...older]: string[]): Promise<void> {
     const objects: Objects = new Map();
     let page: Page = {};
     try {
@@ -55,7 +82,7 @@ export class KindWatch {
         }
       } while (page.metadata?.continue);
     } catch (error) {
-      if (older.length > 0 && hasStatus(error, 404)) return this.list(older);
+      if (older.length > 0 && hasStatus(error, 404)) return this.listFrom(older);
       throw error;
     }
     [this.objects, this.path, this.resourceVersion] = [objects, path!, page.metadata?.resourceVersion ?? ''];
@@ -63,13 +90,18 @@ export class KindWatch {
 
   /** Applies the watch's events to the list, until the watch fails or `signal` stops it. */
   async follow(signal: AbortSignal, changed: () => void): Promise<never> {
+    // The account may not see this kind at all.
+    if (!this.path) await once(signal, 'abort');
     for (;;) {
+      signal.throwIfAborted();
       const started = Date.now();
       try {
         await this.watchOnce(signal, changed);
       } catch (error) {
         // 410 means that the server no longer has the changes since our list, so we list again.
-        if (!hasStatus(error, 410)) throw error;
+        if (!hasStatus(error, 410, ...(this.namespace ? [403] : []))) throw error;
+        // A kind that may be read and not watched is read again from time to time.
+        if (hasStatus(error, 403)) await sleep(UNWATCHED_EVERY, undefined, { signal });
         await this.list();
         changed();
       }

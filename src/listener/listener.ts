@@ -7,6 +7,7 @@ import type { Client } from '../access/client.js';
 import { errorReply, writeReply } from '../http/reply.js';
 import { applyLimits, refuse, refuseMalformed } from '../http/server-limits.js';
 import { limits } from '../limits.js';
+import { LINK_PATH } from '../link/protocol.js';
 import { plainAddress } from '../net/addresses.js';
 import { parseHttpUrl, portOf } from '../net/urls.js';
 import { RegistryError } from '../oci/errors.js';
@@ -22,6 +23,7 @@ import { forwardUpgrade, requestHead } from '../tunnel/upgrade.js';
 import type { ConnectionTracker } from './connection-tracker.js';
 import { DualStackServer } from './dual-stack.js';
 import type { Interceptor } from './interceptor.js';
+import type { LinkEndpoint } from './link-endpoint.js';
 import { answerPlainClients } from './plain-on-tls.js';
 import type { RequestRouter } from './request-router.js';
 
@@ -37,6 +39,7 @@ export interface ListenerParts {
   unconfigured: UnconfiguredHosts;
   instance: string;
   relay: Relay;
+  linkEndpoint: LinkEndpoint;
 }
 
 /** A client that is not admitted gets this long to send its request and read the 403. Then it is disconnected. */
@@ -67,7 +70,10 @@ function targetOf({ method, url = '' }: IncomingMessage): URL {
 /** One listen address: admits each client, then tunnels, forwards or intercepts. */
 export class Listener extends DualStackServer {
   private readonly returning = new WeakSet<Socket>();
-  private readonly relayed = new WeakSet<Socket>();
+  /** Connections that have carried an ordinary request, whose answer may still be written. */
+  private readonly answering = new WeakSet<Socket>();
+  /** Connections of the relay and of other replicas, whose addresses need not be admitted. */
+  private readonly admittedBySecret = new WeakSet<Socket>();
 
   constructor(
     address: ListenAddress,
@@ -113,7 +119,7 @@ export class Listener extends DualStackServer {
       .then(
         (admitted) =>
           admitted ||
-          setTimeout(() => this.relayed.has(socket) || socket.destroy(), UNADMITTED_TIMEOUT).unref(),
+          setTimeout(() => this.admittedBySecret.has(socket) || socket.destroy(), UNADMITTED_TIMEOUT).unref(),
       );
   }
 
@@ -154,11 +160,19 @@ export class Listener extends DualStackServer {
   }
 
   override async onRequest(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const { accessControl, router, destinations, tracker } = this.parts;
+    const { accessControl, router, destinations, tracker, linkEndpoint } = this.parts;
     const client = clientAt(request.socket);
     if (!request.socket.writable) return;
     tracker.request(response);
+    this.answering.add(request.socket);
     try {
+      const forReplica = linkEndpoint.answerReplica(request, response);
+      if (forReplica) {
+        this.admittedBySecret.add(request.socket);
+        return await forReplica;
+      }
+      if (request.url === LINK_PATH)
+        return await writeReply(response, await linkEndpoint.welcome(request, client));
       if (request.url?.startsWith('/')) {
         await accessControl.admit(request.socket, client);
         return await router.direct(request, response, client);
@@ -197,7 +211,8 @@ export class Listener extends DualStackServer {
     if (!socket.writable) return;
     socket.setTimeout(0);
     // The relay may come from a VM whose address is not admitted. Its secret host name admits it.
-    if (this.parts.relay.callback?.accept(request.url ?? '', socket)) return void this.relayed.add(socket);
+    if (this.parts.relay.callback?.accept(request.url ?? '', socket))
+      return void this.admittedBySecret.add(socket);
     try {
       const target = await this.enter(request, client);
       const host = `${target.hostname}:${portOf(target)}`;
@@ -239,6 +254,15 @@ export class Listener extends DualStackServer {
     const { router, destinations, tracker } = this.parts;
     const client = clientAt(socket);
     try {
+      if (request.url === LINK_PATH) {
+        // Node aborts the process if anything else writes to a socket that HTTP/2 has taken over.
+        if (this.answering.has(socket)) return void socket.destroy();
+        return await this.parts.linkEndpoint.upgrade(
+          request,
+          socket.on('error', () => undefined),
+          client,
+        );
+      }
       const target = request.url?.startsWith('/') ? undefined : await this.enter(request, client);
       if (!target || this.plainRegistry(target)) return this.declineUpgrade(request, socket, head);
       const destination = await destinations.judge(client, target);

@@ -8,9 +8,10 @@ import { isDigest } from '../oci/digest.js';
 import { asRegistryError, denied, manifestUnknown, RegistryError } from '../oci/errors.js';
 import { formatImageName, isTag, repositoryOf } from '../oci/reference.js';
 import type { NameHints } from '../resolve/advice/name-hints.js';
+import type { LaptopBuilds } from '../resolve/builds/laptop-builds.js';
 import type { RepositoryView, RepositoryViews } from '../resolve/repository-view.js';
 import type { Registry } from '../settings/registries.js';
-import { Uncacheable, UpstreamRefusal } from '../upstream/http/errors.js';
+import { Uncacheable, UpstreamRefusal, UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { UpstreamPool } from '../upstream/pool.js';
 import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './auth/client-auth.js';
@@ -44,6 +45,7 @@ interface Parts {
   hubMirror: HubMirror;
   buildsOnly: BuildsOnly;
   hints: NameHints;
+  laptops: LaptopBuilds;
   audit: Audit;
   /** Whether a client is on this machine, or on one of the daemon's networks. */
   isNearby: (client: Client) => boolean;
@@ -183,11 +185,15 @@ export class RegistryApi {
    */
   private async hintFor(
     { client }: RegistryRequest,
-    { repository, requester }: RepositoryView,
+    view: RepositoryView,
     route: RepositoryRoute,
     error: unknown,
   ): Promise<string | undefined> {
+    const { repository, requester } = view;
+    const owned = route.kind === 'manifest' && this.parts.laptops.nameFor(view, route.reference);
     const isMissing = error instanceof RegistryError && [401, 403, 404].includes(error.status);
+    if (owned && (isMissing || error instanceof UpstreamUnavailable))
+      return `this name is ${owned.user}'s, whose laptop has supplied no build of it`;
     if (!isMissing || requester !== 'puller' || route.kind !== 'manifest' || isDigest(route.reference))
       return undefined;
     const nearest = await this.parts.hints.nearest({ repository, reference: route.reference }, client.mayUse);

@@ -54,7 +54,7 @@ export const mayGetBuilds = (requester: Requester): boolean =>
  * calls again. docs/how-it-works.md has the same as a table.
  */
 export function decide(facts: Facts): Outcome {
-  const { name, requester, daemon } = facts;
+  const { name, requester, owner, daemon } = facts;
   if (!mayGetBuilds(requester)) return fromRegistryAlone(facts);
   if (requester === 'tool') {
     const theirs = fromRegistry(facts, 'this client works on what the registry holds');
@@ -65,17 +65,19 @@ export function decide(facts: Facts): Outcome {
       return facts.registry.publishes ? publishing(facts, daemon.image) : fromDaemon(facts, daemon.image);
     case 'lacks':
     case 'not asked':
-      return withoutDaemon(facts, 'the daemon does not supply the tag');
+      return withoutDaemon(facts, `${holderIn(facts)} does not supply the tag`);
     case 'down':
-      return lastGiven(facts, `the Docker daemon is not running (${daemon.cause})`);
+      return lastGiven(facts, owner ? daemon.cause : `the Docker daemon is not running (${daemon.cause})`);
     case 'silent': {
-      const silence = `the Docker daemon does not answer (${daemon.cause})`;
+      const silence = owner ? daemon.cause : `the Docker daemon does not answer (${daemon.cause})`;
       if (daemon.everBuilt)
         return fail(new RegistryError(504, 'UNAVAILABLE', `${silence} and may have a newer ${name}`));
       return warned(withoutDaemon(facts, silence), `${silence}; going on without it for ${name}`);
     }
   }
 }
+
+const holderIn = ({ owner }: Facts): string => (owner ? `${owner}'s laptop` : 'the daemon');
 
 const mayLogIn = (verdict?: Verdict): boolean => verdict?.state === 'refused' && verdict.mayLogIn === true;
 
@@ -126,7 +128,8 @@ export function obstacleIn({ foreign, delivered, failure, deliverable }: ImageFa
   return !delivered && (failure || !deliverable) ? 'cannot be delivered' : undefined;
 }
 
-function fromDaemon({ registry, copy }: Facts, image: ImageFacts): Outcome {
+function fromDaemon(facts: Facts, image: ImageFacts): Outcome {
+  const { registry, copy } = facts;
   const obstacle = obstacleIn(image);
   if ((obstacle || image.mayLackPlatforms) && image.origin !== 'built' && registry.hasUpstream) {
     if (!copy) return { need: 'copy' };
@@ -142,8 +145,8 @@ function fromDaemon({ registry, copy }: Facts, image: ImageFacts): Outcome {
 
   if (image.failure) return fail(image.failure);
   const reason = image.delivered
-    ? 'the daemon has the tag, and that build is in the store'
-    : 'the daemon has the tag; the next pull delivers that build';
+    ? `${holderIn(facts)} has the tag, and that build is in the store`
+    : `${holderIn(facts)} has the tag; the next pull delivers that build`;
   return { do: 'deliver', source: 'local', reason };
 }
 
@@ -197,6 +200,12 @@ function lastGiven(facts: Facts, why: string): Outcome {
   const reason = `${why}; serving the last local build of ${facts.name}`;
   if (given.copied) return warned(fetch(given, reason, true));
   if (given.whole) return warned(serve('local', given.digest, reason));
+  if (facts.owner)
+    return fail(
+      badGateway(
+        `${why}, and its newest build of ${facts.name} has not arrived${given.problem ? `: ${given.problem}` : ''}`,
+      ),
+    );
   return fail(
     badGateway(`the Docker daemon is not running, and the store lacks the last build of ${facts.name}`),
   );

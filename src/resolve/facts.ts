@@ -42,7 +42,14 @@ export interface StoredFacts {
    * The image that the daemon last had for the tag. `whole`: all of it is still stored. `removed`: the daemon has
    * lost the tag since. `copied`: it was served from upstream.
    */
-  given?: { digest: Digest; time: number; whole: boolean; removed?: boolean; copied?: boolean };
+  given?: {
+    digest: Digest;
+    time: number;
+    whole: boolean;
+    removed?: boolean;
+    copied?: boolean;
+    problem?: string;
+  };
   pushed?: { digest: Digest; time: number };
   cached?: Digest;
 }
@@ -51,6 +58,8 @@ export interface Facts {
   name: string;
   requester: Requester;
   registry: { hasUpstream: boolean; publishes: boolean; keepDeleted: boolean };
+  /** The user whose laptop supplies the name. `daemon` is then about that laptop, and its `cause` is a whole sentence. */
+  owner?: string;
   daemon: DaemonFacts;
   // The rest costs time, so it is looked up only when the decision asks for it.
   stored?: StoredFacts;

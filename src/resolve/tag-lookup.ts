@@ -2,11 +2,13 @@ import type { ManifestCache } from '../cache/manifest-cache.js';
 import type { LocalImage } from '../daemon/images/inspect.js';
 import type { ImageOrigins } from '../daemon/images/origins.js';
 import { findDelivery } from '../delivery/records.js';
+import type { OwnedName } from '../gateway/ledger.js';
 import { isDigest } from '../oci/digest.js';
 import { badGateway } from '../oci/errors.js';
 import { runsOn } from '../oci/platform.js';
 import { digestsUnder, formatImageName } from '../oci/reference.js';
 import type { Verdict } from '../upstream/verdict.js';
+import type { LaptopBuilds } from './builds/laptop-builds.js';
 import type { LocalBuilds } from './builds/local-builds.js';
 import type { Publisher } from './builds/publisher.js';
 import { decide, type Decision, obstacleIn } from './decision.js';
@@ -15,6 +17,7 @@ import type { RepositoryView } from './repository-view.js';
 
 export interface FactSources {
   local: LocalBuilds;
+  laptops: LaptopBuilds;
 
   origins: ImageOrigins;
   manifests: ManifestCache;
@@ -41,6 +44,8 @@ function misfitOf({ name, platforms, engine }: LocalImage): Error | undefined {
 /** Gathers the facts about one tag for `decide`, and only those that it asks for. It changes no tag. */
 export class TagLookup {
   readonly facts: Facts;
+  /** Set if a user's laptop stands in the daemon's place. */
+  readonly owned?: OwnedName;
 
   constructor(
     private readonly sources: FactSources,
@@ -50,7 +55,14 @@ export class TagLookup {
     readonly image?: LocalImage,
   ) {
     const name = formatImageName({ repository: view.repository, reference });
-    this.facts = { name, requester: view.requester, registry: registryFacts(view), daemon };
+    this.owned = image ? undefined : sources.laptops.nameFor(view, reference);
+    this.facts = {
+      name,
+      requester: view.requester,
+      registry: registryFacts(view),
+      owner: this.owned?.user,
+      daemon,
+    };
   }
 
   /** Begins by asking the daemon. Unless `patient`, a daemon that hangs is waited for less than 2 s. */
@@ -60,7 +72,10 @@ export class TagLookup {
     reference: string,
     patient = true,
   ): Promise<TagLookup> {
-    const { local, origins } = sources;
+    const { local, laptops, origins } = sources;
+    const owned = laptops.nameFor(view, reference);
+    if (owned) return new TagLookup(sources, view, reference, await laptops.ask(owned, patient));
+
     const answer = await local.ask(view, reference, patient && !isDigest(reference));
     if (answer.state === 'silent') {
       const everBuilt = !isDigest(reference) && (await local.everBuilt(view));
@@ -97,7 +112,7 @@ export class TagLookup {
     const { view, reference: tag } = this;
     const { remote, repository, store } = view;
     const [given, pushed, cached] = await Promise.all([
-      this.sources.local.lastGiven(view, tag),
+      this.owned ? this.sources.laptops.given(this.owned) : this.sources.local.lastGiven(view, tag),
       remote ? undefined : store.catalog.tags.pushed.get(repository.name, tag),
       remote && this.sources.manifests.copyOf(remote, tag),
     ]);

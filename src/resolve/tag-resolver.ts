@@ -60,10 +60,10 @@ export class TagResolver {
    * Records that the daemon or upstream no longer has the tag, so that the store does not serve it during their next
    * outage.
    */
-  private async record({ view, reference: tag, facts }: TagLookup, turn: number): Promise<void> {
+  private async record({ view, reference: tag, facts, owned }: TagLookup, turn: number): Promise<void> {
     const { local, manifests } = this.parts.sources;
     const { daemon, upstream, stored, registry } = facts;
-    if (daemon.state === 'lacks' && (stored?.given ?? registry.publishes))
+    if (!owned && daemon.state === 'lacks' && (stored?.given ?? registry.publishes))
       await local.tagRemoved(view, tag, turn, upstream?.state === 'found');
     if (upstream?.state === 'absent' && !registry.keepDeleted) await manifests.forgetTag(view.remote!, tag);
   }
@@ -100,14 +100,15 @@ export class TagResolver {
   }
 
   private async deliver(
-    { view, reference, image, facts }: TagLookup,
+    { view, reference, image, facts, owned }: TagLookup,
     turn: number,
   ): Promise<Answer | undefined> {
-    const { local } = this.parts.sources;
+    const { local, laptops } = this.parts.sources;
     const { movedTags } = this.parts;
     if (isDigest(reference)) return (await local.reproduce(view, reference)) ?? { source: 'upstream' };
     const known = (facts.daemon as { image: ImageFacts }).image;
     try {
+      if (owned) return await laptops.supply(owned, known.delivered);
       const answer = await local.supply(view, reference, image!, turn);
       if (known.origin !== 'built') void movedTags.check(view, reference, image!);
       return answer;

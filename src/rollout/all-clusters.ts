@@ -2,7 +2,7 @@ import { within } from '../async/deadline.js';
 import { limits } from '../limits.js';
 import type { Log } from '../status/log.js';
 import type { ClusterStatus } from '../status/workloads.js';
-import type { WiredCluster } from '../wiring/wire-cluster.js';
+import type { ClusterTarget } from './cluster-target.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
 import { DaemonTags, type TagNews } from './observe/daemon/daemon-tags.js';
 import { HistoryFile } from './observe/daemon/history-file.js';
@@ -13,6 +13,8 @@ interface Parts {
   forEachCluster: RolloutParts;
   log: Log;
   dataDir: string;
+  /** Keeps the tag history apart from that of another `Rollouts` on the same daemon. */
+  historyName?: string;
   /**
    * Gives the builds of one daemon. Its calls must fail once the user has switched to another daemon, whose builds
    * are not for these clusters.
@@ -37,7 +39,7 @@ export class Rollouts {
   connected(url: string): void {
     if (this.daemon?.url === url) return void this.daemon.tags.reset();
     for (const name of [...this.clusters.keys()]) this.wired(name);
-    const file = new HistoryFile(this.parts.dataDir, url, this.parts.log);
+    const file = new HistoryFile(this.parts.dataDir, url + (this.parts.historyName ?? ''), this.parts.log);
     this.daemon = { url, file, tags: new DaemonTags(this.parts.sourceAt(url), file) };
   }
 
@@ -45,9 +47,9 @@ export class Rollouts {
    * Called after each check of a cluster's wiring. `cluster` is undefined once it has stopped, or no longer uses
    * this proxy.
    */
-  wired(name: string, cluster?: WiredCluster): void {
+  wired(name: string, cluster?: ClusterTarget): void {
     const known = this.clusters.get(name);
-    if (!cluster?.nodes.length) {
+    if (!cluster) {
       known?.stop();
       this.clusters.delete(name);
     } else if (known) known.rewired(cluster);
@@ -63,6 +65,11 @@ export class Rollouts {
   heard(news: TagNews): void {
     this.daemon?.tags.heard(news);
     if (news.evidence) for (const cluster of this.clusters.values()) cluster.tagsMoved();
+  }
+
+  /** What a pull of this tag gets has changed, though the daemon's image has not. */
+  reinspect(name: string): void {
+    this.daemon?.tags.reinspect(name);
   }
 
   settingsChanged(): void {
@@ -92,4 +99,17 @@ export class Rollouts {
     for (const name of [...this.clusters.keys()]) this.wired(name);
     await within(limits.storeAnswer, this.daemon?.file.saved() ?? Promise.resolve());
   }
+}
+
+export type RolloutReports = Pick<Rollouts, 'rollout' | 'status' | 'glance'>;
+
+/** Answers for the clusters of several `Rollouts` at once. */
+export function together(...all: Rollouts[]): RolloutReports {
+  const ofEach = async <T>(ask: (rollouts: Rollouts) => Promise<T[]>): Promise<T[]> =>
+    (await Promise.all(all.map(ask))).flat();
+  return {
+    rollout: (order) => ofEach((rollouts) => rollouts.rollout(order)),
+    status: () => ofEach((rollouts) => rollouts.status()),
+    glance: () => ofEach((rollouts) => rollouts.glance()),
+  };
 }

@@ -1,19 +1,14 @@
 import { activeTimeoutSignal, LATE, within } from '../async/deadline.js';
 import { messageOf } from '../errors.js';
 import { ClusterWatch } from '../kubernetes/cluster-watch.js';
-import { connect } from '../kubernetes/connect.js';
-import { NodeImages } from '../nodes/images.js';
-import type { ClusterNode } from '../nodes/node.js';
 import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
 import type { Notices } from '../status/notices.js';
 import { type ClusterStatus, workloadName } from '../status/workloads.js';
-import { routeOf, type WiredNode } from '../wiring/routes.js';
-import type { WiredCluster } from '../wiring/wire-cluster.js';
 import { subjectOf } from './apply/descriptions.js';
+import type { ClusterTarget } from './cluster-target.js';
 import { Diagnosis } from './diagnosis.js';
 import type { DaemonTags } from './observe/daemon/daemon-tags.js';
-import type { ObservedNode } from './observe/node-observer.js';
 import { plan, type Plan } from './plan/plan.js';
 import { Reconciler } from './reconciler.js';
 import { answerRequest, lookupsAreDone, type RolloutOrder, type RolloutResult } from './request.js';
@@ -31,21 +26,7 @@ export interface RolloutParts {
 /** A cluster that is starting fails for a while, so a failure is reported only after this long. */
 const STARTING_TIME = 20_000;
 
-function observed(wired: WiredNode): ObservedNode {
-  const routed = new Map<string, boolean>();
-  const routes = (registry: string): boolean => {
-    if (!routed.has(registry)) routed.set(registry, routeOf(registry, wired) !== undefined);
-    return routed.get(registry)!;
-  };
-  return {
-    id: wired.node.id,
-    name: wired.node.name,
-    routes,
-    images: new NodeImages(wired.node, wired.pullConfig),
-  };
-}
-
-/** Joins a wired cluster to its reconciler, and tells the user what that finds and does. */
+/** Joins a cluster to its reconciler, and tells the user what that finds and does. */
 export class ClusterRollouts {
   private readonly reconciler: Reconciler;
   private readonly watch: ClusterWatch;
@@ -56,16 +37,18 @@ export class ClusterRollouts {
 
   constructor(
     private readonly name: string,
-    private wired: WiredCluster,
+    private target: ClusterTarget,
     private readonly daemon: DaemonTags,
     private readonly parts: RolloutParts,
   ) {
     const changed = (): void => this.reconciler.clusterChanged();
-    this.watch = new ClusterWatch(() => connect(this.controlPlanes), changed);
+    const { kubectlContext, namespace } = target;
+    this.watch = new ClusterWatch(() => this.target.connect(), changed, namespace);
     this.diagnosis = new Diagnosis(daemon.source);
-    const { kubectlContext } = wired.nodes[0]!.node;
+
     this.reconciler = new Reconciler({
       kubectlContext,
+      isShared: namespace !== undefined,
       daemon,
       watch: this.watch,
       policy: () => this.policy,
@@ -78,31 +61,19 @@ export class ClusterRollouts {
       parts.log.info({ ...fields, cluster: name }, `${text}; ${undo}`);
       parts.activity.acted({ cluster: name, text, undo });
     });
-    this.rewired(wired);
+    this.rewired(target);
   }
 
   private get policy(): Policy {
     const policy = this.parts.policy();
-    return policy.rollout === 'annotated' && this.wired.rollsOutAll ? { ...policy, rollout: 'all' } : policy;
+    return policy.rollout === 'annotated' && this.target.rollsOutAll ? { ...policy, rollout: 'all' } : policy;
   }
 
-  /** The nodes whose credentials we may use: control planes that are wired to this proxy. */
-  private get controlPlanes(): ClusterNode[] {
-    return this.wired.nodes.flatMap(({ node, origins }) =>
-      node.isControlPlane && origins.length > 0 ? node : [],
-    );
-  }
-
-  rewired(wired: WiredCluster): void {
-    const ways = (): string =>
-      JSON.stringify(this.controlPlanes.map((node) => [node.id, node.addresses, node.publishedPorts]));
-    const before = ways();
-    this.wired = wired;
-    if (ways() !== before) this.watch.disconnect();
-    const pulling = wired.nodes.filter(
-      ({ origins, pullConfig }) => origins.length > 0 && !pullConfig.agentless,
-    );
-    this.reconciler.setNodes(pulling.map(observed));
+  rewired(target: ClusterTarget): void {
+    const before = this.target.route;
+    this.target = target;
+    if (target.route !== before) this.watch.disconnect();
+    this.reconciler.setNodes(target.nodes.flatMap(({ observed }) => observed ?? []));
     this.tagsMoved();
   }
 
@@ -154,16 +125,16 @@ export class ClusterRollouts {
   async glance(patience: number): Promise<ClusterStatus> {
     const { api, problem } = this.watch;
     if (!api && !problem) void this.watch.refresh();
-    const nodes = this.wired.nodes.map(({ node, origins, problem }) => ({
-      name: node.name,
-      problem:
-        problem ?? (origins.length > 0 ? this.reconciler.nodeFailure(node.name) : 'does not use this proxy'),
+    const nodes = this.target.nodes.map(({ name, problem }) => ({
+      name,
+      problem: problem ?? this.reconciler.nodeFailure(name),
     }));
+    const cluster = { name: this.name, namespace: this.target.namespace, nodes };
     const unknown = this.daemon.problem ?? (api ? undefined : (problem?.text ?? 'connecting to Kubernetes'));
-    if (unknown) return { name: this.name, nodes, workloads: [], problem: unknown };
+    if (unknown) return { ...cluster, workloads: [], problem: unknown };
     const workloads = await this.diagnosis.add(plan(this.reconciler.observe()).workloads, api, patience);
     workloads.sort((a, b) => (workloadName(a) < workloadName(b) ? -1 : 1));
-    return { name: this.name, nodes, workloads };
+    return { ...cluster, workloads };
   }
 
   private report({ lookups, actions }: Plan): void {

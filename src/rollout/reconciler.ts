@@ -11,6 +11,7 @@ import type { Policy, RolloutRequest, Snapshot } from './snapshot.js';
 
 export interface ReconcilerParts {
   kubectlContext: string;
+  isShared?: boolean;
   daemon: DaemonTags;
   /** Its owner must call `clusterChanged` when it changes. */
   watch: Watch;
@@ -74,6 +75,7 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
     return {
       ...this.cluster.observe(),
       kubectlContext: this.parts.kubectlContext,
+      isShared: this.parts.isShared,
       policy: this.parts.policy(),
       requests,
       failureOf: (key) => this.queue.failureOf(key)?.text,

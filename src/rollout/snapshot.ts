@@ -129,6 +129,8 @@ export interface SentRestart {
 export interface Snapshot {
   /** For the kubectl commands that are suggested to the user. */
   kubectlContext: string;
+  /** The cluster pulls through a gateway. Its nodes are out of reach, so `nodes` is empty. */
+  isShared?: boolean;
   policy: Policy;
   tags: ReadonlyMap<string, DaemonTag>;
   nodes: NodeSnapshot[];

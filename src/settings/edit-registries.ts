@@ -1,7 +1,7 @@
 import type { YAMLMap } from 'yaml';
 import { DEFAULT_REGISTRIES } from './registries.js';
 import { parseRegistryName } from './values.js';
-import { parseSettingsText, yaml } from './yaml-file.js';
+import { formatLike, parseForEditing, yaml } from './yaml-file.js';
 
 export interface RegistryEdit {
   add?: string[];
@@ -18,8 +18,7 @@ export function editRegistries(
   ports: number[],
 ): string {
   const { isMap, isScalar } = yaml();
-  const document = parseSettingsText(text);
-  if (!isMap(document.contents)) (document as { contents: unknown }).contents = document.createNode({});
+  const document = parseForEditing(text);
   if (!isMap(document.get('registries'))) {
     // A `registries` key replaces the default list, so the defaults are written out when the key is first added.
     const defaults = [
@@ -36,6 +35,5 @@ export function editRegistries(
   for (const name of add)
     if (!registries.items.some((pair) => nameOf(pair) === name))
       registries.add(document.createPair(name, {}));
-  const indent = /^( +)\S/m.exec(text)?.[1]?.length ?? 2;
-  return document.toString({ lineWidth: 0, indent, flowCollectionPadding: /[[{] \S/.test(text) });
+  return formatLike(text, document);
 }

@@ -46,6 +46,8 @@ const VARIABLES: Record<string, (text: string) => unknown> = {
   'access.clients': splitList,
   'access.users': asText,
   'access.hostnames': splitList,
+  'access.builds': splitList,
+  'access.buildQuota': asText,
   upstreamProxy: asText,
   tls: asText,
   'ca.nameConstraints': asText,

@@ -1,9 +1,12 @@
 import { z } from 'zod';
 import { parseNetwork } from '../net/addresses.js';
 import { parseHttpUrl } from '../net/urls.js';
+import { parseBuildPattern } from './build-patterns.js';
 import {
+  GATEWAY_URL,
   parseBoolean,
   parseDuration,
+  parseGatewayUrl,
   parseListenAddress,
   parseRegistryHost,
   parseRegistryName,
@@ -79,6 +82,31 @@ export const registrySchema = z.strictObject({
   pushTo: z.enum(['store', 'upstream']).default('store').describe('upstream publishes local builds there.'),
 });
 
+const buildPatterns = list(
+  parsed(
+    parseBuildPattern,
+    'a pattern of image names like "ghcr.io/acme/*:dev-{user}", with a fixed host and at most four wildcards',
+  ),
+);
+
+const connectSchema = z
+  .strictObject({
+    url: parsed(parseGatewayUrl, GATEWAY_URL).describe('The gateway, with your login.'),
+    passwordFile: text.describe('The file that holds your password.'),
+    caFile: text.optional().describe("The gateway's CA, unless the system trusts it."),
+    names: buildPatterns.describe('The only names under which builds are offered.'),
+    since: number(z.number().min(0))
+      .optional()
+      .describe(
+        "When connect was run, by the gateway's clock. Of a user's laptops, the latest holds the link.",
+      ),
+    context: text.optional().describe("The kubectl context of the gateway's cluster, for restarts there."),
+    namespace: text.optional().describe('The one namespace in which workloads are restarted.'),
+    kubeconfig: text.optional().describe('KUBECONFIG, for that context.'),
+    rollout: yesOrNo.optional().describe('Let every build restart the workloads there that use it.'),
+  })
+  .refine(({ context, namespace }) => !context === !namespace, 'give both context and namespace, or neither');
+
 const RELAY_IMAGE =
   'alpine/socat:1.8.0.3@sha256:beb4a68d9e4fe6b0f21ea774a0fde6c31f580dde6368939ed70100c5385b015e';
 
@@ -152,6 +180,12 @@ export const settingsSchema = z.strictObject({
         .record(z.string(), list(text))
         .default({})
         .describe('The repositories that a user may use. A user not listed may use all.'),
+      builds: buildPatterns
+        .default([])
+        .describe('The image names that each user may supply from a laptop. {user} is the login.'),
+      buildQuota: parsed(parseSize, 'a size like 10GB or 512 MiB')
+        .prefault('10GB')
+        .describe("The space for each user's builds."),
       hostnames: list(parsed(parseRegistryHost, 'a host name'))
         .default([])
         .describe('More names that the port itself answers to.'),
@@ -161,6 +195,9 @@ export const settingsSchema = z.strictObject({
         .describe('host:port patterns that clients may and may not tunnel to.'),
     })
     .prefault({}),
+  connect: connectSchema
+    .optional()
+    .describe('The gateway that this machine supplies builds to. `autoregistry connect` writes it.'),
   upstreamProxy: z
     .union([proxyUrl, z.strictObject({ url: proxyUrl.optional(), noProxy: list(text).optional(), caFile })])
     .optional()
@@ -186,6 +223,7 @@ export const settingsSchema = z.strictObject({
 });
 
 export type ParsedSettings = z.output<typeof settingsSchema>;
+export type ConnectSettings = z.output<typeof connectSchema>;
 export type ParsedRegistry = z.output<typeof registrySchema>;
 export type CredentialSource = ParsedRegistry['credentials'];
 

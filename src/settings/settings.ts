@@ -6,6 +6,7 @@ import { UsageError } from '../errors.js';
 import type { ProxyRules } from '../net/proxy-rules.js';
 import { versionOfAny } from '../text/text-file.js';
 import { applyOverride, type Flags, overridesFrom } from './overrides.js';
+import { overlapIn } from './pattern-overlap.js';
 import { conflictIn, DEFAULT_REGISTRIES, defineRegistry, Registries, type Registry } from './registries.js';
 import { type CredentialSource, type ParsedSettings, settingsSchema } from './schema.js';
 import { explain } from './schema-errors.js';
@@ -61,7 +62,28 @@ function buildRegistries(parsed: ParsedSettings, added: string[], anchor: Anchor
     if (!name) throw new UsageError(`"${host}" is not a registry host like ghcr.io or localhost:5000`);
     if (!registries.has(name)) registries.set(name, defineRegistry(name));
   }
+  const named = new Registries([...registries.values()], false);
+  // A gateway has to intercept the hosts of its users' builds.
+  for (const { registry: name } of parsed.access.builds) {
+    const registry = named.find(name);
+    if (!registry) registries.set(name, defineRegistry(name));
+    if (registry?.pushTo === 'upstream')
+      throw fail(['access', 'builds'], `${name} has pushTo: upstream, so laptops cannot supply it`);
+  }
   return new Registries([...registries.values()], !parsed.registries);
+}
+
+function conflictInAccess({
+  users,
+  repositories,
+  builds,
+}: ParsedSettings['access']): [key: string, problem?: string] {
+  if (!users && Object.keys(repositories).length > 0)
+    return ['repositories', 'rules for users need access.users'];
+  return [
+    'builds',
+    !users && builds.length > 0 ? 'builds from laptops need access.users' : overlapIn(builds),
+  ];
 }
 
 /**
@@ -107,10 +129,10 @@ export async function loadSettings(flags: Flags, env: NodeJS.ProcessEnv = proces
     const problem = explain(error.issues);
     throw fail(problem.path, problem.message);
   }
-  const { access, tls } = parsed;
-  if (!access.users && Object.keys(access.repositories).length > 0) {
-    throw fail(['access', 'repositories'], 'rules for users need access.users');
-  }
+  const { access, tls, connect } = parsed;
+  const [key, conflict] = conflictInAccess(access);
+  if (conflict) throw fail(['access', key], conflict);
+
   const dataDir = anchor(parsed.dataDir, 'dataDir') ?? userFolders().data;
   const added = flags.registry ?? splitList(env.AUTOREGISTRY_REGISTRY ?? '');
   const upstreamProxy = proxyRules(parsed.upstreamProxy, env);
@@ -124,6 +146,11 @@ export async function loadSettings(flags: Flags, env: NodeJS.ProcessEnv = proces
     registries: buildRegistries(parsed, added, anchor, fail),
     store: anchorLogin(parsed.store, anchor),
     access: { ...access, users: anchor(access.users, 'access.users') },
+    connect: connect && {
+      ...connect,
+      passwordFile: anchor(connect.passwordFile),
+      caFile: anchor(connect.caFile),
+    },
     tls: typeof tls === 'boolean' ? tls : { certFile: anchor(tls.certFile), keyFile: anchor(tls.keyFile) },
     upstreamProxy: { ...upstreamProxy, caFile: anchor(upstreamProxy.caFile) },
   };

@@ -1,4 +1,5 @@
-import { normalizeHost } from '../oci/reference.js';
+import { parseHttpUrl } from '../net/urls.js';
+import { isLocalhost, normalizeHost } from '../oci/reference.js';
 
 // Each parser takes a value as people type it, and gives nothing for what it can't read.
 
@@ -60,3 +61,12 @@ export function parseBoolean(text: string): boolean | undefined {
 }
 
 export const splitList = (text: string): string[] => text.split(/[\s,]+/).filter(Boolean);
+
+export const GATEWAY_URL =
+  'a URL with a user and no password, like https://alice@gw.corp.example:3128 (http:// only for loopback)';
+
+export function parseGatewayUrl(text: string): URL | undefined {
+  const url = parseHttpUrl(text);
+  const isPlain = url?.username && !url.password && url.pathname === '/' && !url.search && !url.hash;
+  return isPlain && (url.protocol === 'https:' || isLocalhost(url.host)) ? url : undefined;
+}

@@ -1,4 +1,4 @@
-import type { Document, LineCounter } from 'yaml';
+import type { Document, LineCounter, YAMLMap } from 'yaml';
 import { lazy } from '../async/lazy.js';
 import { messageOf, UsageError } from '../errors.js';
 import { readText } from '../text/text-file.js';
@@ -84,4 +84,28 @@ function withoutEmpty(value: unknown, key?: string): unknown {
   if (value === null) return key === 'users' || key === 'allow' ? null : undefined;
   if (typeof value !== 'object' || Array.isArray(value)) return value;
   return Object.fromEntries(Object.entries(value).map(([name, inner]) => [name, withoutEmpty(inner, name)]));
+}
+
+/** Parses a settings file for a change. An empty one becomes an empty map. */
+export function parseForEditing(text: string): Document.Parsed {
+  const document = parseSettingsText(text);
+  if (!yaml().isMap(document.contents))
+    (document as { contents: unknown }).contents = document.createNode({});
+  return document;
+}
+
+/** Writes a changed document in the layout of the text that it came from. */
+export function formatLike(text: string, document: Document): string {
+  const indent = /^( +)\S/m.exec(text)?.[1]?.length ?? 2;
+  return document.toString({ lineWidth: 0, indent, flowCollectionPadding: /[[{] \S/.test(text) });
+}
+
+/** Sets or removes one top-level key, and keeps the rest of the text as it is. */
+export function withSection(text: string, key: string, value?: object): string {
+  const document = parseForEditing(text);
+  const top = document.contents as YAMLMap;
+  if (top.items.length === 0) top.flow = false;
+  if (value) document.set(key, document.createNode(value));
+  else document.delete(key);
+  return formatLike(text, document);
 }

@@ -22,7 +22,7 @@ export interface ActRecord {
 }
 
 export interface Task {
-  kind: 'delivery' | 'pull';
+  kind: 'delivery' | 'pull' | 'sending';
   name: string;
   bytes: number;
   total?: number;
@@ -60,6 +60,13 @@ export class Activity {
   readonly upstreamErrors = new Tally<string>();
   readonly refusals = new Tally<string>();
   readonly tunnels = { open: 0, total: 0 };
+  /** What a gateway has from users' laptops. `storedBytes` is by user. */
+  readonly laptops = {
+    connected: 0,
+    receivedBytes: 0,
+    builds: new Tally<'received' | 'refused' | 'dropped'>(),
+    storedBytes: new Map<string, number>(),
+  };
   /** The addresses of clients whose latest TLS handshake rejected our certificate. */
   readonly distrustfulClients = new Set<string>();
   private readonly unobserved: Parameters<DeliveryObserver>[] = [];

@@ -20,3 +20,23 @@ export function formatBytes(bytes: number): string {
 export function formatDuration(milliseconds: number): string {
   return milliseconds < 1000 ? `${Math.round(milliseconds)} ms` : `${(milliseconds / 1000).toFixed(1)} s`;
 }
+
+/** Whose laptop supplies a name at a gateway. The times are in ISO form. */
+export interface Ownership {
+  user: string;
+  /** When the stored build was made. */
+  built?: string;
+  awaySince?: string;
+  warning?: string;
+}
+
+export function formatAge(milliseconds: number): string {
+  const minutes = Math.max(0, Math.floor(milliseconds / 60_000));
+  if (minutes < 120) return `${minutes} min`;
+  return minutes < 48 * 60 ? `${Math.floor(minutes / 60)} h` : `${Math.floor(minutes / 1440)} days`;
+}
+
+export function describeOwnership({ user, built, awaySince }: Ownership, now: number): string {
+  const age = built ? `built ${formatAge(now - Date.parse(built))} ago` : 'no build stored';
+  return `${user}, ${age}${awaySince ? `, away since ${new Date(awaySince).toLocaleString()}` : ''}`;
+}

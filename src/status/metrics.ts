@@ -27,6 +27,14 @@ function createRegistry(activity: Activity, readings: Readings): Registry {
         for (const [value, count] of counts) this.inc({ [label]: value }, count);
       },
     });
+  const total = (name: string, help: string, read: () => number): Counter =>
+    new prom.Counter({
+      ...common(name, help),
+      collect() {
+        this.reset();
+        this.inc(read());
+      },
+    });
   const gauge = (name: string, help: string, read: () => number): Gauge =>
     new prom.Gauge({
       ...common(name, help),
@@ -40,11 +48,19 @@ function createRegistry(activity: Activity, readings: Readings): Registry {
   counter('deliveries_total', 'Deliveries from the daemon.', 'result', activity.deliveries);
   counter('upstream_errors_total', 'Failed upstream requests.', 'registry', activity.upstreamErrors);
   counter('refusals_total', 'Requests refused by the access rules.', 'status', activity.refusals);
-  new prom.Counter({
-    ...common('tunnels_total', 'Tunnels opened.'),
+  total('tunnels_total', 'Tunnels opened.', () => activity.tunnels.total);
+  counter('laptop_builds_total', "Builds from users' laptops.", 'result', activity.laptops.builds);
+  total(
+    'laptop_received_bytes_total',
+    'Blob bytes received from laptops.',
+    () => activity.laptops.receivedBytes,
+  );
+  gauge('laptops_connected', 'Laptops whose link this process holds.', () => activity.laptops.connected);
+  new prom.Gauge({
+    ...common('laptop_stored_bytes', "Bytes that count against each user's quota."),
+    labelNames: ['user'],
     collect() {
-      this.reset();
-      this.inc(activity.tunnels.total);
+      for (const [user, bytes] of activity.laptops.storedBytes) this.set({ user }, bytes);
     },
   });
   gauge('tunnels_open', 'Tunnels open now.', () => activity.tunnels.open);

@@ -1,4 +1,5 @@
 import type { Activity, ActRecord, PullRecord, Task } from './activity.js';
+import type { Ownership } from './format.js';
 import type { LogEntry } from './log.js';
 import type { Notice } from './notices.js';
 import type { ClusterStatus } from './workloads.js';
@@ -8,6 +9,7 @@ export interface LocalBuild {
   digest: string;
   size: number;
   updated: string;
+  owner?: Ownership;
 }
 
 /** What `/api/status` answers and the page shows. */

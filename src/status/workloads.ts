@@ -34,6 +34,8 @@ export interface WorkloadStatus {
 export interface ClusterStatus {
   /** The cluster's name after its tool's, such as `k3d-dev`. */
   name: string;
+  /** Set for a shared cluster, of which only this namespace is watched. */
+  namespace?: string;
   nodes: { name: string; problem?: string }[];
   workloads: WorkloadStatus[];
   /** Why its workloads are not known. */
@@ -58,7 +60,9 @@ const URGENCY = ['crashing', 'waiting', 'outdated', 'updating', 'current'];
 export const mostUrgentFirst = (a: WorkloadStatus, b: WorkloadStatus): number =>
   URGENCY.indexOf(a.state) - URGENCY.indexOf(b.state);
 
-export function describeNodes({ nodes, problem }: ClusterStatus): string {
-  const names = nodes.map((node) => (node.problem ? `${node.name} (${node.problem})` : node.name)).join(', ');
+export function describeNodes({ namespace, nodes, problem }: ClusterStatus): string {
+  const names = namespace
+    ? `namespace ${namespace}, through the gateway`
+    : nodes.map((node) => (node.problem ? `${node.name} (${node.problem})` : node.name)).join(', ');
   return problem ? `${names}; workloads unknown: ${problem}` : names;
 }

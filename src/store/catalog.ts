@@ -22,6 +22,54 @@ export interface TagRow {
   removed?: boolean;
   /** The daemon's image was not delivered. This is the digest under which upstream has the same image. */
   copied?: boolean;
+  /** The user whose laptop supplies the tag. */
+  user?: string;
+  /** Why that laptop's newest build was not taken. */
+  problem?: string;
+}
+
+/** The digest that a local tag's record gets while its newest build is not in the store. */
+export const UNDELIVERED: Digest = `sha256:${'0'.repeat(64)}`;
+
+/** A build that a laptop has sent, or is sending. */
+export interface LaptopBuild {
+  /** The laptop's name for the image. */
+  id: string;
+  digest: Digest;
+  built: number;
+  platforms: string[];
+  /** Manifests have a `mediaType`, and blobs have none. */
+  content: { digest: Digest; size: number; mediaType?: string }[];
+}
+
+/** The builds that one of a user's tags needs. They have no other copy here, so they are never evicted. */
+export interface LaptopTagRow {
+  user: string;
+  image: string;
+  current?: LaptopBuild;
+  incoming?: LaptopBuild;
+}
+
+export const contentOfBuilds = (...builds: (LaptopBuild | undefined)[]): LaptopBuild['content'] =>
+  builds.flatMap((build) => build?.content ?? []);
+
+export interface ReplacedBuildRow {
+  user: string;
+  image: string;
+  build: LaptopBuild;
+  /** When it was replaced. */
+  time: number;
+}
+
+/** A user's latest link, by which any replica finds the one that holds it. */
+export interface LinkRow {
+  user: string;
+  id: string;
+  /** The laptop's `connect.since`. One with an earlier value is refused. */
+  since: number;
+  holder: { instance: string; urls: string[] };
+  /** Set once the link has ended. The laptop is waited for until `returnsBy`. */
+  away?: { since: number; returnsBy: number };
 }
 
 export interface BlobRow {
@@ -90,6 +138,12 @@ export class Catalog {
    */
   readonly compressedLayers: Table<FactRow>;
 
+  readonly laptopTags: Table<LaptopTagRow>;
+  readonly replacedBuilds: Table<ReplacedBuildRow>;
+  /** For each blob that a laptop has sent, a repository in which it can be read. */
+  readonly sentBlobs: Table<BlobRow>;
+  readonly links: Table<LinkRow>;
+
   constructor(records: Records) {
     const links = <Row extends BlobRow>(kind: string): Record<Origin, Table<Row>> =>
       byOrigin(
@@ -117,6 +171,13 @@ export class Catalog {
     this.origins = facts('origins');
     this.pulled = facts('pulled');
     this.compressedLayers = facts('compressed-layers');
+    this.laptopTags = new Table(records, 'laptop-tags', (row) => [row.user, row.image], true);
+    this.replacedBuilds = new Table(records, 'replaced-builds', (row) => [
+      row.user,
+      `${row.image}@${row.build.digest}`,
+    ]);
+    this.sentBlobs = new Table(records, 'sent-blobs', (row) => ['', row.digest]);
+    this.links = new Table(records, 'links', (row) => [row.user, '']);
   }
 
   /** Points a tag at a digest, keeping its time if it points there already. */
@@ -127,8 +188,15 @@ export class Catalog {
     }
   }
 
-  /** Content that was pushed by hand, and so has no other copy. */
+  /** The content of laptops' current builds, and of those on their way. */
+  async *laptopPins(): AsyncGenerator<Digest> {
+    for await (const { current, incoming } of this.laptopTags.list())
+      yield* contentOfBuilds(current, incoming).map(({ digest }) => digest);
+  }
+
+  /** Content that was pushed by hand or sent by a laptop, and so has no other copy. */
   async *pins(): AsyncGenerator<Digest> {
+    yield* this.laptopPins();
     for await (const { digest } of this.manifests.pushed.list()) yield digest;
     for await (const { digest } of this.blobs.pushed.list()) yield digest;
   }

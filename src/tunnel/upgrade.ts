@@ -1,13 +1,13 @@
-import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
-import { isIP, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { pipeline } from 'node:stream';
-import { connect as connectTls, type SecureContext } from 'node:tls';
+import type { SecureContext } from 'node:tls';
 import { messageOf } from '../errors.js';
 import { limits } from '../limits.js';
 import { dial } from '../net/dial.js';
 import { addressesOf } from '../net/lookup.js';
 import { proxyAuthorization } from '../net/proxy-rules.js';
+import { startTls } from '../net/start-tls.js';
 import { portOf } from '../net/urls.js';
 import { badGateway } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
@@ -45,15 +45,7 @@ export async function forwardUpgrade(
       port: portOf(next),
       allowHalfOpen: true,
     });
-    if (next.protocol !== 'https:') return socket;
-    const secure = connectTls({
-      socket,
-      host,
-      servername: isIP(host) ? undefined : host,
-      secureContext: proxyTrust(),
-    });
-    await once(secure, 'secureConnect');
-    return secure;
+    return next.protocol === 'https:' ? startTls(socket, next, { secureContext: proxyTrust() }) : socket;
   };
   const server = await open().catch((error: unknown) => {
     throw badGateway(`cannot reach ${next.host}: ${messageOf(error)}`);

@@ -62,7 +62,7 @@ supervise() {
 }
 HTTPS_PROXY=${CONTAINERD_HTTPS_PROXY:-} supervise containerd --config $settings/config.toml
 supervise etcd --data-dir etcd --unsafe-no-fsync
-supervise kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir=$state --anonymous-auth=false \
+supervise kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir=$state --anonymous-auth=false --authorization-mode=RBAC \
   --tls-cert-file=server.crt --tls-private-key-file=server.key --client-ca-file=ca.crt \
   --service-account-issuer=rig --service-account-key-file=signing.key --service-account-signing-key-file=signing.key \
   --service-cluster-ip-range=10.96.0.0/16 --disable-admission-plugins=ServiceAccount --kubelet-preferred-address-types=InternalIP

@@ -41,7 +41,9 @@ export function start(command, { set, env, netns, input, ...options } = {}) {
       handle.output += text;
     });
   }
-  child.stdin.on('error', () => {}).end(input);
+  child.stdin.on('error', () => {});
+  // With null, the caller writes the input.
+  if (input !== null) child.stdin.end(input);
   children.add(child);
   handle.closed = once(child, 'close');
   handle.exited = once(child, 'exit').then(([code]) => (children.delete(child), code));

@@ -1,5 +1,6 @@
-import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { parse } from 'yaml';
 import { parseImageName } from '../../dist/oci/reference.js';
 import { remoteOperations } from '../../dist/control/socket.js';
 import { findHolder } from '../../dist/control/folder-lock.js';
@@ -57,6 +58,8 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
       listen,
       dataDir,
       certsDir,
+      // `autoregistry connect` writes this.
+      connect: existsSync(settingsFile) ? parse(readFileSync(settingsFile, 'utf8'))?.connect : undefined,
       docker: { host: 'none' },
       log: { format: 'json', level: 'debug' },
       ...settings,
@@ -137,6 +140,8 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
       return { ...answer, config: blobs[0].json, sources: blobs.map(({ source }) => source) };
     },
     cli: (...words) => attempt([...command, ...words], options),
+    /** As `cli`, with this text as its input. */
+    cliGiven: (input, ...words) => attempt([...command, ...words], { ...options, input }),
     cliJson: async (...words) => JSON.parse((await proxy.cli(...words, '--json')).stdout),
     blobPath: (digest) => join(dataDir, 'blobs/sha256', digest.slice(7, 9), digest.slice(7)),
     storedBytes: () =>

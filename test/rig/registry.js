@@ -24,11 +24,11 @@ export async function startRegistry(
   t,
   { auth, tls = Boolean(auth), port, realm, realmHost = '127.0.0.1', quiet, netns, mirrorOf } = {},
 ) {
-  port ??= await freePort();
   const { ca, server } = await testPki();
   const storage = folder();
   const tokens =
     auth === 'bearer' ? await startTokenService(t, { alice: ALICE.password, bob: BOB.password }) : undefined;
+  port ??= await freePort();
   const config = {
     version: 0.1,
     log: { level: 'error', accesslog: { disabled: Boolean(quiet) } },

@@ -1,17 +1,18 @@
 import { pageOf, type ProxyDescription } from '../../control/description.js';
 import { findInstalled } from '../../service/installed.js';
 import type { Settings } from '../../settings/settings.js';
-import { formatBytes } from '../../status/format.js';
+import { describeOwnership, formatBytes } from '../../status/format.js';
 import type { LocalBuild } from '../../status/snapshot.js';
 import type { ClusterStatus } from '../../status/workloads.js';
 import { report, type Reporting, table } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
 import { findOutage } from '../service.js';
 import { clusterLines } from './cluster-lines.js';
+import { linkRows } from './link-rows.js';
 
 const RECENT_BUILDS = 5;
 
-type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery'> & {
+type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery' | 'link'> & {
   running: true;
   version: string;
   builds: LocalBuild[];
@@ -26,7 +27,7 @@ export interface StatusReport {
 }
 
 function asText(value: Running & { manager?: string }, proxy: ProxyDescription): string {
-  const { version, manager, daemon, delivery, builds, notices, clusters } = value;
+  const { version, manager, daemon, delivery, link, builds, notices, clusters } = value;
   const noClusters = proxy.version
     ? 'No running cluster uses it. Make one with: autoregistry k3d create dev'
     : 'It is too old to say more. Replace it with: autoregistry up';
@@ -38,13 +39,14 @@ function asText(value: Running & { manager?: string }, proxy: ProxyDescription):
       ],
       ['Daemon', daemon?.text ?? 'unknown'],
       ...(delivery ? [['Delivery', delivery]] : []),
-      ...builds.map(({ image, size, updated }, index) => [
+      ...(link ? linkRows(link) : []),
+      ...builds.map(({ image, size, updated, owner }, index) => [
         index ? '' : 'Builds',
-        `${image}, ${formatBytes(size)}, ${new Date(updated).toLocaleString()}`,
+        `${image}, ${formatBytes(size)}, ${owner ? describeOwnership(owner, Date.now()) : new Date(updated).toLocaleString()}`,
       ]),
       ...notices.map((text) => ['Attention', text]),
     ]),
-    ...(clusters.length > 0 ? clusterLines(clusters) : ['', noClusters]),
+    ...(clusters.length > 0 || link ? clusterLines(clusters) : ['', noClusters]),
   ].join('\n');
 }
 
@@ -72,7 +74,7 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
     const state = outage?.isElsewhere ? 'no proxy uses this data folder' : 'autoregistry is down';
     return { value, text: `${state}; ${outage?.text ?? 'start it with: autoregistry up'}` };
   }
-  const { version = '0.1.0', pid, port, daemon, delivery, notices = [] } = proxy;
+  const { version = '0.1.0', pid, port, daemon, delivery, link, notices = [] } = proxy;
   const [clusters, builds] = proxy.version
     ? await Promise.all([operations[ask](), operations.builds()])
     : [[], []];
@@ -84,6 +86,7 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
     manager: await managerOf(proxy, settings),
     daemon,
     delivery,
+    link,
     builds: builds.slice(0, RECENT_BUILDS),
     clusters,
     notices,

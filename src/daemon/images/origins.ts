@@ -30,7 +30,7 @@ export class ImageOrigins {
 
   constructor(
     private readonly rows: Table<FactRow>,
-    /** Whether to write what is learnt to the store. Only `pushTo: upstream` needs it after a restart. */
+    /** Whether to write what is learnt to the store. Only `pushTo: upstream` and `connect` need it after a restart. */
     private readonly shouldKeep: () => boolean,
   ) {}
 
@@ -57,6 +57,15 @@ export class ImageOrigins {
   /** The origin from memory and the inspection, with no call to the daemon or the store. */
   atAGlance({ id, origin }: LocalImage): ImageOrigin {
     return this.seen.get(id) ?? origin;
+  }
+
+  /** As `of`, and remembers a build for good. Later questions about it then cost nothing. */
+  async confirmed(image: LocalImage): Promise<ImageOrigin> {
+    const origin = this.seen.get(image.id) === 'built' ? 'built' : await this.of(image);
+    if (origin !== 'built') return origin;
+    this.seen.set(image.id, 'built');
+    await this.rows.put({ subject: 'built', name: image.id });
+    return 'built';
   }
 
   /** The origin from all the evidence: also the store's records, and the events that the daemon still remembers. */

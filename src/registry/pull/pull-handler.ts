@@ -1,4 +1,5 @@
 import type { OutgoingHttpHeaders } from 'node:http';
+import type { NodePlatforms } from '../../gateway/node-platforms.js';
 import { SOURCE_HEADER } from '../../http/headers.js';
 import { type Reply, reply, type StreamedBody } from '../../http/reply.js';
 import { type Digest, isDigest, shortDigest } from '../../oci/digest.js';
@@ -11,6 +12,7 @@ import type { Source } from '../../status/format.js';
 import type { BlobAnswer, ManifestAnswer, RelayAnswer } from '../../store/answers.js';
 import type { Audit } from '../audit.js';
 import type { RegistryRequest } from '../request.js';
+import { isNodeRuntime } from '../requester.js';
 import { waitedBefore } from './long-poll.js';
 
 function headersFor(digest: Digest, type: string, source: Source): OutgoingHttpHeaders {
@@ -44,6 +46,7 @@ interface Parts {
   digests: DigestResolver;
   audit: Audit;
   activity: Activity;
+  platforms: NodePlatforms;
 }
 
 /**
@@ -82,6 +85,7 @@ export class PullHandler {
         ? manifestReply(answer)
         : manifestHeadReply(answer.head!);
     result.headers[SOURCE_HEADER] = answer.source;
+    if (manifest && isNodeRuntime(request.headers)) this.parts.platforms.servedToNode(manifest);
     const digest = result.headers['docker-content-digest'];
     if (
       result.status === 200 &&

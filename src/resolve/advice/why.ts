@@ -2,7 +2,7 @@ import type { ImageOrigin } from '../../daemon/images/inspect.js';
 import { messageOf } from '../../errors.js';
 import { type Digest, isDigest } from '../../oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost } from '../../oci/reference.js';
-import type { Source } from '../../status/format.js';
+import type { Ownership, Source } from '../../status/format.js';
 import type { Keychain } from '../../upstream/login/keychain.js';
 import type { UpstreamRepository } from '../../upstream/repository.js';
 import type { Verdict } from '../../upstream/verdict.js';
@@ -19,6 +19,8 @@ export interface Explanation {
   /** `none` means that the pull would fail. */
   source: Source | 'tunnel' | 'none';
   rule: string;
+  /** Set if a user's laptop supplies the name. `daemon` is then about that laptop. */
+  owner?: Ownership;
   daemon?: { state: DaemonFacts['state']; origin?: ImageOrigin; id?: Digest; cause?: string };
   stored?: Digest;
   upstream?: { digest?: Digest; problem?: string };
@@ -72,7 +74,9 @@ export class Explainer {
     const origin = facts.daemon.state === 'has' ? facts.daemon.image.origin : undefined;
     const hint = finding.source === 'none' && !isDigest(reference) && (await this.parts.hints.nearest(image));
     if (hint) notes.push(hint);
-    if (!registry.isLocal(repository))
+    const owner = await this.parts.sources.laptops.ownershipOf(image);
+    if (owner?.warning) notes.push(owner.warning);
+    if (!owner && !registry.isLocal(repository))
       notes.push(`the local list of ${registry.name} leaves out ${repository.path}`);
     if (
       remote &&
@@ -86,6 +90,7 @@ export class Explainer {
       image: name,
       intercepted: true,
       ...finding,
+      owner,
       daemon: {
         state: facts.daemon.state,
         id: held?.id,

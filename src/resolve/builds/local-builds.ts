@@ -8,14 +8,11 @@ import type { Digest } from '../../oci/digest.js';
 import { badGateway } from '../../oci/errors.js';
 import { digestsUnder, type Repository } from '../../oci/reference.js';
 import type { ManifestAnswer } from '../../store/answers.js';
-import type { DeliveryRow, TagRow } from '../../store/catalog.js';
+import { type DeliveryRow, type TagRow, UNDELIVERED } from '../../store/catalog.js';
 import { digestsIn, type ImageStore } from '../../store/image-store.js';
 import { mayGetBuilds } from '../decision.js';
 import type { DaemonFacts, StoredFacts } from '../facts.js';
 import type { RepositoryView } from '../repository-view.js';
-
-/** The digest that a tag's record gets when its build could not be delivered. */
-const UNDELIVERED: Digest = `sha256:${'0'.repeat(64)}`;
 
 type TagListing = { state: 'lacks'; tags: string[] } | Exclude<DaemonFacts, { state: 'has' | 'lacks' }>;
 

@@ -14,7 +14,7 @@ function send(api: KubernetesApi, action: Change): Promise<void> {
   switch (action.do) {
     case 'restart': {
       const [{ kind }, { metadata }] = [action.workload, action.workload.controller!];
-      const patch = restartPatch(metadata, action.marks, Date.now());
+      const patch = restartPatch(metadata, action.marks, Date.now(), action.pullAlways);
       return api.patch(kind as ControllerKind, metadata, {
         ...patch,
         metadata: { ...patch.metadata, ...asSeen(metadata) },

@@ -62,7 +62,7 @@ export function describeDone(action: Exclude<Action, { do: 'deliver' }>, kubectl
     case 'restart': {
       const { workload, images } = action;
       return {
-        text: `restarted ${workloadName(workload)} for ${reason}`,
+        text: `restarted ${workloadName(workload)}${action.pullAlways?.length ? ' with imagePullPolicy: Always' : ''} for ${reason}`,
         undo: `to undo: ${kubectl({ kubectlContext }, workload, 'rollout', 'undo', resourceOf(workload))}`,
         fields: { event: 'rollout', workload: workloadName(workload), images: images.map(shorten) },
       };

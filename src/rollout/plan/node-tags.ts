@@ -4,7 +4,7 @@ import { shorten } from '../../oci/reference.js';
 import type { Build, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
 import { deliveryObstacles, listingNeededAfter, pullsOn, standingOfCopy, usesOn } from './readiness.js';
 import type { Judged } from './restart-decision.js';
-import { type Action, keys, type Lookup, type Step } from './steps.js';
+import { type Action, inspection, keys, type Lookup, type Step } from './steps.js';
 
 const registryOf = (image: string): string => image.slice(0, image.indexOf('/'));
 
@@ -114,7 +114,7 @@ export function planNode(
   );
   const steps = images.flatMap((image): Step[] => {
     const [tag, usages] = [snapshot.tags.get(image)!, usagesByImage.get(image) ?? []];
-    if (!tag.inspected) return [{ do: 'inspect', key: keys.inspect(image), version: tag.seenAt, image }];
+    if (!tag.inspected) return [inspection(image, tag)];
     // A listing from before the tag moved is not acted on: the node may have pulled the new build since.
     const isListed = node.readAt > tag.seenAt;
     return tag.build && isListed ? planTag(node, image, tag.build, usages, snapshot) : [];

@@ -3,7 +3,7 @@ import { planNode } from './node-tags.js';
 import { planRestart } from './restart-action.js';
 import { judge } from './restart-decision.js';
 import { type Standing, standingOf } from './states.js';
-import { type Action, isBlocked, keys, type Lookup, type Step } from './steps.js';
+import { type Action, inspection, isBlocked, keys, type Lookup, type Step } from './steps.js';
 import { nodeOf, type Usage, usagesIn } from './usage.js';
 import { planWaitingPods } from './waiting-pods.js';
 
@@ -55,6 +55,11 @@ export function plan(snapshot: Snapshot): Plan {
   const usages = judge(usagesIn(snapshot), snapshot);
   const usagesByImage = groupBy(usages, ({ image }) => image);
   const steps: Step[] = snapshot.nodes.flatMap((node) => planNode(node, usagesByImage, snapshot));
+  // Tags are inspected for the nodes that may hold them, and a shared cluster shows none.
+  if (snapshot.isShared)
+    steps.push(
+      ...usages.flatMap(({ image, tag }) => (tag?.inspected === false ? inspection(image, tag) : [])),
+    );
   const workloads: Standing[] = [];
   // While the watch is lost, no workload or pod is changed, since it may have opted out meanwhile.
   const trusted = snapshot.api === 'watched' ? usages : [];

@@ -33,6 +33,11 @@ export function planRestart(usages: Judged[], snapshot: Snapshot): Action[] {
         workload,
         images: due.map(({ image }) => image),
         marks,
+        ...(snapshot.isShared && {
+          pullAlways: workload.references.filter(
+            ({ name, pullPolicy }) => name in marks && pullPolicy !== 'Always',
+          ),
+        }),
         reason: due.map(({ reason }) => reason).join(' and '),
         waitsFor: obstacles,
       },

@@ -4,7 +4,7 @@
 import type { Metadata } from '../../kubernetes/objects.js';
 import { hashName } from '../../oci/digest.js';
 import { parseJson } from '../../oci/manifest.js';
-import type { Build, Snapshot, Workload } from '../snapshot.js';
+import type { Build, ImageReference, Snapshot, Workload } from '../snapshot.js';
 
 export const RESTARTED_AT = 'kubectl.kubernetes.io/restartedAt';
 const BUILDS_ANNOTATION = 'autoregistry/builds';
@@ -56,6 +56,7 @@ export function restartPatch(
   { labels }: Metadata,
   marks: Record<string, string>,
   now: number,
+  pullAlways: ImageReference[] = [],
 ): { metadata: object; spec: object } {
   const entries = Object.entries(marks);
   const earlier = Object.keys(labels).filter((key) => key.startsWith(LABEL_PREFIX));
@@ -71,6 +72,20 @@ export function restartPatch(
         ...Object.fromEntries(entries.map(([image, mark]) => [labelOf(image), mark])),
       },
     },
-    spec: { template: { metadata: { annotations } } },
+    spec: {
+      template: {
+        metadata: { annotations },
+        ...(pullAlways.length > 0 && { spec: pullingAlways(pullAlways) }),
+      },
+    },
   };
+}
+
+function pullingAlways(references: ImageReference[]): object {
+  const spec: Record<string, object[]> = {};
+  for (const { list, item: name } of references)
+    (spec[list] ??= []).push(
+      list === 'volumes' ? { name, image: { pullPolicy: 'Always' } } : { name, imagePullPolicy: 'Always' },
+    );
+  return spec;
 }

@@ -1,6 +1,6 @@
 import type { Pod } from '../../kubernetes/objects.js';
 import type { Digest } from '../../oci/digest.js';
-import type { PodImage, Workload } from '../snapshot.js';
+import type { DaemonTag, ImageReference, PodImage, Workload } from '../snapshot.js';
 
 interface Keyed {
   /** Identifies the same work from one plan to the next. The queue runs one step for a key at a time. */
@@ -30,7 +30,14 @@ export type Action = Keyed & { reason: string; waitsFor?: Obstacle[] } & (
     | { do: 'drop'; node: string; image: string }
     | { do: 'pull'; node: string; image: string }
     | { do: 'restore'; node: string; image: string; source: string }
-    | { do: 'restart'; workload: Workload; images: string[]; marks: Record<string, string> }
+    | {
+        do: 'restart';
+        workload: Workload;
+        images: string[];
+        marks: Record<string, string>;
+        /** The uses that get `imagePullPolicy: Always`, where nodes can't be refreshed. */
+        pullAlways?: ImageReference[];
+      }
     | { do: 'wake'; use: PodImage; mark: string; spelling?: string }
     | { do: 'delete'; pod: Pod; images: string[] }
   );
@@ -55,3 +62,10 @@ export const keys = {
   restart: ({ namespace, kind, name }: Workload): string => `restart ${namespace}/${kind}/${name}`,
   pod: ({ metadata }: Pod): string => `pod ${metadata.uid}`,
 };
+
+export const inspection = (image: string, { seenAt }: DaemonTag): Lookup => ({
+  do: 'inspect',
+  key: keys.inspect(image),
+  version: seenAt,
+  image,
+});

@@ -64,7 +64,9 @@ export function usagesIn(snapshot: Snapshot): Usage[] {
   for (const workload of snapshot.workloads) {
     const { references, podImages } = workload;
     for (const [index, { name: image, registry }] of references.entries()) {
-      const isDaemons = snapshot.tags.has(image) && snapshot.nodes.some((node) => node.routes(registry));
+      const isDaemons =
+        snapshot.tags.has(image) &&
+        (snapshot.isShared || snapshot.nodes.some((node) => node.routes(registry)));
       if (!isDaemons && !podImages.some(({ name, pullError }) => pullError && name === image)) continue;
       if (references.findIndex(({ name }) => name === image) < index) continue;
       const tag = isDaemons ? snapshot.tags.get(image) : undefined;

@@ -49,13 +49,15 @@ function imageOnNodeObstacle(
 
 function help(usage: Usage, use: PodImage, build: Build, snapshot: Snapshot): Action | undefined {
   const { pod, pullPolicy, item, status } = use;
+  // No image can be put on a shared cluster's node, so the kubelet has to pull it.
+  const mustPull = pullPolicy === 'Always' || Boolean(snapshot.isShared);
   const delivery = deliveryObstacles(usage.image, build, snapshot);
   const base = { key: keys.pod(pod), version: markOf(build), reason: `it waits for ${shorten(usage.image)}` };
-  if (pullPolicy === 'Always' && mayReplace(usage, use, build))
+  if (mustPull && mayReplace(usage, use, build))
     return { ...base, do: 'delete', pod, images: [usage.image], waitsFor: delivery };
   const mark = `${markOf(build)}.${status?.restartCount ?? 0}`;
   if (marksIn(pod.metadata, WOKEN_ANNOTATION)[item] === mark) return undefined;
-  if (pullPolicy !== 'Always')
+  if (!mustPull)
     return {
       ...base,
       do: 'wake',
@@ -78,6 +80,8 @@ export function planWaitingPods(usage: Usage, snapshot: Snapshot): Action[] {
   )
     return [];
   return usage.waiting
-    .filter(({ pod }) => nodeOf(pod, snapshot)?.routes(registry))
+    .filter(({ pod, pullPolicy }) =>
+      snapshot.isShared ? pullPolicy !== 'Never' : nodeOf(pod, snapshot)?.routes(registry),
+    )
     .flatMap((use) => help(usage, use, build, snapshot) ?? []);
 }

@@ -1,6 +1,6 @@
 // Runs in the browser. Everything from the server goes in as text, never as markup.
 import { describeNodes, describeState, mostUrgentFirst, workloadName } from '../workloads.js';
-import { formatBytes, formatDuration, SOURCE_LABELS } from '../format.js';
+import { describeOwnership, formatBytes, formatDuration, SOURCE_LABELS } from '../format.js';
 import type { WorkloadStatus } from '../workloads.js';
 import type { Snapshot } from '../snapshot.js';
 
@@ -158,8 +158,19 @@ function draw(status: Snapshot): void {
     cell('', formatDuration(pull.ms)),
     cell('soft optional', pull.user ?? pull.client),
   ]);
-  fill('builds', status.builds.slice(0, 20), (build) => [
-    cell('wide name', build.image),
+  const builds = status.builds
+    .slice(0, 20)
+    .map((build) => ({ ...build, ownership: build.owner && describeOwnership(build.owner, Date.now()) }));
+  fill('builds', builds, (build) => [
+    make(
+      'td',
+      { className: 'wide' },
+      make('span', { className: 'name' }, build.image),
+      ...(build.ownership
+        ? [make('div', { className: build.owner?.awaySince ? 'warn' : 'soft' }, build.ownership)]
+        : []),
+      ...(build.owner?.warning ? [make('div', { className: 'warn' }, build.owner.warning)] : []),
+    ),
     cell('soft name optional', build.digest.slice(7, 19)),
     cell('', formatBytes(build.size)),
     cell('soft optional', new Date(build.updated).toLocaleString()),

@@ -5,7 +5,7 @@ import { formatImageName, type ImageName } from '../../oci/reference.js';
 import type { Log } from '../../status/log.js';
 import type { Notices } from '../../status/notices.js';
 import type { StoredBlob } from '../backend.js';
-import { ORIGINS } from '../catalog.js';
+import { contentOfBuilds, ORIGINS } from '../catalog.js';
 import type { ImageStore } from '../image-store.js';
 import { markFrom, markPushed, markTagged, type PushedContent } from './reachability.js';
 import type { StaleRecords } from './stale-records.js';
@@ -56,7 +56,7 @@ export class GarbageCollector {
    * Removes the pushed images that `store.keepReplaced` has let go, and the content in `removed`. It leaves all
    * else.
    */
-  private collectReleased(removed?: Set<Digest>): Promise<PruneReport> {
+  collectReleased(removed?: Set<Digest>): Promise<PruneReport> {
     return this.collect(false, true, ({ digest }, { released }) => released.has(digest), removed);
   }
 
@@ -68,7 +68,7 @@ export class GarbageCollector {
     const { store } = this;
     const { tags, manifests } = store.catalog;
     const removed = await store.pushes.exclusive(async () => {
-      const content = new Set<Digest>();
+      const content = await this.forgetLaptopBuilds(formatImageName({ repository, reference }));
       for (const origin of ORIGINS) {
         const rows = await tags[origin].all(repository.name);
         const named = rows.filter(({ tag, digest }) => reference === tag || reference === digest);
@@ -88,6 +88,20 @@ export class GarbageCollector {
     if (removed.size === 0) return undefined;
     store.evictor?.endLease(formatImageName({ repository, reference }));
     return store.evictor ? this.collectReleased(removed) : { dryRun: false, blobs: 0, bytes: 0 };
+  }
+
+  /** Drops all builds that laptops sent under a name, and gives their content. */
+  private async forgetLaptopBuilds(image: string): Promise<Set<Digest>> {
+    const { laptopTags, replacedBuilds } = this.store.catalog;
+    const tags = (await laptopTags.all()).filter((row) => row.image === image);
+    const replaced = (await replacedBuilds.all()).filter((row) => row.image === image);
+    for (const row of tags) await laptopTags.drop(row);
+    for (const row of replaced) await replacedBuilds.drop(row);
+    const builds = [
+      ...tags.flatMap((row) => [row.current, row.incoming]),
+      ...replaced.map((row) => row.build),
+    ];
+    return new Set(contentOfBuilds(...builds).map(({ digest }) => digest));
   }
 
   /**

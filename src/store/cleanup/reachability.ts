@@ -61,6 +61,8 @@ export async function markTagged(store: ImageStore): Promise<Set<Digest>> {
   const { tags, manifests } = store.catalog;
   const origins = ['local', 'cache', 'private'] as const;
   const live = await markFrom(store, (await Promise.all(origins.map((origin) => tags[origin].all()))).flat());
+  for await (const { build } of store.catalog.replacedBuilds.list())
+    for (const { digest } of build.content) live.add(digest);
   const others = (await Promise.all(origins.map((origin) => manifests[origin].all()))).flat();
   const { referrers } = await bySubject(
     store,
@@ -98,6 +100,7 @@ export async function markPushed(
     ...(await tags.pushed.all()),
     ...plain.filter((row) => !isExpired(row)),
   ]);
+  for await (const digest of store.catalog.laptopPins()) live.add(digest);
   const isPushed = new Set(rows.map(({ digest }) => digest));
   // A referrer goes with its subject. But if the subject was never pushed here, or was deleted through the API, it
   // stays like any image.

@@ -44,6 +44,7 @@ export class StaleRecords {
       ),
       { table: catalog.sharedBlobs, about: (row: FactRow) => row.name },
       { table: catalog.compressedLayers, about: digest },
+      { table: catalog.sentBlobs, about: digest },
       ...[catalog.grants, catalog.origins, catalog.pulled].map((table) => ({ table })),
       ...[catalog.manifests.local, catalog.blobs.local, catalog.deliveries].map((table) => ({
         table,
@@ -80,7 +81,11 @@ export class StaleRecords {
       times.sort((a, b) => a - b)[Math.min(count, times.length) - 1] ?? -1;
     const cache = cutOff(ages.cache, excess);
     const builds = Math.min(Date.now() - YOUNG, cutOff(ages.builds, excess - ages.cache.length));
-    await this.dropWhere((kind, _, time) => time <= (kind.ofBuild ? builds : cache));
+    // A laptop's current build is pinned, and could not be pulled without its records.
+    const isPinned = (digest?: string): boolean => isDigest(digest) && this.evictor.isPinned(digest);
+    await this.dropWhere((kind, row, time) =>
+      kind.ofBuild ? time <= builds && !isPinned((row as { digest?: string }).digest) : time <= cache,
+    );
   }
 
   private async dropWhere(goes: (kind: Kind<object>, row: object, time: number) => boolean): Promise<void> {

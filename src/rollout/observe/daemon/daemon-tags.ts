@@ -66,6 +66,14 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
     return this.look();
   }
 
+  reinspect(name: string): void {
+    const tag = this.tags.get(name);
+    if (!tag) return;
+    this.images.delete(name);
+    this.tags.set(name, { id: tag.id, seenAt: nextTick(), inspected: false });
+    this.emit('changed');
+  }
+
   /** Reads these tags, or all, from the daemon. It resolves once a reading that began after this call has ended. */
   look(names?: string[]): Promise<void> {
     const { due } = this;

@@ -1,0 +1,71 @@
+import { randomUUID } from 'node:crypto';
+import { messageOf } from '../errors.js';
+import { BlobReceiver } from '../gateway/blob-receiver.js';
+import { Ledger } from '../gateway/ledger.js';
+import { Links } from '../gateway/links.js';
+import { NodePlatforms } from '../gateway/node-platforms.js';
+import { type Accounts, ownerOfName } from '../gateway/owners.js';
+import { Replicas } from '../gateway/replicas.js';
+import { formatAddress, isHostOnly, ownAddresses } from '../net/addresses.js';
+import type { ImageName } from '../oci/reference.js';
+import { LaptopBuilds } from '../resolve/builds/laptop-builds.js';
+import type { ListenAddress } from '../settings/values.js';
+import type { Context } from './context.js';
+import type { Stores } from './store.js';
+
+/** What takes builds from users' laptops. It is idle without `access.builds`. */
+export interface GatewayParts {
+  links: Links;
+  platforms: NodePlatforms;
+  laptops: LaptopBuilds;
+  /** Called once the port is bound. */
+  start(addresses: ListenAddress[]): void;
+}
+
+const SWEEP_EVERY = 60 * 60 * 1000;
+
+/** The URLs at which another replica may reach this process. */
+function ownUrls(addresses: ListenAddress[], secure: boolean): string[] {
+  const own = ownAddresses().filter((address) => !isHostOnly(address));
+  return addresses.flatMap(({ host, port }) =>
+    (!host || ['0.0.0.0', '::'].includes(host) ? [...own, '127.0.0.1'] : [host]).map(
+      (host) => `${secure ? 'https' : 'http'}://${formatAddress({ host, port })}`,
+    ),
+  );
+}
+
+export function assembleGateway(
+  { settings, activity, log, cleanup }: Context,
+  { store, collector }: Stores,
+  accounts: Accounts,
+  secret: () => Buffer,
+): GatewayParts {
+  const instance = randomUUID();
+  const ownerOf = (image: ImageName): string | undefined => ownerOfName(settings, accounts, image);
+  const ledger = new Ledger({ settings, store, collector, activity, log });
+  const blobs = new BlobReceiver(store, accounts, activity);
+  const platforms = new NodePlatforms();
+  const links = new Links(
+    { ownerOf, store, ledger, blobs, platforms, activity, log },
+    settings.store.registry && new Replicas(instance, secret),
+  );
+  cleanup.add(
+    () => blobs.close(),
+    () => links.close(),
+  );
+
+  const sweep = (): void => {
+    // With a store in a registry, looking for builds that can't exist would cost requests.
+    if (settings.access.builds.length > 0 || !settings.store.registry)
+      ledger
+        .sweep(ownerOf)
+        .catch((error: unknown) => log.warn(`cannot sweep laptops' builds: ${messageOf(error)}`));
+  };
+  const start = (addresses: ListenAddress[]): void => {
+    links.self = { instance, urls: ownUrls(addresses, settings.tls !== false) };
+    const timer = setInterval(sweep, SWEEP_EVERY).unref();
+    cleanup.add(() => clearInterval(timer));
+    if (settings.access.builds.length > 0) sweep();
+  };
+  return { links, platforms, laptops: new LaptopBuilds({ ownerOf, links, ledger, platforms, store }), start };
+}

@@ -1,0 +1,22 @@
+import type { LinkStatus } from '../../laptop/gateway-link.js';
+import type { SentBuild } from '../../laptop/outbox.js';
+import { formatBytes } from '../../status/format.js';
+
+function describeSent({ state, bytes, total, reason }: SentBuild): string {
+  if (state === 'sending')
+    return total ? `sending, ${formatBytes(Math.min(bytes, total))} of ${formatBytes(total)}` : 'sending';
+  return reason ? `${state}: ${reason}` : state;
+}
+
+/** The rows of `status` for the link to a gateway. */
+export function linkRows({ gateway, user, state, since, problem, names, builds }: LinkStatus): string[][] {
+  const standing = { connected: 'connected', connecting: 'not connected', replaced: 'replaced' }[state];
+  return [
+    [
+      'Gateway',
+      `${gateway} as ${user}, ${standing} since ${new Date(since).toLocaleString()}${problem ? `: ${problem}` : ''}`,
+    ],
+    ['', `for ${names.join(', ')}`],
+    ...builds.map((build) => ['', `${build.image}: ${describeSent(build)}`]),
+  ];
+}

@@ -1,0 +1,41 @@
+import { once } from 'node:events';
+import { buffer } from 'node:stream/consumers';
+import { spawn } from 'cross-spawn';
+import { activeTimeoutSignal } from '../async/deadline.js';
+import { findProgram } from '../os/programs.js';
+import { REQUEST_TIMEOUT } from './api.js';
+import type { Kubectl } from './kubectl-api.js';
+
+/** The user's own kubectl, which knows their way to log in. It is always given the context, and never uses the current one. */
+export function usersKubectl(context: string, kubeconfig?: string): Kubectl {
+  async function* start(input: string, args: string[], signal?: AbortSignal): AsyncGenerator<Buffer> {
+    const program = findProgram('kubectl');
+    if (!program) throw new Error("kubectl is not on the proxy's PATH; install it, and run: autoregistry up");
+    const env = { ...process.env, ...(kubeconfig && { KUBECONFIG: kubeconfig }) };
+    const child = spawn(program, [`--context=${context}`, ...args], { env, signal, windowsHide: true });
+    let complaint = '';
+    child.stderr.on('data', (chunk: Buffer) => (complaint = (complaint + chunk.toString()).slice(-2000)));
+    child.stdin.on('error', () => undefined).end(input);
+    const closed = once(child, 'close');
+    closed.catch(() => undefined);
+    try {
+      yield* child.stdout;
+      const [code] = (await closed) as [number | null];
+      if (code !== 0) throw new Error(complaint.trim() || `kubectl exited with ${code}`);
+    } catch (error) {
+      if (!signal?.aborted) throw error;
+    } finally {
+      child.kill();
+    }
+  }
+  return {
+    async run(input, args) {
+      // A login plug-in may wait for a browser, which kubectl's own timeout does not cover.
+      const signal = activeTimeoutSignal(3 * REQUEST_TIMEOUT);
+      const output = await buffer(start(input, args, signal));
+      signal.throwIfAborted();
+      return output.toString();
+    },
+    follow: (args, signal) => start('', args, signal),
+  };
+}

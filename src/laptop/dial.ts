@@ -1,0 +1,153 @@
+import { once } from 'node:events';
+import {
+  type ClientRequest,
+  type IncomingMessage,
+  type OutgoingHttpHeaders,
+  request,
+  type RequestOptions,
+} from 'node:http';
+import type { Socket } from 'node:net';
+import { unescape } from 'node:querystring';
+import type { SecureContext } from 'node:tls';
+import { limits } from '../limits.js';
+import {
+  LINK_PATH,
+  LINK_PROTOCOL,
+  readMessage,
+  SINCE_HEADER,
+  type Welcome,
+  welcomeSchema,
+} from '../link/protocol.js';
+import { dial } from '../net/dial.js';
+import { addressesOf } from '../net/lookup.js';
+import { proxyAuthorization, proxyFor, type ProxyRules } from '../net/proxy-rules.js';
+import { startTls } from '../net/start-tls.js';
+import { portOf } from '../net/urls.js';
+import { basicHeader } from '../oci/auth.js';
+import { parseJson } from '../oci/manifest.js';
+import { readAtMost } from '../oci/range.js';
+import { hostnameOf } from '../oci/reference.js';
+import { printable } from '../text/terminal.js';
+
+/** How to reach a gateway, and as whom. */
+export interface GatewayRoute {
+  url: URL;
+  proxyRules: ProxyRules;
+  /** For the gateway, and for a corporate proxy that speaks TLS. */
+  trust: SecureContext;
+}
+
+/** The gateway has answered, and said no. */
+export class GatewayRefusal extends Error {
+  constructor(
+    readonly status: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export const userIn = ({ username }: URL): string => unescape(username);
+
+/** Sends a request over a connection, and gives its answer. After an upgrade or a CONNECT, the connection stays open. */
+async function exchange(
+  socket: Socket,
+  options: RequestOptions,
+  signal: AbortSignal,
+): Promise<IncomingMessage> {
+  const outgoing: ClientRequest = request({ ...options, createConnection: () => socket }).end();
+  const answers = ['response', 'upgrade', 'connect'].map((event) => once(outgoing, event, { signal }));
+  const [response, , head] = (await Promise.race(answers)) as [IncomingMessage, Socket?, Buffer?];
+  if (head?.length) socket.unshift(head);
+  return response;
+}
+
+/** Opens a connection to the gateway's port, through the corporate proxy if there is one. */
+export async function reachGateway(
+  { url, proxyRules, trust }: GatewayRoute,
+  signal: AbortSignal,
+): Promise<Socket> {
+  const proxy = proxyFor(proxyRules, url);
+  const first = proxy ?? url;
+  const addresses = await addressesOf(hostnameOf(first.host), limits.upstreamConnect);
+  const plain = await dial(addresses, { port: portOf(first) }, signal);
+  if (!proxy) return plain;
+  try {
+    const socket =
+      proxy.protocol === 'https:' ? await startTls(plain, proxy, { secureContext: trust }, signal) : plain;
+    const [path, login] = [`${url.hostname}:${portOf(url)}`, proxyAuthorization(proxy)];
+    const headers = { host: path, ...(login && { 'proxy-authorization': login }) };
+    const { statusCode, statusMessage } = await exchange(
+      socket,
+      { method: 'CONNECT', path, headers },
+      signal,
+    );
+    if (statusCode === 200) return socket;
+    throw new Error(`the proxy ${proxy.host} answered ${statusCode} ${statusMessage}`);
+  } catch (error) {
+    plain.destroy();
+    throw error;
+  }
+}
+
+async function refusalIn(response: IncomingMessage): Promise<GatewayRefusal> {
+  const { statusCode = 0, statusMessage = '' } = response;
+  const body = await readAtMost(response, limits.errorBytes, 'an error').catch(() => Buffer.alloc(0));
+  const said = (parseJson(body) as { errors?: { message?: unknown }[] } | undefined)?.errors?.[0]?.message;
+  const message =
+    statusCode === 404
+      ? 'it takes no laptops; is it an autoregistry of this version?'
+      : typeof said === 'string'
+        ? said
+        : statusMessage;
+  return new GatewayRefusal(statusCode, printable(message.slice(0, 500)));
+}
+
+async function ask(
+  route: GatewayRoute,
+  path: string,
+  headers: OutgoingHttpHeaders,
+  signal: AbortSignal,
+): Promise<IncomingMessage> {
+  const { url, trust } = route;
+  const plain = await reachGateway(route, signal);
+  try {
+    const socket =
+      url.protocol === 'https:' ? await startTls(plain, url, { secureContext: trust }, signal) : plain;
+    const response = await exchange(socket, { path, headers: { host: url.host, ...headers } }, signal);
+    if (response.statusCode === (headers.upgrade ? 101 : 200)) return response;
+    throw await refusalIn(response);
+  } catch (error) {
+    plain.destroy();
+    throw error;
+  }
+}
+
+const loginTo = ({ url }: GatewayRoute, password: string): OutgoingHttpHeaders => ({
+  authorization: basicHeader({ username: userIn(url), password }),
+});
+
+/** Checks a login, and opens no link. */
+export async function logInAt(route: GatewayRoute, password: string, signal: AbortSignal): Promise<Welcome> {
+  return readMessage(
+    await ask(route, LINK_PATH, loginTo(route, password), signal),
+    welcomeSchema,
+    limits.tokenBytes,
+  );
+}
+
+/** Gives a connection on which the gateway will speak HTTP/2. */
+export async function dialGateway(
+  route: GatewayRoute,
+  password: string,
+  since: number,
+  signal: AbortSignal,
+): Promise<Socket> {
+  const headers = {
+    ...loginTo(route, password),
+    connection: 'upgrade',
+    upgrade: LINK_PROTOCOL,
+    [SINCE_HEADER]: since,
+  };
+  return (await ask(route, LINK_PATH, headers, signal)).socket;
+}
