@@ -23,7 +23,7 @@ const importsPointDown = layers.slice(1).map((layer) => {
 });
 
 export default typescript.config(
-  { ignores: ['dist', '.engines', '.tap'] },
+  { ignores: ['dist', '.bench', '.engines', '.tap'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   {

@@ -13,6 +13,7 @@ import { answerInTime } from '../upstream/verdict.js';
 import { type Bypass, Download, withBypass } from './download.js';
 import { FastestStream } from './fastest-stream.js';
 import { type Grants, originFor } from './grants.js';
+import { ReadAhead } from './read-ahead.js';
 
 interface PendingDownload {
   /**
@@ -29,12 +30,18 @@ interface PendingDownload {
 
 /** Caches upstream's blobs. Each is downloaded once, whichever registries and repositories name it. */
 export class BlobCache {
+  readonly readAhead: ReadAhead;
   private readonly downloads = new Map<Digest, PendingDownload>();
 
   constructor(
     private readonly store: Cache,
     private readonly grants: Grants,
-  ) {}
+  ) {
+    this.readAhead = new ReadAhead(
+      grants,
+      async (digest) => this.downloads.has(digest) || (await store.has(digest)) || this.downloads.has(digest),
+    );
+  }
 
   /** Opens a stored blob. If the store fails while it is read, the rest comes from upstream. */
   async openStored(remote: UpstreamRepository, digest: Digest): Promise<Content | undefined> {
@@ -146,7 +153,7 @@ export class BlobCache {
   private start(remote: UpstreamRepository, digest: Digest, owner: string): Promise<BlobAnswer | undefined> {
     const { store, grants } = this;
     const begin = async (): Promise<BlobAnswer | undefined> => {
-      const stream = await grants.noting(remote, remote.blob(digest));
+      const stream = await grants.noting(remote, this.readAhead.request(remote, digest));
       if (!stream) return undefined;
       // A wrong blob is normally stopped by holding back its last byte. An empty one has none, so it is checked
       // here.

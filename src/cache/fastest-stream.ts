@@ -81,7 +81,7 @@ export class FastestStream implements BlobStream {
 
   private async trial(remote: UpstreamRepository): Promise<void> {
     const start = this.offset;
-    const rival = await remote.blob(this.digest, start);
+    const rival = await remote.blob(this.digest, { offset: start });
     if (!rival) return;
     const before = this.offset;
     const sample = await peekStream(rival.chunks, TRIAL.bytes, TRIAL.time);

@@ -33,8 +33,7 @@ export class Away extends Error {
     readonly since?: number,
     cause?: string,
   ) {
-    const state =
-      since === undefined ? 'has never connected' : `is away since ${new Date(since).toISOString()}`;
+    const state = since === undefined ? 'is not connected' : `is away since ${new Date(since).toISOString()}`;
     super(`${user}'s laptop ${state}${cause ? ` (${cause})` : ''}`);
   }
 }

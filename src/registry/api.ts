@@ -27,7 +27,7 @@ import type { PullHandler } from './pull/pull-handler.js';
 import type { DeliveryEndpoint } from './push/delivery-endpoint.js';
 import type { HostedRegistry } from './push/hosted-registry.js';
 import { isRead, type RegistryRequest } from './request.js';
-import { isBrowser, isNodeRuntime, isRegistryClient, requesterOf } from './requester.js';
+import { isBrowser, isNodeRuntime, isRegistryClient, pullsWholeImages, requesterOf } from './requester.js';
 import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route } from './route.js';
 
 interface Parts {
@@ -151,7 +151,13 @@ export class RegistryApi {
     const fromDaemon = route.kind === 'manifest' && (await daemonIdentity.sent(request));
     const requester = requesterOf({ ...request, route, scopes: caller.claims?.scopes ?? [] }, fromDaemon);
     const spelling = request.query.get('ns') ?? request.headers.host;
-    const onBehalfOf = { method: request.method, isRegistryClient: isRegistryClient(request.headers) };
+    const onBehalfOf = {
+      method: request.method,
+      isRegistryClient: isRegistryClient(request.headers),
+      runtime: pullsWholeImages(request.headers)
+        ? `${request.client.address} ${request.client.user}`
+        : undefined,
+    };
     const isNearbyNode = isNodeRuntime(request.headers) && this.parts.isNearby(request.client);
     const view = {
       ...views.of(registry, repository, requester, caller.identity, onBehalfOf),

@@ -88,6 +88,10 @@ export const isRegistryClient = ({ 'user-agent': agent = '' }: IncomingHttpHeade
 export const isNodeRuntime = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): boolean =>
   /^(containerd|cri-o)\//i.test(agent);
 
+/** BuildKit fetches a layer only if a step needs it, and registry tools may want just one. */
+export const pullsWholeImages = ({ 'user-agent': agent = '' }: IncomingHttpHeaders): boolean =>
+  /^(containerd|cri-o|docker|containers|libpod)\//i.test(agent);
+
 /** BuildKit has the docker CLI fetch its tokens, and the CLI may not use the proxy. */
 export const delegatesLogin = (headers: IncomingHttpHeaders): boolean =>
   /^buildkit\//i.test(headers['user-agent'] ?? '');

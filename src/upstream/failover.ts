@@ -120,6 +120,8 @@ export class Upstream {
         member.failedAt = 0;
         return outcome;
       }
+      // A request that we cancelled says nothing about upstream.
+      if (query.signal?.aborted) return outcome;
       this.onFailure();
       const { passing, answered: status } = outcome.error.outage;
       const pauses = status === 429 || status === 408 ? PAUSES.rateLimit : PAUSES.other;

@@ -27,6 +27,16 @@ export interface OnBehalfOf {
   method?: string;
   /** It retries by itself and answers a challenge, as a script with curl does not. */
   isRegistryClient?: boolean;
+  /** Set for a container runtime, which will want every layer of an image. It tells one from another. */
+  runtime?: string;
+}
+
+interface BlobOptions {
+  /** The first byte that is wanted. */
+  offset?: number;
+  /** Ends the request, also before upstream has answered. */
+  cancelled?: AbortController;
+  spareConnections?: number;
 }
 
 export interface BlobStream {
@@ -107,7 +117,12 @@ export class UpstreamRepository {
     return this.get('HEAD', `blobs/${digest}`, { patient, take });
   }
 
-  private getBlob(digest: Digest, signal: AbortSignal, offset = 0): Promise<[Response, Member] | undefined> {
+  private getBlob(
+    digest: Digest,
+    signal: AbortSignal,
+    offset = 0,
+    spareConnections?: number,
+  ): Promise<[Response, Member] | undefined> {
     // HTML may be a portal's page or a real blob, and only the digest can tell. So it is refused only while another
     // URL is left to try.
     const take = (response: Response, member: Member, isLast: boolean): [Response, Member] => {
@@ -116,15 +131,17 @@ export class UpstreamRepository {
     };
     return this.get('GET', `blobs/${digest}`, {
       signal,
+      spareConnections,
       take,
       headers: offset > 0 ? { range: `bytes=${offset}-` } : {},
     });
   }
 
-  /** Streams a blob from the byte `offset` on. */
-  async blob(digest: Digest, offset = 0): Promise<BlobStream | undefined> {
-    const cancelled = new AbortController();
-    const [response, member] = (await this.getBlob(digest, cancelled.signal, offset)) ?? [];
+  async blob(
+    digest: Digest,
+    { offset = 0, cancelled = new AbortController(), spareConnections }: BlobOptions = {},
+  ): Promise<BlobStream | undefined> {
+    const [response, member] = (await this.getBlob(digest, cancelled.signal, offset, spareConnections)) ?? [];
     if (!response || !member) return undefined;
     return {
       size: sizeOf(response),

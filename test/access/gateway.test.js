@@ -15,6 +15,7 @@ import { testPki } from '../rig/pki.js';
 import { file, listen, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { htpasswd, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const DEV = { username: 'dev', password: 'p:ss wörd' };
 const CI = { username: 'ci', password: 'robot' };
@@ -47,6 +48,7 @@ const registries = { [UP]: { caFile: upstream.settings.caFile }, 'dev.registry.t
 const proxy = await startProxy(t, { docker: { host: docker.host }, registries, access });
 
 await t.test('every door wants a login, except the probes and the CA', async (t) => {
+  expectWarnings(t, /needs a login/, /wrong password/);
   for (const login of [
     undefined,
     { ...DEV, password: 'wrong' },
@@ -112,6 +114,7 @@ await t.test(
 );
 
 await t.test('a repository that a user may not pull is closed by every way', async (t) => {
+  expectWarnings(t, /a way around/, /listed repositories only/);
   const ci = { login: CI };
   const [{ digest }] = secret.layers;
   t.equal((await proxy.pull(`${UP}/open/app:1`, ci)).digest, open.digest);
@@ -166,6 +169,7 @@ await t.test('a repository that a user may not pull is closed by every way', asy
 });
 
 await t.test('access.tunnel decides where tunnels and forwards may go', async (t) => {
+  expectWarnings(t, /does not allow/);
   t.equal((await proxy.ask(`http://alias.corp.test:${site}/`, { login: CI })).text, 'site');
   for (const target of [`localhost:${site}`, 'alias.corp.test:22']) {
     t.match(await tunnel(proxy.port, target, { login: DEV }), {
@@ -177,6 +181,7 @@ await t.test('access.tunnel decides where tunnels and forwards may go', async (t
 });
 
 await t.test('wrong logins are limited and starve nobody, and the file is reread', async (t) => {
+  expectWarnings(t, /wrong password/);
   const slow = { username: 'slow', password: 'costly' };
   const fresh = { username: 'fresh', password: 'new here' };
   writeFileSync(users, htpasswd([DEV, fresh]) + htpasswd([slow], 12));
@@ -262,6 +267,7 @@ await t.test('the listener speaks TLS, with its own certificate or a given one',
 });
 
 await t.test("containerd enforces the CA's name constraints", async (t) => {
+  expectWarnings(t, /rejected our certificate/);
   const hosted = { upstream: 'none' };
   const limited = await startProxy(t, {
     ca: { nameConstraints: true },

@@ -5,24 +5,12 @@ import { podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
 import { sleep, waitFor } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
 import { K3S_CERTS } from '../rig/stand-in.js';
-import { startMeasured, statusOf } from './fixtures.js';
+import { idleShare, startMeasured, statusOf } from './fixtures.js';
 import { alternate, milliseconds, reportRatio, reportValue } from './report.js';
 
 const APP = 'dev.registry.test/app:dev';
 const GATEWAY = '172.30.0.1';
 const ANNOTATED = { annotations: { 'autoregistry/rollout': 'true' } };
-
-/** Of one core, over a minute. A tick is a hundredth of a second. */
-async function idleShare({ process: { child } }) {
-  const ticks = () =>
-    readFileSync(`/proc/${child.pid}/stat`, 'utf8')
-      .split(' ')
-      .slice(13, 15)
-      .reduce((sum, count) => sum + Number(count), 0);
-  const before = ticks();
-  await sleep(60_000);
-  return (ticks() - before) / 60;
-}
 
 async function startWired(t) {
   const docker = await startDockerd(t, 'old');

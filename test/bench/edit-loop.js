@@ -8,7 +8,7 @@ import { otherHost } from '../rig/network.js';
 import { run, sleep } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
 import { copyRealFiles, startMeasured } from './fixtures.js';
-import { alternate, milliseconds, reportRatio } from './report.js';
+import { alternate, milliseconds, pick, reportRatio } from './report.js';
 
 export const ENGINES = { old: 'Docker 20.10', new: 'Docker 28' };
 
@@ -61,20 +61,9 @@ export async function topLayerChanged(t, set, { inVm } = {}) {
   const automatic = () => timed(ours, OURS, () => ours.pull(OURS));
   const push = () => timed(pushed, PUSHED, () => docker('push', PUSHED).then(() => pushed.pull(PUSHED)));
   const where = `${ENGINES[set]}${vm ? ' in a VM' : ''}`;
-  const firstEdits = async (edit) => (await edit(), [await edit(), await edit(), await edit()]);
   await buildBase();
-  const early = { push: await firstEdits(push), automatic: await firstEdits(automatic) };
-  if (set === 'old') {
-    const slowest = (times) => [Math.max(...times)];
-    reportRatio(
-      `The slowest of the first three edits, ${where}`,
-      slowest(early.automatic),
-      'push, then pull',
-      slowest(early.push),
-      'ms',
-      { atMost: 2 },
-    );
-  }
+  // The first edits of a new image are measured by `neverSeen`.
+  for (const edit of [push, automatic]) for (let round = 0; round < 4; round++) await edit();
 
   const times = await alternate(11, { automatic, push });
   reportRatio(
@@ -124,6 +113,7 @@ export async function topLayerChanged(t, set, { inVm } = {}) {
   });
 }
 
+/** What a user lives through: the waits for a new image and for its first three edits, one straight after the other. */
 export async function neverSeen(t, set) {
   const { docker, proxy, buildBase, timed, peer } = await setUp(t, set);
   const node = await startNode(t, set, { proxy });
@@ -131,17 +121,18 @@ export async function neverSeen(t, set) {
     const name = `${host}/app-${randomUUID()}:dev`;
     await buildBase();
     // The build's own writes must not be charged to whoever comes next.
-    return (
-      (await timed(
-        node,
-        name,
-        () => steps(name),
-        () => run(['sync']),
-      )) / 1000
+    const image = await timed(
+      node,
+      name,
+      () => steps(name),
+      () => run(['sync']),
     );
+    let all = image;
+    for (let edit = 0; edit < 3; edit++) all += await timed(node, name, () => steps(name));
+    return { image: image / 1000, all: all / 1000 };
   };
-  const times = await alternate(
-    3,
+  const { automatic, push } = await alternate(
+    5,
     {
       // The restart ends the warm-up, which would otherwise run in the peer's time.
       automatic: () => fresh('dev.registry.test', node.pull).finally(() => proxy.restart()),
@@ -149,12 +140,8 @@ export async function neverSeen(t, set) {
     },
     { warmUp: 0 },
   );
-  reportRatio(
-    `An image never seen before, ${ENGINES[set]}`,
-    times.automatic,
-    'push, then pull',
-    times.push,
-    's',
-    { atMost: set === 'old' ? 0.5 : 0.85 },
-  );
+  const report = (work, figure, atMost) =>
+    reportRatio(work, pick(automatic, figure), 'push, then pull', pick(push, figure), 's', { atMost });
+  report(`An image never seen before, ${ENGINES[set]}`, 'image', set === 'old' ? 0.5 : 0.85);
+  report('The same with its first three edits', 'all', set === 'old' ? 0.6 : 1);
 }

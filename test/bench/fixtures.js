@@ -13,14 +13,15 @@ import {
 import { dirname, join } from 'node:path';
 import { root } from '../rig/engines.js';
 import { testPki } from '../rig/pki.js';
+import { MANIFEST } from '../rig/images.js';
 import { startNginx } from '../rig/peers.js';
-import { folder, run } from '../rig/processes.js';
+import { folder, run, sleep } from '../rig/processes.js';
 import { CLI, startProxy } from '../rig/proxy.js';
 
 /** The proxy with the log level that users get. PROFILE=DIR leaves a CPU profile of it there. */
-export async function startMeasured(t, settings) {
+export async function startMeasured(t, settings, cli = CLI) {
   const { PROFILE } = process.env;
-  const command = PROFILE ? CLI.toSpliced(1, 0, '--cpu-prof', `--cpu-prof-dir=${PROFILE}`) : CLI;
+  const command = PROFILE ? cli.toSpliced(1, 0, '--cpu-prof', `--cpu-prof-dir=${PROFILE}`) : cli;
   const proxy = await startProxy(t, { log: { format: 'json' }, ...settings }, { command });
   t.teardown(() => proxy.stop());
   return proxy;
@@ -125,3 +126,22 @@ export async function download(size, ...args) {
 }
 
 export const through = (proxy) => ['-x', proxy.url, '--cacert', proxy.caFile];
+
+/** Of one core, over a minute. A tick is a hundredth of a second. */
+export async function idleShare({ process: { child } }) {
+  const ticks = () =>
+    readFileSync(`/proc/${child.pid}/stat`, 'utf8')
+      .split(' ')
+      .slice(13, 15)
+      .reduce((sum, count) => sum + Number(count), 0);
+  const before = ticks();
+  await sleep(60_000);
+  return (ticks() - before) / 60;
+}
+
+/** Requests a second for a manifest, over 64 connections. */
+export async function requestRate(url, seconds) {
+  const output = await run(['wrk', '-t1', '-c64', `-d${seconds}s`, '-H', `Accept: ${MANIFEST}`, url]);
+  if (output.includes('Non-2xx')) throw new Error(output);
+  return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);
+}

@@ -10,6 +10,7 @@ import { otherHost } from '../rig/network.js';
 import { folder, freePort, run, sleep, start } from '../rig/processes.js';
 import { CLI, cleanEnv } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 import { ENGINES } from './edit-loop.js';
 import { startMeasured } from './fixtures.js';
 import { alternate, milliseconds, reportDifference, reportValue } from './report.js';
@@ -52,12 +53,12 @@ export async function unchangedTag(t, set) {
 }
 
 /** From starting the process to its first answer at a path. */
-export async function timeToAnswer(args, path, env = {}) {
+export async function timeToAnswer(args, path, env = {}, cli = CLI) {
   const port = await freePort();
   const home = folder();
   let serve;
   const time = await milliseconds(async () => {
-    serve = start([...CLI, 'serve', '--listen', `127.0.0.1:${port}`, ...args], {
+    serve = start([...cli, 'serve', '--listen', `127.0.0.1:${port}`, ...args], {
       cwd: home,
       env: { ...cleanEnv(home), ...env },
     });
@@ -66,8 +67,8 @@ export async function timeToAnswer(args, path, env = {}) {
       (await ask(`http://127.0.0.1:${port}${path.replace('PORT', port)}`).catch(() => ({}))).status !== 200;
       tries++
     ) {
-      assert.ok(tries < 3000, serve.output);
-      await sleep(10);
+      assert.ok(tries < 6000, serve.output);
+      await sleep(5);
     }
   });
   await serve.stop();
@@ -88,6 +89,7 @@ export async function startUp(t) {
 
 /** The waits that the docs promise to keep short. */
 export async function boundedWaits(t) {
+  expectWarnings(t, /offline copy|does not answer|cannot reach/);
   const registry = await startRegistry(t);
   const front = await startFaults(t, registry.url);
   const { netns } = await otherHost();
@@ -123,4 +125,22 @@ export async function boundedWaits(t) {
     'ms',
     { atMost: 2000 },
   );
+}
+
+export async function shellCommands(t) {
+  const docker = await startDockerd(t, 'old');
+  const proxy = await startMeasured(t, { docker: { host: docker.host }, registries });
+  await docker.build('dev.registry.test/app:dev', 'asked about');
+  await proxy.pull('dev.registry.test/app:dev');
+  const command =
+    (...words) =>
+    () =>
+      milliseconds(async () => assert.equal((await proxy.cli(...words)).code, 0));
+  const times = await alternate(15, {
+    node: () => milliseconds(() => run([process.execPath, '-e', ''])),
+    status: command('status'),
+    why: command('why', 'dev.registry.test/app:dev'),
+  });
+  for (const name of ['status', 'why'])
+    reportDifference(`\`${name}\` from the shell`, times[name], "`node -e ''`", times.node, { atMost: 300 });
 }

@@ -66,3 +66,20 @@ export function reportDifference(work, ours, peerName, theirs, target) {
 export function reportValue(work, values, unit, target) {
   print(work, spread(values, unit), '', '', median(values), target, ` ${unit}`);
 }
+
+export const pick = (results, figure) => results.map((result) => result[figure]);
+
+/**
+ * Compares times that were taken in pairs. The result is the median of the pairs' ratios, with its 95% confidence
+ * interval from the sign test. A row is slower only if that whole interval is.
+ */
+export function reportPairs(work, ours, theirs) {
+  const speeds = ours.map((time, index) => theirs[index] / time).sort((a, b) => a - b);
+  const outside = Math.max(0, Math.floor(speeds.length / 2 - 0.98 * Math.sqrt(speeds.length)));
+  const [low, high] = [speeds[outside], speeds.at(-1 - outside)];
+  const verdict =
+    high < 1 ? '**slower**' : low > 1 ? 'faster' : low > 0.9 ? 'no loss of 10%' : 'too noisy to say';
+  console.log(
+    `| ${work} | ${spread(ours, 'ms')} | ${spread(theirs, 'ms')} | ${median(speeds).toFixed(2)}x (${low.toFixed(2)}–${high.toFixed(2)}) | ${verdict} |`,
+  );
+}

@@ -14,6 +14,7 @@ import { filesUnder, urlOf } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
 import { startRegistry } from '../rig/registry.js';
 import { scope } from '../rig/scope.js';
+import { expectWarnings } from '../rig/warnings.js';
 import { peakMegabytes, startMeasured, statusOf } from './fixtures.js';
 
 const seconds = Number(process.argv[2] ?? 300);
@@ -24,6 +25,8 @@ const random = seeded('soak');
 const oneOf = (items) => items[Math.floor(random() * items.length)];
 
 await scope(async (t) => {
+  // It causes faults of every kind, and checks the failures itself.
+  expectWarnings(t, /./);
   const docker = await startDockerd(t, 'old');
   const registry = await startRegistry(t, { quiet: true });
   const front = await startFaults(t, registry.url, { tls: true });

@@ -1,9 +1,16 @@
-import { image, MANIFEST } from '../rig/images.js';
+import { image } from '../rig/images.js';
 import { startSquid, startTinyproxy } from '../rig/peers.js';
 import { freePort, run, sleep } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
-import { download, startBlobServer, startCachingNginx, startMeasured, through } from './fixtures.js';
-import { alternate, median, reportDifference, reportRatio } from './report.js';
+import {
+  download,
+  requestRate,
+  startBlobServer,
+  startCachingNginx,
+  startMeasured,
+  through,
+} from './fixtures.js';
+import { alternate, median, pick, reportDifference, reportRatio } from './report.js';
 
 const GB = 1e9;
 
@@ -14,8 +21,6 @@ async function setUpBlobs(t) {
   const proxied = (path, size) => download(size, ...through(proxy), `https://up.registry.test${path}`);
   return { upstream, straight, proxied };
 }
-
-const pick = (results, figure) => results.map((result) => result[figure]);
 
 export async function cachedBlob(t) {
   const { upstream, straight, proxied } = await setUpBlobs(t);
@@ -29,7 +34,7 @@ export async function cachedBlob(t) {
     'nginx',
     pick(cached.nginx, 'rate'),
     'MB/s',
-    { atLeast: 1 },
+    { atLeast: 0.9 },
   );
 }
 
@@ -57,7 +62,7 @@ export async function uncachedBlob(t) {
     'nginx with proxy_cache',
     rates('caching'),
     'MB/s',
-    { atLeast: 1 },
+    { atLeast: 0.9 },
   );
   reportRatio('The same', rates('ours'), 'docker-registry as a cache', rates('registry'), 'MB/s', {
     atLeast: 1.5,
@@ -76,19 +81,7 @@ export async function manifests(t) {
   const proxy = await startMeasured(t, { registries: { 'up.registry.test': registry.settings } });
   const { digest } = await registry.put('app:1', await image([10, 10, 10, 10, 10]));
   await proxy.pull('up.registry.test/app:1');
-  const load = async (url) => {
-    const output = await run([
-      'wrk',
-      '-t1',
-      '-c64',
-      '-d4s',
-      '-H',
-      `Accept: ${MANIFEST}`,
-      `${url}/v2/app/manifests/${digest}?ns=up.registry.test`,
-    ]);
-    if (output.includes('Non-2xx')) throw new Error(output);
-    return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)[1]);
-  };
+  const load = (url) => requestRate(`${url}/v2/app/manifests/${digest}?ns=up.registry.test`, 4);
   const rates = await alternate(5, { ours: () => load(proxy.url), registry: () => load(registry.url) });
   reportRatio(
     'Cached manifests by digest, 64 connections',

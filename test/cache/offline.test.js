@@ -11,6 +11,7 @@ import { content, image, layer, MANIFEST } from '../rig/images.js';
 import { folder, listen, sleep, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const registry = await startRegistry(t, { auth: 'bearer' });
 const front = await startFaults(t, registry.url, { tls: true });
@@ -38,6 +39,7 @@ for (const [outage, [fault, failure]] of Object.entries(OUTAGES)) {
   await t.test(
     `when upstream ${outage}, a cached tag is served and an uncached one fails with the cause`,
     async (t) => {
+      expectWarnings(t, /answered \d+/, /cannot reach/, /rate limit/);
       front.fault = fault;
       await proxy.restart();
       t.match(await proxy.pull(`${UP}/public/app:1`), { digest: app.digest, source: 'offline' });
@@ -69,6 +71,7 @@ await t.test('when the cached copy goes while upstream is slow, the pull waits f
 await t.test(
   'after one slow answer nobody waits, and a late answer that the tag has moved is heeded',
   async (t) => {
+    expectWarnings(t, /serving the offline copy/);
     const slowBy = (milliseconds) =>
       front.on(/^HEAD/, (request, response, pass) => sleep(milliseconds).then(() => pass()));
     await registry.put('public/slow:1', app);
@@ -91,6 +94,7 @@ await t.test(
 );
 
 await t.test('a rate limit on the GET alone also falls back to the copy', async (t) => {
+  expectWarnings(t, /serving the offline copy/);
   await registry.put('public/limited:1', app);
   await proxy.pull(`${UP}/public/limited:1`);
   await registry.put('public/limited:1', await image());
@@ -99,6 +103,7 @@ await t.test('a rate limit on the GET alone also falls back to the copy', async 
 });
 
 await t.test('a 404 is believed, also once upstream is down', async (t) => {
+  expectWarnings(t, /cannot reach/);
   const gone = await registry.put('public/gone:1', await image());
   await proxy.pull(`${UP}/public/gone:1`);
   front.on(/gone/, (request, response) => response.writeHead(404).end());
@@ -109,6 +114,7 @@ await t.test('a 404 is believed, also once upstream is down', async (t) => {
 });
 
 await t.test("what a client's secret fetched goes to nobody without one", async (t) => {
+  expectWarnings(t, /cannot reach/, /needs a docker login/, /serving the offline copy/);
   const secret = await registry.put('private/app:1', await image());
   const [alice, bob, guesser] = [ALICE, BOB, { ...ALICE, password: 'guess' }].map((login) => ({
     headers: { authorization: basic(login) },
@@ -179,6 +185,7 @@ await t.test('a link so poor that the handshake takes 7 s still gets an uncached
 await t.test(
   'with upstream gone, real clients pull, also an image whose shared layer was fetched for another',
   async (t) => {
+    expectWarnings(t, /serving the offline copy/);
     const base = await layer(50_000);
     for (const name of ['first', 'second']) await registry.put(`public/${name}:1`, await image([base, 1000]));
     const online = await startNode(t, 'old', { proxy });

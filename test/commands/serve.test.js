@@ -6,6 +6,7 @@ import t from 'tap';
 import { image, push } from '../rig/images.js';
 import { accepts, attempt, file, folder, freePort, listen, start, waitFor } from '../rig/processes.js';
 import { CLI, cleanEnv, startProxy, urlOf } from '../rig/proxy.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const options = (home = folder()) => ({ cwd: home, env: cleanEnv(home) });
 const cli = (...words) => attempt([...CLI, ...words], options());
@@ -98,6 +99,7 @@ await t.test('settings are found in the working folder', async (t) => {
 });
 
 await t.test('shutdown waits for a transfer, up to its deadline', async (t) => {
+  expectWarnings(t, /stopping with transfers/);
   const proxy = await startProxy(t, { registries });
   const big = await image([40_000_000]);
   await push((path, more) => proxy.ask(`https://dev.registry.test${path}`, more), 'big:1', big);

@@ -5,6 +5,7 @@ import { image } from '../rig/images.js';
 import { file, start, waitFor } from '../rig/processes.js';
 import { CLI, cleanEnv, startProxy } from '../rig/proxy.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const docker = await startDockerd(t, 'old');
 const upstream = await startRegistry(t, { auth: 'basic' });
@@ -27,6 +28,7 @@ async function foretells(t, name, expected) {
 }
 
 await t.test('why names the source, the digests, the rule and the credentials', async (t) => {
+  expectWarnings(t, /serving the offline copy/, /the Docker daemon is not running/);
   const { digest } = await upstream.put('library/app:1', await image());
   await foretells(t, 'app:1', {
     source: 'upstream',
@@ -53,6 +55,7 @@ await t.test('why names the source, the digests, the rule and the credentials', 
 });
 
 await t.test('why notices names that go around the proxy, and a proxy that is not running', async (t) => {
+  expectWarnings(t, /no Docker daemon/);
   t.match(
     (await proxy.cli('why', 'quay.io/a/b')).stdout,
     /Because +quay.io is not intercepted.*\nNote +add it: autoregistry add quay.io/,

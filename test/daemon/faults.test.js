@@ -11,6 +11,7 @@ import { image } from '../rig/images.js';
 import { folder, gate, sleep, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const docker = await startDockerd(t, 'old');
 const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
@@ -21,6 +22,7 @@ const proxy = await startProxy(t, { registries, docker: { host: docker.host, pre
 t.afterEach(api.heal);
 
 await t.test('a hung daemon fails a repository that has had builds, and holds up no other', async (t) => {
+  expectWarnings(t, /no Docker daemon/, /the Docker daemon does not answer/);
   await upstream.put('cached:1', await image());
   await upstream.put('built:1', await image());
   await docker.build(`${UP}/built:1`, 'mine');
@@ -67,6 +69,14 @@ for (const transfer of ['push', 'export']) {
   const DELIVERY = transfer === 'push' ? /^POST .*\/push/ : /^GET .*\/get/;
 
   await t.test(`faults in the middle of a delivery by ${transfer}`, async (t) => {
+    expectWarnings(
+      t,
+      /cannot remove the temporary tag/,
+      /daemon (push|export) failed/,
+      /no Docker daemon/,
+      /the Docker daemon does not answer/,
+      /the Docker daemon is not running/,
+    );
     const proxy = await startProxy(t, { registries, docker: { host: api.url, transfer, prewarm: false } });
     const name = `${UP}/${transfer}:1`;
     const id = await docker.build(name, `lost ${transfer}`);

@@ -6,6 +6,9 @@ import { otherHost } from '../rig/network.js';
 import { start } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
+
+expectWarnings(t, /no Docker daemon/);
 
 // The proxy's daemon must get the registry's image. A node that runs the very same Docker must get the build.
 

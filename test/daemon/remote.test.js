@@ -12,6 +12,7 @@ import { certificate, testPki } from '../rig/pki.js';
 import { accepts, file, folder, freePort, run, start, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const registries = { 'docker.io': { upstream: 'none' } };
 const methodsOf = (proxy) => proxy.events('delivery').map(({ method }) => method);
@@ -79,6 +80,7 @@ for (const set of SETS) {
     });
 
     await t.test('falls back where packets are dropped; transfer: push says why it cannot', async (t) => {
+      expectWarnings(t, /daemon (push|export) failed/);
       await run(['nft', '-f', '-'], {
         netns,
         input: `table inet t { chain c { type filter hook input priority 0; tcp dport ${port} drop; }; }`,

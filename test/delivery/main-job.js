@@ -3,11 +3,12 @@ import { join } from 'node:path';
 import { tools } from '../rig/clients.js';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
-import { startFaults } from '../rig/faults.js';
+import { DELIVERY, startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
 import { folder, gate, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const PUSH = /^POST \/images\/.*\/push/;
 
@@ -170,11 +171,12 @@ export async function mainJob(t, set) {
   });
 
   await t.test('a failed push fails the pull with its cause, and the old image is not served', async (t) => {
+    expectWarnings(t, /daemon (push|export) failed/, /no Docker daemon/, /the Docker daemon does not answer/);
     await docker.build('fails:dev', 'old');
     t.equal(await node.pullAndRun('fails:dev'), 'old');
     await docker.build('fails:dev', 'new');
     const before = await docker.listing();
-    api.on(PUSH, (request, response) =>
+    api.on(DELIVERY, (request, response) =>
       response.end('{"status":"Preparing"}\r\n{"errorDetail":{"message":"disk\\r\\nfull ✗"}}\r\n'),
     );
     await t.rejects(node.pull('fails:dev'), /502 daemon push failed: disk full/);
@@ -182,7 +184,7 @@ export async function mainJob(t, set) {
       status: 502,
       json: { errors: [{ message: 'daemon push failed: disk\r\nfull ✗' }] },
     });
-    api.on(PUSH, (request, response) => response.end('{"status":"Preparing"}\r\n'));
+    api.on(DELIVERY, (request, response) => response.end('{"status":"Preparing"}\r\n'));
     await t.rejects(node.pull('fails:dev'), /daemon push failed: it ended without writing a manifest/);
     t.same(await docker.listing(), before);
     api.on(/./, (request, response) => response.destroy());
@@ -211,6 +213,7 @@ export async function mainJob(t, set) {
   });
 
   await t.test('only the daemon may write what is served as a local build', async (t) => {
+    expectWarnings(t, /may write here/);
     const headers = { authorization: `Basic ${Buffer.from('autoregistry:guess').toString('base64')}` };
     t.equal(
       (await proxy.direct('/v2/autoregistry-delivery/blobs/uploads/', { method: 'POST', headers })).status,
@@ -241,6 +244,7 @@ export async function mainJob(t, set) {
   });
 
   await t.test('skopeo, podman and docker pull through it', async (t) => {
+    expectWarnings(t, /listing only the local tags/);
     await docker.build('ghcr.io/acme/tools:dev', 'tools');
     const { digest } = await proxy.manifest('ghcr.io/acme/tools:dev');
     const { skopeo, podman } = tools(proxy);

@@ -171,7 +171,7 @@ await t.test('the quota drops replaced builds, and refuses a build that is too l
 });
 
 await t.test("the gateway's disk is full", async (t) => {
-  expectWarnings(t, /disk is full|ENOSPC/, AWAY);
+  expectWarnings(t, /disk is full|ENOSPC|has not arrived/);
   const dataDir = folder();
   await run(['mount', '-t', 'tmpfs', '-o', 'size=6m,mode=700', 'tmpfs', dataDir]);
   const { name, gateway, laptop } = await startLinked(t, { dataDir });

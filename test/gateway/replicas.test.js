@@ -49,6 +49,7 @@ await t.test('a later laptop on the other replica replaces the first', async (t)
   const later = await startLaptop(t, docker);
   await later.connect(replicas.find((replica) => !holds(replica)).port);
   await laptop.linkIs('replaced');
+  await later.buildIs(NAME, 'sent');
   const last = await later.send(NAME, 'last');
   await later.stop();
   for (const replica of replicas) t.equal(await replica.topLayer(NAME), last);

@@ -3,11 +3,21 @@ import '../rig/isolate.js';
 import { join } from 'node:path';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { startFaults } from '../rig/faults.js';
+import { DELIVERY, startFaults } from '../rig/faults.js';
 import { pod, podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
 import { folder, sleep, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
+
+// The kubelet goes on trying a failed pull after the test that caused it.
+expectWarnings(
+  t,
+  /daemon (push|export) failed/,
+  /manifest unknown/,
+  /may go on running old builds/,
+  /needs a docker login/,
+);
 
 const PRIVATE = 'private.registry.test';
 const ANNOTATED = { annotations: { 'autoregistry/rollout': 'true' } };
@@ -149,7 +159,7 @@ await t.test('--rollout takes every workload, and off takes none', async (t) => 
 
 await t.test("a failed delivery restarts nothing, and its cause is in a pod's events", async (t) => {
   await proxy.restart({ docker: { host: api.url } });
-  api.on(/\/push/, (request, response) => response.end('{"error":"no space left"}'));
+  api.on(DELIVERY, (request, response) => response.end('{"error":"no space left"}'));
   const generation = await generationOf('web');
   await build('web:dev', 'I');
   await waitFor(

@@ -17,6 +17,7 @@ import { file, folder, listen, run, sleep, waitFor } from '../rig/processes.js';
 import { holds } from '../rig/properties.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const ROUNDS = Number(process.env.ROUNDS ?? 150);
 const [UP, DEV] = ['up.registry.test', 'dev.registry.test'];
@@ -100,6 +101,9 @@ const requests = mutated(
   `CONNECT 127.0.0.1:${rawPort} ${head}\r\nhello`,
   `GET http://127.0.0.1:${rawPort}/ ${head}Connection: upgrade\r\nUpgrade: websocket\r\n\r\n`,
 );
+// The random requests and answers below fail in every way.
+expectWarnings(t, /^(failed|refused) |^serving the offline copy/);
+
 await holds(
   t,
   'the listener outlives any request',
@@ -201,6 +205,7 @@ await holds(
 );
 
 await t.test('the path that was judged is the one that is sent', async (t) => {
+  expectWarnings(t, /listed repositories only/, /may not use/);
   const front = await startFaults(t, registry.url);
   const access = { users: file(htpasswd([ALICE])), repositories: { alice: [`${UP}/allowed/**`] } };
   const gateway = await startProxy(t, { access, registries: { [UP]: front.settings } });
@@ -221,6 +226,7 @@ await t.test('the path that was judged is the one that is sent', async (t) => {
 });
 
 await t.test('limits on descriptors and depth, and no manifest is a page', async (t) => {
+  expectWarnings(t, /manifest invalid/, /nested more than/);
   const put = (body, type = MANIFEST) =>
     send('/v2/app/manifests/limit', { method: 'PUT', body, headers: { 'content-type': type } });
   const json = JSON.parse(app.bytes);
@@ -238,6 +244,7 @@ await t.test('limits on descriptors and depth, and no manifest is a page', async
 });
 
 await t.test('a shortage of descriptors at the first use of each part does no lasting harm', async (t) => {
+  expectWarnings(t, /EMFILE/, /cannot use the cache/);
   const tight = await startProxy(t, { registries }, {});
   await tight.restart();
   await run(['prlimit', '--pid', String(tight.process.child.pid), '--nofile=60:60']);

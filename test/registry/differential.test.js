@@ -14,6 +14,18 @@ import { testPki } from '../rig/pki.js';
 import { attempt, file, folder } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
+
+// Some of the work is meant to fail, and some upstreams are faulty.
+expectWarnings(
+  t,
+  /manifest unknown/,
+  /blocked|later|rate limit/,
+  /not as a registry/,
+  /needs a docker login|refuses this login/,
+  /answered 405/,
+  /listing only the local tags/,
+);
 
 const HOST = 'up.registry.test';
 addNames('127.0.0.1', HOST);

@@ -11,6 +11,7 @@ import { testPki } from '../rig/pki.js';
 import { folder, run, waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
 import { ACCEPT, ALICE, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 /** The rarer cases of who answers for a tag, on one set of engines. */
 export async function answers(t, set) {
@@ -101,6 +102,7 @@ export async function answers(t, set) {
   });
 
   await t.test('what is not known to be built here is served, and not published', async (t) => {
+    expectWarnings(t, /not known to be built here/);
     const gone = await backend.put('gone:1', await image());
     await docker('pull', `${OUT}/gone:1`);
     await backend.send(`/v2/gone/manifests/${gone.digest}`, { method: 'DELETE' });
@@ -133,6 +135,7 @@ export async function answers(t, set) {
   await t.test(
     "a copy for a foreign platform gives that digest's own platform, but a build is served",
     async (t) => {
+      expectWarnings(t, /upstream has a newer/);
       const multi = await upstream.put(
         'multi:1',
         index([await image(), await image([10], { architecture: 'arm64' })]),
@@ -152,6 +155,7 @@ export async function answers(t, set) {
   await t.test(
     "a copy that can't be delivered comes from upstream, and a build that can't fails",
     async (t) => {
+      expectWarnings(t, /cannot use the cache/, /daemon (push|export) failed/, /upstream has a newer/);
       const base = await layer(50_000);
       const recompressed = {
         ...content(base.mediaType, gzipSync(gunzipSync(base.bytes), { level: 9 })),
@@ -198,6 +202,7 @@ export async function answers(t, set) {
   });
 
   await t.test('a removed build never stands in for a refusal', async (t) => {
+    expectWarnings(t, /needs a docker login/);
     await docker.build(`${LOCKED}/app:1`, 'removed');
     await node.pull(`${LOCKED}/app:1`, ALICE);
     await docker('rmi', `${LOCKED}/app:1`);
@@ -266,6 +271,7 @@ export async function answers(t, set) {
   });
 
   await t.test('a push or a delete through the proxy changes what the cache answers', async (t) => {
+    expectWarnings(t, /cannot reach/);
     const [deleted, replaced] = [
       await upstream.put('changed:1', await image()),
       await upstream.put('changed:2', await image()),

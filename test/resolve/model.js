@@ -8,6 +8,7 @@ import { addNames } from '../rig/network.js';
 import { startProxy } from '../rig/proxy.js';
 import { holds } from '../rig/properties.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const STEPS = Number(process.env.STEPS ?? 200);
 const PER_RUN = 50;
@@ -36,6 +37,10 @@ function learn({ running, upstream, daemon, registry, last, cached }, name, isHo
 }
 
 export async function modelOfPulls(t, set) {
+  expectWarnings(
+    t,
+    /^(failed|refused) |serving the (offline copy|last local build)|upstream has a newer|images pushed by hand take/,
+  );
   addNames('127.0.0.1', 'up.registry.test');
   const backend = await startRegistry(t, { quiet: true });
   const front = await startFaults(t, backend.url, { tls: true });

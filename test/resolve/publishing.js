@@ -8,6 +8,7 @@ import { testPki } from '../rig/pki.js';
 import { file, folder, run } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ACCEPT, ALICE, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 /** `pushTo: upstream`, and which clients can have a build published, on one set of engines. */
 export async function publishing(t, set) {
@@ -61,6 +62,7 @@ export async function publishing(t, set) {
   });
 
   await t.test("all else passes through, with the backend's errors", async (t) => {
+    expectWarnings(t, /cannot reach/);
     const theirs = await backend.put('theirs:1', await image());
     t.same((await atPort('theirs/manifests/1')).body, theirs.bytes);
     for (const path of [
@@ -106,6 +108,7 @@ export async function publishing(t, set) {
   });
 
   await t.test("a remote registry gets listed repositories only, with the developer's login", async (t) => {
+    expectWarnings(t, /daemon (push|export) failed/);
     await docker.build(`${REMOTE}/team/app:dev`, 'remote');
     t.equal(await node.pullAndRun(`${REMOTE}/team/app:dev`), 'remote');
     t.equal(await remote.digestOf('team/app:dev'), proxy.events('publish').at(-1).digest);
@@ -118,6 +121,7 @@ export async function publishing(t, set) {
   });
 
   await t.test('an image that was only pulled never overwrites its tag', async (t) => {
+    expectWarnings(t, /never overwrites the tag/);
     await docker('login', '-u', ALICE.username, '-p', ALICE.password, REMOTE);
     const multi = await remote.put(
       'team/multi:1',

@@ -2,6 +2,7 @@ import { copyFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { engines } from './engines.js';
 import { attempt, folder, run, start, waitFor } from './processes.js';
+import { expectWarnings } from './warnings.js';
 
 /** A build context for a BusyBox image that prints its mark. */
 export function context(mark, { files = {}, steps = '' } = {}) {
@@ -98,10 +99,13 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
         () => docker('version'),
       );
     },
-    stop: (signal) => daemon.stop(signal),
+    stop(signal) {
+      expectWarnings(t, /^no Docker daemon/);
+      return daemon.stop(signal);
+    },
     signal: (signal) => daemon.child.kill(signal),
   });
   await docker.start();
-  t.teardown(() => (docker.signal('SIGCONT'), docker.stop()));
+  t.teardown(() => (docker.signal('SIGCONT'), daemon.stop()));
   return docker;
 }

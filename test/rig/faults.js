@@ -55,3 +55,6 @@ export async function startFaults(t, target, { tls = false, port = 0, socket } =
   front.heal = () => (front.fault = undefined);
   return front;
 }
+
+/** Matches both ways in which a daemon delivers an image. If one fails, the proxy tries the other. */
+export const DELIVERY = /^(POST .*\/push|GET .*\/get$)/;

@@ -29,29 +29,28 @@ export async function startWire(t, target, { delay = 0, bytesPerSecond = Infinit
         else to.end();
         queued -= chunk?.length ?? 0;
       }
-      if (queued < WINDOW) from.resume();
+      if (queued + to.writableLength < WINDOW) from.resume();
       if (queue.length > 0) timer = setTimeout(pump, queue[0].due - performance.now());
     };
     const send = (chunk) => {
-      if (wire.isSilent) return;
       if (chunk && direction === 'up' && wire.bytes.up >= wire.upLimit) return;
       wire.bytes[direction] += chunk?.length ?? 0;
       queued += chunk?.length ?? 0;
       link[direction] =
         Math.max(link[direction] ?? 0, performance.now()) + ((chunk?.length ?? 0) / bytesPerSecond) * 1000;
       queue.push({ chunk, due: Math.max(link[direction], notBefore) + delay });
-      if (queued >= WINDOW) from.pause();
+      if (queued + to.writableLength >= WINDOW) from.pause();
       if (!timer) pump();
     };
+    to.on('drain', () => timer || pump());
     from.on('data', send).on('end', send);
     from
-      .on('error', () => wire.isSilent || to.destroy())
-      .on('close', () => (sockets.delete(from), from.readableEnded || wire.isSilent || to.destroy()));
+      .on('error', () => to.destroy())
+      .on('close', () => (sockets.delete(from), from.readableEnded || to.destroy()));
     sockets.add(from);
   }
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (near) => {
-    if (wire.isDown) return near.destroy();
     wire.connections++;
     const far = connect({ port: wire.target, host: '127.0.0.1', allowHalfOpen: true, noDelay: true });
     // TCP's own handshake takes a round trip before the first byte can leave.

@@ -8,13 +8,23 @@ import { findNodes } from '../../dist/nodes/discovery.js';
 import Docker from 'dockerode';
 import { startDockerd } from '../rig/dockerd.js';
 import { engines } from '../rig/engines.js';
-import { startFaults } from '../rig/faults.js';
+import { DELIVERY, startFaults } from '../rig/faults.js';
 import { pod, podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
 import { file, folder, gate, listen, run, start, waitFor } from '../rig/processes.js';
 import { cleanEnv, CLI, startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 import { prepareStandIns, startStandIn } from '../rig/stand-in.js';
+import { expectWarnings } from '../rig/warnings.js';
 import { dataIn, randomRun, withData } from './random-run.js';
+
+// The kubelet goes on trying a failed pull after the test that caused it.
+expectWarnings(
+  t,
+  /daemon (push|export) failed/,
+  /manifest unknown/,
+  /may go on running old builds/,
+  /upstream has a newer/,
+);
 
 const OUT = { annotations: { 'autoregistry/rollout': 'false' } };
 const SET = { kind: 'StatefulSet', serviceName: 'set' };
@@ -344,7 +354,7 @@ await test("a container that can't get the new build gets the image that it had"
   );
   await cluster.runs('kept', 'A');
   await data.write('kept');
-  api.on(/\/push/, (request, response) => response.end('{"error":"no space left"}'));
+  api.on(DELIVERY, (request, response) => response.end('{"error":"no space left"}'));
   await build('kept:dev', 'B');
   await becomes('kept', 'outdated', /no space left/);
   await proxy.logged(/^dropped docker.io\/library\/kept:dev/);

@@ -9,6 +9,7 @@ import { image, push } from '../rig/images.js';
 import { testPki } from '../rig/pki.js';
 import { attempt, file, folder, run } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const SCRIPT = join(root, 'scripts/install-ca.sh');
 const BUSYBOX = join(engines, 'old/bin/busybox');
@@ -125,6 +126,7 @@ await t.test('RHEL and Alpine get it where their tools look', async (t) => {
 });
 
 await t.test("Debian's own tool makes curl trust it, until --uninstall", async (t) => {
+  expectWarnings(t, /rejected our certificate/);
   const trusts = async () =>
     (
       await attempt(['curl', '-s', '-x', proxy.url, 'https://a.registry.test/v2/'], {

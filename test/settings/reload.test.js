@@ -10,6 +10,7 @@ import { addNames } from '../rig/network.js';
 import { file, gate, waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const registry = await startRegistry(t);
 const front = await startFaults(t, registry.url, { tls: true });
@@ -22,6 +23,7 @@ t.afterEach(front.heal);
 await t.test(
   'an edit takes effect with no restart and drops no transfer, and a bad one changes nothing',
   async (t) => {
+    expectWarnings(t, /cannot resolve/, /needs a login/);
     const proxy = await startProxy(t, { registries: { [UP]: front.settings } });
     const [{ bytes, digest }] = app.layers;
     const rest = gate();
@@ -67,6 +69,7 @@ await t.test(
 );
 
 await t.test('a pattern covers its hosts, an exact host wins, and keepDeleted keeps', async (t) => {
+  expectWarnings(t, /cannot resolve/);
   addNames('127.0.0.1', 'a.corp.test');
   const registries = {
     [`*.corp.test:${front.port}`]: { caFile: front.settings.caFile, keepDeleted: true },
@@ -82,6 +85,7 @@ await t.test('a pattern covers its hosts, an exact host wins, and keepDeleted ke
 await t.test(
   'a build for a host that is not configured is warned of once, and add or followBuilds serves it',
   async (t) => {
+    expectWarnings(t, /cannot resolve/);
     const docker = await startDockerd(t, 'new');
     const proxy = await startProxy(t, { docker: { host: docker.host } });
     const node = await startNode(t, 'old', { proxy });
@@ -109,6 +113,7 @@ await t.test(
 );
 
 await t.test('pull fills the cache for going offline, and rm drops one image', async (t) => {
+  expectWarnings(t, /cannot reach/, /serving the offline copy/);
   const proxy = await startProxy(t, { registries: { [UP]: front.settings } });
   const [amd, arm] = [await image([app.layers[0], 100]), await image([100], { architecture: 'arm64' })];
   await registry.put('multi:1', index([amd, arm]));

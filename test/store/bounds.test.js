@@ -17,6 +17,7 @@ import { addNames } from '../rig/network.js';
 import { file, folder, run, waitFor } from '../rig/processes.js';
 import { filesUnder, startProxy } from '../rig/proxy.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const registry = await startRegistry(t, { quiet: true });
 const front = await startFaults(t, registry.url);
@@ -88,6 +89,7 @@ await t.test(
 await t.test(
   'a damaged blob is fetched again after one failed pull, and doctor --verify finds the rest',
   async (t) => {
+    expectWarnings(t, /was damaged/);
     const proxy = await startProxy(t, { registries });
     const overwrite = (path) => {
       const [{ atime, mtime }, handle] = [statSync(path), openSync(path, 'r+')];
@@ -126,6 +128,7 @@ await t.test(
 await t.test(
   'pulls pass a registry store that hangs, is down or was never up, and use it once it is back',
   async (t) => {
+    expectWarnings(t, /cannot reach/, /cannot use the cache/, /no Docker daemon/);
     const keeper = await startRegistry(t, { quiet: true });
     const way = await startFaults(t, keeper.url);
     const proxy = await startProxy(t, {
@@ -167,6 +170,7 @@ await t.test(
 );
 
 await t.test('pulls pass a disk that is frozen, or read-only from the start', async (t) => {
+  expectWarnings(t, /cannot use the cache/);
   const [dataDir, disk] = [folder(), file('')];
   await run(['sh', '-ec', `truncate -s 64M ${disk}; mkfs.ext4 -q ${disk}; mount -o loop ${disk} ${dataDir}`]);
   const proxy = await startProxy(t, { registries, dataDir });
@@ -189,6 +193,7 @@ await t.test('pulls pass a disk that is frozen, or read-only from the start', as
 });
 
 await t.test("the store's own repositories are closed to clients, by any name or path", async (t) => {
+  expectWarnings(t, /own store/);
   addNames('127.0.0.1', 'alias.registry.test');
   const shared = await startRegistry(t, { auth: 'basic' });
   const login = {

@@ -7,6 +7,7 @@ import { image, layer, push } from '../rig/images.js';
 import { waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const MB = 1_000_000;
 const registry = await startRegistry(t);
@@ -64,6 +65,7 @@ await t.test('eviction breaks no read, and spares what was pushed by hand', asyn
 });
 
 await t.test('a local build that is larger than the store is still served', async (t) => {
+  expectWarnings(t, /the Docker daemon is not running/);
   const docker = await startDockerd(t, 'old');
   const proxy = await startProxy(t, { registries, docker: { host: docker.host }, store: { maxSize: '1kB' } });
   await docker.build('dev.registry.test/app:1', 'large');

@@ -7,6 +7,9 @@ import { content, digestOf, image, index, INDEX, layer, MANIFEST, push } from '.
 import { holds } from '../rig/properties.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
+
+expectWarnings(t, /images pushed by hand take/);
 
 const [UP, DEV] = ['up.registry.test', 'dev.registry.test'];
 const upstream = await startRegistry(t, { quiet: true });

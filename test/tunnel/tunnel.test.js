@@ -9,6 +9,7 @@ import { ask, tunnel } from '../rig/http.js';
 import { certificate, testPki } from '../rig/pki.js';
 import { freePort, listen, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const proxy = await startProxy(t, { registries: { 'dev.registry.test': { upstream: 'none' } } });
 const echo = await listen(
@@ -91,6 +92,7 @@ await t.test('an offer of HTTP/2 to the port itself is passed over', async (t) =
 });
 
 await t.test('a target that refuses, or is no target, is explained', async (t) => {
+  expectWarnings(t, /cannot reach/, /expected CONNECT/);
   const closed = await freePort();
   t.match(await tunnel(proxy.port, `127.0.0.1:${closed}`), {
     status: 502,
@@ -102,6 +104,7 @@ await t.test('a target that refuses, or is no target, is explained', async (t) =
 });
 
 await t.test('the port answers to its own names only', async (t) => {
+  expectWarnings(t, /unexpected Host/);
   const statusFor = async (host) => (await proxy.direct('/ca.crt', { headers: { host } })).status;
   for (const host of ['localhost:1', '10.1.2.3', '[::1]:3128', 'HOST.k3d.internal:3128', 'dev.registry.test'])
     t.equal(await statusFor(host), 200, host);

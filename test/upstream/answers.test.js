@@ -14,6 +14,7 @@ import { addNames } from '../rig/network.js';
 import { folder, listen, run, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const registry = await startRegistry(t);
 const [front, mirror] = [
@@ -48,6 +49,7 @@ function writeJson(path, value) {
 }
 
 await t.test("only a registry's answer is believed, or changes the cache", async (t) => {
+  expectWarnings(t, /not as a registry/, /sent a bad/, /serving the offline copy/);
   const { name, digest } = await fresh();
   await proxy.pull(`${UP}/${name}`);
   const portals = [200, 401, 403, 404, 451].map((status) => says(status, 'text/html', '<p>Sign in'));
@@ -80,6 +82,7 @@ await t.test("only a registry's answer is believed, or changes the cache", async
 });
 
 await t.test('a refusal keeps its status and message, also for a cached tag', async (t) => {
+  expectWarnings(t, /blocked: /);
   const { name } = await fresh();
   await proxy.pull(`${UP}/${name}`);
   for (const status of [400, 403, 410, 412]) {
@@ -90,6 +93,7 @@ await t.test('a refusal keeps its status and message, also for a cached tag', as
 });
 
 await t.test('with no copy, it is as patient as containerd, and a lasting 429 stays one', async (t) => {
+  expectWarnings(t, /rate limit/);
   let refusals = 5;
   const limited = refuses(429, 'slow down');
   front.fault = (request, response, pass) => (refusals-- > 0 ? limited(request, response) : pass());
@@ -103,6 +107,7 @@ await t.test('with no copy, it is as patient as containerd, and a lasting 429 st
 });
 
 await t.test("what we can't read is relayed, but never under another digest", async (t) => {
+  expectWarnings(t, /another digest/, /sent a bad/);
   const payload = '{"schemaVersion":1,"name":"app"}';
   const format = { formatLength: payload.length - 1, formatTail: Buffer.from('}').toString('base64url') };
   const signed = `${payload.slice(0, -1)},"signatures":[{"protected":"${Buffer.from(JSON.stringify(format)).toString('base64url')}"}]}`;
@@ -133,6 +138,7 @@ await t.test("what we can't read is relayed, but never under another digest", as
 });
 
 await t.test('a login of ours that is rejected blocks nobody, and is not tried on and on', async (t) => {
+  expectWarnings(t, /rejects the proxy's login/);
   const [open, closed] = [await fresh('public'), await fresh('private')];
   for (const status of [400, 401, 403, 404, 500]) {
     const expired = { username: 'dev', password: `expired ${status}` };
@@ -153,6 +159,7 @@ await t.test('a login of ours that is rejected blocks nobody, and is not tried o
 });
 
 await t.test("a helper that prompts is waited for, and Podman's logins count by path", async (t) => {
+  expectWarnings(t, /needs a docker login/, /no credentials for/, /rejects the proxy's login/);
   front.fault = (request, response, pass) =>
     request.headers.authorization === basic(ALICE) ? pass() : challenges(request, response);
   writeJson('.docker/config.json', { credsStore: 'slow' });
@@ -250,6 +257,7 @@ await t.test('connections that died in the pool, and a dead address family besid
 });
 
 await t.test("the port is a mirror for dockerd, and the daemon's own mirrors are used", async (t) => {
+  expectWarnings(t, /manifest unknown/);
   const hub = await startProxy(t, {
     listen: ':3128',
     registries: { 'docker.io': front.settings, 'localhost:3128': { upstream: 'none' } },

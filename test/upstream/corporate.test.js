@@ -12,6 +12,7 @@ import { startTinyproxy } from '../rig/peers.js';
 import { file, freePort, listen } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 addNames('127.0.0.1', ...['up', 'plain', 'auth', 'cdn', 'site', 'inside'].map((name) => `${name}.corp.test`));
 const authPort = await freePort();
@@ -53,6 +54,7 @@ async function throughTunnel(proxy, host) {
 
 for (const way of ['upstreamProxy', 'the proxy variables']) {
   await t.test(`with ${way}, all traffic goes through tinyproxy, with its login and NO_PROXY`, async (t) => {
+    expectWarnings(t, /cannot reach/);
     const corporate = await startTinyproxy(t, login);
     const url = corporate.url.replace('//', '//corp:secret@');
     const env = {
@@ -82,8 +84,8 @@ for (const way of ['upstreamProxy', 'the proxy variables']) {
       'CONNECT cdn',
       'CONNECT site',
       'CONNECT up',
+      'GET plain',
       'GET site',
-      'HEAD plain',
     ]);
     t.match(await proxy.manifest(`${UP}/team/app:2`), { status: 502, reason: /through the proxy 127.0.0.1/ });
     t.notMatch(proxy.process.output, 'secret');
@@ -91,6 +93,7 @@ for (const way of ['upstreamProxy', 'the proxy variables']) {
 }
 
 await t.test('a wrong login at the corporate proxy is named as the cause', async (t) => {
+  expectWarnings(t, /cannot reach/);
   const corporate = await startTinyproxy(t, login);
   const proxy = await startProxy(t, { registries, upstreamProxy: corporate.url });
   for (const host of [UP, 'plain.test'])

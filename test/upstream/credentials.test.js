@@ -10,6 +10,7 @@ import { addNames } from '../rig/network.js';
 import { file, folder, freePort, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const encoded = (login) => basic(login).slice(6);
 const WRONG = { username: 'alice', password: 'outdated' };
@@ -44,6 +45,7 @@ const helperAnswers = (Username, Secret) =>
 const statusOf = async (name, options) => (await proxy.manifest(name, options)).status;
 
 await t.test('auths are found in every spelling, and a login or logout takes effect at once', async (t) => {
+  expectWarnings(t, /needs a docker login/);
   const cases = [
     [
       'basic.registry.test',
@@ -72,6 +74,7 @@ await t.test('auths are found in every spelling, and a login or logout takes eff
 await t.test(
   'helpers are asked in the order of the docker CLI, and again when their password is refused',
   async (t) => {
+    expectWarnings(t, /needs a docker login/, /rejects the proxy's login/);
     configure({ credsStore: 'file', auths: { 'basic.registry.test': { auth: encoded(ALICE) } } });
     t.equal(await statusOf('basic.registry.test/private/app:1'), 401, 'a helper does not fall back to auths');
     helperAnswers(WRONG.username, WRONG.password);
@@ -105,6 +108,7 @@ await t.test('an identity token is exchanged by POST', async (t) => {
 await t.test(
   'public images pull in spite of stale credentials, broken helpers and a broken config.json',
   async (t) => {
+    expectWarnings(t, /rejects the proxy's login/);
     const cases = [
       [{ auths: { 'bearer.registry.test': { auth: encoded(WRONG) } } }],
       [{ credsStore: 'missing' }, /docker-credential-missing is not on the PATH/],
@@ -137,6 +141,7 @@ await t.test('a token serves its scope until it is about to end', async (t) => {
 });
 
 await t.test("a client's own credentials are never replaced by the proxy's", async (t) => {
+  expectWarnings(t, /needs a docker login/);
   configure({ auths: { 'basic.registry.test': ALICE, 'bearer.registry.test': ALICE } });
   for (const host of ['basic', 'bearer'])
     t.equal(
@@ -176,6 +181,7 @@ await t.test('no secret shows in the log, the page, the metrics or why', async (
 });
 
 await t.test('credentials from the settings, from DOCKER_AUTH_CONFIG, or none', async (t) => {
+  expectWarnings(t, /needs a docker login/, /no credentials for/, /rejects the proxy's login/);
   const passwordFile = file('outdated\r\n');
   const sources = {
     env: { username: 'bob', passwordEnv: 'PASSWORD' },
@@ -259,6 +265,7 @@ await t.test(
 );
 
 await t.test("a keychain that refuses is named in the node's error", async (t) => {
+  expectWarnings(t, /needs a docker login/, /no credentials for/);
   configure({ credsStore: 'denied' });
   const node = await startNode(t, 'new', { proxy });
   await t.rejects(

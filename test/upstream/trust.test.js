@@ -11,6 +11,7 @@ import { addNames } from '../rig/network.js';
 import { certificate } from '../rig/pki.js';
 import { attempt, file, folder, listen, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 addNames('127.0.0.1', 'corp.test');
 const company = await certificate({ subject: '/CN=company', isCa: true });
@@ -35,6 +36,7 @@ function place(target, files) {
 await t.test(
   "the system's store and the usual variables are trusted, also a CA that comes later",
   async (t) => {
+    expectWarnings(t, /unable to verify/);
     for (const env of [
       { SSL_CERT_FILE: company.certFile },
       { SSL_CERT_DIR: `/none:${company.path}` },
@@ -52,6 +54,7 @@ await t.test(
 await t.test(
   "Docker's and Podman's certs.d count for their own host only, with client certificates",
   async (t) => {
+    expectWarnings(t, /unable to verify/);
     for (const parent of ['/etc/docker', '/etc/containers', '.docker', '.config/containers']) {
       const proxy = await startProxy(t, { registries });
       const certs = join(parent.startsWith('/') ? '' : proxy.home, parent, 'certs.d');
@@ -67,6 +70,7 @@ await t.test(
 );
 
 await t.test('certFile and keyFile give a client certificate, and its lack is explained', async (t) => {
+  expectWarnings(t, /cannot reach/, /not a PEM certificate/);
   const caFile = company.certFile;
   const proxy = await startProxy(t, { registries: { [MUTUAL]: { caFile } } });
   t.match(await proxy.manifest(`${MUTUAL}/app:1`), { status: 502 });

@@ -4,7 +4,7 @@ import { createServer, connect } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { startFaults } from '../rig/faults.js';
+import { DELIVERY, startFaults } from '../rig/faults.js';
 import { ask } from '../rig/http.js';
 import { image } from '../rig/images.js';
 import { startTinyproxy } from '../rig/peers.js';
@@ -12,6 +12,7 @@ import { file, folder, listen, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
 import { K3S_CERTS, prepareStandIns, startStandIn } from '../rig/stand-in.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const GATEWAY = '172.31.0.1';
 const docker = await startDockerd(t, 'old');
@@ -50,6 +51,7 @@ await docker.build('app:dev', 'A');
 
 for (const set of ['old', 'new']) {
   await t.test(`a mirror and a login stay, and never stand in for a build (${set})`, async (t) => {
+    expectWarnings(t, /daemon (push|export) failed/, /needs a docker login/);
     const own = `[${REGISTRY}.configs."${CLOSED}".auth]\nusername = "${ALICE.username}"\npassword = "${ALICE.password}"\n`;
     const node = await startStandIn(docker, {
       flavour: 'k3d',
@@ -64,7 +66,7 @@ for (const set of ['old', 'new']) {
     for (const name of ['mirrored:1', 'public:1', `${CLOSED}/team/tool:1`])
       await t.resolves(node.pull(name), name);
     await docker.build('app:dev', set);
-    api.on(/\/push/, (request, response) => response.end('{"error":"no space"}'));
+    api.on(DELIVERY, (request, response) => response.end('{"error":"no space"}'));
     await t.rejects(node.pull('app:dev'), /502 daemon push failed: no space/);
     api.heal();
     t.equal(await node.runPod('app:dev'), set);

@@ -1,4 +1,5 @@
 import type { OutgoingHttpHeaders } from 'node:http';
+import type { ReadAhead } from '../../cache/read-ahead.js';
 import type { NodePlatforms } from '../../gateway/node-platforms.js';
 import { SOURCE_HEADER } from '../../http/headers.js';
 import { type Reply, reply, type StreamedBody } from '../../http/reply.js';
@@ -47,6 +48,7 @@ interface Parts {
   audit: Audit;
   activity: Activity;
   platforms: NodePlatforms;
+  readAhead: ReadAhead;
 }
 
 /**
@@ -85,6 +87,7 @@ export class PullHandler {
         ? manifestReply(answer)
         : manifestHeadReply(answer.head!);
     result.headers[SOURCE_HEADER] = answer.source;
+    if (manifest && view.remote) this.parts.readAhead.served(view.remote, manifest);
     if (manifest && isNodeRuntime(request.headers)) this.parts.platforms.servedToNode(manifest);
     const digest = result.headers['docker-content-digest'];
     if (
@@ -136,16 +139,25 @@ export class PullHandler {
       const { source, size } = await digests.blobHead(view, digest);
       return blobHeadReply(digest, source, size);
     }
-    const answer = await digests.blob(view, digest);
+    const ended = view.remote && this.parts.readAhead.reading(view.remote, digest);
+    let answer: BlobAnswer | undefined;
     try {
-      return this.blobReply(`${view.repository.name}@${shortDigest(digest)}`, digest, answer, range);
+      answer = await digests.blob(view, digest);
+      return this.blobReply(`${view.repository.name}@${shortDigest(digest)}`, digest, answer, range, ended);
     } catch (error) {
-      await answer.content.close();
+      ended?.(true);
+      await answer?.content.close();
       throw error;
     }
   }
 
-  private blobReply(name: string, digest: Digest, { content, source }: BlobAnswer, wanted?: string): Reply {
+  private blobReply(
+    name: string,
+    digest: Digest,
+    { content, source }: BlobAnswer,
+    wanted?: string,
+    ended?: (stayed: boolean) => void,
+  ): Reply {
     const { tasks, bytes } = this.parts.activity;
     const { size } = content;
     const range = size === undefined ? undefined : parseRange(wanted, size);
@@ -161,6 +173,7 @@ export class PullHandler {
       },
       close() {
         tasks.delete(task);
+        ended?.(task.bytes >= (task.total ?? 0));
         return content.close();
       },
     };

@@ -1,23 +1,32 @@
 import { lookup } from 'node:dns/promises';
+import type { Socket } from 'node:net';
 import type { SecureContext } from 'node:tls';
 import type { buildConnector, Dispatcher } from 'undici';
 import { lazy } from '../../async/lazy.js';
 import { limits } from '../../limits.js';
 import { dial } from '../../net/dial.js';
 import { proxyAuthorization } from '../../net/proxy-rules.js';
+import { hostnameOf } from '../../oci/reference.js';
 
 const undici = lazy<typeof import('undici')>('undici');
 
-function connector(tls: object): buildConnector.connector {
-  const secure = undici().buildConnector(tls);
-  return (target, done) => {
-    const isTls = target.protocol === 'https:';
-    const port = Number(target.port || (isTls ? 443 : 80));
-    lookup(target.hostname, { all: true })
-      .then((addresses) => dial(addresses, { port, keepAlive: true, keepAliveInitialDelay: 15_000 }))
-      .then((socket) => (isTls ? secure({ ...target, httpSocket: socket }, done) : done(null, socket)))
-      .catch((error: Error) => done(error, null));
-  };
+/** A connection that was opened ahead is closed if no request has come for it by then. */
+const KEEP_SPARE = 5000;
+
+type Target = Pick<buildConnector.Options, 'protocol' | 'hostname' | 'port' | 'host' | 'servername'>;
+
+async function connectTo(target: Target, secure: buildConnector.connector): Promise<Socket> {
+  const isTls = target.protocol === 'https:';
+  const port = Number(target.port || (isTls ? 443 : 80));
+  const socket = await dial(await lookup(target.hostname, { all: true }), {
+    port,
+    keepAlive: true,
+    keepAliveInitialDelay: 15_000,
+  });
+  if (!isTls) return socket;
+  return new Promise((resolve, reject) =>
+    secure({ ...target, httpSocket: socket }, (...[error, tls]) => (error ? reject(error) : resolve(tls))),
+  );
 }
 
 /** The kept-alive connections to one origin. */
@@ -26,6 +35,9 @@ export class Connections {
   /** When the origin last answered. */
   answeredAt = 0;
   open = 0;
+  private readonly spares: Promise<Socket | undefined>[] = [];
+  /** Undefined behind a corporate proxy, where undici makes the connections. */
+  private readonly secure?: buildConnector.connector;
 
   constructor(
     proxy: URL | undefined,
@@ -38,6 +50,7 @@ export class Connections {
       keepAliveMaxTimeout: 30_000,
       maxHeaderSize: limits.headerBytes,
     };
+    this.secure = proxy ? undefined : undici().buildConnector(tls);
     this.dispatcher = proxy
       ? new ProxyAgent({
           ...common,
@@ -47,8 +60,35 @@ export class Connections {
           proxyTls: { ...tls, autoSelectFamilyAttemptTimeout: limits.addressAttempt },
           proxyTunnel: false,
         })
-      : new Agent({ ...common, connect: connector(tls) });
+      : new Agent({
+          ...common,
+          connect: (target, done) =>
+            void this.connect(target).then(
+              (socket) => done(null, socket),
+              (error: Error) => done(error, null),
+            ),
+        });
     this.dispatcher.on('connect', () => this.open++).on('disconnect', () => this.open--);
+  }
+
+  private async connect(target: Target): Promise<Socket> {
+    const spare = await this.spares.shift();
+    return spare?.writable && spare.readable ? spare : connectTo(target, this.secure!);
+  }
+
+  /** Opens connections until there are `count`, so that the next requests need not wait for a handshake. */
+  prepare({ protocol, host, port }: URL, count: number): void {
+    while (this.secure && Math.max(this.open, 1) + this.spares.length < count) {
+      const spare = connectTo({ protocol, host, port, hostname: hostnameOf(host) }, this.secure).then(
+        (socket) => socket.on('error', () => undefined),
+        () => undefined,
+      );
+      this.spares.push(spare);
+      setTimeout(() => {
+        if (this.spares.includes(spare))
+          void this.spares.splice(this.spares.indexOf(spare), 1)[0]!.then((socket) => socket?.destroy());
+      }, KEEP_SPARE).unref();
+    }
   }
 
   /** Takes no more requests, and closes when those under way have ended. */

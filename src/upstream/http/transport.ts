@@ -18,6 +18,8 @@ export interface Request {
   /** How long to wait for the response's headers. */
   timeout?: number;
   signal?: AbortSignal;
+  /** This many requests to the same hosts will follow at once, so connections are opened for them meanwhile. */
+  spareConnections?: number;
 }
 
 export interface Response extends RemoteResponse {
@@ -82,6 +84,8 @@ export class Transport {
    */
   async send(request: Request): Promise<Response> {
     const pool = this.poolFor(request.url);
+    // After this request has taken its own connection.
+    if (request.spareConnections) setImmediate(() => pool.prepare(request.url, request.spareConnections!));
     const mayBeDead =
       pool.open > 0 && (request.method === 'GET' || request.method === 'HEAD') && !request.body;
     if (!mayBeDead) return this.sendOn(pool, request);
