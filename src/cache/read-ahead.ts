@@ -59,16 +59,21 @@ export class ReadAhead {
     this.pulls.set(`${remote.client.runtime} ${remote.repository.name}`, pull);
   }
 
-  /** Notes that the client is reading a blob. Gives the function to call at the end, with whether it stayed for all. */
-  reading(remote: UpstreamRepository, digest: Digest): ((stayed: boolean) => void) | undefined {
+  /** Notes that the client is reading a blob. Gives the function to call at the end. */
+  reading(remote: UpstreamRepository, digest: Digest, left: () => AbortSignal): (() => void) | undefined {
     const pull = this.pullOf(remote);
     if (!pull) return undefined;
     clearTimeout(pull.idle);
     pull.asked.add(digest);
     pull.reading++;
-    return (stayed) => {
-      if (--pull.reading === 0) pull.idle = setTimeout(() => this.cancel(pull), stayed ? IDLE : 0).unref();
+    let isOver = false;
+    const end = (): void => {
+      if (!isOver && --pull.reading === 0)
+        pull.idle = setTimeout(() => this.cancel(pull), left().aborted ? 0 : IDLE).unref();
+      isOver = true;
     };
+    left().addEventListener('abort', end, { once: true });
+    return end;
   }
 
   /** Upstream's answer for a blob that a client waits for. It may have been requested already. */

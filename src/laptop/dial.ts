@@ -67,7 +67,8 @@ export async function reachGateway(
   { url, proxyRules, trust }: GatewayRoute,
   signal: AbortSignal,
 ): Promise<Socket> {
-  const proxy = proxyFor(proxyRules, url);
+  // A laptop may use the gateway as its upstream proxy too.
+  const proxy = [proxyFor(proxyRules, url)].find((other) => other?.host !== url.host);
   const first = proxy ?? url;
   const addresses = await addressesOf(hostnameOf(first.host), limits.upstreamConnect);
   const plain = await dial(addresses, { port: portOf(first) }, signal);

@@ -10,10 +10,9 @@ export async function startWire(t, target, { delay = 0, bytesPerSecond = Infinit
   const wire = {
     target,
     connections: 0,
+    open: 0,
     bytes: { up: 0, down: 0 },
     upLimit: Infinity,
-    isDown: false,
-    isSilent: false,
   };
   /** Resets every connection, as a change of network does. */
   wire.cut = () => sockets.forEach((socket) => socket.destroy());
@@ -52,6 +51,8 @@ export async function startWire(t, target, { delay = 0, bytesPerSecond = Infinit
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (near) => {
     wire.connections++;
+    wire.open++;
+    near.on('close', () => wire.open--);
     const far = connect({ port: wire.target, host: '127.0.0.1', allowHalfOpen: true, noDelay: true });
     // TCP's own handshake takes a round trip before the first byte can leave.
     carry(near, far, 'up', performance.now() + 2 * delay);

@@ -139,13 +139,13 @@ export class PullHandler {
       const { source, size } = await digests.blobHead(view, digest);
       return blobHeadReply(digest, source, size);
     }
-    const ended = view.remote && this.parts.readAhead.reading(view.remote, digest);
+    const ended = view.remote && this.parts.readAhead.reading(view.remote, digest, request.left);
     let answer: BlobAnswer | undefined;
     try {
       answer = await digests.blob(view, digest);
       return this.blobReply(`${view.repository.name}@${shortDigest(digest)}`, digest, answer, range, ended);
     } catch (error) {
-      ended?.(true);
+      ended?.();
       await answer?.content.close();
       throw error;
     }
@@ -156,7 +156,7 @@ export class PullHandler {
     digest: Digest,
     { content, source }: BlobAnswer,
     wanted?: string,
-    ended?: (stayed: boolean) => void,
+    ended?: () => void,
   ): Reply {
     const { tasks, bytes } = this.parts.activity;
     const { size } = content;
@@ -173,7 +173,7 @@ export class PullHandler {
       },
       close() {
         tasks.delete(task);
-        ended?.(task.bytes >= (task.total ?? 0));
+        ended?.();
         return content.close();
       },
     };
