@@ -19,6 +19,8 @@ RUN mkdir -p /data /usr/local/bin && ln -s /app/dist/cli.js /usr/local/bin/autor
 
 # The store, and the CA in /data/certs.
 ENV AUTOREGISTRY_DATA_DIR=/data
+# More threads for file calls, so that a crowd of downloads does not queue for three.
+ENV UV_THREADPOOL_SIZE=32
 VOLUME /data
 EXPOSE 3128
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["node", "/app/scripts/healthcheck.js"]

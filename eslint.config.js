@@ -33,8 +33,13 @@ export default typescript.config(
     plugins: { local: { rules: { 'no-import-cycle': noImportCycle } } },
     rules: {
       'local/no-import-cycle': 'error',
+      'no-restricted-syntax': [
+        'error',
+        { selector: 'MetaProperty[meta.name="import"]', message: 'Use packageFile.' },
+      ],
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
     },
   },
+  { files: ['src/package-files.ts'], rules: { 'no-restricted-syntax': 'off' } },
   ...importsPointDown.flat(),
 );

@@ -1,6 +1,6 @@
 // Compiles src into dist. With --if-stale it first installs what a fresh clone lacks, and skips what is up to date.
 import { execSync } from 'node:child_process';
-import { chmodSync, cpSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -8,6 +8,29 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const run = (command) => execSync(command, { stdio: ['ignore', 2, 2] });
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 const onlyIfStale = process.argv.includes('--if-stale');
+
+/**
+ * Node takes a millisecond to load each module, and the proxy has 300. So `dist/cli.js` is replaced by one that loads
+ * the same code from a few files. The single modules stay, for the tests and the workers.
+ */
+async function bundleCli() {
+  const { build } = await import('esbuild');
+  const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+  // zod has another 100 modules, which every command loads.
+  cpSync('node_modules/zod/LICENSE', 'dist/zod.LICENSE');
+  await build({
+    entryPoints: ['dist/cli.js'],
+    outdir: 'dist',
+    allowOverwrite: true,
+    bundle: true,
+    splitting: true,
+    chunkNames: 'cli.[name]-[hash]',
+    format: 'esm',
+    platform: 'node',
+    external: Object.keys(dependencies).filter((name) => name !== 'zod'),
+    logLevel: 'warning',
+  });
+}
 
 try {
   const lacksPackages =
@@ -25,6 +48,7 @@ try {
       run(`"${process.execPath}" node_modules/typescript/bin/tsc --noEmitOnError --project ${project}`);
     for (const path of sources.filter((name) => /\.(sh|css|html)$/.test(name)))
       cpSync(path, path.replace('src', 'dist'));
+    await bundleCli();
     chmodSync('dist/cli.js', 0o755);
   }
 } catch (error) {

@@ -65,7 +65,8 @@ export function startProxy(settings: Settings, requestStop: (how: StopRequest) =
     cleanup.add(() => watcher.stop());
     const proxy = await startServer(context, sources, authority);
     cleanup.add(sources.stores.collector.start(notices, log));
-    void watcher.run();
+    // dockerode takes a fifth of a second to load, and the port can answer before that.
+    void Promise.allSettled([sources.docker.daemon.enabled && import('dockerode')]).then(() => watcher.run());
     setImmediate(() => warnOfForbiddenHosts(settings, authority, log));
     return {
       ...offlineOperations(context, sources),

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
+import { packageFile } from './package-files.js';
 
-const packageFile = readFileSync(new URL('../package.json', import.meta.url), 'utf8');
+const description = readFileSync(packageFile('../package.json'), 'utf8');
 
-export const VERSION = (JSON.parse(packageFile) as { version: string }).version;
+export const VERSION = (JSON.parse(description) as { version: string }).version;

@@ -5,6 +5,7 @@ import { SingleFlight } from '../async/single-flight.js';
 import { isShortage, messageOf } from '../errors.js';
 import type { Login } from '../oci/auth.js';
 import { RegistryError } from '../oci/errors.js';
+import { packageFile } from '../package-files.js';
 import type { Log } from '../status/log.js';
 import { versionOf } from '../text/text-file.js';
 import { readHtpasswd } from './htpasswd.js';
@@ -94,7 +95,7 @@ export class Users {
   }
 
   private compare(password: string, hash: string): Promise<boolean> {
-    this.worker ??= new Worker(new URL('./bcrypt-worker.js', import.meta.url))
+    this.worker ??= new Worker(packageFile('access/bcrypt-worker.js'))
       .on('message', (matches: boolean) => this.answers.shift()?.(matches))
       .on('error', (error) => {
         this.log.error(`cannot check passwords: ${messageOf(error)}`);

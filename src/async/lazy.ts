@@ -1,8 +1,8 @@
 import { closeSync, openSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { fileURLToPath } from 'node:url';
+import { packageFile } from '../package-files.js';
 
-const require = createRequire(import.meta.url);
+const require = createRequire(packageFile('cli.js'));
 
 /**
  * Loads a CommonJS package when it is first needed. Doing so for the six large ones makes the proxy start a quarter
@@ -13,7 +13,7 @@ export function lazy<T>(name: string): () => T {
   let loaded: T | undefined;
   return () => {
     if (loaded) return loaded;
-    closeSync(openSync(fileURLToPath(import.meta.url), 'r'));
+    closeSync(openSync(packageFile('../package.json'), 'r'));
 
     return (loaded = require(name) as T);
   };

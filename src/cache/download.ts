@@ -35,11 +35,12 @@ export async function* withBypass(
   }
 }
 
-/** One blob on its way from upstream to the store. Any number of clients read the file as it grows. */
+/** One blob on its way from upstream to the store. Clients that keep up get it from memory, and others read the file as it grows. */
 export class Download {
   private state: 'running' | 'done' | 'unwritable' | RegistryError = 'running';
   private users = 1;
   private waiting: (() => void)[] = [];
+  private latest: { start: number; bytes: Buffer }[] = [];
 
   constructor(
     private readonly digest: Digest,
@@ -47,7 +48,12 @@ export class Download {
     private readonly staged: StagedBlob,
     private readonly cache: BestEffortStore,
   ) {
-    staged.onWritten = () => this.wakeReaders();
+    staged.onWritten = (batch) => {
+      if (batch.length === 0 || this.users === 1) return;
+      const bytes = Buffer.concat(batch);
+      this.latest = [...this.latest.slice(-1), { start: staged.written - bytes.length, bytes }];
+      this.wakeReaders();
+    };
   }
 
   /** Downloads and stores the blob, even if all clients leave. It never rejects: a failure is thrown to the readers. */
@@ -103,7 +109,14 @@ export class Download {
           ? staged.written
           : Math.min(staged.written, (this.stream.size ?? staged.written) - 1);
       const available = Math.min(end, safe);
-      if (position < available) {
+      const held = this.latest.find(
+        ({ start, bytes }) => start <= position && position < start + bytes.length,
+      );
+      if (position < available && held) {
+        const chunk = held.bytes.subarray(position - held.start, available - held.start);
+        position += chunk.length;
+        yield chunk;
+      } else if (position < available) {
         yield* this.cache.timely(staged.read({ start: position, end: available }), diskProgress);
         position = available;
       } else if (state === 'done') return;

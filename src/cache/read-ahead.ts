@@ -69,10 +69,11 @@ export class ReadAhead {
     let isOver = false;
     const end = (): void => {
       if (!isOver && --pull.reading === 0)
-        pull.idle = setTimeout(() => this.cancel(pull), left().aborted ? 0 : IDLE).unref();
+        pull.idle = setTimeout(() => this.cancel(pull), signal.aborted ? 0 : IDLE).unref();
       isOver = true;
     };
-    left().addEventListener('abort', end, { once: true });
+    const signal = left();
+    signal.addEventListener('abort', end, { once: true });
     return end;
   }
 

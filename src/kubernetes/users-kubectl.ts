@@ -1,10 +1,12 @@
 import { once } from 'node:events';
 import { buffer } from 'node:stream/consumers';
-import { spawn } from 'cross-spawn';
 import { activeTimeoutSignal } from '../async/deadline.js';
+import { lazy } from '../async/lazy.js';
 import { findProgram } from '../os/programs.js';
 import { REQUEST_TIMEOUT } from './api.js';
 import type { Kubectl } from './kubectl-api.js';
+
+const crossSpawn = lazy<typeof import('cross-spawn')>('cross-spawn');
 
 /** The user's own kubectl, which knows their way to log in. It is always given the context, and never uses the current one. */
 export function usersKubectl(context: string, kubeconfig?: string): Kubectl {
@@ -12,7 +14,11 @@ export function usersKubectl(context: string, kubeconfig?: string): Kubectl {
     const program = findProgram('kubectl');
     if (!program) throw new Error("kubectl is not on the proxy's PATH; install it, and run: autoregistry up");
     const env = { ...process.env, ...(kubeconfig && { KUBECONFIG: kubeconfig }) };
-    const child = spawn(program, [`--context=${context}`, ...args], { env, signal, windowsHide: true });
+    const child = crossSpawn().spawn(program, [`--context=${context}`, ...args], {
+      env,
+      signal,
+      windowsHide: true,
+    });
     let complaint = '';
     child.stderr.on('data', (chunk: Buffer) => (complaint = (complaint + chunk.toString()).slice(-2000)));
     child.stdin.on('error', () => undefined).end(input);

@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { text } from 'node:stream/consumers';
 import type Docker from 'dockerode';
 import { LATE, within } from '../async/deadline.js';
+import { packageFile } from '../package-files.js';
 import { exec } from './exec.js';
 
 export type Flavour = 'k3d' | 'kind' | 'minikube';
@@ -85,7 +86,7 @@ export class ClusterNode {
 
   /** A script's output as it comes. `until` closes the script's standard input, which tells it to stop. */
   async *follow(name: string, args: string[], until?: AbortSignal): AsyncGenerator<Buffer> {
-    const source = readFileSync(new URL(`scripts/${name}.sh`, import.meta.url), 'utf8');
+    const source = readFileSync(packageFile(`nodes/scripts/${name}.sh`), 'utf8');
     const command = ['sh', '-c', source, name, ...args];
     const { stdout, exit } = await exec(this.docker.getContainer(this.id), command, until);
     yield* stdout;

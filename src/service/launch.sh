@@ -9,6 +9,9 @@ exec >>"$AUTOREGISTRY_SERVICE_LOG" 2>&1
 # Not the user's home folder, where an autoregistry.yaml would be taken for the settings.
 cd "${AUTOREGISTRY_SERVICE_LOG%/*}" || exit
 
+# More threads for file calls, so that a crowd of downloads does not queue for three.
+export UV_THREADPOOL_SIZE="${UV_THREADPOOL_SIZE:-32}"
+
 # The patterns find the other versions that nvm, mise, asdf, Volta, Homebrew, snap or fnm have put beside the old one.
 for node in "$wanted" "$(command -v node)" \
   "${wanted%/*/bin/node}"/*/bin/node "${wanted%/*/installation/bin/node}"/*/installation/bin/node \

@@ -2,14 +2,14 @@ import { createHash } from 'node:crypto';
 import { constants, existsSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { chmod, copyFile, mkdir, readdir, rm, stat } from 'node:fs/promises';
 import { dirname, join, sep } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import pLimit from 'p-limit';
+import { packageFile } from '../package-files.js';
 import { listFolder } from '../store/disk/files.js';
 
 // The service runs its own copy of this package. The original may be rebuilt, moved or removed at any time: a version
 // manager, for one, deletes the global packages along with their Node.
 
-const ROOT = dirname(fileURLToPath(new URL('../../package.json', import.meta.url)));
+const ROOT = dirname(packageFile('../package.json'));
 const PREFIX = 'package-';
 const NOT_NEEDED = /^node_modules$|^\.git$|\.(map|[cm]?ts)$|^(readme|changelog|history)\b.*\.md$/i;
 

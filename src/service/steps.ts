@@ -1,10 +1,10 @@
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
 import { LATE, within } from '../async/deadline.js';
 import type { ProxyDescription } from '../control/description.js';
 import { formatAddress } from '../net/addresses.js';
 import { startDetached, succeeds } from '../os/programs.js';
+import { packageFile } from '../package-files.js';
 import type { Settings } from '../settings/settings.js';
 import { asFlags, logFileIn, serviceFolder, slotsFor } from './definition.js';
 import { findRunning, POLL, type Running, stopHolder, waitUntilFree } from './holder.js';
@@ -128,7 +128,7 @@ async function startLike(about: ProxyDescription, dataDir: string): Promise<void
     listen: about.listen.map(formatAddress),
     registry: about.registries,
   });
-  await startDetached([fileURLToPath(new URL('../cli.js', import.meta.url)), 'serve', ...flags], dataDir);
+  await startDetached([packageFile('cli.js'), 'serve', ...flags], dataDir);
 }
 
 /**

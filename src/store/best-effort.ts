@@ -121,7 +121,7 @@ export class BestEffortStore implements Backend {
 
   /** This has no time limit, as a large blob takes long to flush. So no client's answer may depend on it. */
   add(staged: StagedBlob, digest: Digest): Promise<void> {
-    return this.store.add(staged, digest);
+    return this.store.add(staged, digest, true);
   }
 
   check(): Promise<void> {

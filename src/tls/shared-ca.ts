@@ -1,12 +1,12 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { packageFile } from '../package-files.js';
 import { type Ca, copyCa, openCa, rotateCa, setCaAside } from './ca-files.js';
 
 // `npm start` keeps its CA in the clone, and all other commands keep theirs in the data folder.
 // Clusters trust one CA, so whichever of the two folders is empty gets the other's.
 
-const CLONE_FOLDER = fileURLToPath(new URL('../../certs', import.meta.url));
+const CLONE_FOLDER = packageFile('../certs');
 
 const hasCa = (folder: string): boolean =>
   ['ca.key', 'ca.crt', 'ca.pending'].some((name) => existsSync(join(folder, name)));

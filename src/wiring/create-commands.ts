@@ -1,9 +1,9 @@
-import { fileURLToPath } from 'node:url';
 import { UsageError } from '../errors.js';
 import type { Flavour } from '../nodes/node.js';
+import { packageFile } from '../package-files.js';
 import { type Command, pasteable, quote } from '../text/shell-quote.js';
 
-export const INSTALL_SCRIPT = fileURLToPath(new URL('../../scripts/install-ca.sh', import.meta.url));
+export const INSTALL_SCRIPT = packageFile('../scripts/install-ca.sh');
 /** Where the CA is mounted on a node. Go programs, such as containerd, trust every certificate in this folder. */
 export const CA_ON_NODE = '/etc/ssl/certs/autoregistry-ca.crt';
 const K3D_NODES = '@server:*;agent:*';

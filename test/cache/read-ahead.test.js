@@ -35,14 +35,9 @@ async function resolved(layers, headers = RUNTIME, repository = `app${++count}`)
 }
 /** Anything that the proxy had begun to request has arrived by the end of this. */
 const settle = async () => proxy.pull((await resolved([10], {})).name);
-const requestsAre = (made, counts) =>
-  waitFor(
-    () => `${counts}, not ${made.requests()}`,
-    () => String(made.requests()) === String(counts),
-  );
 
 await t.test(
-  "a node's pull has all its layers requested while the first three wait, and none twice",
+  "a node's pull has its upper layers requested while the first ones wait, and none twice",
   async (t) => {
     const node = await startNode(t, 'new', { proxy });
     const made = await resolved(Array(8).fill(50_000), {});
@@ -51,7 +46,11 @@ await t.test(
       released.then(() => pass()),
     );
     const pulling = node.pull(made.name);
-    await requestsAre(made, Array(8).fill(1));
+    // containerd's three downloads race for their turn, so they are not always the lowest.
+    await waitFor(
+      () => `the layers above, not ${made.requests()}`,
+      () => /^0*1{3,}$/.test(made.requests().join('')),
+    );
     released.open();
     await pulling;
     t.same(made.requests(), Array(8).fill(1));

@@ -71,8 +71,14 @@ await t.test('a proxy in a terminal goes on if the service fails, and ends if it
 
 await t.test('one that is too old to stand by is replaced by its like', async (t) => {
   const older = await user(t);
-  const operations = join(older.clone, 'dist/assembly/operations.js');
-  writeFileSync(operations, readFileSync(operations, 'utf8').replaceAll('standBy:', 'unknownThen:'));
+  const dist = join(older.clone, 'dist');
+  for (const path of readdirSync(dist)
+    .filter((name) => /^cli.*js$/.test(name))
+    .map((name) => join(dist, name)))
+    writeFileSync(
+      path,
+      readFileSync(path, 'utf8').replaceAll(/standBy:(?= (needsProxy|\(\) => Promise))/g, 'unknownThen:'),
+    );
   const port = await freePort();
   const terminal = older.start('serve', '--registry', 'own.test', '--listen', `127.0.0.1:${port}`);
   await older.comesUp(port);

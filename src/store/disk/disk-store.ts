@@ -100,13 +100,15 @@ export class DiskStore implements EvictableBackend {
   }
 
   /** If the blob is there already it is replaced, unless it is known to be undamaged. */
-  async add(staged: StagedBlob, digest: Digest): Promise<void> {
+  async add(staged: StagedBlob, digest: Digest, replaceable = false): Promise<void> {
     await staged.verify(digest);
     await this.additions.take(digest, async () => {
-      if (await this.hasUndamaged(digest)) return;
+      // The cache may have stored it, with no flush of its folder.
+      if (await this.hasUndamaged(digest))
+        return replaceable ? undefined : flushFolder(dirname(this.pathOf(digest)));
       await staged.flush();
       await moveIntoPlace(staged.path, this.pathOf(digest));
-      await flushFolder(dirname(this.pathOf(digest)));
+      if (!replaceable) await flushFolder(dirname(this.pathOf(digest)));
       await this.noteChecked(digest, Date.now());
     });
   }

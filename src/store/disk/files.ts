@@ -7,10 +7,11 @@ import type { Progress } from '../../async/deadline.js';
 import { codeOf } from '../../errors.js';
 
 /**
- * Node has four threads for file calls and DNS lookups together. If a hung disk took all four, host names would no
- * longer resolve.
+ * File calls share Node's threads with DNS lookups and signing. If a hung disk took them all, host names would no longer
+ * resolve. The pool's size is fixed before our code runs, so the service and the image set it.
  */
-const threads = pLimit(3);
+const POOL = Math.max(Number.parseInt(process.env.UV_THREADPOOL_SIZE ?? '') || 4, 3);
+const threads = pLimit(POOL - 1);
 /** The file calls that are under way, oldest first. */
 const running = new Set<Promise<unknown>>();
 
@@ -25,8 +26,8 @@ export function onDisk<T>(work: () => Promise<T>): Promise<T> {
 /** Gives the oldest call under way. That stays the same only while the disk hangs. */
 export const diskProgress: Progress = () => running.values().next().value;
 
-/** Flushes are slow, so they get at most two of the three threads. One is always free for reads. */
-const flushes = pLimit(2);
+/** Flushes are slow, so they leave some threads free for reads. */
+const flushes = pLimit(Math.floor(POOL / 2));
 export const flushing = <T>(work: () => Promise<T>): Promise<T> => flushes(() => onDisk(work));
 
 export function unlessMissing(error: unknown): undefined {

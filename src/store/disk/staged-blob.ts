@@ -21,7 +21,7 @@ const CROWD = 8;
  */
 const GATHER_FOR = 10;
 /** A large blob is flushed as it arrives, so that the last flush, which the client waits for, is short. */
-const FLUSH_EVERY = 32 * 1024 * 1024;
+const FLUSH_EVERY = 16 * 1024 * 1024;
 
 let writers = 0;
 const openPaths = new Set<string>();
@@ -35,7 +35,8 @@ export class StagedBlob {
   size = 0;
   /** Bytes that are in the file, and so can be read. */
   written = 0;
-  onWritten?: () => void;
+  /** Called with each batch once it is in the file. It ends at `written`. */
+  onWritten?: (batch: Buffer[]) => void;
   /** Milliseconds of a hung disk after which a write counts as failed. */
   patience?: number;
   private readonly hash = createHash('sha256');
@@ -94,8 +95,8 @@ export class StagedBlob {
       .catch((error: Error) => void (this.failure ??= error));
   }
 
-  private async writeUpTo(end: number, batch: Buffer[]): Promise<void> {
-    while (this.written < end && !this.failure) {
+  private async writeUpTo(end: number, whole: Buffer[]): Promise<void> {
+    for (let batch = whole; this.written < end && !this.failure;) {
       const writing = onDisk(() => this.file.writev(batch, this.written));
       const result = await (this.patience ? within(this.patience, writing, diskProgress) : writing);
       if (result === LATE) throw new Error('the disk does not answer');
@@ -108,7 +109,7 @@ export class StagedBlob {
       this.flushedAt = this.written;
       flushing(() => this.file.datasync()).catch((error: Error) => (this.failure ??= error));
     }
-    this.onWritten?.();
+    if (this.written === end) this.onWritten?.(whole);
   }
 
   private async settle(): Promise<void> {
