@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { digestOf, hexOf } from '../oci/digest.js';
 import { parseJson } from '../oci/manifest.js';
 import type { DockerConfigFile } from '../settings/docker-config.js';

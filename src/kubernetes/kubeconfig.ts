@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { parseHttpUrl } from '../net/urls.js';
 import { parseJson } from '../oci/manifest.js';
 

@@ -1,5 +1,5 @@
 // The parts of Kubernetes' objects that rollouts read. Parsing drops the rest, so thousands fit in memory.
-import { z } from 'zod';
+import * as z from 'zod';
 
 const text = z.string().optional();
 const count = z.number().optional();

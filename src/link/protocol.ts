@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { limits } from '../limits.js';
 import { parseJson } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Algorithm, type Digest, digestOf, isDigest } from './digest.js';
 import { RegistryError } from './errors.js';
 

@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { editDistance } from '../text/edit-distance.js';
 import { jsonSchema } from './schema.js';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { parseNetwork } from '../net/addresses.js';
 import { parseHttpUrl } from '../net/urls.js';
 import { parseBuildPattern } from './build-patterns.js';

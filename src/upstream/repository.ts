@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { messageOf } from '../errors.js';
 import { limits } from '../limits.js';
 import { scopeOf } from '../oci/auth.js';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { setActiveTimeout } from '../../async/deadline.js';
 import { lazy } from '../../async/lazy.js';
 import { codeOf } from '../../errors.js';

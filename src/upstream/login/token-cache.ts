@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { z } from 'zod';
+import * as z from 'zod';
 import { SingleFlight } from '../../async/single-flight.js';
 import { limits } from '../../limits.js';
 import { parseHttpUrl } from '../../net/urls.js';

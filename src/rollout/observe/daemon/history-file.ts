@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { messageOf } from '../../../errors.js';
 import { type Digest, hashName, isDigest } from '../../../oci/digest.js';
 import { parseJson } from '../../../oci/manifest.js';
