@@ -44,7 +44,7 @@ export class FastestStream implements BlobStream {
     this.current.distrust();
   }
 
-  private async *read(): AsyncGenerator<Buffer> {
+  private async *read(): AsyncGenerator<Buffer, void> {
     try {
       for (let source: Source = { chunks: this.current.chunks, start: 0 }; ;) {
         try {
@@ -59,7 +59,7 @@ export class FastestStream implements BlobStream {
     }
   }
 
-  private async *newBytesOf({ chunks, start }: Source): AsyncGenerator<Buffer> {
+  private async *newBytesOf({ chunks, start }: Source): AsyncGenerator<Buffer, void> {
     for await (const chunk of start === this.offset
       ? chunks
       : sliceStream(chunks, { start: this.offset - start, end: Infinity })) {

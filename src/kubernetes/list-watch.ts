@@ -54,7 +54,8 @@ export class KindWatch {
     } catch (error) {
       // An account for one namespace may have rights to only some kinds. Nothing works without pods.
       if (!this.namespace || this.kind === 'Pod' || !hasStatus(error, 403)) throw error;
-      [this.objects, this.path] = [new Map(), ''];
+      this.objects = new Map();
+      this.path = '';
     }
   }
 

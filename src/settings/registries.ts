@@ -1,7 +1,9 @@
 import { LRUCache } from 'lru-cache';
-import picomatch from 'picomatch';
+import { lazy } from '../async/lazy.js';
 import { DOCKER_HUB, isLocalhost, normalizeHost, type Repository } from '../oci/reference.js';
 import { type CredentialSource, type ParsedRegistry, registrySchema } from './schema.js';
+
+const picomatch = lazy<typeof import('picomatch')>('picomatch');
 
 export const DEFAULT_REGISTRIES = [
   DOCKER_HUB,
@@ -34,8 +36,9 @@ export interface Registry {
 export function matcher(patterns: string[]): (name: string) => boolean {
   const ignore = patterns.filter((pattern) => pattern.startsWith('!')).map((pattern) => pattern.slice(1));
   const wanted = patterns.filter((pattern) => !pattern.startsWith('!'));
-  const matches = picomatch(wanted, { ignore, nocase: true, dot: true });
-  return (name) => matches(name);
+  // Most commands read the settings and match nothing.
+  let matches: ((name: string) => boolean) | undefined;
+  return (name) => (matches ??= picomatch()(wanted, { ignore, nocase: true, dot: true }))(name);
 }
 
 /** What is wrong with a registry's settings taken together, if anything. */

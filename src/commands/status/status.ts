@@ -1,12 +1,10 @@
 import { pageOf, type ProxyDescription } from '../../control/description.js';
-import { findInstalled } from '../../service/installed.js';
 import type { Settings } from '../../settings/settings.js';
 import { describeOwnership, formatBytes } from '../../status/format.js';
 import type { LocalBuild } from '../../status/snapshot.js';
 import type { ClusterStatus } from '../../status/workloads.js';
 import { report, type Reporting, table } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
-import { findOutage } from '../service.js';
 import { clusterLines } from './cluster-lines.js';
 import { linkRows } from './link-rows.js';
 
@@ -56,6 +54,7 @@ async function managerOf(
 ): Promise<string | undefined> {
   if (serviceId || !inBackground) return serviceId?.split(' ')[0];
   // The first release with `up` does not say.
+  const { findInstalled } = await import('../../service/installed.js');
   return (await findInstalled(settings).catch(() => []))[0]?.manager.name ?? 'in the background';
 }
 
@@ -64,7 +63,8 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
   const operations = await runningProxy(settings);
   const proxy = await operations?.about();
   if (!operations || !proxy) {
-    const outage = await findOutage(settings);
+    // The service's code is loaded only when it is needed, since this command is typed often.
+    const outage = await (await import('../service.js')).findOutage(settings);
     const value = {
       running: false as const,
       manager: outage?.manager,

@@ -139,7 +139,7 @@ export class PullHandler {
       const { source, size } = await digests.blobHead(view, digest);
       return blobHeadReply(digest, source, size);
     }
-    const ended = view.remote && this.parts.readAhead.reading(view.remote, digest, request.left);
+    const ended = view.remote && this.parts.readAhead.reading(view.remote, digest, () => request.left());
     let answer: BlobAnswer | undefined;
     try {
       answer = await digests.blob(view, digest);
