@@ -92,7 +92,8 @@ export class Links {
       // Only other replicas need the record. A full disk must not keep the laptop from being asked.
       await this.rows.put(row).catch((error: Error) => this.replicas && Promise.reject(error));
 
-      void this.held.get(user)?.laptop.client.session.close({ why: 'replaced', reason: REPLACED_REASON });
+      const reason = since === before?.since ? 'the same laptop has connected again' : REPLACED_REASON;
+      void this.held.get(user)?.laptop.client.session.close({ why: 'replaced', reason });
       if (before && !before.away && before.holder.instance !== row.holder.instance)
         this.replicas?.call(before.holder, { do: 'release', user, id: before.id }).catch(() => undefined);
       await arrival.accept();

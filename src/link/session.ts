@@ -40,7 +40,8 @@ export class LinkSession {
     this.ended = new Promise((resolve) => {
       const end = (): void => (this.destroy(), resolve(this.ending));
       http2.once('close', end);
-      socket.once('close', end);
+      // A server's socket stays half open after the other side's end.
+      socket.once('end', end).once('close', end);
     });
     LinkSession.open.add(this);
     LinkSession.timer ??= setInterval(

@@ -56,7 +56,7 @@ function changed(name, layer) {
 const linksOf = ({ user }) =>
   gateway
     .events('link')
-    .filter((line) => line.user === user)
+    .filter((line) => line.user === user && line.state !== 'replaced')
     .at(-1)?.state;
 async function comeBack(owner) {
   const before = owner.state;
