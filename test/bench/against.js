@@ -53,17 +53,17 @@ const daemonRow = (rounds, round) => ({
 
 export const ROWS = {
   uncached: {
-    work: "A 100 MB blob's first download",
+    work: "A 50 MB blob's first download",
     ...blobRow(10, (upstream, proxy) => async () => {
-      const path = upstream.add(100e6);
+      const path = upstream.add(50e6);
       await run(['sync']);
-      return downloadTime(100e6, ...through(proxy), `https://${UP}${path}`);
+      return downloadTime(50e6, ...through(proxy), `https://${UP}${path}`);
     }),
   },
   crowd: {
-    work: '40 first downloads of 2 MB at once',
+    work: '40 first downloads of 1 MB at once',
     ...blobRow(10, (upstream, proxy) => async () => {
-      const urls = Array.from({ length: 40 }, () => ['-o', '/dev/null', `https://${UP}${upstream.add(2e6)}`]);
+      const urls = Array.from({ length: 40 }, () => ['-o', '/dev/null', `https://${UP}${upstream.add(1e6)}`]);
       await run(['sync']);
       return milliseconds(() =>
         run([

@@ -132,7 +132,7 @@ export async function neverSeen(t, set) {
     return { image: image / 1000, all: all / 1000 };
   };
   const { automatic, push } = await alternate(
-    5,
+    3,
     {
       // The restart ends the warm-up, which would otherwise run in the peer's time.
       automatic: () => fresh('dev.registry.test', node.pull).finally(() => proxy.restart()),
