@@ -74,7 +74,10 @@ export class ManifestCache {
       const theirs = located && (await within(limits.revalidate, running).catch(() => undefined));
       return theirs !== LATE && theirs?.digest === located?.digest ? theirs : located;
     }
-    const fetching = remote.locateByGet(tag).finally(() => this.firstFetches.delete(name));
+    const fetching = remote.locateByGet(tag);
+    const forget = (): boolean => this.firstFetches.delete(name);
+    // It takes a moment more until the tag is recorded, and later clients find a cached copy.
+    fetching.then((located) => (located ? setTimeout(forget, limits.revalidate).unref() : forget()), forget);
     this.firstFetches.set(name, fetching);
     return fetching;
   }

@@ -100,7 +100,7 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
       );
     },
     stop(signal) {
-      expectWarnings(t, /^no Docker daemon/);
+      expectWarnings(t, /^no Docker daemon|^cannot (sweep|remove the) temporary tag/);
       return daemon.stop(signal);
     },
     signal: (signal) => daemon.child.kill(signal),

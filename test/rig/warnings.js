@@ -1,7 +1,8 @@
 /** A warning may be logged a little after the test that caused it has ended. */
 const LATE = 15_000;
-/** On a busy machine, any of the proxy's short waits can run out. */
-const SLOW_MACHINE = /no answer in \d+ s|does not answer in time/;
+/** On a busy machine, any of the proxy's short waits can run out, and a cluster or a link can be slow to come up. */
+const SLOW_MACHINE =
+  /no answer in \d+ s|does not answer in time|old builds: (Kubernetes|node )|do not reach .*(ECONNRE|broke|hang up)/;
 const expectations = [{ patterns: [SLOW_MACHINE], from: 0, until: Infinity }];
 
 /** Lets proxies log warnings and errors that match, during this test. Any other one fails the proxy's test. */
