@@ -25,6 +25,8 @@ expectWarnings(
   /needs a docker login|refuses this login/,
   /answered 405/,
   /listing only the local tags/,
+  // cosign looks for its public trust root, which is out of reach here.
+  /cannot resolve tuf-repo/,
 );
 
 const HOST = 'up.registry.test';

@@ -160,7 +160,10 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
       ({ msg }) => !awaited.some((pattern) => pattern.test(msg)),
     );
     const warnings = unexpectedWarnings(lines);
-    if (warnings.length > 0) throw new Error(`the proxy warned unexpectedly:\n${warnings.join('\n')}`);
+    if (warnings.length === 0) return;
+    // tap does not show an error from a file's own teardown.
+    console.error(warnings.join('\n'));
+    throw new Error(`the proxy warned unexpectedly:\n${warnings.join('\n')}`);
   });
   return proxy;
 }
