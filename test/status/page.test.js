@@ -3,11 +3,12 @@ import { join } from 'node:path';
 import { chromium } from 'playwright-core';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { startFaults } from '../rig/faults.js';
+import { DELIVERY, startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
 import { attempt, folder, gate } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { startRegistry } from '../rig/registry.js';
+import { ACCEPT, startRegistry } from '../rig/registry.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 // SCREENSHOTS=DIR keeps pictures of the page.
 const screenshots = process.env.SCREENSHOTS;
@@ -16,6 +17,7 @@ const executablePath = (
 ).stdout.trim();
 
 await t.test('the status page', { skip: !executablePath && 'Chromium is not on the PATH' }, async (t) => {
+  expectWarnings(t, /manifest unknown/, /daemon push failed/);
   const docker = await startDockerd(t, 'new');
   const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
   const registry = await startRegistry(t);
@@ -67,7 +69,7 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
   await proxy.pull('redis:7');
   for (const name of ['ghcr.io/acme/api:dev', 'web:dev'])
     await docker.build(name, name).then(() => proxy.pull(name));
-  await proxy.manifest('web:dve');
+  await proxy.manifest('web:dve', { headers: { 'user-agent': 'curl/8.5.0', accept: ACCEPT } });
   const {
     layers: [layer],
   } = await registry.put('library/postgres:17', await image([30_000_000]));
@@ -99,7 +101,7 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
 
   await docker.build('web:dev', 'fails');
   const failure = gate();
-  api.on(/\/push/, (request, response) =>
+  api.on(DELIVERY, (request, response) =>
     failure.then(() => response.end('{"error":"<img src=x onerror=alert(1)>"}')),
   );
   const failing = proxy.manifest('web:dev');

@@ -86,6 +86,7 @@ for (const way of ['upstreamProxy', 'the proxy variables']) {
       'CONNECT up',
       'GET plain',
       'GET site',
+      'HEAD plain',
     ]);
     t.match(await proxy.manifest(`${UP}/team/app:2`), { status: 502, reason: /through the proxy 127.0.0.1/ });
     t.notMatch(proxy.process.output, 'secret');
