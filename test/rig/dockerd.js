@@ -2,7 +2,7 @@ import { copyFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { engines } from './engines.js';
 import { attempt, folder, run, start, waitFor } from './processes.js';
-import { expectWarnings } from './warnings.js';
+import { expectWarningsFromNow } from './warnings.js';
 
 /** A build context for a BusyBox image that prints its mark. */
 export function context(mark, { files = {}, steps = '' } = {}) {
@@ -100,12 +100,12 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
       );
     },
     stop(signal) {
-      expectWarnings(t, /^no Docker daemon|^cannot (sweep|remove the) temporary tag/);
+      expectWarningsFromNow(/^no Docker daemon|^cannot (sweep|remove the) temporary tag/);
       return daemon.stop(signal);
     },
     signal: (signal) => daemon.child.kill(signal),
   });
   await docker.start();
-  t.teardown(() => (docker.signal('SIGCONT'), daemon.stop()));
+  t.teardown(() => (docker.signal('SIGCONT'), docker.stop()));
   return docker;
 }

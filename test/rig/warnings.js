@@ -12,6 +12,11 @@ export function expectWarnings(t, ...patterns) {
   t.teardown(() => void (expectation.until = Date.now() + LATE));
 }
 
+/** As `expectWarnings`, for the rest of the file. */
+export function expectWarningsFromNow(...patterns) {
+  expectations.push({ patterns, from: Date.now(), until: Infinity });
+}
+
 /** The messages of the warnings and errors among some log lines that no test expected. */
 export function unexpectedWarnings(lines) {
   const isExpected = ({ msg, time }) =>

@@ -51,7 +51,7 @@ await docker.build('app:dev', 'A');
 
 for (const set of ['old', 'new']) {
   await t.test(`a mirror and a login stay, and never stand in for a build (${set})`, async (t) => {
-    expectWarnings(t, /daemon (push|export) failed/, /needs a docker login/);
+    expectWarnings(t, /daemon (push|export) failed/, /manifest unknown/, /needs a docker login/);
     const own = `[${REGISTRY}.configs."${CLOSED}".auth]\nusername = "${ALICE.username}"\npassword = "${ALICE.password}"\n`;
     const node = await startStandIn(docker, {
       flavour: 'k3d',
