@@ -76,8 +76,13 @@ export class ManifestCache {
     }
     const fetching = remote.locateByGet(tag);
     const forget = (): boolean => this.firstFetches.delete(name);
-    // It takes a moment more until the tag is recorded, and later clients find a cached copy.
-    fetching.then((located) => (located ? setTimeout(forget, limits.revalidate).unref() : forget()), forget);
+    // It takes a moment more until the tag is recorded, and later clients find a cached copy. Large manifests would
+    // take too much memory for that moment.
+    const isSmall = (located?: Located): boolean => (located?.manifest?.bytes.length ?? Infinity) < 64 * 1024;
+    fetching.then(
+      (located) => (isSmall(located) ? setTimeout(forget, limits.revalidate).unref() : forget()),
+      forget,
+    );
     this.firstFetches.set(name, fetching);
     return fetching;
   }
