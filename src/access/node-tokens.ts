@@ -1,4 +1,5 @@
-import { createHmac, timingSafeEqual } from 'node:crypto';
+import { createHmac } from 'node:crypto';
+import { isSameSecret } from '../text/secrets.js';
 
 /**
  * Issues the tokens with which wired nodes log in to a gateway. They are derived from the CA's key, so `ca rotate`
@@ -15,7 +16,6 @@ export class NodeTokens {
   verify(token: unknown): string | undefined {
     if (typeof token !== 'string') return undefined;
     const cluster = token.slice(0, token.lastIndexOf('.'));
-    const [given, right] = [Buffer.from(token), Buffer.from(this.issue(cluster))];
-    return given.length === right.length && timingSafeEqual(given, right) ? cluster : undefined;
+    return isSameSecret(token, this.issue(cluster)) ? cluster : undefined;
   }
 }

@@ -28,11 +28,7 @@ export interface Arrival {
 
 /** The user's laptop is not connected, and is not waited for any longer. */
 export class Away extends Error {
-  constructor(
-    user: string,
-    readonly since?: number,
-    cause?: string,
-  ) {
+  constructor(user: string, since?: number, cause?: string) {
     const state = since === undefined ? 'is not connected' : `is away since ${new Date(since).toISOString()}`;
     super(`${user}'s laptop ${state}${cause ? ` (${cause})` : ''}`);
   }

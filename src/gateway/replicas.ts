@@ -1,7 +1,7 @@
 // A laptop's link is held by one replica, and any other passes its questions on to that one. Replicas reach each other
 // at addresses that their certificate is not for, so each request and answer is signed with a key from the CA that
 // they share.
-import { createHmac, randomUUID, timingSafeEqual } from 'node:crypto';
+import { createHmac, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { type IncomingMessage, request as requestHttp, type ServerResponse } from 'node:http';
 import { request as requestHttps } from 'node:https';
@@ -11,6 +11,7 @@ import { limits } from '../limits.js';
 import { parseJson } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import type { LinkRow } from '../store/catalog.js';
+import { isSameSecret } from '../text/secrets.js';
 import type { Laptop } from './connected-laptop.js';
 import { LinkLost } from './laptop-client.js';
 import type { OwnedName } from './ledger.js';
@@ -51,8 +52,7 @@ export class Replicas {
   }
 
   private isSigned(signature: unknown, ...parts: string[]): boolean {
-    const [given, right] = [Buffer.from(String(signature)), Buffer.from(this.sign(...parts))];
-    return given.length === right.length && timingSafeEqual(given, right);
+    return isSameSecret(String(signature), this.sign(...parts));
   }
 
   laptopAt(holder: Holder): Laptop {

@@ -68,7 +68,8 @@ export async function reachGateway(
   signal: AbortSignal,
 ): Promise<Socket> {
   // A laptop may use the gateway as its upstream proxy too.
-  const proxy = [proxyFor(proxyRules, url)].find((other) => other?.host !== url.host);
+  const configured = proxyFor(proxyRules, url);
+  const proxy = configured?.host === url.host ? undefined : configured;
   const first = proxy ?? url;
   const addresses = await addressesOf(hostnameOf(first.host), limits.upstreamConnect);
   const plain = await dial(addresses, { port: portOf(first) }, signal);
