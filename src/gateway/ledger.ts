@@ -15,6 +15,7 @@ import {
   type LaptopTagRow,
   type ReplacedBuildRow,
   type TagRow,
+  timeOfBuild,
   UNDELIVERED,
 } from '../store/catalog.js';
 import type { GarbageCollector } from '../store/cleanup/garbage-collector.js';
@@ -116,8 +117,11 @@ export class Ledger {
         this.rowOf(name),
         local.get(name.repository.name, name.reference),
       ]);
-      if (row.current) await this.point(name, { digest: row.current.digest, removed: true });
-      else if (tag?.user === name.user && !tag.removed) await local.drop(tag);
+      // The record keeps its time, so that a push by hand since the build still wins.
+      if (tag?.user === name.user && !tag.removed)
+        await (row.current
+          ? local.put({ ...tag, digest: row.current.digest, problem: undefined, removed: true })
+          : local.drop(tag));
       if (row.current ?? row.incoming) await this.replace(row, {});
     });
   }
@@ -175,16 +179,14 @@ export class Ledger {
 
   private async point(
     { user, repository, reference: tag }: OwnedName,
-    to: Pick<TagRow, 'digest' | 'removed' | 'problem'>,
+    to: Pick<TagRow, 'digest' | 'problem'>,
   ): Promise<void> {
     const { local, pushed } = this.catalog.tags;
     const [before, byHand] = await Promise.all([
       local.get(repository.name, tag),
       pushed.get(repository.name, tag),
     ]);
-    // While the laptop is away, the newer of its build and a push by hand wins.
-    const earliest = (byHand?.time ?? 0) + 1;
-    const time = Math.max(before?.digest === to.digest ? before.time : Date.now(), earliest);
+    const time = timeOfBuild(to.digest, before, byHand);
     await local.put({ repository: repository.name, tag, user, time, ...to });
   }
 

@@ -45,11 +45,11 @@ export interface Backend {
   sizeOf(digest: Digest): Promise<number | undefined>;
   open(digest: Digest): Promise<StoredContent | undefined>;
   stage(): Promise<StagedBlob>;
-  /** Checks staged content against its digest, and only then makes it visible. A power cut may lose what is `replaceable`. */ add(
-    staged: StagedBlob,
-    digest: Digest,
-    replaceable?: boolean,
-  ): Promise<void>;
+  /**
+   * Checks staged content against its digest, and only then makes it visible. A power cut may lose what is
+   * `replaceable`.
+   */
+  add(staged: StagedBlob, digest: Digest, replaceable?: boolean): Promise<void>;
   /** Rejects if the store can't be used now. */
   check(): Promise<void>;
 }

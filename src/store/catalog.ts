@@ -31,6 +31,16 @@ export interface TagRow {
 /** The digest that a local tag's record gets while its newest build is not in the store. */
 export const UNDELIVERED: Digest = `sha256:${'0'.repeat(64)}`;
 
+/**
+ * The time for the record of a build that its daemon has just been seen to hold. While the daemon can't be asked, the
+ * newer of a build and a push by hand wins, so the time is renewed after such a push.
+ */
+export function timeOfBuild(digest: Digest, before?: TagRow, pushed?: TagRow): number {
+  const earliest = (pushed?.time ?? 0) + 1;
+  const isUnchanged = before?.digest === digest && !before.removed && before.time >= earliest;
+  return isUnchanged ? before.time : Math.max(Date.now(), earliest);
+}
+
 /** A build that a laptop has sent, or is sending. */
 export interface LaptopBuild {
   /** The laptop's name for the image. */

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
 import { DEV, startGateway, startLaptop, topLayerIn } from '../rig/gateway.js';
+import { image, push } from '../rig/images.js';
 import { attempt, folder, run, waitFor } from '../rig/processes.js';
 import { BOB, htpasswd } from '../rig/registry.js';
 import { expectWarnings } from '../rig/warnings.js';
@@ -102,6 +103,18 @@ await t.test('a sleeping laptop is away, and comes back by itself', async (t) =>
     () => laptop.events('link').filter(({ state }) => state === 'connected').length === 2,
   );
   t.equal(await gateway.topLayer(name), await topLayerIn(docker, name));
+});
+
+await t.test('a push by hand outlasts a build that was removed while the laptop was away', async (t) => {
+  const { name, gateway, laptop } = await startLinked(t);
+  await laptop.stop();
+  const byHand = await image([100]);
+  const send = (path, more) => gateway.ask(`https://${DEV}${path}`, more);
+  await push(send, name.slice(DEV.length + 1), byHand);
+  await docker('rmi', name);
+  await laptop.start();
+  await laptop.linkIs('connected');
+  t.equal((await gateway.manifest(name)).headers['docker-content-digest'], byHand.digest);
 });
 
 await t.test("a user's later laptop replaces the earlier, which stays away", async (t) => {

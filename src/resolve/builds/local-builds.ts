@@ -8,7 +8,7 @@ import type { Digest } from '../../oci/digest.js';
 import { badGateway } from '../../oci/errors.js';
 import { digestsUnder, type Repository } from '../../oci/reference.js';
 import type { ManifestAnswer } from '../../store/answers.js';
-import { type DeliveryRow, type TagRow, UNDELIVERED } from '../../store/catalog.js';
+import { type DeliveryRow, type TagRow, timeOfBuild, UNDELIVERED } from '../../store/catalog.js';
 import { digestsIn, type ImageStore } from '../../store/image-store.js';
 import { mayGetBuilds } from '../decision.js';
 import type { DaemonFacts, StoredFacts } from '../facts.js';
@@ -95,10 +95,7 @@ export class LocalBuilds {
       tags.pushed.get(repository.name, tag),
     ]);
     if (!this.isLatest(repository, tag, turn)) return;
-    // The newer of a build and a push by hand wins while the daemon is down. So the time is renewed when the
-    // daemon's image is served after such a push.
-    const isUnchanged = before?.digest === row.digest && !before.removed && before.time > (pushed?.time ?? 0);
-    const time = isUnchanged ? before.time : Math.max(Date.now(), (pushed?.time ?? 0) + 1);
+    const time = timeOfBuild(row.digest, before, pushed);
     await tags.local.put({ repository: repository.name, tag, ...row, time });
   }
 
