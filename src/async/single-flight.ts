@@ -3,12 +3,16 @@ export class SingleFlight<T> {
   private readonly running = new Map<string, Promise<T>>();
 
   run(key: string, work: () => Promise<T>): Promise<T> {
-    let flight = this.running.get(key);
-    if (!flight) {
-      flight = work().finally(() => this.running.delete(key));
-      this.running.set(key, flight);
-    }
+    const running = this.running.get(key);
+    if (running) return running;
+    const flight: Promise<T> = work().finally(() => this.running.get(key) === flight && this.forget(key));
+    this.running.set(key, flight);
     return flight;
+  }
+
+  /** Later callers start a run of their own. */
+  forget(key: string): void {
+    this.running.delete(key);
   }
 
   has(key: string): boolean {

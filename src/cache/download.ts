@@ -5,7 +5,7 @@ import { type ByteRange, parseRange } from '../oci/range.js';
 import type { Content } from '../store/backend.js';
 import { type BestEffortStore, StoreFailure, unlessReported } from '../store/best-effort.js';
 import { diskProgress } from '../store/disk/files.js';
-import type { StagedBlob } from '../store/disk/staged-blob.js';
+import type { StagedBlob, WrittenChunk } from '../store/disk/staged-blob.js';
 import type { FastestStream } from './fastest-stream.js';
 
 /** Fetches a range straight from upstream, for a reader whose store has failed. */
@@ -35,12 +35,16 @@ export async function* withBypass(
   }
 }
 
-/** One blob on its way from upstream to the store. Clients that keep up get it from memory, and others read the file as it grows. */
+/**
+ * One blob on its way from upstream to the store. Clients that keep up get it from memory, and others read the file as
+ * it grows.
+ */
 export class Download {
   private state: 'running' | 'done' | 'unwritable' | RegistryError = 'running';
   private users = 1;
   private waiting: (() => void)[] = [];
-  private latest: { start: number; bytes: Buffer }[] = [];
+  /** The two batches that were written last. */
+  private latest: WrittenChunk[][] = [];
 
   constructor(
     private readonly digest: Digest,
@@ -50,8 +54,7 @@ export class Download {
   ) {
     staged.onWritten = (batch) => {
       if (batch.length === 0 || this.users === 1) return;
-      const bytes = Buffer.concat(batch);
-      this.latest = [...this.latest.slice(-1), { start: staged.written - bytes.length, bytes }];
+      this.latest = [...this.latest.slice(-1), batch];
       this.wakeReaders();
     };
   }
@@ -109,9 +112,9 @@ export class Download {
           ? staged.written
           : Math.min(staged.written, (this.stream.size ?? staged.written) - 1);
       const available = Math.min(end, safe);
-      const held = this.latest.find(
-        ({ start, bytes }) => start <= position && position < start + bytes.length,
-      );
+      const held = this.latest
+        .flat()
+        .find(({ start, bytes }) => start <= position && position < start + bytes.length);
       if (position < available && held) {
         const chunk = held.bytes.subarray(position - held.start, available - held.start);
         position += chunk.length;

@@ -75,7 +75,13 @@ export class Deliveries {
       !digestsIn(row).includes(digest)
     )
       row = await this.awaiting(this.deliverBy('compressed push', image));
+    await this.cleanedUp(image);
     return digestsIn(row).includes(digest) ? row : undefined;
+  }
+
+  /** Resolves once the image's deliveries have left nothing behind in the daemon. */
+  cleanedUp(image: LocalImage): Promise<void> {
+    return this.parts.push.temporaryTags.removed(image);
   }
 
   private async awaiting<T>(work: Promise<T>): Promise<T> {
@@ -192,5 +198,6 @@ export class Deliveries {
     this.closed = true;
     this.parts.monitor.stop();
     await Promise.all([this.pullBack.close(), this.flights.settled()]);
+    await this.parts.push.temporaryTags.removed();
   }
 }

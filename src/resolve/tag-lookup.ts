@@ -7,6 +7,7 @@ import { isDigest } from '../oci/digest.js';
 import { badGateway } from '../oci/errors.js';
 import { runsOn } from '../oci/platform.js';
 import { digestsUnder, formatImageName } from '../oci/reference.js';
+import type { DeliveryRow } from '../store/catalog.js';
 import type { Verdict } from '../upstream/verdict.js';
 import type { LaptopBuilds } from './builds/laptop-builds.js';
 import type { LocalBuilds } from './builds/local-builds.js';
@@ -18,7 +19,6 @@ import type { RepositoryView } from './repository-view.js';
 export interface FactSources {
   local: LocalBuilds;
   laptops: LaptopBuilds;
-
   origins: ImageOrigins;
   manifests: ManifestCache;
   publisher: Publisher;
@@ -53,6 +53,8 @@ export class TagLookup {
     readonly reference: string,
     daemon: DaemonFacts,
     readonly image?: LocalImage,
+    /** Set if that image is in the store. */
+    readonly delivery?: DeliveryRow,
   ) {
     const name = formatImageName({ repository: view.repository, reference });
     this.owned = image ? undefined : sources.laptops.nameFor(view, reference);
@@ -83,6 +85,7 @@ export class TagLookup {
     }
     if (answer.state !== 'has') return new TagLookup(sources, view, reference, answer);
     const { image } = answer;
+    const delivery = await findDelivery(view.store, image);
     const facts = {
       origin: origins.atAGlance(image),
       foreign: image.foreign,
@@ -93,9 +96,9 @@ export class TagLookup {
         digestsUnder(view.repository, image.digests).length > 0,
       misfit: view.isNearbyNode ? misfitOf(image) : undefined,
       deliverable: image.complete && !local.failedLately(image) && view.store.usable,
-      delivered: (await findDelivery(view.store, image))?.digest,
+      delivered: delivery?.digest,
     };
-    return new TagLookup(sources, view, reference, { state: 'has', image: facts }, image);
+    return new TagLookup(sources, view, reference, { state: 'has', image: facts }, image, delivery);
   }
 
   async decide(): Promise<Decision> {

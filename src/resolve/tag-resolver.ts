@@ -100,7 +100,7 @@ export class TagResolver {
   }
 
   private async deliver(
-    { view, reference, image, facts, owned }: TagLookup,
+    { view, reference, image, delivery, facts, owned }: TagLookup,
     turn: number,
   ): Promise<Answer | undefined> {
     const { local, laptops } = this.parts.sources;
@@ -109,7 +109,7 @@ export class TagResolver {
     const known = (facts.daemon as { image: ImageFacts }).image;
     try {
       if (owned) return await laptops.supply(owned, known.delivered);
-      const answer = await local.supply(view, reference, image!, turn);
+      const answer = await local.supply(view, reference, image!, turn, delivery);
       if (known.origin !== 'built') void movedTags.check(view, reference, image!);
       return answer;
     } catch (error) {
@@ -169,6 +169,6 @@ export class TagResolver {
     const turn = this.parts.sources.local.nextTurn();
     const lookup = await TagLookup.open(this.parts.sources, view, name.reference);
     if (lookup.image && (await lookup.decide()).do === 'deliver')
-      await this.parts.sources.local.supply(view, name.reference, lookup.image, turn);
+      await this.parts.sources.local.supply(view, name.reference, lookup.image, turn, lookup.delivery);
   }
 }

@@ -7,7 +7,7 @@ import { ACCEPT_MANIFESTS, type Manifest, parseJson } from '../oci/manifest.js';
 import { sliceStream } from '../oci/range.js';
 import type { Repository } from '../oci/reference.js';
 import type { Member, Query, Upstream } from './failover.js';
-import { readManifest, readSmall } from './http/bodies.js';
+import { inLargeChunks, readManifest, readSmall } from './http/bodies.js';
 import { foreign, hasRegistryHeaders, isPage } from './http/classify.js';
 import { Uncacheable, UpstreamUnavailable } from './http/errors.js';
 import type { Response } from './http/transport.js';
@@ -212,8 +212,9 @@ export class UpstreamRepository {
 }
 
 /** A server may ignore a range, and send the whole. */
-function bodyFrom(start: number, { status, body }: Response): AsyncIterable<Buffer> {
-  return status === 206 || start === 0 ? body : sliceStream(body, { start, end: Infinity });
+function bodyFrom(start: number, response: Response): AsyncIterable<Buffer> {
+  const body = inLargeChunks(response);
+  return response.status === 206 || start === 0 ? body : sliceStream(body, { start, end: Infinity });
 }
 
 function sizeOf({ headers }: Response): number | undefined {

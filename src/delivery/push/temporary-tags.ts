@@ -5,6 +5,7 @@ import { inspect, type LocalImage } from '../../daemon/images/inspect.js';
 import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
 import { jsonLines } from '../../daemon/json-lines.js';
 import { messageOf } from '../../errors.js';
+import type { Digest } from '../../oci/digest.js';
 import type { Log } from '../../status/log.js';
 
 const TEMPORARY = new RegExp(`^(?:127\\.0\\.0\\.1|\\[::1\\]):\\d+/${DELIVERY_REPOSITORY}[:@]`);
@@ -44,6 +45,8 @@ async function importEmptyImage({ docker }: Engine): Promise<string> {
  */
 export class TemporaryTags {
   private readonly inUse = new Set<string>();
+  /** The removals that go on after `whileTagged` has returned, each with its image's id. */
+  private readonly removals = new Map<Promise<unknown>, Digest>();
 
   constructor(
     /** Begins each tag, so that we clean up only our own and not those of another autoregistry on the same daemon. */
@@ -61,11 +64,21 @@ export class TemporaryTags {
 
   /**
    * Runs `work` while the image has the name. The image is tagged by its id, so a rebuild meanwhile can't change
-   * what is pushed.
+   * what is pushed. After a success the name is removed while the caller goes on; `removed` waits for that.
    */
-  whileTagged<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
+  async whileTagged<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
     const { engine, id } = image;
-    return this.removingAfter(engine, name, () => tag(engine, id, name).then(work), image);
+    const working = tag(engine, id, name).then(work);
+    const removal = this.removingAfter(engine, name, () => working, image);
+    const result = await working.catch(() => removal);
+    this.removals.set(removal, id);
+    void removal.finally(() => this.removals.delete(removal));
+    return result;
+  }
+
+  /** Resolves once the names of finished pushes are gone: those of one image, or else of all. */
+  async removed(image?: LocalImage): Promise<void> {
+    for (const [removal, id] of this.removals) if (!image || id === image.id) await removal;
   }
 
   async removingAfter<T>(

@@ -105,15 +105,24 @@ export class LocalBuilds {
     return true;
   }
 
-  /** Delivers the image if it has not been delivered, and makes it the tag's last local build. */
-  async supply(view: RepositoryView, tag: string, image: LocalImage, turn: number): Promise<ManifestAnswer> {
+  /** Delivers the image unless it was `delivered`, and makes it the tag's last local build. */
+  async supply(
+    view: RepositoryView,
+    tag: string,
+    image: LocalImage,
+    turn: number,
+    delivered?: DeliveryRow,
+  ): Promise<ManifestAnswer> {
     await this.markBuilt(view);
     this.inUse.notePull(image.engine.address);
     try {
-      const row = await this.deliveries.deliver(image);
-      const answer = await this.link(view.repository, row, row.digest);
+      const row = delivered ?? (await this.deliveries.deliver(image));
       this.store.evictor?.lease(image.name, digestsIn(row));
-      await this.settle(view, tag, turn, { digest: row.digest, imageId: image.id });
+      const [answer] = await Promise.all([
+        this.link(view.repository, row, row.digest),
+        this.settle(view, tag, turn, { digest: row.digest, imageId: image.id }),
+        this.deliveries.cleanedUp(image),
+      ]);
       return answer;
     } catch (error) {
       this.failures.set(image.id, true);
@@ -184,16 +193,15 @@ export class LocalBuilds {
     digest: Digest,
   ): Promise<ManifestAnswer> {
     const { catalog } = this.store;
-    await Promise.all([
+    const mediaType = row.manifests.find((entry) => entry.digest === digest)?.mediaType;
+    const [manifest] = await Promise.all([
+      this.store.manifest(digest, mediaType),
       ...row.blobs.map((blob) => catalog.blobs.local.put({ repository, digest: blob })),
       ...row.manifests.map((manifest) =>
         catalog.manifests.local.put({ repository, ...manifest, imageId: row.imageId }),
       ),
     ]);
-    const manifest = await this.store.manifest(
-      digest,
-      row.manifests.find((entry) => entry.digest === digest)?.mediaType,
-    );
+
     if (!manifest) throw badGateway(`${digest} left the store just after its delivery; pull again`);
     return { manifest, source: 'local' };
   }

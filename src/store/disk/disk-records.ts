@@ -2,6 +2,7 @@ import { readFile, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { Turns } from '../../async/turns.js';
+import { codeOf } from '../../errors.js';
 import { hashName } from '../../oci/digest.js';
 import { parseJson } from '../../oci/manifest.js';
 import type { RecordKey, Records } from '../backend.js';
@@ -24,6 +25,8 @@ export class DiskRecords implements Records {
     maxSize: 8 * 1024 * 1024,
     sizeCalculation: ({ bytes }, key) => 150 + key.length + 2 * bytes,
   });
+  /** By folder. Most lookups are in groups that have no folder, and then need no file call. */
+  private readonly mayExist = new LRUCache<string, Promise<boolean>>({ max: 10_000 });
   /** By path. Each file is read or written by one call at a time, as Windows can't replace one that is being read. */
   private readonly turns = new Turns();
 
@@ -50,18 +53,27 @@ export class DiskRecords implements Records {
     const known = this.memory.get(memoryKey(key));
     if (known) return known.value;
     return this.inTurn(key, async () => {
-      const text = this.memory.has(memoryKey(key))
-        ? ''
-        : await onDisk(() => readFile(this.pathOf(key), 'utf8')).catch(unlessMissing);
+      const text = this.memory.has(memoryKey(key)) ? '' : await this.readText(this.pathOf(key));
       const since = this.memory.get(memoryKey(key));
       return since ? since.value : this.remember(key, text);
     });
   }
 
+  private async readText(path: string): Promise<string | undefined> {
+    const folder = dirname(path);
+    const mayExist =
+      this.mayExist.get(folder) ??
+      onDisk(() => stat(folder)).then(Boolean, (error: unknown) => codeOf(error) !== 'ENOENT');
+    this.mayExist.set(folder, mayExist);
+    return (await mayExist) ? onDisk(() => readFile(path, 'utf8')).catch(unlessMissing) : undefined;
+  }
+
   /** A record that is not `durable` is visible to `get` at once, and stays so even if the disk then refuses it. */
   put(key: RecordKey, value: object, durable: boolean): Promise<void> {
     const text = JSON.stringify(value);
-    const isNew = this.memory.get(memoryKey(key))?.value === undefined;
+    const known = this.memory.get(memoryKey(key))?.value;
+    // Requests that run side by side often write the same. One write is enough, and all wait for it.
+    if (!durable && JSON.stringify(known) === text) return this.inTurn(key, () => Promise.resolve());
     if (!durable) this.remember(key, text);
     return this.inTurn(key, async () => {
       try {
@@ -70,9 +82,11 @@ export class DiskRecords implements Records {
         // The old file goes, so that after a restart the record is absent and not outdated.
         if (!durable) await removeOpenFile(this.scratch, this.pathOf(key)).catch(() => undefined);
         throw error;
+      } finally {
+        this.mayExist.set(dirname(this.pathOf(key)), Promise.resolve(true));
       }
       if (durable) this.remember(key, text);
-      if (isNew) this.size += BLOCK;
+      if (known === undefined) this.size += BLOCK;
     });
   }
 

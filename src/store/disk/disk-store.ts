@@ -20,7 +20,6 @@ import {
   diskProgress,
   flushFolder,
   listFolder,
-  moveIntoPlace,
   onDisk,
   removeOpenFile,
   unlessMissing,
@@ -42,6 +41,7 @@ export class DiskStore implements EvictableBackend {
   readonly checked = new LRUCache<Digest, { ctime: number; at: number }>({ max: 10_000 });
   private readonly scratch: string;
   private readonly additions = new Turns();
+  /** Concurrent calls share a result, but none that began before the file was changed. */
   private readonly stats = new SingleFlight<Stats | undefined>();
 
   private constructor(private readonly folder: string) {
@@ -106,16 +106,15 @@ export class DiskStore implements EvictableBackend {
       // The cache may have stored it, with no flush of its folder.
       if (await this.hasUndamaged(digest))
         return replaceable ? undefined : flushFolder(dirname(this.pathOf(digest)));
-      await staged.flush();
-      await moveIntoPlace(staged.path, this.pathOf(digest));
+      await staged.moveTo(this.pathOf(digest));
       if (!replaceable) await flushFolder(dirname(this.pathOf(digest)));
       await this.noteChecked(digest, Date.now());
     });
   }
 
   private async hasUndamaged(digest: Digest): Promise<boolean> {
-    const present = await this.stat(digest);
-    if (present && present.ctimeMs === this.checked.get(digest)?.ctime) return true;
+    const known = this.checked.get(digest);
+    if (known && known.ctime === (await this.stat(digest))?.ctimeMs) return true;
     // Elsewhere it is cheaper to replace the file than to hash it. On Windows a download may have it open.
     const content = process.platform === 'win32' ? await this.open(digest) : undefined;
     if (!content) return false;
@@ -125,9 +124,7 @@ export class DiskStore implements EvictableBackend {
   }
 
   private async noteChecked(digest: Digest, at: number): Promise<void> {
-    // Concurrent `stat` calls share one result. The first call waits out one that began before the change, so the
-    // second is fresh.
-    await this.stat(digest);
+    this.stats.forget(digest);
     const stats = await this.stat(digest);
     this.checked.set(digest, stats && { ctime: stats.ctimeMs, at });
   }
@@ -160,6 +157,6 @@ export class DiskStore implements EvictableBackend {
   async remove(digest: Digest): Promise<void> {
     this.checked.delete(digest);
     await removeOpenFile(this.scratch, this.pathOf(digest));
-    await this.stat(digest);
+    this.stats.forget(digest);
   }
 }

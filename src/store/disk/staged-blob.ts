@@ -6,7 +6,7 @@ import { algorithmOf, type Digest, digestOfStream } from '../../oci/digest.js';
 import { RegistryError } from '../../oci/errors.js';
 import type { ByteRange } from '../../oci/range.js';
 import { readRange } from './file-reader.js';
-import { diskProgress, flushing, inFolder, onDisk, removeFile } from './files.js';
+import { diskProgress, flushing, inFolder, moveIntoPlace, onDisk, removeFile } from './files.js';
 
 /**
  * Each write is a trip through the thread pool, so chunks are gathered into batches. All writers together gather at
@@ -29,6 +29,12 @@ const openPaths = new Set<string>();
 /** Whether a `StagedBlob` that has not been closed owns this file. */
 export const isStaged = (path: string): boolean => openPaths.has(path);
 
+export interface WrittenChunk {
+  /** Its place in the blob. */
+  start: number;
+  bytes: Buffer;
+}
+
 /** Content on its way into the store: a temporary file, hashed as it is written. */
 export class StagedBlob {
   /** The bytes given to `write` so far. */
@@ -36,16 +42,17 @@ export class StagedBlob {
   /** Bytes that are in the file, and so can be read. */
   written = 0;
   /** Called with each batch once it is in the file. It ends at `written`. */
-  onWritten?: (batch: Buffer[]) => void;
+  onWritten?: (batch: WrittenChunk[]) => void;
   /** Milliseconds of a hung disk after which a write counts as failed. */
   patience?: number;
   private readonly hash = createHash('sha256');
-  private queue: Buffer[] = [];
+  private queue: WrittenChunk[] = [];
   private queued = 0;
   private gathering?: NodeJS.Timeout;
   private writing = Promise.resolve();
   private failure?: Error;
   private flushedAt = 0;
+  private isMoved = false;
 
   private constructor(
     readonly path: string,
@@ -62,9 +69,9 @@ export class StagedBlob {
   /** Keeps the chunk until it is written, so the caller must not reuse it. */
   async write(chunk: Buffer): Promise<void> {
     if (this.failure) throw this.failure;
+    this.queue.push({ start: this.size, bytes: chunk });
     this.size += chunk.length;
     this.queued += chunk.length;
-    this.queue.push(chunk);
     this.hash.update(chunk);
     if (this.queued < Math.min(BATCH.most, Math.max(BATCH.least, GATHERED_IN_ALL / writers))) {
       this.gathering ??= setTimeout(() => this.startWrite(), GATHER_FOR);
@@ -95,8 +102,8 @@ export class StagedBlob {
       .catch((error: Error) => void (this.failure ??= error));
   }
 
-  private async writeUpTo(end: number, whole: Buffer[]): Promise<void> {
-    for (let batch = whole; this.written < end && !this.failure;) {
+  private async writeUpTo(end: number, whole: WrittenChunk[]): Promise<void> {
+    for (let batch = whole.map(({ bytes }) => bytes); this.written < end && !this.failure;) {
       const writing = onDisk(() => this.file.writev(batch, this.written));
       const result = await (this.patience ? within(this.patience, writing, diskProgress) : writing);
       if (result === LATE) throw new Error('the disk does not answer');
@@ -133,10 +140,12 @@ export class StagedBlob {
     }
   }
 
-  /** Flushes the file to disk. Without that, a power cut could leave a short file under the digest's name. */
-  async flush(): Promise<void> {
+  /** Flushes the file and renames it. Without the flush, a power cut could leave a short file under the new name. */
+  async moveTo(path: string): Promise<void> {
     await flushing(() => this.file.datasync());
     await this.settle();
+    await moveIntoPlace(this.path, path);
+    this.isMoved = true;
   }
 
   /** Reads from the open file. That works until `close`, also after the store has renamed the file. */
@@ -150,6 +159,6 @@ export class StagedBlob {
     await onDisk(() => this.file.close()).catch(() => undefined);
     openPaths.delete(this.path);
     // What can't be removed now is left to abandoned-files.ts.
-    await removeFile(this.path).catch(() => undefined);
+    if (!this.isMoved) await removeFile(this.path).catch(() => undefined);
   }
 }

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { LATE, within } from '../../async/deadline.js';
 import { codeOf, messageOf } from '../../errors.js';
 import { limits } from '../../limits.js';
@@ -8,6 +9,17 @@ import { readAtMost } from '../../oci/range.js';
 import { foreign, isPage } from './classify.js';
 import { Uncacheable, UpstreamUnavailable } from './errors.js';
 import type { Response } from './transport.js';
+
+/**
+ * TLS hands a body over 16 kB at a time, and every later step has a cost for each chunk. This joins all that arrives in
+ * one turn of the event loop, which delays nothing.
+ */
+export async function* inLargeChunks({ body }: Response): AsyncGenerator<Buffer> {
+  for await (const chunk of body) {
+    yield chunk;
+    await nextTurn();
+  }
+}
 
 /**
  * Reads a small body whole. It throws `Uncacheable` for a registry's body that is over the limit, and

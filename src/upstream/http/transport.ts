@@ -40,6 +40,8 @@ export interface Trust {
 }
 
 const REDIRECTS = [301, 302, 303, 307, 308];
+/** The bytes of a body that are read before anyone asks for them. */
+const BODY_BUFFER = 512 * 1024;
 const UNTRUSTED = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 
 function explainFailure(error: unknown, url: URL, proxy?: URL): UpstreamUnavailable {
@@ -134,8 +136,8 @@ export class Transport {
         body,
         signal,
         headersTimeout: timeout,
-
         bodyTimeout: limits.upstreamStall,
+        highWaterMark: BODY_BUFFER,
         // undici closes the connection after a HEAD unless told otherwise.
         reset: false,
       });
