@@ -108,7 +108,7 @@ export class ReadAhead {
       if (pull.reading === 0 || pull.asked.has(next) || this.held.has(key) || this.held.size >= MOST.inAll)
         continue;
       const cancelled = new AbortController();
-      const answer = remote.blob(next, { cancelled });
+      const answer = remote.blob(next, { cancelled, isAhead: true });
       answer.catch(() => undefined);
       pull.asked.add(next);
       this.held.set(key, { pull, answer, cancelled });

@@ -14,6 +14,8 @@ import type { Response } from './http/transport.js';
 import type { Identity } from './login/identities.js';
 
 const RESUMES_WITHOUT_PROGRESS = 3;
+/** The most that `inLargeChunks` can join. */
+const BLOB_BUFFER = 512 * 1024;
 
 export interface Located {
   digest: Digest;
@@ -37,6 +39,8 @@ interface BlobOptions {
   /** Ends the request, also before upstream has answered. */
   cancelled?: AbortController;
   spareConnections?: number;
+  /** No client waits for it yet, so as little as possible is received until it is read. */
+  isAhead?: boolean;
 }
 
 export interface BlobStream {
@@ -121,7 +125,7 @@ export class UpstreamRepository {
     digest: Digest,
     signal: AbortSignal,
     offset = 0,
-    spareConnections?: number,
+    { spareConnections, isAhead }: BlobOptions = {},
   ): Promise<[Response, Member] | undefined> {
     // HTML may be a portal's page or a real blob, and only the digest can tell. So it is refused only while another
     // URL is left to try.
@@ -132,16 +136,15 @@ export class UpstreamRepository {
     return this.get('GET', `blobs/${digest}`, {
       signal,
       spareConnections,
+      bodyBuffer: isAhead ? undefined : BLOB_BUFFER,
       take,
       headers: offset > 0 ? { range: `bytes=${offset}-` } : {},
     });
   }
 
-  async blob(
-    digest: Digest,
-    { offset = 0, cancelled = new AbortController(), spareConnections }: BlobOptions = {},
-  ): Promise<BlobStream | undefined> {
-    const [response, member] = (await this.getBlob(digest, cancelled.signal, offset, spareConnections)) ?? [];
+  async blob(digest: Digest, options: BlobOptions = {}): Promise<BlobStream | undefined> {
+    const { offset = 0, cancelled = new AbortController() } = options;
+    const [response, member] = (await this.getBlob(digest, cancelled.signal, offset, options)) ?? [];
     if (!response || !member) return undefined;
     return {
       size: sizeOf(response),

@@ -1,4 +1,5 @@
 import '../rig/isolate.js';
+import { readFileSync } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
 import { startNode } from '../rig/containerd.js';
@@ -131,6 +132,9 @@ await t.test(
           response.write(large.bytes.subarray(sent.bytes, sent.bytes + 1e5), written),
         );
     });
+    const received = () =>
+      Number(/rchar: (\d+)/.exec(readFileSync(`/proc/${proxy.process.child.pid}/io`, 'utf8'))[1]);
+    const before = received();
     const { response } = await made.open(first);
     let last = -1;
     await waitFor(
@@ -140,6 +144,7 @@ await t.test(
       500,
     );
     t.ok(sent.bytes < 30e6, `only ${sent.bytes} bytes went, into the buffers on the way`);
+    t.ok(received() - before < 400_000, `the proxy took ${received() - before} bytes of both layers`);
     response.destroy();
     await waitFor('the cancellation', () => sent.isClosed);
 

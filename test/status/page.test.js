@@ -132,12 +132,21 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
     const acts = [
       { time: new Date(), cluster: 'k3d-dev', text: 'restarted <img src=a>', undo: 'to undo: <img src=b>' },
     ];
-    await route.fulfill({ json: { ...(await proxy.direct('/api/status')).json, clusters, acts } });
+    const { json } = await proxy.direct('/api/status');
+    json.builds[0].owner = {
+      user: '<img src=owner>',
+      built: new Date(Date.now() - 3 * 3600_000),
+      awaySince: new Date(),
+      warning: 'build it with <img src=flag>',
+    };
+    await route.fulfill({ json: { ...json, clusters, acts } });
   });
   await shows('#clusters', 'waiting for its image: <img src=y>');
   await shows('#clusters pre', '<img src=log> last line');
   await shows('#clusters code', 'run <img src=fix>');
   await shows('#acts', 'to undo: <img src=b>');
+  await shows('#builds', /<img src=owner>, built 3 h\w* ago, away since \d/);
+  await shows('#builds', 'build it with <img src=flag>');
   await page.unrouteAll({ behavior: 'wait' });
   t.equal(await page.locator('img').count(), 0);
   t.same([faults, [...requested]], [[], ['http://localhost:3128']], 'it is self-contained');

@@ -20,6 +20,8 @@ export interface Request {
   signal?: AbortSignal;
   /** This many requests to the same hosts will follow at once, so connections are opened for them meanwhile. */
   spareConnections?: number;
+  /** The bytes of the response's body that are received before anyone reads them. The default is 64 KiB. */
+  bodyBuffer?: number;
 }
 
 export interface Response extends RemoteResponse {
@@ -40,8 +42,6 @@ export interface Trust {
 }
 
 const REDIRECTS = [301, 302, 303, 307, 308];
-/** The bytes of a body that are read before anyone asks for them. */
-const BODY_BUFFER = 512 * 1024;
 const UNTRUSTED = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 
 function explainFailure(error: unknown, url: URL, proxy?: URL): UpstreamUnavailable {
@@ -125,7 +125,7 @@ export class Transport {
 
   private async sendOn(
     pool: Connections,
-    { method, url, headers, body, timeout = limits.upstreamAnswer, signal }: Request,
+    { method, url, headers, body, timeout = limits.upstreamAnswer, signal, bodyBuffer }: Request,
   ): Promise<Response> {
     try {
       const asked = pool.dispatcher.request({
@@ -137,7 +137,7 @@ export class Transport {
         signal,
         headersTimeout: timeout,
         bodyTimeout: limits.upstreamStall,
-        highWaterMark: BODY_BUFFER,
+        highWaterMark: bodyBuffer,
         // undici closes the connection after a HEAD unless told otherwise.
         reset: false,
       });
