@@ -8,7 +8,11 @@ function encodingOf([first, second]: Buffer): string {
   return 'utf-8';
 }
 
-/** Reads a file as editors save it: UTF-8 or UTF-16, with or without a BOM, with any line ends. */
+/** Decodes text as editors save it: UTF-8 or UTF-16, with or without a BOM, with any line ends. */
+export const decodeText = (bytes: Buffer): string =>
+  new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n');
+
+/** Reads a file through `decodeText`. */
 export function readText(path: string, what: string, strict = true): string {
   let bytes: Buffer;
   try {
@@ -17,7 +21,7 @@ export function readText(path: string, what: string, strict = true): string {
     const cause = codeOf(error) === 'ENOENT' ? 'there is no such file' : messageOf(error);
     throw new UsageError(`cannot read ${what} ${path}: ${cause}`, { cause: error });
   }
-  const text = new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n');
+  const text = decodeText(bytes);
   if (!strict) return text;
   // Bytes of a legacy code page do no harm in a comment. In a value they are refused, since we would have to guess
   // their meaning.

@@ -163,6 +163,16 @@ await t.test(
   },
 );
 
+await t.test('a password that PowerShell saved to a file can be piped in', async (t) => {
+  const laptop = await laptopOn(t, dockers.old);
+  const saved = Buffer.from(`\ufeff${ALICE.password}\r\n`, 'utf16le');
+  const url = GATEWAY.replace('//', '//alice@');
+  t.match(await laptop.cliGiven(saved, 'connect', url, '--password-stdin', '--no-up', ...TRUST), {
+    code: 0,
+    stdout: /^Connected to .* as alice/,
+  });
+});
+
 await t.test('a build for another platform gets the flag to use', async (t) => {
   expectWarnings(t, /may not run on the cluster/);
   const laptop = await laptopOn(t, dockers.new);

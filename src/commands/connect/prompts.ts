@@ -1,7 +1,8 @@
 import { createInterface } from 'node:readline/promises';
 import { Writable } from 'node:stream';
-import { text } from 'node:stream/consumers';
+import { buffer } from 'node:stream/consumers';
 import { UsageError } from '../../errors.js';
+import { decodeText } from '../../text/text-file.js';
 
 /** Asks on the terminal. With `isSecret`, what is typed is not shown. */
 export async function prompt(question: string, isSecret = false): Promise<string> {
@@ -24,7 +25,7 @@ export async function readPassword(fromStdin: boolean | undefined, question: str
   if (!fromStdin && !process.stdin.isTTY)
     throw new UsageError('there is no terminal to ask for the password on; use --password-stdin');
   const password = fromStdin
-    ? (await text(process.stdin)).replace(/\r?\n$/, '')
+    ? decodeText(await buffer(process.stdin)).replace(/\n$/, '')
     : await prompt(question, true);
   if (!password) throw new UsageError('the password is empty');
   return password;
