@@ -69,6 +69,13 @@ export class Endpoint {
     return this.sendVerbatim(call, second);
   }
 
+  /** As `sendVerbatim`. A repository's challenge is noted, so that the client's login needs no second try without it. */
+  async sendForClient(call: Call, authorization?: string): Promise<Response> {
+    const response = await this.sendVerbatim(call, authorization);
+    if (!this.challenge && call.scopes.length > 0) this.learnFrom(response);
+    return response;
+  }
+
   /** Sends a request without looking for credentials. Only the `authorization` header that the caller gives is sent. */
   async sendVerbatim(call: Call, authorization?: string): Promise<Response> {
     const url = this.urlOf(call);

@@ -5,10 +5,11 @@ import t from 'tap';
 import { parseRetryAfter } from '../../dist/upstream/retry-after.js';
 import { startNode } from '../rig/containerd.js';
 import { startFaults } from '../rig/faults.js';
+import { basic } from '../rig/http.js';
 import { image } from '../rig/images.js';
 import { holds } from '../rig/properties.js';
 import { startProxy } from '../rig/proxy.js';
-import { startRegistry } from '../rig/registry.js';
+import { ALICE, startRegistry } from '../rig/registry.js';
 import { expectWarnings } from '../rig/warnings.js';
 
 const registry = await startRegistry(t);
@@ -73,4 +74,17 @@ await t.test('a short pause is waited out', async (t) => {
   );
   t.equal((await proxy.manifest('up.test/app:1')).digest, app.digest);
   t.same([times.length, times[1] - times[0] > 1950], [2, true]);
+});
+
+await t.test("a pusher's login is sent at once, if it was the first to be challenged", async (t) => {
+  const front = await startFaults(t, (await startRegistry(t, { auth: 'basic' })).url);
+  const proxy = await startProxy(t, { registries: { 'up.test': front.settings } });
+  const pusher = { 'user-agent': 'buildkit/v0.25', accept: 'application/vnd.oci.image.config.v1+json, */*' };
+  const check = (headers) => proxy.blob('up.test/app', app.digest, { method: 'HEAD', headers });
+  t.equal((await check(pusher)).status, 401);
+  t.equal((await check({ ...pusher, authorization: basic(ALICE) })).status, 404);
+  t.same(
+    front.requests.map(({ headers }) => headers.authorization),
+    [undefined, basic(ALICE)],
+  );
 });

@@ -74,7 +74,7 @@ export class Identities {
   /** Sends the request once, and gives the response whatever its status. */
   async send(call: Read): Promise<Response> {
     const { identity } = call;
-    if (identity.kind === 'verbatim') return this.endpoint.sendVerbatim(call, identity.authorization);
+    if (identity.kind === 'verbatim') return this.endpoint.sendForClient(call, identity.authorization);
     const ours = identity.kind === 'proxy' ? await this.findCredentials(call.repository) : undefined;
     return this.endpoint.send(call, identity.kind === 'client' ? identity.credentials : ours);
   }
