@@ -4,6 +4,7 @@ import { type Operations, requireImageName } from '../control/operations.js';
 import { formatImageName } from '../oci/reference.js';
 import { Explainer } from '../resolve/advice/why.js';
 import { fillStore } from '../resolve/fill-store.js';
+import { overBudgetNotice } from '../store/cleanup/over-budget.js';
 import { verifyStore } from '../store/cleanup/verify-store.js';
 import { listImages, recentBuilds } from '../store/image-list.js';
 import type { Authority } from '../tls/authority.js';
@@ -48,7 +49,7 @@ export function offlineOperations(
     async checkStore(verify) {
       await store.backend.check();
       await store.evictor?.trim();
-      const overBudget = store.evictor?.overBudgetNotice();
+      const overBudget = await overBudgetNotice(store);
       return { overBudget, verified: verify ? await verifyStore(store) : undefined };
     },
     reloadCa: () => Promise.resolve(),

@@ -175,6 +175,7 @@ await t.test('the quota drops replaced builds, and refuses a build that is too l
   await gateway.restart({ store: { maxSize: '1MB' } });
   await (await gateway.operations()).prune({ all: true, dryRun: false });
   await t.resolves(byDigest(digests[3]), 'the last build outlasts eviction and prune');
+  await gateway.logged(/^laptops' current builds .* over store.maxSize \(1.0 MB\).*lower access.buildQuota/);
 
   await gateway.setAccess({ buildQuota: '20MB' });
   t.equal(await gateway.topLayer(name), await topLayerIn(docker, name));

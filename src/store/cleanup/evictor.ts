@@ -3,7 +3,6 @@ import { within } from '../../async/deadline.js';
 import { messageOf } from '../../errors.js';
 import { limits } from '../../limits.js';
 import type { Digest } from '../../oci/digest.js';
-import { formatBytes } from '../../status/format.js';
 import type { Log } from '../../status/log.js';
 import type { EvictableBackend, StoredBlob } from '../backend.js';
 
@@ -23,7 +22,7 @@ export class Evictor {
   private total = 0;
   /** When blobs were last used, until `save` writes that to their files' modification times. */
   private readonly unsaved = new Map<Digest, number>();
-  /** Blobs of images that were pushed by hand. They have no other copy, so they are never evicted. */
+  /** Blobs that were pushed by hand or sent by laptops. They have no other copy, so they are never evicted. */
   private pinned = new Set<Digest>();
   /** Blobs of a push that is under way. They are kept until its manifest comes and pins them. */
   private readonly awaitingManifest = new LRUCache<Digest, true>({ max: 50_000, ttl: PUSH_UNDER_WAY });
@@ -55,14 +54,13 @@ export class Evictor {
     return this.loaded ? this.total + this.backend.records.size : undefined;
   }
 
-  /** What to tell the user, if images pushed by hand take more than the whole budget. */
-  overBudgetNotice(): string | undefined {
+  /** The bytes of the blobs that are never evicted, if those alone are over the budget. */
+  pinnedOverBudget(): number | undefined {
     const { size = 0, maxSize } = this;
     if (size <= maxSize) return undefined;
     const pinned = new Set([...this.pinned, ...this.awaitingManifest.keys()]);
-    const pushed = [...pinned].reduce((sum, digest) => sum + (this.sizeOf(digest) ?? 0), 0);
-    if (pushed <= maxSize) return undefined;
-    return `images pushed by hand take ${formatBytes(pushed)}, over store.maxSize (${formatBytes(maxSize)}), and are never evicted; set store.keepReplaced to collect those whose tag was pushed over, or use: autoregistry rm IMAGE`;
+    const bytes = [...pinned].reduce((sum, digest) => sum + (this.sizeOf(digest) ?? 0), 0);
+    return bytes > maxSize ? bytes : undefined;
   }
 
   /** Reads the folder once. Start-up doesn't wait for it, so its cost doesn't grow with the store. */

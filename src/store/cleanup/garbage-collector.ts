@@ -7,6 +7,7 @@ import type { Notices } from '../../status/notices.js';
 import type { StoredBlob } from '../backend.js';
 import { contentOfBuilds, ORIGINS } from '../catalog.js';
 import type { ImageStore } from '../image-store.js';
+import { overBudgetNotice } from './over-budget.js';
 import { markFrom, markPushed, markTagged, type PushedContent } from './reachability.js';
 import type { StaleRecords } from './stale-records.js';
 
@@ -122,7 +123,7 @@ export class GarbageCollector {
         seenEvictions = evictor.evictions;
         await staleRecords.remove();
       }
-      const notice = evictor.overBudgetNotice();
+      const notice = await overBudgetNotice(this.store);
       if (notice) notices.raise('over budget', notice);
       else notices.clear('over budget');
     };
