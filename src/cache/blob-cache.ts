@@ -15,6 +15,9 @@ import { FastestStream } from './fastest-stream.js';
 import { type Grants, originFor } from './grants.js';
 import { ReadAhead } from './read-ahead.js';
 
+/** A large buffer makes a fast download cheaper. Only the first few at a time get one, or a crowd would fill the memory. */
+const LARGE_BUFFER = { bytes: 512 * 1024, downloads: 4 };
+
 interface PendingDownload {
   /**
    * The repository and identity for which the download was started. Other clients need upstream's permission to
@@ -153,7 +156,8 @@ export class BlobCache {
   private start(remote: UpstreamRepository, digest: Digest, owner: string): Promise<BlobAnswer | undefined> {
     const { store, grants } = this;
     const begin = async (): Promise<BlobAnswer | undefined> => {
-      const stream = await grants.noting(remote, this.readAhead.request(remote, digest));
+      const bodyBuffer = this.downloads.size < LARGE_BUFFER.downloads ? LARGE_BUFFER.bytes : undefined;
+      const stream = await grants.noting(remote, this.readAhead.request(remote, digest, bodyBuffer));
       if (!stream) return undefined;
       // A wrong blob is normally stopped by holding back its last byte. An empty one has none, so it is checked
       // here.

@@ -78,14 +78,18 @@ export class ReadAhead {
   }
 
   /** Upstream's answer for a blob that a client waits for. It may have been requested already. */
-  async request(remote: UpstreamRepository, digest: Digest): Promise<BlobStream | undefined> {
+  async request(
+    remote: UpstreamRepository,
+    digest: Digest,
+    bodyBuffer?: number,
+  ): Promise<BlobStream | undefined> {
     const [pull, held] = [this.pullOf(remote), this.held.get(this.keyOf(remote, digest))];
     this.held.delete(this.keyOf(remote, digest));
     // A runtime asks for the config first, which is the time to open connections for the layers.
     const image = pull?.manifests.find(({ config }) => config?.digest === digest);
     const spareConnections =
       image && (await this.lacking(image.blobs.slice(1).map((layer) => layer.digest))).length;
-    const answer = held?.answer ?? remote.blob(digest, { spareConnections });
+    const answer = held?.answer ?? remote.blob(digest, { spareConnections, bodyBuffer });
     if (pull && !image) void this.requestAbove(remote, digest, pull);
     return answer;
   }
@@ -108,7 +112,7 @@ export class ReadAhead {
       if (pull.reading === 0 || pull.asked.has(next) || this.held.has(key) || this.held.size >= MOST.inAll)
         continue;
       const cancelled = new AbortController();
-      const answer = remote.blob(next, { cancelled, isAhead: true });
+      const answer = remote.blob(next, { cancelled });
       answer.catch(() => undefined);
       pull.asked.add(next);
       this.held.set(key, { pull, answer, cancelled });

@@ -14,8 +14,6 @@ import type { Response } from './http/transport.js';
 import type { Identity } from './login/identities.js';
 
 const RESUMES_WITHOUT_PROGRESS = 3;
-/** The most that `inLargeChunks` can join. */
-const BLOB_BUFFER = 512 * 1024;
 
 export interface Located {
   digest: Digest;
@@ -39,8 +37,7 @@ interface BlobOptions {
   /** Ends the request, also before upstream has answered. */
   cancelled?: AbortController;
   spareConnections?: number;
-  /** No client waits for it yet, so as little as possible is received until it is read. */
-  isAhead?: boolean;
+  bodyBuffer?: number;
 }
 
 export interface BlobStream {
@@ -125,7 +122,7 @@ export class UpstreamRepository {
     digest: Digest,
     signal: AbortSignal,
     offset = 0,
-    { spareConnections, isAhead }: BlobOptions = {},
+    { spareConnections, bodyBuffer }: BlobOptions = {},
   ): Promise<[Response, Member] | undefined> {
     // HTML may be a portal's page or a real blob, and only the digest can tell. So it is refused only while another
     // URL is left to try.
@@ -136,7 +133,7 @@ export class UpstreamRepository {
     return this.get('GET', `blobs/${digest}`, {
       signal,
       spareConnections,
-      bodyBuffer: isAhead ? undefined : BLOB_BUFFER,
+      bodyBuffer,
       take,
       headers: offset > 0 ? { range: `bytes=${offset}-` } : {},
     });
