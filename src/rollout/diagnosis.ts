@@ -1,7 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../async/deadline.js';
 import type { KubernetesApi } from '../kubernetes/api.js';
-import { lastLogLines, lastPullError } from '../kubernetes/pod-reports.js';
+import { lastLogLines } from '../kubernetes/container-log.js';
+import { lastPullError } from '../kubernetes/pull-error.js';
 import type { WorkloadStatus } from '../status/workloads.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
 import type { Crash } from './plan/pod-health.js';
@@ -10,7 +11,7 @@ import type { PodImage } from './snapshot.js';
 
 type Addition = Partial<Pick<WorkloadStatus, 'log' | 'detail'>>;
 
-/** Each diagnosis costs the cluster a call, so only this many workloads get one. */
+/** Each diagnosis costs the cluster a call or two, so only this many workloads get one. */
 const MOST_DIAGNOSED = 50;
 
 /** Adds a crash's log and a failed pull's cause to the plan's states. They are fetched only while someone looks. */
@@ -46,8 +47,8 @@ export class Diagnosis {
     );
   }
 
-  private async logOf({ use, previous }: Crash, api: KubernetesApi): Promise<Addition> {
-    return { log: await lastLogLines(api, use.pod.metadata, use.item, previous) };
+  private async logOf({ use, run }: Crash, api: KubernetesApi): Promise<Addition> {
+    return { log: await lastLogLines(api, use.pod.metadata, use.item, run) };
   }
 
   private async causeOf({ pod, name, text, pullPolicy }: PodImage, api: KubernetesApi): Promise<Addition> {

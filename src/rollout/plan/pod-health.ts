@@ -1,3 +1,4 @@
+import type { EndedRun } from '../../kubernetes/container-log.js';
 import { type ContainerStatus, type Pod, statusesOf } from '../../kubernetes/objects.js';
 import type { Build, PodImage } from '../snapshot.js';
 
@@ -6,8 +7,7 @@ export interface Crash {
   exitCode: number;
   /** Such as `CrashLoopBackOff: exit code 3`. */
   text: string;
-  /** Another run has begun since, so the log to read is the previous one. */
-  previous: boolean;
+  run: EndedRun;
 }
 
 /** A container has stopped crashing once it has run this much longer than its last run did. */
@@ -65,7 +65,7 @@ export function crashOf(use: PodImage, build: Build, now: number): Crash | undef
     use,
     exitCode: run.exitCode,
     text: parts.filter(Boolean).join(': '),
-    previous: Boolean(state?.running),
+    run: { started: started > 0 ? started : finished, finished, isPrevious: Boolean(state?.running) },
   };
 }
 
