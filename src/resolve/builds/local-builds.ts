@@ -118,11 +118,14 @@ export class LocalBuilds {
     try {
       const row = delivered ?? (await this.deliveries.deliver(image));
       this.store.evictor?.lease(image.name, digestsIn(row));
-      const [answer] = await Promise.all([
+      const steps = [
         this.link(view.repository, row, row.digest),
         this.settle(view, tag, turn, { digest: row.digest, imageId: image.id }),
         this.deliveries.cleanedUp(image),
-      ]);
+      ] as const;
+      // If one step fails the others end first, so that the record of the failure is written last.
+      await Promise.allSettled(steps);
+      const [answer] = await Promise.all(steps);
       return answer;
     } catch (error) {
       this.failures.set(image.id, true);
