@@ -43,8 +43,8 @@ export class Download {
   private state: 'running' | 'done' | 'unwritable' | RegistryError = 'running';
   private users = 1;
   private waiting: (() => void)[] = [];
-  /** The two batches that were written last. */
-  private latest: WrittenChunk[][] = [];
+  /** The chunks of the two batches that were written last. */
+  private latest: WrittenChunk[] = [];
 
   constructor(
     private readonly digest: Digest,
@@ -52,9 +52,11 @@ export class Download {
     private readonly staged: StagedBlob,
     private readonly cache: BestEffortStore,
   ) {
+    let before: WrittenChunk[] = [];
     staged.onWritten = (batch) => {
       if (batch.length === 0 || this.users === 1) return;
-      this.latest = [...this.latest.slice(-1), batch];
+      this.latest = [...before, ...batch];
+      before = batch;
       this.wakeReaders();
     };
   }
@@ -112,9 +114,9 @@ export class Download {
           ? staged.written
           : Math.min(staged.written, (this.stream.size ?? staged.written) - 1);
       const available = Math.min(end, safe);
-      const held = this.latest
-        .flat()
-        .find(({ start, bytes }) => start <= position && position < start + bytes.length);
+      const held = this.latest.find(
+        ({ start, bytes }) => start <= position && position < start + bytes.length,
+      );
       if (position < available && held) {
         const chunk = held.bytes.subarray(position - held.start, available - held.start);
         position += chunk.length;

@@ -50,6 +50,11 @@ export class Table<Row extends object> {
     return this.records.list(this.table, group) as AsyncIterable<Row>;
   }
 
+  async isEmpty(): Promise<boolean> {
+    for await (const _ of this.list()) return false;
+    return true;
+  }
+
   async all(group?: string): Promise<Row[]> {
     const rows: Row[] = [];
     for await (const row of this.list(group)) rows.push(row);

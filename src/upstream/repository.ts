@@ -120,9 +120,7 @@ export class UpstreamRepository {
 
   private getBlob(
     digest: Digest,
-    signal: AbortSignal,
-    offset = 0,
-    { spareConnections, bodyBuffer }: BlobOptions = {},
+    { offset = 0, cancelled, spareConnections, bodyBuffer }: BlobOptions,
   ): Promise<[Response, Member] | undefined> {
     // HTML may be a portal's page or a real blob, and only the digest can tell. So it is refused only while another
     // URL is left to try.
@@ -131,7 +129,7 @@ export class UpstreamRepository {
       return [response, member];
     };
     return this.get('GET', `blobs/${digest}`, {
-      signal,
+      signal: cancelled?.signal,
       spareConnections,
       bodyBuffer,
       take,
@@ -141,11 +139,11 @@ export class UpstreamRepository {
 
   async blob(digest: Digest, options: BlobOptions = {}): Promise<BlobStream | undefined> {
     const { offset = 0, cancelled = new AbortController() } = options;
-    const [response, member] = (await this.getBlob(digest, cancelled.signal, offset, options)) ?? [];
+    const [response, member] = (await this.getBlob(digest, { ...options, cancelled })) ?? [];
     if (!response || !member) return undefined;
     return {
       size: sizeOf(response),
-      chunks: this.resuming(digest, response, offset, cancelled.signal),
+      chunks: this.resuming(digest, response, offset, cancelled),
       cancel: () => cancelled.abort(),
       distrust: () => (member.failedAt = Date.now()),
     };
@@ -159,7 +157,7 @@ export class UpstreamRepository {
     digest: Digest,
     first: Response,
     offset: number,
-    signal: AbortSignal,
+    cancelled: AbortController,
   ): AsyncGenerator<Buffer> {
     let chunks = bodyFrom(offset, first);
     for (let failures = 1; ; failures++) {
@@ -171,13 +169,13 @@ export class UpstreamRepository {
         }
         return;
       } catch (error) {
-        if (signal.aborted || failures >= RESUMES_WITHOUT_PROGRESS) {
+        if (cancelled.signal.aborted || failures >= RESUMES_WITHOUT_PROGRESS) {
           throw new UpstreamUnavailable(
             `${first.url.host} broke off ${digest} at byte ${offset}: ${messageOf(error)}`,
           );
         }
       }
-      const [next] = (await this.getBlob(digest, signal, offset)) ?? [];
+      const [next] = (await this.getBlob(digest, { offset, cancelled })) ?? [];
       if (!next) throw new UpstreamUnavailable(`${digest} vanished from ${this.repository.registry}`);
       chunks = bodyFrom(offset, next);
     }

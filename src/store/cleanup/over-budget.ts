@@ -6,7 +6,8 @@ export async function overBudgetNotice({ evictor, catalog }: ImageStore): Promis
   const pinned = evictor?.pinnedOverBudget();
   if (!evictor || !pinned) return undefined;
   const problem = `take ${formatBytes(pinned)}, over store.maxSize (${formatBytes(evictor.maxSize)}), and are never evicted`;
-  return (await catalog.laptopTags.all()).length > 0
+  const hasLaptopBuilds = !(await catalog.laptopTags.isEmpty());
+  return hasLaptopBuilds
     ? `laptops' current builds and images pushed by hand ${problem}; raise store.maxSize, lower access.buildQuota, or use: autoregistry rm IMAGE`
     : `images pushed by hand ${problem}; set store.keepReplaced to collect those whose tag was pushed over, or use: autoregistry rm IMAGE`;
 }

@@ -72,7 +72,7 @@ export class DiskRecords implements Records {
   put(key: RecordKey, value: object, durable: boolean): Promise<void> {
     const text = JSON.stringify(value);
     const known = this.memory.get(memoryKey(key))?.value;
-    // Requests that run side by side often write the same. One write is enough, and all wait for it.
+    // Requests that run side by side all find a record missing, and then all write it. One write is enough.
     if (!durable && JSON.stringify(known) === text) return this.inTurn(key, () => Promise.resolve());
     if (!durable) this.remember(key, text);
     return this.inTurn(key, async () => {
