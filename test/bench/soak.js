@@ -166,9 +166,9 @@ await scope(async (t) => {
       repeat(eventThenBuild),
     ]);
   }
-  /** Long enough for idle connections to close and for V8 to give memory back. */
+  /** Long enough for idle connections to close, and for V8 to shrink its heap, which it may put off for 100 s. */
   async function atRest() {
-    await sleep(70_000);
+    await sleep(130_000);
     return {
       diskMegabytes: Math.round(
         filesUnder(dataDir).reduce((sum, path) => sum + statSync(path).size, 0) / 1e6,
