@@ -24,18 +24,28 @@ import type { Digest } from '../oci/digest.js';
 /** The way to a laptop has gone. The same call may work once it is back. */
 export class LinkLost extends Error {}
 
-const PING_AFTER = 4000;
-const WINDOW = 16 * 1024 * 1024;
+const PING_EVERY = 5000;
+/**
+ * The bytes that a laptop may have on their way. Its answers and pings wait behind those, so the window starts small,
+ * and grows only to what the link has carried in `seconds`.
+ */
+const WINDOW = { least: 1024 * 1024, most: 16 * 1024 * 1024, seconds: 2 };
 
 /** The gateway's end of a link: one method for each request in link/protocol.ts. */
 export class LaptopClient {
   readonly session: LinkSession;
   private readonly http2: ClientHttp2Session;
+  private window = 0;
 
   constructor(socket: Socket) {
     this.http2 = connect('http://laptop', { ...SESSION_OPTIONS, createConnection: () => socket });
-    this.http2.once('connect', () => this.http2.destroyed || this.http2.setLocalWindowSize(WINDOW));
-    this.session = new LinkSession(this.http2, socket, PING_AFTER);
+    this.http2.once('connect', () => this.widenWindow(WINDOW.least));
+    this.session = new LinkSession(this.http2, socket, PING_EVERY);
+    this.session.onArrival = (bytes) => this.widenWindow(Math.min(WINDOW.most, bytes * WINDOW.seconds));
+  }
+
+  private widenWindow(bytes: number): void {
+    if (bytes > this.window && !this.http2.destroyed) this.http2.setLocalWindowSize((this.window = bytes));
   }
 
   news(): Promise<TagReading[]> {

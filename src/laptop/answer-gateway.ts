@@ -15,8 +15,6 @@ interface Parts {
   log: Log;
 }
 
-/** Later than the gateway's own pings, so that an idle laptop only has to answer those. */
-const PING_AFTER = 6000;
 /** A small blob is not worth compressing. */
 const COMPRESS_ABOVE = 4096;
 
@@ -38,7 +36,7 @@ export function answerGateway(socket: Socket, parts: Parts): LinkSession {
       else stream.respond({ ':status': error instanceof NotAgreed ? 403 : 500 }, { endStream: true });
     });
   });
-  return new LinkSession(http2, socket, PING_AFTER);
+  return new LinkSession(http2, socket);
 }
 
 async function answer(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, parts: Parts): Promise<void> {

@@ -20,15 +20,19 @@ export class LinkSession {
 
   readonly ended: Promise<Ending>;
   heardAt = Date.now();
+  /** Called for each second in which bytes have arrived, with their count. */
+  onArrival?: (bytes: number) => void;
   private readonly ending: Ending = {};
   private bytesRead = 0;
   /** Counted in ticks and not by the clock, so that a pause of this process is not held against the other side. */
   private quietFor = 0;
+  private age = 0;
 
   constructor(
     private readonly http2: Http2Session,
     private readonly socket: Socket,
-    private readonly pingAfter: number,
+    /** Given at the gateway's end. It pings even while a layer arrives, as the laptop then hears little else. */
+    private readonly pingEvery?: number,
   ) {
     socket.setTimeout(0).setNoDelay();
     http2
@@ -57,11 +61,14 @@ export class LinkSession {
   /** Any byte counts as a sign of life, since a ping's answer may wait behind a layer on a thin link. */
   private tick(): void {
     if (this.socket.bytesRead !== this.bytesRead) {
+      if (this.isOpen) this.onArrival?.(this.socket.bytesRead - this.bytesRead);
       [this.bytesRead, this.quietFor, this.heardAt] = [this.socket.bytesRead, 0, Date.now()];
     } else if ((this.quietFor += TICK) >= limits.laptopSilence - TICK) {
       this.ending.wasSilent = true;
       this.destroy();
-    } else if (this.quietFor % this.pingAfter === 0 && this.isOpen) this.http2.ping(() => undefined);
+    }
+    this.age += TICK;
+    if (this.pingEvery && this.age % this.pingEvery === 0 && this.isOpen) this.http2.ping(() => undefined);
   }
 
   /** Tells the other side why, and closes. */

@@ -17,11 +17,11 @@ const withBulk = (size) => ({ files: { bulk: randomBytes(size) }, steps: 'COPY b
 const AWAY = /alice's laptop is away since/;
 let count = 0;
 
-async function startLinked(t, settings) {
+async function startLinked(t, settings, wireOptions) {
   const name = `${DEV}/alice/app:${++count}`;
   t.teardown(() => docker.attempt('rmi', name));
   const gateway = await startGateway(t, settings);
-  const wire = await startWire(t, gateway.port);
+  const wire = await startWire(t, gateway.port, wireOptions);
   const laptop = await startLaptop(t, docker);
   await laptop.connect(wire.port);
   return { name, gateway, wire, laptop, first: await laptop.send(name, 'first') };
@@ -47,6 +47,24 @@ await t.test('a broken transfer resumes, and the pull waits for it', async (t) =
   wire.cut();
   t.equal(await pulling, second);
   t.ok(wire.bytes.up < 4.5e6, `${wire.bytes.up} bytes after the break`);
+});
+
+await t.test('on a thin uplink, a layer holds up neither the pings nor the other names', async (t) => {
+  const { name, gateway, wire, laptop, first } = await startLinked(t, {}, { bytesPerSecond: 200e3 });
+  const [large, { connections, bytes }] = [`${name}-large`, wire];
+  t.teardown(() => docker.attempt('rmi', large));
+  const before = bytes.up;
+  await docker.build(large, 'large', withBulk(5e6));
+  await waitFor('the layer to start', () => bytes.up > before + 5e5);
+  t.equal(await gateway.topLayer(name), first);
+  t.ok(bytes.up < before + 4e6, 'the answer came before most of the layer had left');
+  await waitFor(
+    'the rest',
+    () => laptop.events('send').some(({ image, state }) => image === large && state === 'sent'),
+    90,
+  );
+  t.equal(await gateway.topLayer(large), await topLayerIn(docker, large));
+  t.equal(wire.connections, connections, 'the link held');
 });
 
 await t.test('a laptop is killed in mid-transfer', async (t) => {
