@@ -198,7 +198,7 @@ export async function answers(t, set) {
     await docker.build('dev.registry.test/a/b:1', 'lower');
     t.equal(await node.pullAndRun('dev.registry.test/a/b:1'), 'lower');
     await node.pull('Dev.Registry.Test/a/b:1');
-    t.equal(await node.ctr('run', '--rm', 'Dev.Registry.Test/a/b:1', 'capitals'), 'Dev.Registry.Test/a/b:1');
+    t.equal(await node.run('Dev.Registry.Test/a/b:1', { asTyped: true }), 'Dev.Registry.Test/a/b:1');
   });
 
   await t.test('a removed build never stands in for a refusal', async (t) => {

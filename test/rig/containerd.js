@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatImageName, parseImageName } from '../../dist/oci/reference.js';
 import { cri } from './cri.js';
-import { folder, run, start, waitFor } from './processes.js';
+import { file, folder, run, start, waitFor } from './processes.js';
 
 export const fullName = (image) => formatImageName(parseImageName(image));
 
@@ -40,7 +41,12 @@ export async function startNode(t, set, { proxy, env, hosts = {}, netns } = {}) 
     certsDir,
     ctr,
     stop: () => daemon.stop('SIGKILL'),
-    run: (image) => ctr('run', '--rm', fullName(image), randomUUID()),
+    /** Gives what the image printed. That goes to a file, as ctr can close its pipes before it has read them. */
+    async run(image, { asTyped = false } = {}) {
+      const log = file('');
+      await ctr('run', '--rm', `--log-uri=file://${log}`, asTyped ? image : fullName(image), randomUUID());
+      return readFileSync(log, 'utf8').trim();
+    },
     /** Pulls, runs, and returns what the image printed. */
     async pullAndRun(image, login) {
       await node.pull(image, login);
