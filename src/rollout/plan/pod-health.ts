@@ -44,14 +44,14 @@ export function crashOf(use: PodImage, build: Build, now: number): Crash | undef
   // The reason `Unknown` means that the container went down with its node, which is no crash.
   if (!run || (run.exitCode === 0 && !mustKeepRunning(use)) || run.reason?.endsWith('Unknown'))
     return undefined;
-  const [started, finished] = [Date.parse(run.startedAt ?? ''), Date.parse(run.finishedAt ?? '')];
+  const [startedAt, finished] = [Date.parse(run.startedAt ?? ''), Date.parse(run.finishedAt ?? '')];
+  // A program that could not be started has no start time.
+  const [started, lasted] = startedAt > 0 ? [startedAt, finished - startedAt] : [finished, 0];
   if (state?.running) {
-    // A program that could not be started has no start time.
-    const lasted = started > 0 ? finished - started : 0;
     const age = now - Date.parse(state.running.startedAt ?? '');
     // A container that restarts in place may have run the old image last time. That exit says nothing about the
     // build.
-    const wasOldImage = (started > 0 ? started : finished) + 1000 <= build.since;
+    const wasOldImage = started + 1000 <= build.since;
     if (wasOldImage || lasted > LONG_RUN || age > lasted + RECOVERED_AFTER) return undefined;
   }
   const cause = run.reason === 'Error' || run.reason === 'Completed' ? undefined : run.reason;
@@ -65,7 +65,7 @@ export function crashOf(use: PodImage, build: Build, now: number): Crash | undef
     use,
     exitCode: run.exitCode,
     text: parts.filter(Boolean).join(': '),
-    run: { started: started > 0 ? started : finished, finished, isPrevious: Boolean(state?.running) },
+    run: { started, finished, isPrevious: Boolean(state?.running) },
   };
 }
 
