@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { LRUCache } from 'lru-cache';
 import pLimit from 'p-limit';
+import { allEnded } from '../async/all-ended.js';
 import { LATE, within } from '../async/deadline.js';
 import { SingleFlight } from '../async/single-flight.js';
 import { codeOf, messageOf } from '../errors.js';
@@ -210,11 +211,10 @@ export class ConnectedLaptop implements Laptop {
 
     const inTurn = pLimit(AT_ONCE.blobs);
     const repository = name.repository.name;
-    const results = await Promise.allSettled([
+    await allEnded([
       ...layers.map((blob) => inTurn(() => blobs.receive(name, blob, this.client, signal))),
       ...manifests.map(({ bytes, digest }) => store.addBytes(bytes, digest)),
     ]);
-    for (const result of results) if (result.status === 'rejected') throw result.reason;
     await Promise.all(
       manifests.map(({ digest, mediaType }) =>
         store.catalog.manifests.local.put({ repository, digest, mediaType }),

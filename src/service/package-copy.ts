@@ -3,6 +3,7 @@ import { constants, existsSync, readdirSync, readFileSync, realpathSync, statSyn
 import { chmod, copyFile, mkdir, readdir, rm, stat } from 'node:fs/promises';
 import { dirname, join, sep } from 'node:path';
 import pLimit from 'p-limit';
+import { allEnded } from '../async/all-ended.js';
 import { packageFile } from '../package-files.js';
 import { listFolder } from '../store/disk/files.js';
 
@@ -83,8 +84,7 @@ export async function copyPackage(copy: string): Promise<void> {
   const limit = pLimit(8);
   const copies = [...folders].map(([target, source]) => limit(copyFolder, source, join(copy, target)));
   // All have ended before a failure is thrown, so that none goes on writing into a copy that is being removed.
-  await Promise.allSettled(copies);
-  await Promise.all(copies);
+  await allEnded(copies);
   await chmod(join(copy, LAUNCHER), 0o755);
   await copyFile(join(ROOT, 'package.json'), join(copy, 'package.json'));
 }

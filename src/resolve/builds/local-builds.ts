@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { allEnded } from '../../async/all-ended.js';
 import type { Daemon, DaemonAnswer } from '../../daemon/daemon.js';
 import type { DaemonsInUse } from '../../daemon/daemons-in-use.js';
 import { inspect, type LocalImage } from '../../daemon/images/inspect.js';
@@ -118,14 +119,12 @@ export class LocalBuilds {
     try {
       const row = delivered ?? (await this.deliveries.deliver(image));
       this.store.evictor?.lease(image.name, digestsIn(row));
-      const steps = [
+      // If one step fails the others end first, so that the record of the failure is written last.
+      const [answer] = await allEnded([
         this.link(view.repository, row, row.digest),
         this.settle(view, tag, turn, { digest: row.digest, imageId: image.id }),
         this.deliveries.cleanedUp(image),
-      ] as const;
-      // If one step fails the others end first, so that the record of the failure is written last.
-      await Promise.allSettled(steps);
-      const [answer] = await Promise.all(steps);
+      ]);
       return answer;
     } catch (error) {
       this.failures.set(image.id, true);
