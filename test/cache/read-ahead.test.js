@@ -12,10 +12,11 @@ import { startWire } from '../rig/wire.js';
 
 const registry = await startRegistry(t);
 const front = await startFaults(t, registry.url, { tls: true });
-const wire = await startWire(t, front.port);
-const proxy = await startProxy(t, {
-  registries: { 'up.test': { ...front.settings, upstream: `https://127.0.0.1:${wire.port}` } },
-});
+const startProxyOver = (t, wire) =>
+  startProxy(t, {
+    registries: { 'up.test': { ...front.settings, upstream: `https://127.0.0.1:${wire.port}` } },
+  });
+const proxy = await startProxyOver(t, await startWire(t, front.port));
 const RUNTIME = { 'user-agent': 'containerd/2.1.0', accept: `${ACCEPT}, */*` };
 t.afterEach(front.heal);
 
@@ -104,13 +105,27 @@ await t.test('manifests, configs, ranges and other clients start nothing', async
 });
 
 await t.test('connections are opened while the config is fetched', async (t) => {
-  const made = await resolved(Array(6).fill(1000));
-  wire.cut();
-  await waitFor('the proxy to notice', async () => (await proxy.manifest(made.name)).source === 'cache');
-  await made.read(made.config);
-  const before = await waitFor('the connections', () => wire.open >= 6 && wire.connections);
-  await Promise.all(made.layers.map((each) => made.read(each)));
-  t.equal(wire.connections, before);
+  // With a proxy of its own, no connection is left over from another pull.
+  const wire = await startWire(t, front.port);
+  const proxy = await startProxyOver(t, wire);
+  const { config, layers } = await registry.put('far:1', await image(Array(6).fill(1000)));
+  const read = ({ digest }) => proxy.blob('up.test/far', digest, { headers: RUNTIME });
+  await proxy.manifest('up.test/far:1', { headers: RUNTIME });
+  await read(config);
+  await waitFor(
+    () => `6 connections, not ${wire.connections}`,
+    () => wire.connections >= 6,
+  );
+  t.equal(
+    front.count(new RegExp(layers.map(({ digest }) => digest).join('|'))),
+    0,
+    'no layer is requested yet',
+  );
+  const answers = await Promise.all(layers.map(read));
+  t.same(
+    answers.map(({ status }) => status),
+    Array(6).fill(200),
+  );
 });
 
 await t.test(

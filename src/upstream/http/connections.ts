@@ -35,7 +35,7 @@ export class Connections {
   /** When the origin last answered. */
   answeredAt = 0;
   open = 0;
-  private readonly spares: Promise<Socket | undefined>[] = [];
+  private readonly spares = new Set<Promise<Socket | undefined>>();
   /** Undefined behind a corporate proxy, where undici makes the connections. */
   private readonly secure?: buildConnector.connector;
 
@@ -72,23 +72,27 @@ export class Connections {
   }
 
   private async connect(target: Target): Promise<Socket> {
-    const spare = await this.spares.shift();
-    return spare?.writable && spare.readable ? spare : connectTo(target, this.secure!);
+    const [spare] = this.spares;
+    if (spare) this.spares.delete(spare);
+    const socket = await spare;
+    return socket?.writable && socket.readable ? socket : connectTo(target, this.secure!);
   }
 
   /** Opens connections until there are `count`, so that the next requests need not wait for a handshake. */
   prepare({ protocol, host, port }: URL, count: number): void {
-    while (this.secure && Math.max(this.open, 1) + this.spares.length < count) {
-      const spare = connectTo({ protocol, host, port, hostname: hostnameOf(host) }, this.secure).then(
-        (socket) => socket.on('error', () => undefined),
-        () => undefined,
-      );
-      this.spares.push(spare);
-      setTimeout(() => {
-        if (this.spares.includes(spare))
-          void this.spares.splice(this.spares.indexOf(spare), 1)[0]!.then((socket) => socket?.destroy());
-      }, KEEP_SPARE).unref();
-    }
+    if (!this.secure) return;
+    // The request that asks for them has a connection of its own, even if that is not open yet.
+    while (Math.max(this.open, 1) + this.spares.size < count)
+      this.addSpare(connectTo({ protocol, host, port, hostname: hostnameOf(host) }, this.secure));
+  }
+
+  private addSpare(connecting: Promise<Socket>): void {
+    const forget = (): undefined => void this.spares.delete(spare);
+    const spare = connecting.then((socket) => socket.on('error', forget).on('close', forget), forget);
+    this.spares.add(spare);
+    setTimeout(() => {
+      if (this.spares.delete(spare)) void spare.then((socket) => socket?.destroy());
+    }, KEEP_SPARE).unref();
   }
 
   /** Takes no more requests, and closes when those under way have ended. */
