@@ -135,6 +135,7 @@ export class UpstreamPool {
       const transport = new Transport(
         settings.upstreamProxy,
         this.trustStore.forHosts([...hosts, url.host], files),
+        log,
       );
       transports.push(transport);
       this.transports.add(transport);

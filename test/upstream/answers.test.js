@@ -228,6 +228,19 @@ await t.test('an upstream may have a project path, for pulls, lists and pushes',
   t.same((await other.ask(`https://${UP}/v2/team/app/tags/list`, { headers })).json.tags.sort(), ['1', '2']);
 });
 
+await t.test(
+  'a registry that is always slow is not taken for a dead connection, and asked twice',
+  async (t) => {
+    const other = await startProxy(t, { registries: { [UP]: front.settings } });
+    const { name, config, layers } = await fresh();
+    front.fault = (request, response, pass) => sleep(1500).then(() => pass());
+    front.requests.length = 0;
+    await other.manifest(`${UP}/${name}`);
+    for (const { digest } of [config, layers[0]]) await other.blob(`${UP}/${name.split(':')[0]}`, digest);
+    t.same([front.count(/^GET .*manifests/), front.count(/^GET .*blobs/)], [1, 2]);
+  },
+);
+
 await t.test('connections that died in the pool, and a dead address family beside a slow one', async (t) => {
   const links = [];
   const link = createServer((socket) => {

@@ -6,7 +6,9 @@ import { codeOf, messageOf } from '../../errors.js';
 import { limits } from '../../limits.js';
 import { localNetworkHint } from '../../net/local-network.js';
 import { proxyFor, type ProxyRules } from '../../net/proxy-rules.js';
+import type { Log } from '../../status/log.js';
 import type { RemoteResponse } from '../../store/registry/remote-repository.js';
+import { AnswerTimes } from './answer-times.js';
 import { Connections } from './connections.js';
 import { UpstreamUnavailable } from './errors.js';
 
@@ -44,6 +46,9 @@ export interface Trust {
 const REDIRECTS = [301, 302, 303, 307, 308];
 const UNTRUSTED = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 
+const isRead = ({ method, body }: Pick<Request, 'method' | 'body'>): boolean =>
+  (method === 'GET' || method === 'HEAD') && !body;
+
 function explainFailure(error: unknown, url: URL, proxy?: URL): UpstreamUnavailable {
   const code = codeOf(error) ?? '';
   const via = proxy ? ` through the proxy ${proxy.host}` : '';
@@ -65,10 +70,12 @@ export class Transport {
     max: 64,
     dispose: (pool) => void pool.retire(),
   });
+  private readonly answerTimes = new AnswerTimes();
 
   constructor(
     private readonly proxies: ProxyRules,
     private readonly trust: Trust,
+    private readonly log: Log,
   ) {}
 
   private poolFor(url: URL): Connections {
@@ -80,25 +87,24 @@ export class Transport {
   }
 
   /**
-   * After the laptop has slept or changed networks, kept-alive connections are dead without any sign of it. So if a
-   * read on an existing connection gets no answer within a second, it is sent again on a new one, and the first
+   * After the laptop has slept or changed networks, kept-alive connections are dead without any sign of it. So if
+   * the answer to a read on an existing connection is overdue, the read is sent again on a new one, and the first
    * answer wins.
    */
   async send(request: Request): Promise<Response> {
     const pool = this.poolFor(request.url);
     // After this request has taken its own connection.
     if (request.spareConnections) setImmediate(() => pool.prepare(request.url, request.spareConnections!));
-    const mayBeDead =
-      pool.open > 0 && (request.method === 'GET' || request.method === 'HEAD') && !request.body;
-    if (!mayBeDead) return this.sendOn(pool, request);
+    if (pool.open === 0 || !isRead(request)) return this.sendOn(pool, request);
     const sentAt = Date.now();
     const first = this.attempt(pool, request);
-    const early = await within(limits.silentConnection, first.response);
+    const early = await within(this.answerTimes.overdueAfter(request.url.origin), first.response);
     if (early !== LATE) return early;
     // If the origin has answered another request meanwhile, this one may only be slow, so it gets a few seconds
     // more.
     const later = pool.answeredAt > sentAt ? await within(4 * limits.silentConnection, first.response) : LATE;
     if (later !== LATE) return later;
+    this.log.debug(`an answer from ${request.url.host} is overdue; asking again on a new connection`);
     if (this.pools.peek(request.url.origin) === pool) this.pools.delete(request.url.origin);
     const attempts = [first, this.attempt(this.poolFor(request.url), request)];
     const response = await Promise.any(attempts.map((each) => each.response)).catch(
@@ -127,6 +133,7 @@ export class Transport {
     pool: Connections,
     { method, url, headers, body, timeout = limits.upstreamAnswer, signal, bodyBuffer }: Request,
   ): Promise<Response> {
+    const sentAt = performance.now();
     try {
       const asked = pool.dispatcher.request({
         origin: url.origin,
@@ -145,6 +152,7 @@ export class Transport {
       const response = body ? await asked : await within(timeout + limits.upstreamConnect, asked);
       if (response === LATE) throw new Error('no answer');
       pool.answeredAt = Date.now();
+      if (isRead({ method, body })) this.answerTimes.note(url.origin, performance.now() - sentAt);
       response.body.on('error', () => undefined);
       const joined = Object.entries(response.headers).map(([name, value]) => [
         name,
