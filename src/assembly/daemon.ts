@@ -3,6 +3,7 @@ import { within } from '../async/deadline.js';
 import { type Daemon, daemonFor } from '../daemon/daemon.js';
 import { DaemonsInUse } from '../daemon/daemons-in-use.js';
 import { EventWatcher } from '../daemon/event-watcher.js';
+import { PODMAN_REGISTRY } from '../daemon/images/names.js';
 import { ImageOrigins } from '../daemon/images/origins.js';
 import { Deliveries } from '../delivery/deliveries.js';
 import { ExpectedPushes } from '../delivery/push/expected-pushes.js';
@@ -47,10 +48,11 @@ export function assembleDocker(
   const monitor = new TransferMonitor(activity, log);
   const deliveries = new Deliveries({ settings, store, push, monitor, activity, log });
 
+  daemon.on('found', (engine) => {
+    if (engine.isPodman) settings.registries.addLocal(PODMAN_REGISTRY);
+  });
   watcher.on('imageEvent', (engine, event) => origins.note(engine, event));
   watcher.on('connected', (engine) => {
-    // Podman names its builds `localhost/NAME`.
-    if (engine.isPodman) settings.registries.addLocal('localhost');
     origins.watching(engine);
     route
       .prepare(engine)

@@ -62,6 +62,7 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const docker = assembleDocker(context, stores);
   const { store, cache } = stores;
   const { daemon, inUse, watcher, origins, push, monitor, deliveries } = docker;
+  daemon.on('found', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));
 
   const nodeTokens = new NodeTokens(secret);
   const accessControl = assembleAccess(context, docker, nodeTokens);

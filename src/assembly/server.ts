@@ -150,7 +150,6 @@ export async function startServer(
   if (!settings.tls) route.relay.proxyPort = server.addresses[0]?.port;
   await checkForLoop(settings.upstreamProxy, instance, log);
   upstreams.hubMirrors = daemonMirrors(daemon, instance);
-  watcher.on('connected', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));
 
   const reloader = reloadSettingsOnChange(context, upstreams, authority, instance).on('changed', () => {
     unconfigured.settingsChanged();

@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events';
 import { homedir } from 'node:os';
 import { LATE, within } from '../async/deadline.js';
 import { SingleFlight } from '../async/single-flight.js';
@@ -20,8 +21,13 @@ export class DaemonDown extends Error {}
 
 const isAbsence = (error: unknown): boolean => ['ENOENT', 'ECONNREFUSED'].includes(codeOf(error) ?? '');
 
+interface Events {
+  /** A new connection works. It is emitted before anyone gets to use that, so pulls may depend on it. */
+  found: [Engine];
+}
+
 /** The user's Docker daemon, wherever it is now and whether or not it runs. `engine` gives a connection to it. */
-export class Daemon {
+export class Daemon extends EventEmitter<Events> {
   /** The daemon did not answer the last question in time. */
   hung = false;
   readonly images = new ImageFinder();
@@ -37,7 +43,9 @@ export class Daemon {
     private readonly host: string | undefined,
     private readonly environment: DockerEnvironment,
     private readonly inUse?: DaemonsInUse,
-  ) {}
+  ) {
+    super();
+  }
 
   get enabled(): boolean {
     return this.host !== 'none';
@@ -87,6 +95,7 @@ export class Daemon {
       this.known?.retire();
       this.chosen = engine.address.url;
       this.current = { key, engine };
+      this.emit('found', engine);
       return engine;
     });
   }

@@ -99,7 +99,7 @@ export class RequestRouter {
       !this.accessControl.logInNode(client, request.headers[NODE_HEADER]);
     // A node that uses the port as a mirror opens no tunnel, so its unconfigured hosts are noticed here.
     if (namespace && !portLogin && !asksForToken && !registries.find(namespace))
-      await this.unconfigured.asked(namespace);
+      await this.unconfigured.askedOfMirror(namespace);
     const scheme = request.headers['x-forwarded-proto'] === 'https' ? 'https' : schemeOf(request);
     const routed: RegistryRequest = {
       ...parsed,

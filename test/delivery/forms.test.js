@@ -7,7 +7,7 @@ import { serverAt, startNode } from '../rig/containerd.js';
 import { context, startDockerd } from '../rig/dockerd.js';
 import { SETS } from '../rig/engines.js';
 import { startFaults } from '../rig/faults.js';
-import { folder } from '../rig/processes.js';
+import { folder, gate } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 
 const registries = { 'docker.io': { upstream: 'none' } };
@@ -101,4 +101,20 @@ await t.test("Podman's localhost/ names work as it shows them, with no setting",
     }
     t.equal(await node.pullAndRun(name), 'second');
   }
+});
+
+await t.test('a localhost/ name is found by a pull that comes before the proxy has met Podman', async (t) => {
+  const { podman, startPodmanService } = tools();
+  const service = await startPodmanService(t);
+  await podman('build', '-q', '-t', 'early:dev', context('early'));
+  const engine = await startFaults(t, service.replace('unix://', ''), {
+    socket: join(folder(), 'engine.sock'),
+  });
+  const released = gate();
+  engine.on(/./, (request, response, pass) => released.then(() => pass()));
+  const proxy = await startProxy(t, { docker: { host: engine.url } });
+  const pulling = proxy.direct('/v2/early/manifests/dev?ns=localhost');
+  await proxy.direct('/healthz');
+  released.open();
+  t.match(await pulling, { status: 200, source: 'local' });
 });

@@ -18,6 +18,9 @@ import type { Engine } from '../engine-api.js';
  */
 export const DELIVERY_REPOSITORY = 'autoregistry-delivery';
 
+/** The host in the names of Podman's builds. */
+export const PODMAN_REGISTRY = 'localhost';
+
 /** The repository of the images that `doctor --live` builds. */
 export const SELF_TEST_REPOSITORY = 'autoregistry/self-test';
 

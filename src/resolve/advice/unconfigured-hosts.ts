@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../../async/deadline.js';
 import type { Daemon } from '../../daemon/daemon.js';
-import { DELIVERY_REPOSITORY, listNames } from '../../daemon/images/names.js';
+import { DELIVERY_REPOSITORY, listNames, PODMAN_REGISTRY } from '../../daemon/images/names.js';
 import { limits } from '../../limits.js';
 import { hostnameOf, normalizeHost } from '../../oci/reference.js';
 import type { Registry } from '../../settings/registries.js';
@@ -55,6 +55,13 @@ export class UnconfiguredHosts {
       );
     });
     return undefined;
+  }
+
+  /** As `asked`, for a node that uses the port as its mirror. */
+  async askedOfMirror(host: string): Promise<void> {
+    // This registry is added when the daemon turns out to be Podman, and a pull may come before we have met it.
+    if (host === PODMAN_REGISTRY) await this.daemon.engine().catch(() => undefined);
+    if (!this.settings.registries.find(host)) await this.asked(host);
   }
 
   private async imageAt(host: string): Promise<string | undefined> {
