@@ -168,6 +168,18 @@ const PROXY_DOES_BETTER = {
 const PROXY_ASKS_MORE = { 'blocks by policy': 2, 'is behind a portal': Infinity };
 /** A token and a request with no login, before the first client of a private repository is asked for its own. */
 const ANONYMOUS_TRY = 2;
+/** A read is sent again if its answer is overdue, which happens on a busy machine. */
+const resends = () => proxy.lines().filter(({ msg }) => /is overdue/.test(msg)).length;
+
+/**
+ * containerd's pusher checks all blobs at once, and those checks that start before the first challenge has arrived have
+ * no login. Their number varies from run to run, so together they count as one. A repeated one counts again.
+ */
+function countOf(requests, line, auth) {
+  if (!auth || !/^docker push|--push/.test(line)) return requests.length;
+  const early = new Set(requests.filter((request) => /^HEAD \S+\/blobs\/\S+$/.test(request)));
+  return requests.length - early.size + Math.min(early.size, 1);
+}
 
 async function outcomeOf(clients, line, { repository, port }, login) {
   const [client, ...words] = line
@@ -262,6 +274,7 @@ async function compare(t, work, { auth, fault, doesBetter, build, cost = 1 }) {
   const failed = [];
   const totals = [0, 0];
   for (const line of work) {
+    const resentBefore = resends();
     const [direct, proxied] = await Promise.all(
       sides.map((clients, side) => outcomeOf(clients, line, places[side], auth && ALICE)),
     );
@@ -278,9 +291,10 @@ async function compare(t, work, { auth, fault, doesBetter, build, cost = 1 }) {
 
     const requests = places.map(requestsAt);
     requests.forEach(({ length }, side) => (totals[side] += length));
-    const extra = auth === 'bearer' && line === work[0] ? ANONYMOUS_TRY : 0;
+    const counts = requests.map((each) => countOf(each, line, auth));
+    const extra = (auth === 'bearer' && line === work[0] ? ANONYMOUS_TRY : 0) + resends() - resentBefore;
     if (!doesBetter)
-      t.ok(requests[1].length <= requests[0].length * cost + extra, `${line} costs upstream no more`, {
+      t.ok(counts[1] <= counts[0] * cost + extra, `${line} costs upstream no more`, {
         direct: requests[0].join(', '),
         proxied: requests[1].join(', '),
       });
@@ -318,7 +332,8 @@ for (const [name, fault] of Object.entries(FAULTY)) {
 await t.test('with a local build of the same names', async (t) => {
   const [direct, proxied] = sides.map(({ daemon }) => daemon);
   const archive = join(folder(), 'mine.tar');
-  await proxied.build('mine:1', 'mine');
+  // A layer shared with an earlier push would be mounted, at the cost of a token, and only one daemon may know of it.
+  await proxied.build('mine:1', 'mine', { files: { Dockerfile: 'FROM scratch\nCOPY mark /mine\n' } });
   await proxied('save', '-o', archive, 'mine:1');
   await direct('load', '-i', archive);
   await proxy.restart({ docker: { host: proxied.host } });
