@@ -1,5 +1,5 @@
 // Reads the end of a crashed container's log.
-import { type KubernetesApi, objectPath, withQuery } from './api.js';
+import { hasStatus, type KubernetesApi, objectPath, withQuery } from './api.js';
 import type { Metadata } from './objects.js';
 
 const LOG_LINES = 10;
@@ -52,7 +52,11 @@ export async function lastLogLines(
 
   let present: LogLine[] | undefined;
   for (const previous of [run.isPrevious, !run.isPrevious]) {
-    const lines = await read(previous).catch(() => undefined);
+    const lines = await read(previous).catch((error: unknown) => {
+      // An account that may not read this run's log may not read the other's.
+      if (hasStatus(error, 401, 403)) throw error;
+      return undefined;
+    });
     if (lines?.some(isInRun)) return textOf(lines);
     if (!previous) present = lines;
   }

@@ -45,6 +45,11 @@ for (const isPrevious of [false, true]) {
   });
 }
 
+await t.test('a refusal is not taken for a missing run', async (t) => {
+  const refusal = new ApiError(403, 'cannot get resource "pods/log"');
+  await t.rejects(read(true, { previous: refusal, present: CRASH }), { status: 403 });
+});
+
 await t.test("a container may print the kubelet's words, and a node may have a time zone", async (t) => {
   t.same(parseLog(`2026-01-01T20:00:10.000000000+08:00 ${REMOVED}\n`), [{ time: at(10), text: REMOVED }]);
 });
