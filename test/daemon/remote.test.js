@@ -121,8 +121,9 @@ await t.test('every way to name a daemon', async (t) => {
       { registries, docker: {} },
       { env: { DOCKER_HOST: undefined, ...env }, home },
     );
-    t.equal((await proxy.pull('app:dev')).json.config.digest, id);
+    // A first pull waits only 2 s for the daemon, and on a busy machine ssh takes longer to connect.
     t.match((await proxy.logged(/^using Docker 20/)).msg, source);
+    t.equal((await proxy.pull('app:dev')).json.config.digest, id);
     return proxy;
   }
 
