@@ -112,9 +112,9 @@ await t.test('connections are opened while the config is fetched', async (t) => 
   const read = ({ digest }) => proxy.blob('up.test/far', digest, { headers: RUNTIME });
   await proxy.manifest('up.test/far:1', { headers: RUNTIME });
   await read(config);
-  await waitFor(
-    () => `6 connections, not ${wire.connections}`,
-    () => wire.connections >= 6,
+  const before = await waitFor(
+    () => `6 connections, not ${wire.open}`,
+    () => wire.open >= 6 && wire.connections,
   );
   t.equal(
     front.count(new RegExp(layers.map(({ digest }) => digest).join('|'))),
@@ -126,6 +126,7 @@ await t.test('connections are opened while the config is fetched', async (t) => 
     answers.map(({ status }) => status),
     Array(6).fill(200),
   );
+  t.equal(wire.connections, before, 'the layers come on those connections');
 });
 
 await t.test(
