@@ -20,6 +20,7 @@ export const DELIVERY_REPOSITORY = 'autoregistry-delivery';
 
 /** The host in the names of Podman's builds. */
 export const PODMAN_REGISTRY = 'localhost';
+export const PODMAN_PREFIX = `${PODMAN_REGISTRY}/`;
 
 /** The repository of the images that `doctor --live` builds. */
 export const SELF_TEST_REPOSITORY = 'autoregistry/self-test';
@@ -40,7 +41,7 @@ export interface HeldName extends ImageName {
  */
 export function readNames(engine: Engine, text: string): ImageName[] {
   const spellings =
-    engine.isPodman && text.startsWith('localhost/') ? [text.replace('localhost/', ''), text] : [text];
+    engine.isPodman && text.startsWith(PODMAN_PREFIX) ? [text.replace(PODMAN_PREFIX, ''), text] : [text];
   return spellings.flatMap((spelling) => parseImageName(spelling) ?? []);
 }
 
@@ -49,7 +50,7 @@ export function likelySpellings(engine: Engine, image: ImageName, asWritten?: st
   const name = formatImageName(image);
   const { registry } = image.repository;
   if (registry === DOCKER_HUB)
-    return engine.isPodman ? [name.replace(/^docker\.io\/(library\/)?/, 'localhost/'), name] : [name];
+    return engine.isPodman ? [name.replace(/^docker\.io\/(library\/)?/, PODMAN_PREFIX), name] : [name];
   const isOther =
     asWritten &&
     asWritten !== registry &&

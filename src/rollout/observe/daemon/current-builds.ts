@@ -2,7 +2,7 @@ import type { Daemon } from '../../../daemon/daemon.js';
 import type { Engine } from '../../../daemon/engine-api.js';
 import { recentEvents } from '../../../daemon/events.js';
 import type { LocalImage } from '../../../daemon/images/inspect.js';
-import { asImageId, listUsersNames } from '../../../daemon/images/names.js';
+import { asImageId, listUsersNames, PODMAN_PREFIX } from '../../../daemon/images/names.js';
 import type { Digest } from '../../../oci/digest.js';
 import {
   digestsUnder,
@@ -35,7 +35,7 @@ const DEEPEST_INDEX = 3;
 /** Whether the image itself shows that no `docker pull` gave it this name, for when the daemon's events are lost. */
 async function cannotBePulled(image: LocalImage, repository: Repository): Promise<boolean> {
   const { engine, digests, origin, attested, name } = image;
-  if (engine.isPodman) return name.startsWith('localhost/');
+  if (engine.isPodman) return name.startsWith(PODMAN_PREFIX);
   // On the classic store, a pull always leaves a digest under the repository's name.
   if (!(await engine.info()).containerdStore) return digestsUnder(repository, digests).length === 0;
   // Docker 28 makes attestations when it builds, and fetches none when it pulls.
