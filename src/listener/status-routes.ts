@@ -1,9 +1,10 @@
 import { readFileSync } from 'node:fs';
 import type { Client } from '../access/client.js';
 import { INSTANCE_HEADER } from '../http/headers.js';
+import { isRead } from '../http/methods.js';
 import { jsonReply, type Reply, reply } from '../http/reply.js';
 import { RegistryError, unsupported } from '../oci/errors.js';
-import { isRead, type RegistryRequest } from '../registry/request.js';
+import type { RegistryRequest } from '../registry/request.js';
 import type { Metrics } from '../status/metrics.js';
 import { buildPage } from '../status/page.js';
 import type { Snapshot } from '../status/snapshot.js';

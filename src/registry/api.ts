@@ -2,6 +2,7 @@ import type { Client } from '../access/client.js';
 import { DELIVERY_REPOSITORY } from '../daemon/images/names.js';
 import type { ExpectedPushes } from '../delivery/push/expected-pushes.js';
 import { BUILDS_ONLY_HEADER } from '../http/headers.js';
+import { isRead } from '../http/methods.js';
 import { errorReply, jsonReply, type Reply } from '../http/reply.js';
 import { scopeOf } from '../oci/auth.js';
 import { isDigest } from '../oci/digest.js';
@@ -26,7 +27,7 @@ import { LongPolls } from './pull/long-poll.js';
 import type { PullHandler } from './pull/pull-handler.js';
 import type { DeliveryEndpoint } from './push/delivery-endpoint.js';
 import type { HostedRegistry } from './push/hosted-registry.js';
-import { isRead, type RegistryRequest } from './request.js';
+import type { RegistryRequest } from './request.js';
 import { isBrowser, isNodeRuntime, isRegistryClient, pullsWholeImages, requesterOf } from './requester.js';
 import { parseRoute, referenceOf, type RepositoryRoute, requireTag, type Route } from './route.js';
 

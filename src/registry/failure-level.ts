@@ -1,6 +1,7 @@
 import { DELIVERY_REPOSITORY } from '../daemon/images/names.js';
+import { isRead } from '../http/methods.js';
 import type { RegistryError } from '../oci/errors.js';
-import { isRead, type RegistryRequest } from './request.js';
+import type { RegistryRequest } from './request.js';
 import { isRegistryClient, requesterOf } from './requester.js';
 import { referenceOf, type Route } from './route.js';
 

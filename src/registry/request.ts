@@ -80,6 +80,3 @@ export function locationOf({ query, via }: RegistryRequest, path: string): strin
   const namespace = via === 'port' ? query.get('ns') : null;
   return namespace ? `${path}${path.includes('?') ? '&' : '?'}ns=${encodeURIComponent(namespace)}` : path;
 }
-
-export const isRead = ({ method }: Pick<RegistryRequest, 'method'>): boolean =>
-  method === 'GET' || method === 'HEAD';

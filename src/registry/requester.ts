@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
+import { isRead } from '../http/methods.js';
 import { isDigest } from '../oci/digest.js';
 import type { Requester } from '../resolve/facts.js';
-import { isRead } from './request.js';
 import type { RepositoryRoute } from './route.js';
 
 export interface RequestSigns {

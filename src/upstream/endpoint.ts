@@ -1,5 +1,6 @@
 import { Readable } from 'node:stream';
 import { LRUCache } from 'lru-cache';
+import { isRead } from '../http/methods.js';
 import { limits } from '../limits.js';
 import { basicHeader, type Challenge, type Credentials, parseChallenge } from '../oci/auth.js';
 import { ApiRoot } from './api-root.js';
@@ -83,8 +84,7 @@ export class Endpoint {
       ...call.headers,
       authorization: url.origin === this.url.origin ? authorization : undefined,
     };
-    if (call.relay || !['GET', 'HEAD'].includes(call.method))
-      return this.transport.send({ ...call, url, headers });
+    if (call.relay || !isRead(call)) return this.transport.send({ ...call, url, headers });
     const response = await this.transport.follow({ ...call, url, headers });
     const challenge =
       response.status === 401 && response.redirected && parseChallenge(response.headers['www-authenticate']);
@@ -132,11 +132,11 @@ export class Endpoint {
     this.challenge = challenge;
     // For a read, scopes that would allow writing are dropped: a challenge must not widen what a login is used for.
     const named = challenge.scheme === 'bearer' ? (challenge.scope?.split(' ') ?? []) : [];
-    const isRead = call?.scopes.every((scope) => scope.endsWith(':pull'));
+    const isPull = call?.scopes.every((scope) => scope.endsWith(':pull'));
     if (call)
       this.namedScopes.set(
         call.scopes.join(),
-        named.filter((scope) => !isRead || !/[:,](push|delete)/.test(scope)),
+        named.filter((scope) => !isPull || !/[:,](push|delete)/.test(scope)),
       );
   }
 

@@ -1,10 +1,11 @@
 import { SOURCE_HEADER } from '../../http/headers.js';
+import { isRead } from '../../http/methods.js';
 import type { Reply, StreamedBody } from '../../http/reply.js';
 import { limits } from '../../limits.js';
 import type { Call, Endpoint } from '../../upstream/endpoint.js';
 import type { Response } from '../../upstream/http/transport.js';
 import { WAIT_PARAMETER } from '../pull/long-poll.js';
-import { isRead, locationOf, type RegistryRequest } from '../request.js';
+import { locationOf, type RegistryRequest } from '../request.js';
 
 type Headers = Record<string, string | string[] | undefined>;
 

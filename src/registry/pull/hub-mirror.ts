@@ -1,9 +1,10 @@
+import { isRead } from '../../http/methods.js';
 import { DOCKER_HUB, repositoryOf } from '../../oci/reference.js';
 import type { RepositoryViews } from '../../resolve/repository-view.js';
 import type { TagLists } from '../../resolve/tag-lists.js';
 import type { Registry } from '../../settings/registries.js';
 import type { Settings } from '../../settings/settings.js';
-import { isRead, type RegistryRequest } from '../request.js';
+import type { RegistryRequest } from '../request.js';
 import type { RepositoryRoute, Route } from '../route.js';
 import { hasContent } from './listings.js';
 

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { isRead } from '../../http/methods.js';
 import { type Reply, reply } from '../../http/reply.js';
 import { limits } from '../../limits.js';
 import { type Digest, isDigest } from '../../oci/digest.js';
@@ -44,7 +45,7 @@ export class BlobUploads {
     const upload = this.open.get(id);
     if (upload?.target.owner !== target.owner)
       throw new RegistryError(404, 'BLOB_UPLOAD_UNKNOWN', 'blob upload unknown to registry');
-    if (method === 'GET' || method === 'HEAD') return reply(204, progressOf(request, upload));
+    if (isRead(request)) return reply(204, progressOf(request, upload));
     if (upload.busy)
       throw new RegistryError(416, 'BLOB_UPLOAD_INVALID', 'another request is writing to this upload');
     switch (method) {

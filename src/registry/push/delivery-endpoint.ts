@@ -1,11 +1,12 @@
 import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
 import type { ExpectedPushes } from '../../delivery/push/expected-pushes.js';
+import { isRead } from '../../http/methods.js';
 import type { Reply } from '../../http/reply.js';
 import { type Digest, isDigest } from '../../oci/digest.js';
 import { blobUnknown, denied, manifestUnknown, RegistryError } from '../../oci/errors.js';
 import type { ImageStore } from '../../store/image-store.js';
 import { blobHeadReply, manifestReply } from '../pull/pull-handler.js';
-import { isRead, type RegistryRequest } from '../request.js';
+import type { RegistryRequest } from '../request.js';
 import type { RepositoryRoute } from '../route.js';
 import type { BlobUploads, UploadTarget } from './blob-uploads.js';
 import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upload.js';

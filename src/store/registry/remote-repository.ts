@@ -1,4 +1,5 @@
 import type { Readable } from 'node:stream';
+import { isRead } from '../../http/methods.js';
 import { limits } from '../../limits.js';
 import type { Digest } from '../../oci/digest.js';
 import { badGateway, RegistryError } from '../../oci/errors.js';
@@ -39,7 +40,7 @@ export class RemoteRepository {
     const response = await this.send({ ...call, path });
     if (response.status < 300) return response;
     response.discard();
-    if (response.status === 404 && (call.method === 'GET' || call.method === 'HEAD')) return undefined;
+    if (response.status === 404 && isRead(call)) return undefined;
     const message = `${this.description} answered ${response.status} to ${call.method} ${path.split('?')[0]}`;
     throw response.status === 401 || response.status === 403
       ? new StoreRefusal(502, 'UNAVAILABLE', message)

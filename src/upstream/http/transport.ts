@@ -3,6 +3,7 @@ import type { SecureContext } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../../async/deadline.js';
 import { codeOf, messageOf } from '../../errors.js';
+import { isRead } from '../../http/methods.js';
 import { limits } from '../../limits.js';
 import { localNetworkHint } from '../../net/local-network.js';
 import { proxyFor, type ProxyRules } from '../../net/proxy-rules.js';
@@ -46,8 +47,7 @@ export interface Trust {
 const REDIRECTS = [301, 302, 303, 307, 308];
 const UNTRUSTED = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/;
 
-const isRead = ({ method, body }: Pick<Request, 'method' | 'body'>): boolean =>
-  (method === 'GET' || method === 'HEAD') && !body;
+const isRepeatable = (request: Pick<Request, 'method' | 'body'>): boolean => isRead(request) && !request.body;
 
 function explainFailure(error: unknown, url: URL, proxy?: URL): UpstreamUnavailable {
   const code = codeOf(error) ?? '';
@@ -95,7 +95,7 @@ export class Transport {
     const pool = this.poolFor(request.url);
     // After this request has taken its own connection.
     if (request.spareConnections) setImmediate(() => pool.prepare(request.url, request.spareConnections!));
-    if (pool.open === 0 || !isRead(request)) return this.sendOn(pool, request);
+    if (pool.open === 0 || !isRepeatable(request)) return this.sendOn(pool, request);
     const sentAt = Date.now();
     const first = this.attempt(pool, request);
     const early = await within(this.answerTimes.overdueAfter(request.url.origin), first.response);
@@ -152,7 +152,7 @@ export class Transport {
       const response = body ? await asked : await within(timeout + limits.upstreamConnect, asked);
       if (response === LATE) throw new Error('no answer');
       pool.answeredAt = Date.now();
-      if (isRead({ method, body })) this.answerTimes.note(url.origin, performance.now() - sentAt);
+      if (isRepeatable({ method, body })) this.answerTimes.note(url.origin, performance.now() - sentAt);
       response.body.on('error', () => undefined);
       const joined = Object.entries(response.headers).map(([name, value]) => [
         name,

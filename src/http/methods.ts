@@ -1,0 +1,1 @@
+export const isRead = ({ method }: { method: string }): boolean => method === 'GET' || method === 'HEAD';
