@@ -76,6 +76,8 @@ export interface PodImage extends ImageReference {
   status?: ContainerStatus;
   /** The image that the container runs or ran. Undefined until it has started, and always for a volume. */
   digest?: Digest;
+  /** The container was seen to restart with another image, and has not restarted since. */
+  lastRunHadOtherImage?: boolean;
   /** Why the kubelet can't get the image. */
   pullError?: string;
   /** When the pod last started another image, or began to wait for one. */

@@ -1,5 +1,4 @@
-// The plan for each way to run an image, from objects as Kubernetes sends them. The real cluster of the other tests
-// is too old for sidecar containers, image volumes and `ordinals`, so those are tried only here.
+// The plan for each way to run an image, from objects as Kubernetes sends them. kubernetes/pods.test.js has real ones.
 import t from 'tap';
 import { noObjects, parseObject } from '../../dist/kubernetes/objects.js';
 import { digestOf } from '../../dist/oci/digest.js';
@@ -95,7 +94,10 @@ function node(name, digest, more, held) {
 }
 
 /** The states, and the actions with what they wait for, as text. */
-function planned(items, { build, policy, failures = {}, parts = {}, now = 5, ...more } = {}) {
+function planned(
+  items,
+  { build, policy, failures = {}, parts = {}, now = 5, seen = new PodImages(), ...more } = {},
+) {
   const objects = noObjects();
   for (const { kind, ...item } of items) {
     const metadata = {
@@ -111,7 +113,7 @@ function planned(items, { build, policy, failures = {}, parts = {}, now = 5, ...
     tags: new Map([[APP, { id: NEW, seenAt: 0, inspected: true, build: { ...BUILD, ...build } }]]),
     nodes: [node('a', NEW)],
     api: 'watched',
-    workloads: workloadsIn(objects, new PodImages()),
+    workloads: workloadsIn(objects, seen),
     partsOf: (digest) => (digest in parts ? parts[digest] : []),
     sentRestart: () => undefined,
     failureOf: (key) => failures[key.split(' ')[0]],
@@ -407,4 +409,16 @@ t.test('a crash is told from a recovery, a reboot and an old build', async (t) =
   ];
   t.match(planned(failedJob(NEW)).status, { state: 'crashing', exitCode: 2 });
   t.equal(planned(failedJob(OLD)).states, '');
+});
+
+t.test("an old image's crash that began after the build is not held against the build", async (t) => {
+  const seen = new PodImages();
+  const stateWith = (main) => planned(deployment(IN, main), { seen, now: 9 }).states;
+  const again = (restartCount) => ({ ...running(NEW, 8), restartCount, lastState: exit(3, 6, 7) });
+  stateWith(crashing(OLD));
+  t.equal(stateWith(again(2)), 'current');
+  t.equal(stateWith(again(2)), 'current', 'also when the pod is read again');
+  t.equal(stateWith(again(3)), 'crashing', "but the next one is the build's own");
+  stateWith(crashing(OLD));
+  t.equal(stateWith({ ...again(2), state: exit(3, 8, 9) }), 'crashing', 'and so is that of the present run');
 });

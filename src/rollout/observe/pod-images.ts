@@ -65,6 +65,13 @@ function usesIn(pod: Pod): Omit<PodImage, 'seenAt'>[] {
   });
 }
 
+/** A container's status names only the image of its present run. That of its last run is known from an earlier look. */
+function lastRunHadOtherImage({ digest, status }: Omit<PodImage, 'seenAt'>, earlier?: PodImage): boolean {
+  if (!digest || !earlier?.digest) return false;
+  const isSameRun = status?.restartCount === earlier.status?.restartCount;
+  return digest !== earlier.digest || (isSameRun && earlier.lastRunHadOtherImage === true);
+}
+
 /** Reads pods' images, and notes when they change: that is a sign that the node's images have changed too. */
 export class PodImages {
   private seen = new Map<string, { pod: Pod; signature: string; seenAt: Tick; images: PodImage[] }>();
@@ -79,7 +86,12 @@ export class PodImages {
         const uses = usesIn(pod);
         const signature = uses.map(({ digest, pullError }) => `${digest} ${Boolean(pullError)}`).join();
         const seenAt = entry?.signature === signature ? entry.seenAt : nextTick();
-        entry = { pod, signature, seenAt, images: uses.map((use) => ({ ...use, seenAt })) };
+        const images = uses.map((use, index) => ({
+          ...use,
+          seenAt,
+          lastRunHadOtherImage: lastRunHadOtherImage(use, entry?.images[index]),
+        }));
+        entry = { pod, signature, seenAt, images };
       }
       this.seen.set(pod.metadata.uid, entry);
     }

@@ -50,8 +50,8 @@ export function crashOf(use: PodImage, build: Build, now: number): Crash | undef
   if (state?.running) {
     const age = now - Date.parse(state.running.startedAt ?? '');
     // A container that restarts in place may have run the old image last time. That exit says nothing about the
-    // build.
-    const wasOldImage = started + 1000 <= build.since;
+    // build. It may even have begun after the build, while the node still had the old tag.
+    const wasOldImage = use.lastRunHadOtherImage || started + 1000 <= build.since;
     if (wasOldImage || lasted > LONG_RUN || age > lasted + RECOVERED_AFTER) return undefined;
   }
   const cause = run.reason === 'Error' || run.reason === 'Completed' ? undefined : run.reason;
