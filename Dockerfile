@@ -7,7 +7,7 @@ RUN npm ci --ignore-scripts
 COPY tsconfig.json ./
 COPY scripts scripts
 COPY src src
-RUN npm run build && npm ci --ignore-scripts --omit=dev --omit=optional
+RUN npm run prepare && npm ci --ignore-scripts --omit=dev --omit=optional
 
 FROM ${BASE}
 WORKDIR /app

@@ -1,4 +1,5 @@
-// Compiles src into dist. With --if-stale it first installs what a fresh clone lacks, and skips what is up to date.
+// Compiles src into dist. With --if-stale it first installs what a fresh clone lacks, skips what is up to date, and
+// leaves out the type check, which takes most of the time.
 import { execSync } from 'node:child_process';
 import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
@@ -45,7 +46,9 @@ try {
   if (!onlyIfStale || sources.some((path) => changedAt(path) > changedAt('dist/cli.js'))) {
     rmSync('dist', { recursive: true, force: true });
     for (const project of ['src/status/page', '.'])
-      run(`"${process.execPath}" node_modules/typescript/bin/tsc --noEmitOnError --project ${project}`);
+      run(
+        `"${process.execPath}" node_modules/typescript/bin/tsc ${onlyIfStale ? '--noCheck' : '--noEmitOnError'} --project ${project}`,
+      );
     for (const path of sources.filter((name) => /\.(sh|css|html)$/.test(name)))
       cpSync(path, path.replace('src', 'dist'));
     await bundleCli();
