@@ -2,7 +2,7 @@ import type { Context } from './assembly/context.js';
 import { assembleSources } from './assembly/image-sources.js';
 import { offlineOperations, servingOperations, type StopRequest } from './assembly/operations.js';
 import { startServer } from './assembly/server.js';
-import { warnOfForbiddenHosts } from './assembly/warnings.js';
+import { warnOfForbiddenHosts, warnOfOpenAccess } from './assembly/warnings.js';
 import { Cleanup } from './async/cleanup.js';
 import { constraintsFor } from './control/description.js';
 import { lockFolder } from './control/folder-lock.js';
@@ -12,6 +12,7 @@ import type { Settings } from './settings/settings.js';
 import { Activity } from './status/activity.js';
 import { createLog, type Log, silentLog } from './status/log.js';
 import { Notices } from './status/notices.js';
+import type { Timeouts } from './timeouts.js';
 import { Authority } from './tls/authority.js';
 import { openSharedCa } from './tls/shared-ca.js';
 
@@ -24,9 +25,7 @@ export interface Session {
 
 /** Locks the data folder, and then has `build` make the parts. If that fails, what was opened is closed again. */
 async function openSession(
-  settings: Settings,
-  activity: Activity,
-  log: Log,
+  { settings, timeouts, activity, log }: Omit<Context, 'notices' | 'cleanup'>,
   build: (context: Context) => Promise<Operations>,
 ): Promise<Session> {
   const cleanup = new Cleanup();
@@ -35,7 +34,7 @@ async function openSession(
   await lockFolder(settings.dataDir, control);
   cleanup.add(() => control.close().closeAllConnections());
   try {
-    const operations = await build({ settings, activity, log, notices: new Notices(log), cleanup });
+    const operations = await build({ settings, timeouts, activity, log, notices: new Notices(log), cleanup });
     built!(operations);
     return { operations, log, close: (deadline) => cleanup.run(deadline) };
   } catch (error) {
@@ -45,17 +44,27 @@ async function openSession(
 }
 
 /** Opens the store for a command, while no proxy is running. */
-export function openOffline(settings: Settings): Promise<Session> {
+export function openOffline(settings: Settings, timeouts: Timeouts): Promise<Session> {
   for (const { port } of settings.listen) settings.registries.addOwnPort(port);
-  return openSession(settings, new Activity(), silentLog(), async (context) =>
+  return openSession({ settings, timeouts, activity: new Activity(), log: silentLog() }, async (context) =>
     offlineOperations(context, await assembleSources(context, () => Buffer.alloc(0))),
   );
 }
 
-export function startProxy(settings: Settings, requestStop: (how: StopRequest) => void): Promise<Session> {
+interface ProxyOptions {
+  timeouts: Timeouts;
+  /** Takes the log, a line at a time. */
+  output: (line: string) => void;
+  requestStop: (how: StopRequest) => void;
+}
+
+export function startProxy(
+  settings: Settings,
+  { timeouts, output, requestStop }: ProxyOptions,
+): Promise<Session> {
   const activity = new Activity();
-  const log = createLog(settings.log, (entry) => activity.problem(entry));
-  return openSession(settings, activity, log, async (context) => {
+  const log = createLog(settings.log, output, (entry) => activity.problem(entry));
+  return openSession({ settings, timeouts, activity, log }, async (context) => {
     const { notices, cleanup } = context;
     const authority = new Authority(
       await openSharedCa(settings.certsDir, settings.dataDir, constraintsFor(settings)),
@@ -67,7 +76,10 @@ export function startProxy(settings: Settings, requestStop: (how: StopRequest) =
     cleanup.add(sources.stores.collector.start(notices, log));
     // dockerode takes a fifth of a second to load, and the port can answer before that.
     void Promise.allSettled([sources.docker.daemon.enabled && import('dockerode')]).then(() => watcher.run());
-    setImmediate(() => warnOfForbiddenHosts(settings, authority, log));
+    setImmediate(() => {
+      warnOfOpenAccess(settings, log);
+      warnOfForbiddenHosts(settings, authority, log);
+    });
     return {
       ...offlineOperations(context, sources),
       ...servingOperations(proxy, sources.docker, authority, requestStop),

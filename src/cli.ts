@@ -4,6 +4,7 @@ import { type Reporting, warn } from './commands/output.js';
 import { messageOf, UsageError } from './errors.js';
 import type { Flags } from './settings/overrides.js';
 import type { Settings } from './settings/settings.js';
+import { defaultTimeouts } from './timeouts.js';
 import { VERSION } from './version.js';
 
 type Options = Flags &
@@ -80,7 +81,7 @@ define(
   'serve',
   'run the proxy',
   ['serve', 'serve --listen :5000 --registry registry.corp.example'],
-  async (settings) => (await import('./commands/serve.js')).serve(settings),
+  async (settings) => (await import('./commands/serve.js')).serve(settings, defaultTimeouts),
 ).option('--log-format <format>', 'text or json (default: text)');
 
 reporting(
@@ -112,7 +113,7 @@ reporting(
   'restart the workloads that run an outdated build',
   ['rollout', 'rollout myapp:dev --wait', 'rollout --dry-run'],
   async (settings, options, ...[image]) =>
-    (await import('./commands/rollout/rollout.js')).rollout(settings, image, options),
+    (await import('./commands/rollout/rollout.js')).rollout(settings, image, options, defaultTimeouts),
 )
   .option('--dry-run', 'print the plan, with reasons, and change nothing')
   .option('--wait', 'show progress, and fail if the new build does not become ready')

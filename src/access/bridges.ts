@@ -1,7 +1,6 @@
 import { existsSync } from 'node:fs';
 import { within } from '../async/deadline.js';
 import type { Daemon } from '../daemon/daemon.js';
-import { limits } from '../limits.js';
 import { inNetwork, type Network, ownAddresses, parseNetwork } from '../net/addresses.js';
 
 export interface Subnet {
@@ -40,7 +39,7 @@ export class Bridges {
 
   async contain(address: string): Promise<boolean> {
     const isKnown = (): boolean => this.networks.some((network) => inNetwork(address, network));
-    if (!isKnown() && this.daemon.enabled) await within(limits.daemonGlance, this.refresh());
+    if (!isKnown() && this.daemon.enabled) await within(this.daemon.timeouts.daemonGlance, this.refresh());
     return isKnown();
   }
 

@@ -43,10 +43,10 @@ export class Users {
     this.version = version;
     try {
       this.hashes = readHtpasswd(this.path);
-      this.log.info(`read ${this.hashes.size} users from ${this.path}`);
+      this.log.info({ event: 'users' }, `read ${this.hashes.size} users from ${this.path}`);
     } catch (error) {
       if (isShortage(error)) this.version = 'unread';
-      this.log.error(`${messageOf(error)}; the users from before still apply`);
+      this.log.error({ event: 'users-failure' }, `${messageOf(error)}; the users from before still apply`);
     }
   }
 
@@ -98,7 +98,7 @@ export class Users {
     this.worker ??= new Worker(packageFile('access/bcrypt-worker.js'))
       .on('message', (matches: boolean) => this.answers.shift()?.(matches))
       .on('error', (error) => {
-        this.log.error(`cannot check passwords: ${messageOf(error)}`);
+        this.log.error({ event: 'users-failure' }, `cannot check passwords: ${messageOf(error)}`);
         this.worker = undefined;
         for (const answer of this.answers.splice(0)) answer(false);
       });

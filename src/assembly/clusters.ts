@@ -4,7 +4,6 @@ import type { NodeTokens } from '../access/node-tokens.js';
 import { whyUnreachable } from '../checks/registries.js';
 import { SelfTest } from '../checks/self-test.js';
 import { ownerOf, type ProxyDescription } from '../control/description.js';
-import { limits } from '../limits.js';
 import { listenerCertificate } from '../listener/certificate.js';
 import { ownAddresses } from '../net/addresses.js';
 import { HOST_ALIASES, ownNames } from '../net/host-names.js';
@@ -40,17 +39,11 @@ interface Parts {
   unconfigured: UnconfiguredHosts;
 }
 
-/**
- * A node may reach the proxy at one of this machine's IP addresses, which change with the network. They are checked
- * this often.
- */
-const CHECK_ADDRESSES_EVERY = 15_000;
-
 /** The configured registries that the proxy can't reach, such as those whose name only nodes resolve. */
 async function unreachableRegistries({ registries }: Settings, upstreams: UpstreamPool): Promise<string[]> {
   const isUnreachable = async (registry: Registry): Promise<boolean> =>
     !DEFAULT_REGISTRIES.includes(registry.name) &&
-    (await whyUnreachable(registry, upstreams, limits.daemonGlance)) !== undefined;
+    (await whyUnreachable(registry, upstreams, upstreams.timeouts.daemonGlance)) !== undefined;
   const all = registries.all();
   const verdicts = await Promise.all(all.map((registry) => isUnreachable(registry).catch(() => true)));
   return all.filter((_, index) => verdicts[index]).map(({ name }) => name);
@@ -81,8 +74,7 @@ async function moveToDaemonOf(
   clusters: Clusters,
 ): Promise<void> {
   const engine = await daemon.engine();
-  if (!daemon.passedOver || (await succeeds(findNodes(engine.docker).then((nodes) => nodesOf(nodes, name)))))
-    return;
+  if (!daemon.passedOver || (await succeeds(findNodes(engine).then((nodes) => nodesOf(nodes, name))))) return;
   const [inTheWay] = await clusters.wiredNodes();
   if (inTheWay)
     throw new Error(
@@ -93,7 +85,7 @@ async function moveToDaemonOf(
 
 /** Keeps the clusters that use this proxy wired, and on the daemon's current builds. */
 export function watchClusters(
-  { settings, activity, log, notices, cleanup }: Context,
+  { settings, timeouts, activity, log, notices, cleanup }: Context,
   sources: ImageSources,
   parts: Parts,
 ): ClusterParts {
@@ -103,7 +95,7 @@ export function watchClusters(
   const { describe, authority, nodeTokens, unconfigured } = parts;
   const { registries } = settings;
   const clusters = new Clusters({
-    nodes: async () => findNodes((await daemon.engine()).docker),
+    nodes: async () => findNodes(await daemon.engine()),
     async target() {
       let unreachable: Promise<string[]> | undefined;
       const { instance, listen, secure } = describe();
@@ -130,6 +122,7 @@ export function watchClusters(
     onUnwired(name) {
       if (daemon.known?.address.url === inUse.withClusters?.url) inUse.forgetClusters([name]);
     },
+    timeouts,
     notices,
     log,
   });
@@ -141,6 +134,7 @@ export function watchClusters(
     forEachCluster: {
       policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),
       sawHost: (host) => void (registries.find(host) ?? unconfigured.asked(host)),
+      timeouts,
       activity,
       notices,
       log,
@@ -171,7 +165,7 @@ export function watchClusters(
   let known = addresses();
   const timer = setInterval(() => {
     if (known !== (known = addresses()) && watcher.status.connected) clusters.rewire();
-  }, CHECK_ADDRESSES_EVERY).unref();
+  }, timeouts.ownAddressCheck).unref();
   cleanup.add(() => (clearInterval(timer), clusters.stop(), rollouts.stop()));
   const selfTest = new SelfTest({
     owner: ownerOf(settings),

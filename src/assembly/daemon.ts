@@ -12,7 +12,6 @@ import { PushRoute } from '../delivery/push/route.js';
 import { TemporaryTags } from '../delivery/push/temporary-tags.js';
 import { TransferMonitor } from '../delivery/transfer-monitor.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import { hashName } from '../oci/digest.js';
 import type { Context } from './context.js';
 import type { Stores } from './store.js';
@@ -30,11 +29,11 @@ export interface DockerParts {
 
 /** The daemon's events are not followed until `watcher.run` is called. */
 export function assembleDocker(
-  { settings, activity, notices, log, cleanup }: Context,
+  { settings, timeouts, activity, notices, log, cleanup }: Context,
   { store, cache }: Stores,
 ): DockerParts {
   const inUse = new DaemonsInUse(settings.dataDir, log);
-  const daemon = daemonFor(settings.docker.host, inUse);
+  const daemon = daemonFor(settings.docker.host, timeouts, inUse);
   const watcher = new EventWatcher(daemon, log);
   const origins = new ImageOrigins(
     cache.catalog.origins,
@@ -43,10 +42,10 @@ export function assembleDocker(
 
   const expectedPushes = new ExpectedPushes();
   const temporaryTags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);
-  const route = new PushRoute(settings, expectedPushes, temporaryTags, { activity, log });
+  const route = new PushRoute(settings, expectedPushes, temporaryTags, { timeouts, activity, log });
   const push = { route, expectedPushes, temporaryTags };
-  const monitor = new TransferMonitor(activity, log);
-  const deliveries = new Deliveries({ settings, store, push, monitor, activity, log });
+  const monitor = new TransferMonitor(timeouts, activity, log);
+  const deliveries = new Deliveries({ settings, timeouts, store, push, monitor, activity, log });
 
   daemon.on('found', (engine) => {
     if (engine.isPodman) settings.registries.addLocal(PODMAN_REGISTRY);
@@ -56,20 +55,24 @@ export function assembleDocker(
     origins.watching(engine);
     route
       .prepare(engine)
-      .catch((error: unknown) => log.debug(`cannot prepare deliveries: ${messageOf(error)}`));
-    temporaryTags
-      .sweep(engine)
-      .catch((error: unknown) => log.warn(`cannot sweep temporary tags: ${messageOf(error)}`));
+      .catch((error: unknown) =>
+        log.debug({ event: 'background-failure' }, `cannot prepare deliveries: ${messageOf(error)}`),
+      );
+    temporaryTags.sweep(engine).catch((error: unknown) => {
+      // If the connection has ended, as when the proxy stops, the next one sweeps.
+      if (!engine.isRetired)
+        log.warn({ event: 'tag-left' }, `cannot sweep temporary tags: ${messageOf(error)}`);
+    });
   });
   watcher.on('passedOver', (other) => {
-    if (!other) return notices.clear('other daemon');
+    if (!other) return notices.clear('other-daemon');
     notices.raise(
-      'other daemon',
+      'other-daemon',
       `the docker CLI now uses ${other.url}, whose builds are not served: the proxy stays with ${inUse.withClusters?.url} until ${inUse.clusters.join(' and ')} is detached or deleted`,
     );
   });
   cleanup.add(() => daemon.close());
-  cleanup.add(() => within(limits.storeAnswer, inUse.saved()));
-  cleanup.add(() => within(5000, route.relay.close()));
+  cleanup.add(() => within(timeouts.storeAnswer, inUse.saved()));
+  cleanup.add(() => within(timeouts.shutdownStep, route.relay.close()));
   return { daemon, inUse, watcher, origins, push, monitor, deliveries };
 }

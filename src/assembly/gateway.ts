@@ -35,7 +35,7 @@ function ownUrls(addresses: ListenAddress[], secure: boolean): string[] {
 }
 
 export function assembleGateway(
-  { settings, activity, log, cleanup }: Context,
+  { settings, timeouts, activity, log, cleanup }: Context,
   { store, collector }: Stores,
   accounts: Accounts,
   secret: () => Buffer,
@@ -46,8 +46,8 @@ export function assembleGateway(
   const blobs = new BlobReceiver(store, accounts, activity);
   const platforms = new NodePlatforms();
   const links = new Links(
-    { ownerOf, store, ledger, blobs, platforms, activity, log },
-    settings.store.registry && new Replicas(instance, secret),
+    { ownerOf, store, ledger, blobs, platforms, timeouts, activity, log },
+    settings.store.registry && new Replicas(instance, secret, timeouts),
   );
   cleanup.add(
     () => blobs.close(),
@@ -59,7 +59,9 @@ export function assembleGateway(
     if (settings.access.builds.length > 0 || !settings.store.registry)
       ledger
         .sweep(ownerOf)
-        .catch((error: unknown) => log.warn(`cannot sweep laptops' builds: ${messageOf(error)}`));
+        .catch((error: unknown) =>
+          log.warn({ event: 'store-failure' }, `cannot sweep laptops' builds: ${messageOf(error)}`),
+        );
   };
   const start = (addresses: ListenAddress[]): void => {
     links.self = { instance, urls: ownUrls(addresses, settings.tls !== false) };
@@ -67,5 +69,10 @@ export function assembleGateway(
     cleanup.add(() => clearInterval(timer));
     if (settings.access.builds.length > 0) sweep();
   };
-  return { links, platforms, laptops: new LaptopBuilds({ ownerOf, links, ledger, platforms, store }), start };
+  return {
+    links,
+    platforms,
+    laptops: new LaptopBuilds({ ownerOf, links, ledger, platforms, store, timeouts }),
+    start,
+  };
 }

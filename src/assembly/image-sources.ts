@@ -55,8 +55,8 @@ function assembleAccess(
 
 /** `secret` gives the key with which clients' credentials are hashed for the store. */
 export async function assembleSources(context: Context, secret: () => Buffer): Promise<ImageSources> {
-  const { settings, activity, notices, log, cleanup } = context;
-  const upstreams = new UpstreamPool({ settings, activity, log });
+  const { settings, timeouts, activity, notices, log, cleanup } = context;
+  const upstreams = new UpstreamPool({ settings, timeouts, activity, log });
   cleanup.add(() => upstreams.close());
   const stores = await openStore(context, upstreams);
   const docker = assembleDocker(context, stores);
@@ -69,8 +69,8 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const gateway = assembleGateway(context, stores, accessControl, secret);
 
   const grants = new Grants(cache.catalog, secret);
-  const manifests = new ManifestCache(cache, grants);
-  const blobs = new BlobCache(cache, grants);
+  const manifests = new ManifestCache(cache, grants, timeouts);
+  const blobs = new BlobCache(cache, grants, timeouts);
   cleanup.add(() => blobs.close());
 
   const local = new LocalBuilds(daemon, inUse, deliveries, store);

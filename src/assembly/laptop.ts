@@ -18,7 +18,7 @@ export interface LaptopParts {
 }
 
 export function assembleLaptop(
-  { settings, activity, notices, log, cleanup }: Context,
+  { settings, timeouts, activity, notices, log, cleanup }: Context,
   sources: ImageSources,
 ): LaptopParts {
   const { daemon, inUse, watcher, origins, deliveries } = sources.docker;
@@ -28,6 +28,7 @@ export function assembleLaptop(
   const outbox = new Outbox({ activity, notices, log });
   const link = new GatewayLink({
     settings,
+    timeouts,
     trustStore: sources.upstreams.trustStore,
     offers,
     outbox,
@@ -49,6 +50,7 @@ export function assembleLaptop(
     forEachCluster: {
       policy: () => ({ ...settings.cluster, prewarm: false }),
       sawHost: () => undefined,
+      timeouts,
       activity,
       notices,
       log,
@@ -57,7 +59,7 @@ export function assembleLaptop(
   });
   let watched: ClusterTarget | undefined;
   const watchCluster = (): void => {
-    const target = settings.connect && sharedTarget(settings.connect);
+    const target = settings.connect && sharedTarget(settings.connect, timeouts);
     if (
       watched &&
       (watched.kubectlContext !== target?.kubectlContext || watched.namespace !== target.namespace)

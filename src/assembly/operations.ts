@@ -19,7 +19,7 @@ const needsProxy = (): Promise<never> => Promise.reject(new Error(NOT_RUNNING));
 
 /** What commands can do with the store alone, while no proxy is running. */
 export function offlineOperations(
-  { settings }: Context,
+  { settings, timeouts }: Context,
   { docker, upstreams, stores, resolvers, gateway }: ImageSources,
 ): Operations {
   const { store, cache, collector } = stores;
@@ -65,7 +65,7 @@ export function offlineOperations(
     stop: needsProxy,
     standBy: needsProxy,
     checkSurroundings: (subjects) =>
-      checkSurroundings({ settings, daemon: docker.daemon, upstreams }, subjects),
+      checkSurroundings({ settings, timeouts, daemon: docker.daemon, upstreams }, subjects),
     selfTest: needsProxy,
     cancelSelfTest: needsProxy,
   };

@@ -9,6 +9,7 @@ import { Passthrough } from '../registry/passthrough/passthrough.js';
 import { BuildsOnly } from '../registry/pull/builds-only.js';
 import { HubMirror } from '../registry/pull/hub-mirror.js';
 import { Listings } from '../registry/pull/listings.js';
+import { LongPolls } from '../registry/pull/long-poll.js';
 import { PullHandler } from '../registry/pull/pull-handler.js';
 import { BlobUploads } from '../registry/push/blob-uploads.js';
 import { DeliveryEndpoint } from '../registry/push/delivery-endpoint.js';
@@ -20,7 +21,7 @@ import type { ImageSources } from './image-sources.js';
 
 /** `secret` gives the key that seals the proxy's own bearer tokens. */
 export function assembleApi(
-  { settings, activity, log, cleanup }: Context,
+  { settings, timeouts, activity, log, cleanup }: Context,
   { docker, upstreams, stores: { store }, resolvers, gateway: { laptops, platforms } }: ImageSources,
   audit: Audit,
   secret: () => Buffer,
@@ -29,7 +30,7 @@ export function assembleApi(
   const { expectedPushes, route } = docker.push;
   const auth = new ClientAuth(new TokenIssuer(secret), expectedPushes);
   const tagLists = new TagLists(facts);
-  const uploads = new BlobUploads(store);
+  const uploads = new BlobUploads(store, timeouts);
   cleanup.add(() => uploads.close());
   const deliveryEndpoint = new DeliveryEndpoint(expectedPushes, store, uploads);
   route.relay.handler = relayHandler(deliveryEndpoint, auth);
@@ -43,6 +44,7 @@ export function assembleApi(
     laptops,
     audit,
     deliveryEndpoint,
+    longPolls: new LongPolls(timeouts),
     isNearby: ({ address }) => !settings.access.clients.some((network) => inNetwork(address, network)),
     pulls: new PullHandler({
       tags,
@@ -50,12 +52,13 @@ export function assembleApi(
       audit,
       activity,
       platforms,
+      timeouts,
       readAhead: resolvers.blobs.readAhead,
     }),
     hosted: new HostedRegistry(store, uploads, audit),
     listings: new Listings(store, tagLists, log),
     buildsOnly: new BuildsOnly(tags, digests),
-    storeGuard: new StoreGuard(settings),
+    storeGuard: new StoreGuard(settings, timeouts),
     hubMirror: new HubMirror(settings, views, tagLists),
     passthrough: new Passthrough(auth, facts.publisher, audit),
   });

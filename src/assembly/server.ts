@@ -38,7 +38,7 @@ export interface RunningProxy extends Omit<ClusterParts, 'rollouts'> {
 }
 
 function reloadSettingsOnChange(
-  { settings, notices, log, cleanup }: Context,
+  { settings, timeouts, notices, log, cleanup }: Context,
   upstreams: UpstreamPool,
   authority: Authority,
   instance: string,
@@ -46,9 +46,9 @@ function reloadSettingsOnChange(
   const check = async (next: Settings): Promise<void> => {
     upstreams.check(next);
     if (next.access.users) readHtpasswd(next.access.users);
-    await checkForLoop(next.upstreamProxy, instance, log);
+    await checkForLoop(next.upstreamProxy, instance, timeouts, log);
   };
-  const reloader = new SettingsReloader({ settings, check, notices, log });
+  const reloader = new SettingsReloader({ settings, timeouts, check, notices, log });
   reloader.on('changed', () => {
     upstreams.closeRemoved();
     warnOfForbiddenHosts(settings, authority, log);
@@ -64,7 +64,7 @@ export async function startServer(
   sources: ImageSources,
   authority: Authority,
 ): Promise<RunningProxy> {
-  const { settings, activity, notices, log, cleanup } = context;
+  const { settings, timeouts, activity, notices, log, cleanup } = context;
   const { upstreams, docker, accessControl, nodeTokens, gateway } = sources;
   const { daemon, watcher, deliveries } = docker;
   const { route, expectedPushes } = docker.push;
@@ -115,6 +115,7 @@ export async function startServer(
     `make it trust ${authority.ca.path}. For a k3d or kind node, run: ${installCaCommand('NODE', authority.ca.path)}`;
   const interceptor = new Interceptor(
     authority,
+    timeouts,
     activity,
     log,
     trustAdvice,
@@ -126,8 +127,9 @@ export async function startServer(
   const server: ProxyServer = new ProxyServer(
     {
       registries: settings.registries,
+      timeouts,
       accessControl,
-      destinations: new Destinations(settings),
+      destinations: new Destinations(settings, timeouts),
       interceptor,
       router,
       tracker,
@@ -148,7 +150,7 @@ export async function startServer(
   // The rest needs the bound port: the daemon pushes to it, and a loop back to the proxy ends there.
   expectedPushes.host = server.loopbackHost;
   if (!settings.tls) route.relay.proxyPort = server.addresses[0]?.port;
-  await checkForLoop(settings.upstreamProxy, instance, log);
+  await checkForLoop(settings.upstreamProxy, instance, timeouts, log);
   upstreams.hubMirrors = daemonMirrors(daemon, instance);
 
   const reloader = reloadSettingsOnChange(context, upstreams, authority, instance).on('changed', () => {
@@ -161,14 +163,14 @@ export async function startServer(
 
   // Cleanup runs last to first: end a self-test, drain, stop the daemon's pushes while the port still answers them, close the port.
   cleanup.add(
-    () => within(5000, deliveries.close()),
+    () => within(timeouts.shutdownStep, deliveries.close()),
     async (deadline) => {
       if (!(await server.drain(deadline, () => deliveries.awaited > 0)))
-        log.warn('stopping with transfers still under way');
+        log.warn({ event: 'transfers-cut' }, 'stopping with transfers still under way');
     },
     // A replica that drains takes no new connection from the others, so its laptops must move to them first.
     () => gateway.links.replicas && gateway.links.close(),
-    () => within(5000, selfTest.cancel()),
+    () => within(timeouts.shutdownStep, selfTest.cancel()),
   );
   return { server, describe, reloader, ...clusterParts, rollouts, link: laptop.link };
 }

@@ -1,6 +1,5 @@
 import { LATE, within } from '../async/deadline.js';
 import type { ProxyDescription } from '../control/description.js';
-import { limits } from '../limits.js';
 import type { ConnectionTracker } from '../listener/connection-tracker.js';
 import { StatusRoutes } from '../listener/status-routes.js';
 import type { RolloutReports } from '../rollout/all-clusters.js';
@@ -8,14 +7,15 @@ import { Metrics } from '../status/metrics.js';
 import { takeSnapshot } from '../status/snapshot.js';
 import { recentBuilds } from '../store/image-list.js';
 import type { ImageStore } from '../store/image-store.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Authority } from '../tls/authority.js';
 import { VERSION } from '../version.js';
 import { setUpCommands } from '../wiring/create-commands.js';
 import type { Context } from './context.js';
 import type { ImageSources } from './image-sources.js';
 
-async function checkStore({ backend }: ImageStore): Promise<void> {
-  if ((await within(limits.storeAnswer, backend.check(), backend.progress)) === LATE)
+async function checkStore({ backend }: ImageStore, timeouts: Timeouts): Promise<void> {
+  if ((await within(timeouts.storeAnswer, backend.check(), backend.progress)) === LATE)
     throw new Error('the store does not answer');
 }
 
@@ -28,7 +28,7 @@ interface Parts {
 }
 
 export function assembleStatusRoutes(
-  { activity, notices }: Context,
+  { timeouts, activity, notices }: Context,
   { stores: { store, cache }, docker: { watcher }, gateway: { laptops } }: ImageSources,
   { instance, authority, tracker, describe, rollouts }: Parts,
 ): StatusRoutes {
@@ -36,7 +36,8 @@ export function assembleStatusRoutes(
   return new StatusRoutes({
     instance,
     caPem: () => authority.ca.pem,
-    ready: () => (tracker.draining ? Promise.reject(new Error('shutting down')) : checkStore(store)),
+    ready: () =>
+      tracker.draining ? Promise.reject(new Error('shutting down')) : checkStore(store, timeouts),
     metrics: new Metrics(activity, {
       storeBytes: () => store.evictor?.size,
       daemonUp: () => watcher.status.connected,

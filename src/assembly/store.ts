@@ -21,15 +21,15 @@ export interface Stores {
 }
 
 export async function openStore(
-  { settings, log, cleanup }: Context,
+  { settings, timeouts, log, cleanup }: Context,
   upstreams: UpstreamPool,
 ): Promise<Stores> {
   const { registry: url } = settings.store;
   const scratch = join(settings.dataDir, 'tmp');
   const backend = url
-    ? await RegistryStore.open(url, upstreams.ofStore(url), scratch)
+    ? await RegistryStore.open(url, upstreams.ofStore(url), scratch, timeouts)
     : await DiskStore.open(settings.dataDir);
-  cleanup.add(removeAbandonedFiles(scratch));
+  cleanup.add(removeAbandonedFiles(scratch, timeouts));
   const catalog = new Catalog(backend.records);
 
   // A registry trims and checks its own content.
@@ -40,16 +40,17 @@ export async function openStore(
       disk,
       () => settings.store.maxSize,
       () => catalog.pins(),
+      timeouts,
       log,
     );
-  const scrubber = evictor && new Scrubber(disk, evictor, log);
+  const scrubber = evictor && new Scrubber(disk, evictor, timeouts, log);
   const staleRecords = evictor && new StaleRecords(disk.records, evictor, catalog);
   cleanup.add(() => evictor?.close());
 
   const store = new ImageStore(backend, catalog, evictor, scrubber);
   return {
     store,
-    cache: new Cache(new BestEffortStore(backend, log), evictor, scrubber),
-    collector: new GarbageCollector(store, () => settings.store.keepReplaced, staleRecords),
+    cache: new Cache(new BestEffortStore(backend, timeouts, log), evictor, scrubber),
+    collector: new GarbageCollector(store, () => settings.store.keepReplaced, timeouts, staleRecords),
   };
 }

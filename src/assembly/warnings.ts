@@ -8,6 +8,7 @@ export function warnOfForbiddenHosts(settings: Settings, authority: Authority, l
   const hosts = authority.forbidden(settings.registries.all().map(({ name }) => hostnameOf(name)));
   if (hosts.length > 0)
     log.warn(
+      { event: 'ca-constraints' },
       `the CA's name constraints rule out ${hosts.join(', ')}; make a new one with: autoregistry ca rotate`,
     );
 }
@@ -20,7 +21,9 @@ export function warnOfOpenAccess({ access, tls }: Settings, log: Log): void {
   const networks = beyondDefault.map(([address, bits]) => `${address.toString()}/${bits}`).join(', ');
   if (!access.users) {
     log.warn(
+      { event: 'open-access' },
       `WARNING: OPEN WITHOUT A LOGIN to ${networks}. Anyone there can pull your local builds, pull with your registry credentials and tunnel through this machine. Set access.users.`,
     );
-  } else if (!tls) log.warn(`logins from ${networks} cross the network in clear; set tls: true`);
+  } else if (!tls)
+    log.warn({ event: 'clear-logins' }, `logins from ${networks} cross the network in clear; set tls: true`);
 }

@@ -1,5 +1,4 @@
 import { LATE, within } from '../async/deadline.js';
-import { limits } from '../limits.js';
 import { algorithmOf, type Digest, digestOf } from '../oci/digest.js';
 import { badGateway, blobUnknown } from '../oci/errors.js';
 import { type ByteRange, sliceStream } from '../oci/range.js';
@@ -7,6 +6,7 @@ import { verified } from '../oci/verified.js';
 import type { BlobAnswer } from '../store/answers.js';
 import type { Content } from '../store/backend.js';
 import { type Cache, unlessReported } from '../store/best-effort.js';
+import type { Timeouts } from '../timeouts.js';
 import { UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { BlobStream, UpstreamRepository } from '../upstream/repository.js';
 import { answerInTime } from '../upstream/verdict.js';
@@ -39,9 +39,11 @@ export class BlobCache {
   constructor(
     private readonly store: Cache,
     private readonly grants: Grants,
+    private readonly timeouts: Timeouts,
   ) {
     this.readAhead = new ReadAhead(
       grants,
+      timeouts,
       async (digest) => this.downloads.has(digest) || (await store.has(digest)) || this.downloads.has(digest),
     );
   }
@@ -66,7 +68,7 @@ export class BlobCache {
         // If upstream refuses another client's download, this client still gets its own try.
         const answered = await (pending.owner === owner
           ? pending.answered
-          : within(limits.revalidate, Promise.allSettled([pending.answered])));
+          : within(this.timeouts.revalidate, Promise.allSettled([pending.answered])));
         if (answered !== LATE) continue;
         const stream = await this.grants.noting(remote, remote.blob(digest));
         return stream && { content: uncached(stream, digest), source: 'upstream' };
@@ -167,9 +169,10 @@ export class BlobCache {
       if (!staged) return { content: uncached(stream, digest), source: 'upstream' };
       const download = (pending.download = new Download(
         digest,
-        new FastestStream(digest, stream),
+        new FastestStream(digest, stream, this.timeouts),
         staged,
         store.backend,
+        this.timeouts,
       ));
       pending.ended = download
         .run(() => store.add(staged, digest).then(() => this.link(remote, digest)))
@@ -193,7 +196,7 @@ export class BlobCache {
   async close(): Promise<void> {
     const downloads = [...this.downloads.values()];
     for (const { download } of downloads) download?.cancel();
-    await within(limits.storeTransfer, Promise.all(downloads.flatMap(({ ended }) => ended ?? [])));
+    await within(this.timeouts.storeTransfer, Promise.all(downloads.flatMap(({ ended }) => ended ?? [])));
   }
 }
 

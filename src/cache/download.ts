@@ -6,16 +6,11 @@ import type { Content } from '../store/backend.js';
 import { type BestEffortStore, StoreFailure, unlessReported } from '../store/best-effort.js';
 import { diskProgress } from '../store/disk/files.js';
 import type { StagedBlob, WrittenChunk } from '../store/disk/staged-blob.js';
+import type { Timeouts } from '../timeouts.js';
 import type { FastestStream } from './fastest-stream.js';
 
 /** Fetches a range straight from upstream, for a reader whose store has failed. */
 export type Bypass = (range: ByteRange) => AsyncIterable<Buffer>;
-
-/**
- * A download's last byte waits up to this long for the blob to be stored, so that the client's next request finds it
- * there.
- */
-const WAIT_FOR_STORE = 1000;
 
 /** Yields the store's chunks. If the store fails, it goes on through `bypass` from the same byte. */
 export async function* withBypass(
@@ -51,6 +46,7 @@ export class Download {
     readonly stream: FastestStream,
     private readonly staged: StagedBlob,
     private readonly cache: BestEffortStore,
+    private readonly timeouts: Timeouts,
   ) {
     let before: WrittenChunk[] = [];
     staged.onWritten = (batch) => {
@@ -68,7 +64,7 @@ export class Download {
       await this.staged.writeAll(this.stream.chunks);
       await this.staged.verify(this.digest);
       keeping = keep().catch((error: unknown) => this.cache.report(error));
-      await within(WAIT_FOR_STORE, keeping);
+      await within(this.timeouts.lastByteHold, keeping);
       this.state = 'done';
     } catch (error) {
       const isUpstreams = error instanceof RegistryError;

@@ -1,12 +1,9 @@
 import type { Digest } from '../oci/digest.js';
 import { peekStream, sliceStream } from '../oci/range.js';
+import type { Timeouts } from '../timeouts.js';
 import type { BlobStream, UpstreamRepository } from '../upstream/repository.js';
 
-/** A client that joins a download waits this long before its own source is tried. */
-const BEFORE_TRIAL = 2000;
-/** Another source is tried only if the download would take longer than this to end. */
-const WORTH_A_TRIAL = 5000;
-const TRIAL = { time: 1000, bytes: 4 * 1024 * 1024 };
+const TRIAL_BYTES = 4 * 1024 * 1024;
 const CLEARLY_FASTER = 2;
 
 interface Source {
@@ -31,6 +28,7 @@ export class FastestStream implements BlobStream {
   constructor(
     private readonly digest: Digest,
     private current: BlobStream,
+    private readonly timeouts: Timeouts,
   ) {
     this.size = current.size;
   }
@@ -73,10 +71,11 @@ export class FastestStream implements BlobStream {
     if (this.tried.has(remote.repository.registry)) return;
     this.tried.add(remote.repository.registry);
     const before = this.offset;
+    const { beforeTrial, worthATrial } = this.timeouts;
     setTimeout(() => {
-      const timeLeft = (((this.size ?? Infinity) - this.offset) / (this.offset - before)) * BEFORE_TRIAL;
-      if (!this.isOver && timeLeft > WORTH_A_TRIAL) this.trial(remote).catch(() => undefined);
-    }, BEFORE_TRIAL).unref();
+      const timeLeft = (((this.size ?? Infinity) - this.offset) / (this.offset - before)) * beforeTrial;
+      if (!this.isOver && timeLeft > worthATrial) this.trial(remote).catch(() => undefined);
+    }, beforeTrial).unref();
   }
 
   private async trial(remote: UpstreamRepository): Promise<void> {
@@ -84,7 +83,7 @@ export class FastestStream implements BlobStream {
     const rival = await remote.blob(this.digest, { offset: start });
     if (!rival) return;
     const before = this.offset;
-    const sample = await peekStream(rival.chunks, TRIAL.bytes, TRIAL.time);
+    const sample = await peekStream(rival.chunks, TRIAL_BYTES, this.timeouts.trial);
     if (this.isOver || this.successor || sample.start.length <= CLEARLY_FASTER * (this.offset - before))
       return rival.cancel();
 

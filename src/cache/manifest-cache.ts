@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../async/deadline.js';
 import { SingleFlight } from '../async/single-flight.js';
-import { limits } from '../limits.js';
 import type { Digest } from '../oci/digest.js';
 import { isManifestType, type Manifest } from '../oci/manifest.js';
 import { platformsIn } from '../oci/platform.js';
 import type { ManifestAnswer, RelayAnswer } from '../store/answers.js';
 import type { ImageStore } from '../store/image-store.js';
+import type { Timeouts } from '../timeouts.js';
 import { UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { Located, UpstreamRepository } from '../upstream/repository.js';
 import { answerInTime, type Verdict, verdictFrom } from '../upstream/verdict.js';
@@ -27,6 +27,7 @@ export class ManifestCache {
   constructor(
     private readonly store: ImageStore,
     private readonly grants: Grants,
+    private readonly timeouts: Timeouts,
   ) {}
 
   /**
@@ -71,7 +72,7 @@ export class ManifestCache {
     const running = this.firstFetches.get(name);
     if (running) {
       const located = await remote.locate(tag);
-      const theirs = located && (await within(limits.revalidate, running).catch(() => undefined));
+      const theirs = located && (await within(this.timeouts.revalidate, running).catch(() => undefined));
       return theirs !== LATE && theirs?.digest === located?.digest ? theirs : located;
     }
     const fetching = remote.locateByGet(tag);
@@ -80,7 +81,7 @@ export class ManifestCache {
     // take too much memory for that moment.
     const isSmall = (located?: Located): boolean => (located?.manifest?.bytes.length ?? Infinity) < 64 * 1024;
     fetching.then(
-      (located) => (isSmall(located) ? setTimeout(forget, limits.revalidate).unref() : forget()),
+      (located) => (isSmall(located) ? setTimeout(forget, this.timeouts.revalidate).unref() : forget()),
       forget,
     );
     this.firstFetches.set(name, fetching);

@@ -1,13 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import type { Digest } from '../oci/digest.js';
 import type { Manifest } from '../oci/manifest.js';
+import type { Timeouts } from '../timeouts.js';
 import type { BlobStream, UpstreamRepository } from '../upstream/repository.js';
 import type { Grants } from './grants.js';
 
 /** As many as most images have. A registry may limit one address's connections. */
 const MOST = { forOnePull: 12, inAll: 48 };
-/** A client that asks for nothing for this long has left. */
-const IDLE = 3000;
 
 interface Pull {
   /** The image manifests that the client got lately. It may be pulling any of them. */
@@ -36,6 +35,7 @@ export class ReadAhead {
 
   constructor(
     private readonly grants: Grants,
+    private readonly timeouts: Timeouts,
     /** Whether a blob is stored, or on its way. */
     private readonly has: (digest: Digest) => Promise<boolean>,
   ) {}
@@ -69,7 +69,10 @@ export class ReadAhead {
     let isOver = false;
     const end = (): void => {
       if (!isOver && --pull.reading === 0)
-        pull.idle = setTimeout(() => this.cancel(pull), signal.aborted ? 0 : IDLE).unref();
+        pull.idle = setTimeout(
+          () => this.cancel(pull),
+          signal.aborted ? 0 : this.timeouts.readAheadIdle,
+        ).unref();
       isOver = true;
     };
     const signal = left();

@@ -3,13 +3,14 @@ import { isService } from '../settings/overrides.js';
 import type { Registry } from '../settings/registries.js';
 import type { Settings } from '../settings/settings.js';
 import { silentLog } from '../status/log.js';
+import type { Timeouts } from '../timeouts.js';
 import { askHelper } from '../upstream/login/credential-helper.js';
 import { Keychain } from '../upstream/login/keychain.js';
 import type { Check } from './check.js';
 
 /** Looks for each registry's login, and so runs the credential helpers. */
-export async function checkLogins({ registries }: Settings): Promise<Check[]> {
-  const keychain = new Keychain(process.env, silentLog());
+export async function checkLogins({ registries }: Settings, timeouts: Timeouts): Promise<Check[]> {
+  const keychain = new Keychain(process.env, timeouts, silentLog());
   const loggedIn: string[] = [];
   const problems = new Map<string, Check>();
   const checkOne = async ({ name, credentials, upstreams }: Registry): Promise<void> => {
@@ -23,7 +24,7 @@ export async function checkLogins({ registries }: Settings): Promise<Check[]> {
         const login =
           place.helper === undefined
             ? place.credentials
-            : await askHelper(place.helper, place.server, 30_000);
+            : await askHelper(place.helper, place.server, timeouts.doctorHelper);
         if (login) return void loggedIn.push(name);
       }
     } catch (error) {

@@ -1,21 +1,22 @@
 import { LATE, within } from '../async/deadline.js';
 import { messageOf } from '../errors.js';
 import type { Registries, Registry } from '../settings/registries.js';
-import { PING } from '../upstream/endpoint.js';
+import { pingCall } from '../upstream/endpoint.js';
 import type { UpstreamPool } from '../upstream/pool.js';
 import type { Check } from './check.js';
-
-const PATIENCE = 5000;
 
 /** Pings a registry's upstream, with no login. Undefined if it answers at all, or if there is none. */
 export async function whyUnreachable(
   registry: Registry,
   upstreams: UpstreamPool,
-  patience = PATIENCE,
+  patience = upstreams.timeouts.doctorRegistry,
 ): Promise<string | undefined> {
   const home = upstreams.of(registry)?.home;
   if (!home) return undefined;
-  const answer = await within(patience, home.read({ ...PING, identity: { kind: 'verbatim' } }));
+  const answer = await within(
+    patience,
+    home.read({ ...pingCall(upstreams.timeouts), identity: { kind: 'verbatim' } }),
+  );
   if (answer === LATE) return `${home.endpoint.url.host} does not answer in ${patience / 1000} s`;
   answer.response?.discard();
   return answer.kind === 'unavailable' && !answer.error.outage.answered ? answer.error.message : undefined;

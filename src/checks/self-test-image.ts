@@ -7,7 +7,6 @@ import { inspect, type LocalImage } from '../daemon/images/inspect.js';
 import { followProgress } from '../daemon/transfers.js';
 
 const LABEL = 'autoregistry.self-test';
-const BUILD_PATIENCE = 60_000;
 
 const tarStream = lazy<typeof import('tar-stream')>('tar-stream');
 
@@ -17,7 +16,7 @@ export async function buildTestImage(engine: Engine, name: string, owner: string
   context.entry({ name: 'Dockerfile' }, `FROM scratch\nLABEL ${LABEL}=${owner}\nCOPY mark /mark\n`);
   context.entry({ name: 'mark' }, randomUUID());
   context.finalize();
-  const signal = activeTimeoutSignal(BUILD_PATIENCE);
+  const signal = activeTimeoutSignal(engine.timeouts.selfTestBuild);
   const options = { t: name, nocache: true, forcerm: true, abortSignal: signal };
   const progress = await engine.docker.buildImage(context as unknown as Readable, options);
   await followProgress(progress as Readable, { signal, progress: () => undefined });

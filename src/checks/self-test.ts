@@ -17,6 +17,7 @@ import type { Registries } from '../settings/registries.js';
 import { formatDuration } from '../status/format.js';
 import type { GarbageCollector } from '../store/cleanup/garbage-collector.js';
 import { digestsIn } from '../store/image-store.js';
+import type { Timeouts } from '../timeouts.js';
 import { routeOf } from '../wiring/routes.js';
 import type { NodeState } from '../wiring/wire-cluster.js';
 import type { Check } from './check.js';
@@ -34,12 +35,11 @@ interface Parts {
   wiredNodes(): Promise<NodeState[]>;
 }
 
-const NODE_PATIENCE = 20_000;
 const DOCTOR = 'autoregistry doctor';
 
-async function inTime<T>(work: Promise<T>): Promise<T> {
-  const result = await within(NODE_PATIENCE, work);
-  if (result === LATE) throw new Error(`no answer in ${NODE_PATIENCE / 1000} s`);
+async function inTime<T>({ selfTestNode }: Timeouts, work: Promise<T>): Promise<T> {
+  const result = await within(selfTestNode, work);
+  if (result === LATE) throw new Error(`no answer in ${selfTestNode / 1000} s`);
   return result;
 }
 
@@ -164,7 +164,7 @@ export class SelfTest {
     await Promise.all(
       nodes.map((state) =>
         run.attempt(`node ${state.node.name}`, 'pulled the right digest', DOCTOR, () =>
-          inTime(pullAndCompare(state, image, digests)),
+          inTime(engine.timeouts, pullAndCompare(state, image, digests)),
         ),
       ),
     );
@@ -190,7 +190,10 @@ export class SelfTest {
     await Promise.all([
       attempt('the store', this.removeFromStore(view)),
       ...nodes.map(({ node, pullConfig }) =>
-        attempt(node.name, inTime(new NodeImages(node, pullConfig).removeRepository(repository.name))),
+        attempt(
+          node.name,
+          inTime(engine.timeouts, new NodeImages(node, pullConfig).removeRepository(repository.name)),
+        ),
       ),
     ]);
     const name = 'clean-up';

@@ -1,5 +1,6 @@
 import type { Daemon } from '../daemon/daemon.js';
 import type { Settings } from '../settings/settings.js';
+import type { Timeouts } from '../timeouts.js';
 import type { UpstreamPool } from '../upstream/pool.js';
 import type { Check } from './check.js';
 import { checkDaemon } from './daemon.js';
@@ -10,6 +11,7 @@ export type Subject = 'daemon' | 'logins' | 'registries';
 
 interface Parts {
   settings: Settings;
+  timeouts: Timeouts;
   daemon: Daemon;
   /** Without it, the registries are not checked. */
   upstreams?: UpstreamPool;
@@ -17,12 +19,12 @@ interface Parts {
 
 /** The checks whose result depends on the variables and the rights of the process that runs them. */
 export async function checkSurroundings(
-  { settings, daemon, upstreams }: Parts,
+  { settings, timeouts, daemon, upstreams }: Parts,
   subjects: Subject[],
 ): Promise<Check[]> {
   const checks: Record<Subject, () => Promise<Check | Check[]>> = {
     daemon: () => checkDaemon(daemon),
-    logins: () => checkLogins(settings),
+    logins: () => checkLogins(settings, timeouts),
     registries: async () => (upstreams ? checkRegistries(settings.registries, upstreams) : []),
   };
   return (await Promise.all(subjects.map((subject) => checks[subject]()))).flat();

@@ -22,7 +22,7 @@ function nodesIn(proxy: ProxyDescription, cluster: string): Promise<ClusterNode[
     const engine = await daemon.catch((cause: unknown) => {
       throw new Error(`cannot reach the Docker daemon: ${messageOf(cause)}`, { cause });
     });
-    return nodesOf(await findNodes(engine.docker), cluster);
+    return nodesOf(await findNodes(engine), cluster);
   };
   return lookOn(proxysDaemon(proxy)).catch((error: Error) =>
     lookOn(shellsDaemon(proxy)).catch(() => Promise.reject(error)),

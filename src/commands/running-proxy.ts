@@ -3,6 +3,7 @@ import { findHolder } from '../control/folder-lock.js';
 import type { Operations } from '../control/operations.js';
 import { remoteOperations } from '../control/socket.js';
 import type { Settings } from '../settings/settings.js';
+import { defaultTimeouts } from '../timeouts.js';
 
 export async function runningProxy({ dataDir }: Settings): Promise<Operations | undefined> {
   const socket = await findHolder(dataDir);
@@ -21,7 +22,7 @@ export async function withOperations<T>(
   if (running) return work(running);
   // Loaded only here, since it brings in the whole proxy and most commands find one running.
   const { openOffline } = await import('../app.js');
-  const session = await openOffline(settings);
+  const session = await openOffline(settings, defaultTimeouts);
   return work(session.operations).finally(() => session.close());
 }
 

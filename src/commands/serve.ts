@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startProxy } from '../app.js';
 import type { StopRequest } from '../assembly/operations.js';
-import { warnOfOpenAccess } from '../assembly/warnings.js';
 import { pageOf, type ProxyDescription } from '../control/description.js';
 import { findHolder } from '../control/folder-lock.js';
 import { messageOf } from '../errors.js';
@@ -14,6 +13,7 @@ import { SERVICE_VARIABLES } from '../settings/overrides.js';
 import type { Settings } from '../settings/settings.js';
 import type { Log } from '../status/log.js';
 import { paint } from '../text/terminal.js';
+import type { Timeouts } from '../timeouts.js';
 import { VERSION } from '../version.js';
 import { setUpCommands } from '../wiring/create-commands.js';
 import { warn } from './output.js';
@@ -35,7 +35,10 @@ function greet(about: ProxyDescription, settings: Settings, log: Log): void {
   };
   log.info({ event: 'listening', ...fields }, `autoregistry ${VERSION} listening on ${addresses.join(', ')}`);
   if (about.inBackground)
-    log.info('this is the service that `autoregistry up` installed; to remove it: autoregistry down');
+    log.info(
+      { event: 'service' },
+      'this is the service that `autoregistry up` installed; to remove it: autoregistry down',
+    );
   if (settings.log.format === 'json') return;
   const facts = [
     ['Status page', pageOf(about)],
@@ -53,6 +56,7 @@ function greet(about: ProxyDescription, settings: Settings, log: Log): void {
 /** Serves until it is asked to stop, and says how it was asked. */
 async function serveOnce(
   settings: Settings,
+  timeouts: Timeouts,
   signalled: Promise<unknown>,
   stopNow: AbortSignal,
 ): Promise<StopRequest> {
@@ -60,19 +64,27 @@ async function serveOnce(
   const stopRequested = new Promise<StopRequest>(
     (resolve) => (requestStop = (how) => void setImmediate(resolve, how)),
   );
-  const proxy = await startProxy(settings, requestStop!);
+  const proxy = await startProxy(settings, {
+    timeouts,
+    output: (line) => process.stdout.write(line),
+    requestStop: requestStop!,
+  });
   const { log } = proxy;
   // An uncaught error is logged and the proxy goes on, since a fault in one request must not end everybody's
   // tunnels.
   for (const fault of ['unhandledRejection', 'uncaughtException'] as const)
     process
       .removeAllListeners(fault)
-      .on(fault, (error: unknown) => log.error({ err: error }, `internal error: ${messageOf(error)}`));
+      .on(fault, (error: unknown) =>
+        log.error({ event: 'internal-error', err: error }, `internal error: ${messageOf(error)}`),
+      );
   greet((await proxy.operations.about())!, settings, log);
-  warnOfOpenAccess(settings, log);
   const how = await Promise.race([stopRequested, signalled.then(() => 'stop' as const)]);
   const why = how === 'stop' ? 'shutting down' : 'making way for the service';
-  log.info(`${why}; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`);
+  log.info(
+    { event: 'stopping' },
+    `${why}; waiting up to ${settings.drainSeconds} s for transfers (signal again to stop now)`,
+  );
   const deadline = new AbortController();
   stopNow.addEventListener('abort', () => deadline.abort());
   setTimeout(() => deadline.abort(), settings.drainSeconds * 1000).unref();
@@ -80,7 +92,7 @@ async function serveOnce(
   return how;
 }
 
-export async function serve(settings: Settings): Promise<void> {
+export async function serve(settings: Settings, timeouts: Timeouts): Promise<void> {
   const [stop, stopNow] = [new AbortController(), new AbortController()];
   let firstAt: number | undefined;
   const onSignal = (): void => {
@@ -92,7 +104,7 @@ export async function serve(settings: Settings): Promise<void> {
   const logFile = process.env[SERVICE_VARIABLES.log];
   if (logFile) keepLogSmall(logFile);
 
-  while ((await serveOnce(settings, signalled, stopNow.signal)) === 'stand by') {
+  while ((await serveOnce(settings, timeouts, signalled, stopNow.signal)) === 'stand by') {
     while (!stop.signal.aborted && (await isUnderWay(serviceFolder(settings)))) await sleep(100);
     if (stop.signal.aborted || (await findHolder(settings.dataDir))) return;
     warn('the service did not start, so this proxy goes on');

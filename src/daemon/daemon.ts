@@ -3,9 +3,9 @@ import { homedir } from 'node:os';
 import { LATE, within } from '../async/deadline.js';
 import { SingleFlight } from '../async/single-flight.js';
 import { codeOf, messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import type { ImageName, Repository } from '../oci/reference.js';
 import { DockerConfigFile } from '../settings/docker-config.js';
+import type { Timeouts } from '../timeouts.js';
 import type { DaemonsInUse } from './daemons-in-use.js';
 import { Engine } from './engine-api.js';
 import { ImageFinder } from './images/finder.js';
@@ -42,6 +42,7 @@ export class Daemon extends EventEmitter<Events> {
   constructor(
     private readonly host: string | undefined,
     private readonly environment: DockerEnvironment,
+    readonly timeouts: Timeouts,
     private readonly inUse?: DaemonsInUse,
   ) {
     super();
@@ -104,7 +105,7 @@ export class Daemon extends EventEmitter<Events> {
     let failure: Error | undefined;
     for (const address of addresses) {
       try {
-        return await Engine.connect(address);
+        return await Engine.connect(address, this.timeouts);
       } catch (cause) {
         if (isAbsence(cause)) continue;
         const fix = codeOf(cause) === 'EACCES' ? '; add this user to the docker group' : '';
@@ -157,11 +158,12 @@ export class Daemon extends EventEmitter<Events> {
         (answer) => ((this.hung = false), answer),
         (error: unknown) => this.unanswered(error),
       );
-    let answer = await within(limits.daemonGlance, asking);
+    const { daemonGlance } = this.timeouts;
+    let answer = await within(daemonGlance, asking);
     if (answer === LATE) {
       this.hung = true;
-      const waited = Math.max(limits.daemonGlance, await patience());
-      if (waited > limits.daemonGlance) answer = await within(waited - limits.daemonGlance, asking);
+      const waited = Math.max(daemonGlance, await patience());
+      if (waited > daemonGlance) answer = await within(waited - daemonGlance, asking);
       if (answer === LATE) return { state: 'silent', cause: `no answer in ${Math.round(waited / 1000)} s` };
     }
     return answer;
@@ -179,7 +181,12 @@ export class Daemon extends EventEmitter<Events> {
 }
 
 /** The daemon at `host`, or without one the daemon that the docker CLI would use in this environment. */
-export function daemonFor(host: string | undefined, inUse?: DaemonsInUse): Daemon {
+export function daemonFor(host: string | undefined, timeouts: Timeouts, inUse?: DaemonsInUse): Daemon {
   const { env, platform } = process;
-  return new Daemon(host, { env, platform, home: homedir(), config: new DockerConfigFile(env) }, inUse);
+  return new Daemon(
+    host,
+    { env, platform, home: homedir(), config: new DockerConfigFile(env) },
+    timeouts,
+    inUse,
+  );
 }

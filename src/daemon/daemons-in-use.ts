@@ -99,6 +99,8 @@ export class DaemonsInUse {
     this.state = { ...this.state, ...changes };
     this.saving = this.saving
       .then(() => writeWhole(join(this.dataDir, 'tmp'), this.path, JSON.stringify(this.state), false))
-      .catch((error: unknown) => this.log.debug(`cannot save ${this.path}: ${messageOf(error)}`));
+      .catch((error: unknown) =>
+        this.log.debug({ event: 'background-failure' }, `cannot save ${this.path}: ${messageOf(error)}`),
+      );
   }
 }

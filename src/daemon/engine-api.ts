@@ -4,7 +4,7 @@ import type Docker from 'dockerode';
 import { LATE, within } from '../async/deadline.js';
 import { lazy } from '../async/lazy.js';
 import { codeOf } from '../errors.js';
-import { limits } from '../limits.js';
+import type { Timeouts } from '../timeouts.js';
 import { DaemonAgent } from './http-agent.js';
 import type { DaemonAddress } from './locate.js';
 
@@ -53,15 +53,16 @@ export class Engine {
   private constructor(
     readonly address: DaemonAddress,
     readonly docker: Docker,
+    readonly timeouts: Timeouts,
     private readonly agent: DaemonAgent,
   ) {}
 
-  static async connect(address: DaemonAddress): Promise<Engine> {
+  static async connect(address: DaemonAddress, timeouts: Timeouts): Promise<Engine> {
     const Dockerode = dockerode();
-    const agent = new DaemonAgent(address);
+    const agent = new DaemonAgent(address, timeouts.spareDaemonConnection);
     // Our agent makes the connections. The other options only keep dockerode from reading DOCKER_HOST itself.
     const options = { agent, socketPath: 'docker', host: undefined, protocol: 'http', timeout: undefined };
-    const engine = new Engine(address, new Dockerode(options as Docker.DockerOptions), agent);
+    const engine = new Engine(address, new Dockerode(options as Docker.DockerOptions), timeouts, agent);
     const about = await engine
       .json<{
         Version: string;
@@ -116,10 +117,10 @@ export class Engine {
       if (call.method || !['ECONNRESET', 'EPIPE'].includes(codeOf(error) ?? '')) throw error;
       return send();
     });
-    const answer = await within(limits.daemonAnswer, asking);
+    const answer = await within(this.timeouts.daemonAnswer, asking);
     if (answer !== LATE) return answer;
     givenUp.abort();
-    throw new Error(`no answer in ${limits.daemonAnswer / 1000} s`);
+    throw new Error(`no answer in ${this.timeouts.daemonAnswer / 1000} s`);
   }
 
   stream(call: EngineCall): Promise<IncomingMessage> {
@@ -165,6 +166,7 @@ export class Engine {
   }
 
   close(): void {
+    this.isRetired = true;
     this.agent.destroy();
   }
 }

@@ -25,8 +25,6 @@ interface Events {
   containerChanged: [Record<string, string | undefined>];
 }
 
-const RETRY = 1000;
-
 /**
  * Follows the daemon's events, and reconnects after its restarts. Events may be lost, so the answer to a pull never
  * depends on them.
@@ -51,11 +49,13 @@ export class EventWatcher extends EventEmitter<Events> {
       } catch (error) {
         const text = `no Docker daemon: ${messageOf(error)}`;
         if (text !== this.status.text && !this.stopped.signal.aborted) {
-          this.log.warn(`${text}; local builds are served once it is up`);
+          this.log.warn({ event: 'daemon-down' }, `${text}; local builds are served once it is up`);
         }
         this.status = { connected: false, text };
       }
-      await setTimeout(RETRY, undefined, { signal: this.stopped.signal }).catch(() => undefined);
+      await setTimeout(this.daemon.timeouts.daemonReconnect, undefined, {
+        signal: this.stopped.signal,
+      }).catch(() => undefined);
     }
   }
 
@@ -65,7 +65,7 @@ export class EventWatcher extends EventEmitter<Events> {
     const contextCheck = setInterval(() => {
       this.daemon.engine().then((current) => current === engine || leave(), leave);
       this.emit('passedOver', this.daemon.passedOver);
-    }, RETRY).unref();
+    }, this.daemon.timeouts.daemonReconnect).unref();
     this.stopped.signal.addEventListener('abort', leave);
     try {
       const filters = JSON.stringify({ type: ['image', 'network', 'container'] });
@@ -78,7 +78,7 @@ export class EventWatcher extends EventEmitter<Events> {
         connected: true,
         text: `${engine.isPodman ? 'Podman' : 'Docker'} ${engine.version}${store}`,
       };
-      this.log.info(`using ${this.status.text} at ${url} (${source})`);
+      this.log.info({ event: 'daemon-found', url }, `using ${this.status.text} at ${url} (${source})`);
       this.emit('connected', engine);
       for await (const event of jsonLines<DockerEvent>(await events)) this.dispatch(engine, event);
     } catch (error) {

@@ -1,5 +1,4 @@
 import { activeTimeoutSignal } from '../async/deadline.js';
-import { limits } from '../limits.js';
 import type { Engine } from './engine-api.js';
 import { jsonLines } from './json-lines.js';
 
@@ -21,7 +20,7 @@ export async function recentEvents(engine: Engine): Promise<DockerEvent[]> {
   const stream = await engine.stream({
     path: '/events',
     query,
-    signal: activeTimeoutSignal(limits.daemonAnswer),
+    signal: activeTimeoutSignal(engine.timeouts.daemonAnswer),
   });
   const events: DockerEvent[] = [];
   for await (const event of jsonLines<DockerEvent>(stream))

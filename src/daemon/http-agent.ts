@@ -82,7 +82,7 @@ function connectTo({ url, tls }: DaemonAddress): Duplex {
 export class DaemonAgent extends Agent {
   constructor(
     private readonly address: DaemonAddress,
-    spareFor = 30_000,
+    spareFor: number,
   ) {
     super({ keepAlive: true, maxFreeSockets: 8, maxSockets: 64 });
     const quiet = setTimeout(() => this.closeSpares(), spareFor).unref();

@@ -3,7 +3,6 @@ import { SingleFlight } from '../async/single-flight.js';
 import { inspect, type LocalImage } from '../daemon/images/inspect.js';
 import type { Transfer } from '../daemon/transfers.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import { type Digest, shortDigest } from '../oci/digest.js';
 import { badGateway } from '../oci/errors.js';
 import type { Manifest } from '../oci/manifest.js';
@@ -13,6 +12,7 @@ import { formatBytes, formatDuration } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { DeliveryRow } from '../store/catalog.js';
 import { digestsIn, type ImageStore } from '../store/image-store.js';
+import type { Timeouts } from '../timeouts.js';
 import { importArchive } from './import-archive.js';
 import { exportIsFaster, rememberLayers, withTrueLayerTypes } from './known-layers.js';
 import { PullBack } from './pull-back.js';
@@ -22,6 +22,7 @@ import type { TransferMonitor } from './transfer-monitor.js';
 
 interface Parts {
   settings: Pick<Settings, 'docker'>;
+  timeouts: Timeouts;
   store: ImageStore;
   push: PushParts;
   monitor: TransferMonitor;
@@ -41,8 +42,7 @@ export class Deliveries {
   private closed = false;
 
   constructor(private readonly parts: Parts) {
-    const { store, push, activity, log } = parts;
-    this.pullBack = new PullBack({ store, push, activity, log }, (image) => this.deliverBy('push', image));
+    this.pullBack = new PullBack(parts, (image) => this.deliverBy('push', image));
   }
 
   async deliver(image: LocalImage): Promise<DeliveryRow> {
@@ -92,7 +92,7 @@ export class Deliveries {
   private async mayPush({ engine }: LocalImage): Promise<boolean> {
     const { route } = this.parts.push;
     const { transfer } = this.parts.settings.docker;
-    if (transfer === 'push') return route.open(engine, limits.daemonAnswer);
+    if (transfer === 'push') return route.open(engine, this.parts.timeouts.daemonAnswer);
     return transfer === 'auto' && !engine.isPodman && route.open(engine);
   }
 
@@ -130,9 +130,14 @@ export class Deliveries {
       return await this.deliverBy(first, image);
     } catch (error) {
       // A daemon that hangs would only keep the client waiting for as long again.
-      const found = await within(limits.daemonGlance, inspect(image.engine, image.id)).catch(() => undefined);
+      const found = await within(this.parts.timeouts.daemonGlance, inspect(image.engine, image.id)).catch(
+        () => undefined,
+      );
       if (this.closed || !found || found === LATE) throw error;
-      this.parts.log.info(`trying to ${second} ${image.name}, since the ${messageOf(error)}`);
+      this.parts.log.info(
+        { event: 'delivery-retry', image: image.name, method: second },
+        `trying to ${second} ${image.name}, since the ${messageOf(error)}`,
+      );
       return this.deliverBy(second, image).catch(() => Promise.reject(error as Error));
     }
   }
@@ -158,8 +163,9 @@ export class Deliveries {
       } catch (error) {
         activity.deliveries.add('failed');
         const isGone =
-          (await within(limits.daemonGlance, inspect(image.engine, image.id)).catch(() => LATE)) ===
-          undefined;
+          (await within(this.parts.timeouts.daemonGlance, inspect(image.engine, image.id)).catch(
+            () => LATE,
+          )) === undefined;
         throw badGateway(
           `daemon ${method} failed: ${isGone ? 'the image was removed from the daemon' : messageOf(error)}`,
         );

@@ -10,18 +10,19 @@ import type { Activity } from '../status/activity.js';
 import { formatDuration } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { ImageStore } from '../store/image-store.js';
+import type { Timeouts } from '../timeouts.js';
 import { exportIsFaster, rememberLayers, storedLayers } from './known-layers.js';
 import type { Offer } from './push/expected-pushes.js';
 import type { PushParts } from './push/push-image.js';
 
-const IDLE_BEFORE_PUSH = 3000;
 /**
  * A pull back takes about twice as long as the export did. Edits wait for it, so it is given up if it takes far
  * longer.
  */
-const PULL_BACK_PATIENCE = { timesExport: 8, atLeast: 15_000 };
+const TIMES_EXPORT = 8;
 
 interface Parts {
+  timeouts: Timeouts;
   store: ImageStore;
   push: PushParts;
   activity: Activity;
@@ -59,11 +60,14 @@ export class PullBack {
   ) {}
 
   begin(image: LocalImage, exportTime: number): void {
-    const { push, log } = this.parts;
+    const { push, timeouts, log } = this.parts;
     if (!push.route.isNear(image.engine)) return this.pushWhenIdle(image);
-    const patience = Math.max(PULL_BACK_PATIENCE.atLeast, PULL_BACK_PATIENCE.timesExport * exportTime);
+    const patience = Math.max(timeouts.shortestPullBack, TIMES_EXPORT * exportTime);
     const work = this.oneAtATime(() => this.pullBack(image, Math.round(patience))).catch((error: unknown) => {
-      log.debug(`the daemon did not pull back the layers of ${image.name}: ${messageOf(error)}`);
+      log.debug(
+        { event: 'warm-up-failure', image: image.name },
+        `the daemon did not pull back the layers of ${image.name}: ${messageOf(error)}`,
+      );
       this.pushWhenIdle(image);
     });
     this.pulling.set(
@@ -124,9 +128,14 @@ export class PullBack {
       this.toPush.delete(next.name);
       if (next.engine.isRetired) return this.pushWhenIdle();
       void this.deliverByPush(next)
-        .catch((error: unknown) => this.parts.log.debug(`warm-up of ${next.name}: ${messageOf(error)}`))
+        .catch((error: unknown) =>
+          this.parts.log.debug(
+            { event: 'warm-up-failure', image: next.name },
+            `warm-up of ${next.name}: ${messageOf(error)}`,
+          ),
+        )
         .finally(() => this.pushWhenIdle());
-    }, IDLE_BEFORE_PUSH).unref();
+    }, this.parts.timeouts.idleBeforeWarmUp).unref();
   }
 
   /** Aborts the pull backs, and waits until their temporary images are removed. */

@@ -1,12 +1,10 @@
 import type { LocalImage } from '../daemon/images/inspect.js';
 import type { Transfer } from '../daemon/transfers.js';
 import { codeOf } from '../errors.js';
-import { limits } from '../limits.js';
 import type { Activity, Task } from '../status/activity.js';
 import { formatBytes } from '../status/format.js';
 import type { Log } from '../status/log.js';
-
-const CHECK_EVERY = 5000;
+import type { Timeouts } from '../timeouts.js';
 
 /** Watches transfers from the daemon: shows their progress, and ends those that hang. */
 export class TransferMonitor {
@@ -14,12 +12,14 @@ export class TransferMonitor {
   private stopped = false;
 
   constructor(
+    private readonly timeouts: Timeouts,
     private readonly activity: Activity,
     private readonly log: Log,
   ) {}
 
   async run<T>(image: LocalImage, name: string, work: (transfer: Transfer) => Promise<T>): Promise<T> {
     if (this.stopped) throw new Error('autoregistry is shutting down');
+    const { deliveryCheck, silentDelivery, silentHungDelivery } = this.timeouts;
     const task: Task = { kind: 'delivery', name, bytes: 0, total: image.size || undefined };
     const control = new AbortController();
     // Counted in checks, so that a pause of this process is not taken for silence of the daemon.
@@ -32,14 +32,15 @@ export class TransferMonitor {
       control.abort(new Error(`the daemon sent nothing for ${Math.round(silence / 1000)} s`));
     const timer = setInterval(() => {
       this.log.info(
+        { event: 'delivery-progress', image: name },
         `delivering ${name}: ${formatBytes(task.bytes)} of at most ${formatBytes(Math.max(image.size, task.bytes))}`,
       );
-      silence += CHECK_EVERY;
+      silence += deliveryCheck;
       // A large export sends nothing at first. So before the long limit, only a daemon that does not answer a ping
       // is given up.
-      if (silence > limits.silentDelivery) giveUp();
-      else if (silence > limits.silentHungDelivery) image.engine.json({ path: '/_ping' }).catch(giveUp);
-    }, CHECK_EVERY);
+      if (silence > silentDelivery) giveUp();
+      else if (silence > silentHungDelivery) image.engine.json({ path: '/_ping' }).catch(giveUp);
+    }, deliveryCheck);
     this.running.add(control);
     try {
       return await this.activity.track(task, () => work({ signal: control.signal, progress }));

@@ -14,6 +14,7 @@ import { formatBytes, formatDuration } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { LaptopBuild } from '../store/catalog.js';
 import type { ImageStore } from '../store/image-store.js';
+import type { Timeouts } from '../timeouts.js';
 import type { BlobReceiver } from './blob-receiver.js';
 import { type LaptopClient, LinkLost } from './laptop-client.js';
 import { type Ledger, type OwnedName, ownedName } from './ledger.js';
@@ -37,6 +38,7 @@ export interface ReceivingParts {
   ledger: Ledger;
   blobs: BlobReceiver;
   platforms: NodePlatforms;
+  timeouts: Timeouts;
   activity: Activity;
   log: Log;
 }
@@ -65,7 +67,12 @@ export class ConnectedLaptop implements Laptop {
   async follow(): Promise<void> {
     const { ledger, log } = this.parts;
     const logged = (work: Promise<unknown>): Promise<unknown> =>
-      work.catch((error: unknown) => log.debug(`${this.user}'s laptop: ${messageOf(error)}`));
+      work.catch((error: unknown) =>
+        log.debug(
+          { event: 'background-failure', user: this.user },
+          `${this.user}'s laptop: ${messageOf(error)}`,
+        ),
+      );
     // A tag may have been removed while the laptop was away.
     void logged(
       ledger
@@ -107,7 +114,7 @@ export class ConnectedLaptop implements Laptop {
   }
 
   async ask(name: OwnedName): Promise<LaptopAnswer> {
-    const reading = await within(2 * limits.daemonAnswer, this.client.tag(name.image));
+    const reading = await within(2 * this.parts.timeouts.daemonAnswer, this.client.tag(name.image));
     return reading === LATE ? { state: 'silent' } : this.record(name, reading);
   }
 
@@ -129,7 +136,10 @@ export class ConnectedLaptop implements Laptop {
     const { tag } = known;
     // The answer holds even if it can't be written down.
     const unrecorded = (error: unknown): undefined =>
-      void log.warn(`cannot record ${name.image}: ${messageOf(error)}`);
+      void log.warn(
+        { event: 'store-failure', image: name.image },
+        `cannot record ${name.image}: ${messageOf(error)}`,
+      );
     if (tag.state === 'has') {
       const build = await ledger.laptopHas(name, tag.id).catch(unrecorded);
       if (build) this.tellSent(known, build);

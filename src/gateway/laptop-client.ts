@@ -20,11 +20,11 @@ import {
 } from '../link/protocol.js';
 import { LinkSession } from '../link/session.js';
 import type { Digest } from '../oci/digest.js';
+import type { Timeouts } from '../timeouts.js';
 
 /** The way to a laptop has gone. The same call may work once it is back. */
 export class LinkLost extends Error {}
 
-const PING_EVERY = 5000;
 /**
  * The bytes that a laptop may have on their way. Its answers and pings wait behind those, so the window starts small,
  * and grows only to what the link has carried in `seconds`.
@@ -37,10 +37,10 @@ export class LaptopClient {
   private readonly http2: ClientHttp2Session;
   private window = 0;
 
-  constructor(socket: Socket) {
+  constructor(socket: Socket, timeouts: Timeouts) {
     this.http2 = connect('http://laptop', { ...SESSION_OPTIONS, createConnection: () => socket });
     this.http2.once('connect', () => this.widenWindow(WINDOW.least));
-    this.session = new LinkSession(this.http2, socket, PING_EVERY);
+    this.session = new LinkSession(this.http2, socket, timeouts, true);
     this.session.onArrival = (bytes) => this.widenWindow(Math.min(WINDOW.most, bytes * WINDOW.seconds));
   }
 

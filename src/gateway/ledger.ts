@@ -250,6 +250,8 @@ export class Ledger {
     if (content.size > 0 && store.evictor)
       collector
         .collectReleased(content)
-        .catch((error: unknown) => log.warn(`cannot sweep the store: ${messageOf(error)}`));
+        .catch((error: unknown) =>
+          log.warn({ event: 'store-failure' }, `cannot sweep the store: ${messageOf(error)}`),
+        );
   }
 }

@@ -4,7 +4,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { Turns } from '../async/turns.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import { REPLACED } from '../link/protocol.js';
 import type { Ending } from '../link/session.js';
 import { RegistryError } from '../oci/errors.js';
@@ -42,7 +41,6 @@ interface Held {
   released: Promise<void>;
 }
 
-const RECHECK_EVERY = 5000;
 const LOOK_EVERY = 100;
 const REPLACED_REASON = 'a later `autoregistry connect` of this user has replaced this one';
 
@@ -55,17 +53,19 @@ export class Links {
   /** For links that the store says are open, when their holder was first found gone. */
   private readonly missedAt = new LRUCache<string, number>({ max: 10_000 });
   private readonly startedAt = Date.now();
-  private readonly timer = setInterval(
-    () => this.held.forEach((held) => void this.isStillAllowed(held)),
-    RECHECK_EVERY,
-  ).unref();
+  private readonly timer: NodeJS.Timeout;
   private isClosing = false;
 
   constructor(
     private readonly parts: ReceivingParts,
     /** Set where the store is shared. */
     readonly replicas?: Replicas,
-  ) {}
+  ) {
+    this.timer = setInterval(
+      () => this.held.forEach((held) => void this.isStillAllowed(held)),
+      parts.timeouts.linkLoginCheck,
+    ).unref();
+  }
 
   private get rows(): Table<LinkRow> {
     return this.parts.store.catalog.links;
@@ -98,11 +98,11 @@ export class Links {
   }
 
   private hold(row: LinkRow, arrival: Arrival): void {
-    const { ledger, activity, log } = this.parts;
+    const { ledger, timeouts, activity, log } = this.parts;
     const { user, address, socket } = arrival;
-    const laptop = new ConnectedLaptop(user, new LaptopClient(socket), this.parts);
+    const laptop = new ConnectedLaptop(user, new LaptopClient(socket, timeouts), this.parts);
     const { session } = laptop.client;
-    const fields = { event: 'link', user, client: address };
+    const fields = { event: 'link', user, client: address } as const;
     const released = session.ended.then(async (ending) => {
       const why = ending.farewell?.why ?? (ending.wasSilent ? 'silent' : 'broken');
       log.info(
@@ -128,7 +128,7 @@ export class Links {
       if ((await this.rows.get(row.user, ''))?.id !== row.id) return;
       const away = {
         since: farewell ? Date.now() : heardAt,
-        returnsBy: farewell || wasSilent ? 0 : heardAt + limits.laptopSilence,
+        returnsBy: farewell || wasSilent ? 0 : heardAt + this.parts.timeouts.laptopSilence,
       };
       await this.rows.put({ ...row, away, since: farewell?.why === 'disconnected' ? 0 : row.since });
     });
@@ -194,7 +194,7 @@ export class Links {
     if (away) return away;
     const since = this.replicas ? (this.missedAt.get(id) ?? Date.now()) : this.startedAt;
     this.missedAt.set(id, since);
-    return { since, returnsBy: since + limits.laptopSilence };
+    return { since, returnsBy: since + this.parts.timeouts.laptopSilence };
   }
 
   /** Since when a user's laptop is away, as far as that is known without asking anyone. */

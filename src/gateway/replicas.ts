@@ -12,15 +12,13 @@ import { parseJson } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import type { LinkRow } from '../store/catalog.js';
 import { isSameSecret } from '../text/secrets.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Laptop } from './connected-laptop.js';
 import { LinkLost } from './laptop-client.js';
 import type { OwnedName } from './ledger.js';
 
 export const REPLICA_PATH = '/link/replica';
 const SIGNATURE_HEADER = 'x-autoregistry-signature';
-/** A replica that is working on an answer sends a space this often, so that the asker can tell it from a dead one. */
-const KEEP_ALIVE = 1000;
-const SILENCE = 4000;
 
 export type Holder = LinkRow['holder'];
 
@@ -43,6 +41,7 @@ export class Replicas {
   constructor(
     private readonly instance: string,
     private readonly secret: () => Buffer,
+    private readonly timeouts: Timeouts,
   ) {}
 
   private sign(...parts: string[]): string {
@@ -82,7 +81,7 @@ export class Replicas {
   private async send(url: string, instance: string, call: ReplicaCall): Promise<CallResult> {
     const query = new URLSearchParams({ call: JSON.stringify(call), nonce: randomUUID() }).toString();
     const headers = { [SIGNATURE_HEADER]: this.sign(instance, query) };
-    const options = { headers, timeout: SILENCE, rejectUnauthorized: false };
+    const options = { headers, timeout: this.timeouts.replicaSilence, rejectUnauthorized: false };
     const request = (url.startsWith('https:') ? requestHttps : requestHttp)(
       `${url}${REPLICA_PATH}?${query}`,
       options,
@@ -110,7 +109,8 @@ export class Replicas {
     perform: (call: ReplicaCall) => Promise<unknown>,
   ): Promise<void> {
     const query = queryOf(url);
-    const keepAlive = setInterval(() => response.write(' '), KEEP_ALIVE);
+    // The spaces let the asker tell a replica that is working on an answer from a dead one.
+    const keepAlive = setInterval(() => response.write(' '), this.timeouts.replicaSilence / 4);
     const outcome = await perform(JSON.parse(new URLSearchParams(query).get('call')!) as ReplicaCall).then(
       (value): CallResult => ({ value }),
       (error: unknown): CallResult => ({ error: messageOf(error), isLost: error instanceof LinkLost }),

@@ -3,16 +3,20 @@ import type { Duplex } from 'node:stream';
 import { codeOf } from '../errors.js';
 import { limits } from '../limits.js';
 import { RegistryError } from '../oci/errors.js';
+import type { Timeouts } from '../timeouts.js';
 import { reasonPhrase } from './reply.js';
 
-export function applyLimits(server: Server): void {
+export function applyLimits(server: Server, timeouts: Timeouts): void {
   // proxy-chain makes its server without options, but Node reads these when they are needed.
-  Object.assign(server, { maxHeaderSize: limits.headerBytes, connectionsCheckingInterval: 2000 });
-  server.headersTimeout = limits.requestHeaders;
-  server.keepAliveTimeout = limits.keepAlive;
+  Object.assign(server, {
+    maxHeaderSize: limits.headerBytes,
+    connectionsCheckingInterval: Math.ceil(timeouts.requestHeaders / 15),
+  });
+  server.headersTimeout = timeouts.requestHeaders;
+  server.keepAliveTimeout = timeouts.keepAlive;
   // A slow upload may take any time, as long as it moves.
   server.requestTimeout = 0;
-  server.timeout = limits.stalledTransfer;
+  server.timeout = timeouts.stalledTransfer;
 }
 
 /** Writes an error on a raw socket, such as that of a CONNECT, and closes it. */
@@ -32,7 +36,7 @@ export function refuse(socket: Duplex, { status, message, headers }: RegistryErr
   setTimeout(() => socket.destroy(), 1000).unref();
 }
 
-export function refuseMalformed(error: Error, socket: Duplex): void {
+export function refuseMalformed(error: Error, socket: Duplex, timeouts: Timeouts): void {
   const code = codeOf(error) ?? '';
   if (socket.writableEnded) return;
   if (code === 'HPE_HEADER_OVERFLOW') {
@@ -43,7 +47,7 @@ export function refuseMalformed(error: Error, socket: Duplex): void {
   } else if (code === 'ERR_HTTP_REQUEST_TIMEOUT') {
     refuse(
       socket,
-      new RegistryError(408, 'UNSUPPORTED', `no request came in ${limits.requestHeaders / 1000} s`),
+      new RegistryError(408, 'UNSUPPORTED', `no request came in ${timeouts.requestHeaders / 1000} s`),
     );
   } else if (code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE') {
     // Docker first tries TLS on a plain port. It falls back to HTTP only if it gets an HTTP answer.

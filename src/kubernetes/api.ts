@@ -30,7 +30,6 @@ export const hasStatus = (error: unknown, ...statuses: number[]): boolean =>
  * manager alone.
  */
 export const FIELD_MANAGER = 'flux-client-side-apply';
-export const REQUEST_TIMEOUT = 20_000;
 
 /** The API groups that serve each kind. A second entry is for older clusters that lack the first. */
 const GROUPS: Record<Kind, string[]> = {

@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { backOff } from '../async/back-off.js';
 import { messageOf } from '../errors.js';
+import type { Timeouts } from '../timeouts.js';
 import type { KubernetesApi } from './api.js';
 import { KindWatch, Unwatchable } from './list-watch.js';
 import { type ClusterObjects, KINDS, noObjects } from './objects.js';
@@ -28,6 +29,7 @@ export class ClusterWatch {
   constructor(
     private readonly connect: () => Promise<KubernetesApi>,
     private readonly changed: () => void,
+    private readonly timeouts: Timeouts,
     /** Limits the watches to what an account with rights in this one namespace may see. */
     private readonly namespace?: string,
   ) {}
@@ -56,7 +58,7 @@ export class ClusterWatch {
     let api: KubernetesApi | undefined;
     try {
       api = await this.connect();
-      const watches = KINDS.map((kind) => new KindWatch(api!, kind, this.namespace));
+      const watches = KINDS.map((kind) => new KindWatch(api!, kind, this.timeouts, this.namespace));
       await Promise.all(watches.map((watch) => watch.list()));
       end.signal.throwIfAborted();
       this.api?.close();

@@ -8,7 +8,6 @@ import { type ApiAddress, HttpsApi } from './https-api.js';
 import { type Credentials, parseKubeconfig, SHOW_KUBECONFIG } from './kubeconfig.js';
 import { KubectlApi, nodesKubectl } from './kubectl-api.js';
 
-const TRY_ADDRESS_FOR = 3000;
 const WILDCARDS: Record<string, string> = { '': '127.0.0.1', '0.0.0.0': '127.0.0.1', '::': '::1' };
 
 /**
@@ -33,7 +32,7 @@ export function apiAddresses(
 }
 
 async function connectThrough(node: ClusterNode): Promise<KubernetesApi> {
-  const kubectl = new KubectlApi(nodesKubectl(node));
+  const kubectl = new KubectlApi(nodesKubectl(node), node.timeouts);
   // The node's own kubectl is asked first. If that fails, the API is still starting, and it is not our route to it
   // that is wrong.
   const [kubeconfig] = await Promise.all([
@@ -43,9 +42,9 @@ async function connectThrough(node: ClusterNode): Promise<KubernetesApi> {
   const credentials = parseKubeconfig(kubeconfig);
   if (!credentials) return kubectl;
   for (const address of apiAddresses(node, credentials, ownAddresses())) {
-    const direct = new HttpsApi(address, credentials);
+    const direct = new HttpsApi(address, credentials, node.timeouts);
     try {
-      await text(direct.stream('/api', activeTimeoutSignal(TRY_ADDRESS_FOR)));
+      await text(direct.stream('/api', activeTimeoutSignal(node.timeouts.apiAddressTry)));
       return direct;
     } catch {
       direct.close();

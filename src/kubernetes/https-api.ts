@@ -6,14 +6,8 @@ import { checkServerIdentity } from 'node:tls';
 import { activeTimeoutSignal } from '../async/deadline.js';
 import { parseJson } from '../oci/manifest.js';
 import { hostnameOf } from '../oci/reference.js';
-import {
-  ApiError,
-  FIELD_MANAGER,
-  type KubernetesApi,
-  objectPath,
-  REQUEST_TIMEOUT,
-  withQuery,
-} from './api.js';
+import type { Timeouts } from '../timeouts.js';
+import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath, withQuery } from './api.js';
 import type { Credentials } from './kubeconfig.js';
 import type { Kind, Metadata } from './objects.js';
 
@@ -29,6 +23,7 @@ export class HttpsApi implements KubernetesApi {
   constructor(
     private readonly address: ApiAddress,
     private readonly credentials: Credentials,
+    private readonly timeouts: Timeouts,
   ) {
     const { server, ca, cert, key } = credentials;
     this.agent = new Agent({
@@ -68,11 +63,11 @@ export class HttpsApi implements KubernetesApi {
   }
 
   private async write(method: string, path: string, type: string, value: object): Promise<void> {
-    await text(await this.send(method, path, activeTimeoutSignal(REQUEST_TIMEOUT), { type, value }));
+    await text(await this.send(method, path, activeTimeoutSignal(this.timeouts.apiRequest), { type, value }));
   }
 
   get(path: string): Promise<string> {
-    return text(this.stream(path, activeTimeoutSignal(REQUEST_TIMEOUT)));
+    return text(this.stream(path, activeTimeoutSignal(this.timeouts.apiRequest)));
   }
 
   async *stream(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {

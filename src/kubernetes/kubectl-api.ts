@@ -1,6 +1,7 @@
 import { messageOf } from '../errors.js';
 import type { ClusterNode } from '../nodes/node.js';
-import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath, REQUEST_TIMEOUT } from './api.js';
+import type { Timeouts } from '../timeouts.js';
+import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath } from './api.js';
 import type { Kind, Metadata } from './objects.js';
 
 const STATUSES: Record<string, number> = {
@@ -30,11 +31,14 @@ export const nodesKubectl = (node: ClusterNode): Kubectl => ({
 
 /** The API through kubectl: a node's own where this machine can't reach the API's port, or the user's. Each call is a process. */
 export class KubectlApi implements KubernetesApi {
-  constructor(private readonly kubectl: Kubectl) {}
+  constructor(
+    private readonly kubectl: Kubectl,
+    private readonly timeouts: Timeouts,
+  ) {}
 
   private run(input: string, verb: string, ...args: string[]): Promise<string> {
     return this.kubectl
-      .run(input, [verb, `--request-timeout=${REQUEST_TIMEOUT}ms`, ...args])
+      .run(input, [verb, `--request-timeout=${this.timeouts.apiRequest}ms`, ...args])
       .catch(asApiError);
   }
 

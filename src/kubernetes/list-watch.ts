@@ -3,6 +3,7 @@ import { createInterface } from 'node:readline';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseJson } from '../oci/manifest.js';
+import type { Timeouts } from '../timeouts.js';
 import { ApiError, collectionPaths, getJson, hasStatus, type KubernetesApi, withQuery } from './api.js';
 import { type Kind, type Metadata, parseObject } from './objects.js';
 
@@ -25,7 +26,6 @@ const PAGE_SIZE = 500;
 /** The server ends a watch after this long. One that outlasts it has lost its connection, as in a laptop's sleep. */
 const WATCH_SECONDS = 600;
 const SHORTEST_WATCH = 1000;
-const UNWATCHED_EVERY = 5000;
 
 const keyOf = ({ namespace, name }: Metadata): string => `${namespace}/${name}`;
 
@@ -39,6 +39,7 @@ export class KindWatch {
   constructor(
     private readonly api: KubernetesApi,
     readonly kind: Kind,
+    private readonly timeouts: Timeouts,
     private readonly namespace?: string,
   ) {
     // ReplicaSets that belong to a Deployment are not watched. There are many, and the Deployment says all that we
@@ -102,7 +103,7 @@ export class KindWatch {
         // 410 means that the server no longer has the changes since our list, so we list again.
         if (!hasStatus(error, 410, ...(this.namespace ? [403] : []))) throw error;
         // A kind that may be read and not watched is read again from time to time.
-        if (hasStatus(error, 403)) await sleep(UNWATCHED_EVERY, undefined, { signal });
+        if (hasStatus(error, 403)) await sleep(this.timeouts.unwatchedListing, undefined, { signal });
         await this.list();
         changed();
       }

@@ -3,13 +3,13 @@ import { buffer } from 'node:stream/consumers';
 import { activeTimeoutSignal } from '../async/deadline.js';
 import { lazy } from '../async/lazy.js';
 import { findProgram } from '../os/programs.js';
-import { REQUEST_TIMEOUT } from './api.js';
-import type { Kubectl } from './kubectl-api.js';
+import type { Timeouts } from '../timeouts.js';
+import { type Kubectl, KubectlApi } from './kubectl-api.js';
 
 const crossSpawn = lazy<typeof import('cross-spawn')>('cross-spawn');
 
-/** The user's own kubectl, which knows their way to log in. It is always given the context, and never uses the current one. */
-export function usersKubectl(context: string, kubeconfig?: string): Kubectl {
+/** The API through the user's own kubectl, which knows their way to log in. It is always given the context, and never uses the current one. */
+export function usersApi(context: string, kubeconfig: string | undefined, timeouts: Timeouts): KubectlApi {
   async function* start(input: string, args: string[], signal?: AbortSignal): AsyncGenerator<Buffer> {
     const program = findProgram('kubectl');
     if (!program) throw new Error("kubectl is not on the proxy's PATH; install it, and run: autoregistry up");
@@ -34,14 +34,15 @@ export function usersKubectl(context: string, kubeconfig?: string): Kubectl {
       child.kill();
     }
   }
-  return {
+  const kubectl: Kubectl = {
     async run(input, args) {
       // A login plug-in may wait for a browser, which kubectl's own timeout does not cover.
-      const signal = activeTimeoutSignal(3 * REQUEST_TIMEOUT);
+      const signal = activeTimeoutSignal(3 * timeouts.apiRequest);
       const output = await buffer(start(input, args, signal));
       signal.throwIfAborted();
       return output.toString();
     },
     follow: (args, signal) => start('', args, signal),
   };
+  return new KubectlApi(kubectl, timeouts);
 }

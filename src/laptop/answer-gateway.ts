@@ -6,10 +6,12 @@ import { outcomeSchema, readMessage, SESSION_OPTIONS } from '../link/protocol.js
 import { LinkSession } from '../link/session.js';
 import { isDigest } from '../oci/digest.js';
 import type { Log } from '../status/log.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Offers } from './offers.js';
 import type { Outbox } from './outbox.js';
 
 interface Parts {
+  timeouts: Timeouts;
   offers: Offers;
   outbox: Outbox;
   log: Log;
@@ -31,12 +33,12 @@ export function answerGateway(socket: Socket, parts: Parts): LinkSession {
     stream.on('error', () => undefined);
     answer(stream, headers, parts).catch((error: unknown) => {
       if (error instanceof NotAgreed)
-        parts.log.warn(`the gateway asked for ${error.message}, and did not get it`);
+        parts.log.warn({ event: 'not-agreed' }, `the gateway asked for ${error.message}, and did not get it`);
       if (stream.destroyed || stream.headersSent) stream.destroy();
       else stream.respond({ ':status': error instanceof NotAgreed ? 403 : 500 }, { endStream: true });
     });
   });
-  return new LinkSession(http2, socket);
+  return new LinkSession(http2, socket, parts.timeouts);
 }
 
 async function answer(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, parts: Parts): Promise<void> {
@@ -49,6 +51,7 @@ async function answer(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, p
   };
   if (query.has('name') && !offers.isAgreed(name))
     log.warn(
+      { event: 'not-agreed' },
       `the gateway asked for ${name.slice(0, 300)}, which is not among the agreed names; to agree to new ones, run connect again`,
     );
 

@@ -28,6 +28,7 @@ import { parseJson } from '../oci/manifest.js';
 import { readAtMost } from '../oci/range.js';
 import { hostnameOf } from '../oci/reference.js';
 import { printable } from '../text/terminal.js';
+import type { Timeouts } from '../timeouts.js';
 
 /** How to reach a gateway, and as whom. */
 export interface GatewayRoute {
@@ -35,6 +36,7 @@ export interface GatewayRoute {
   proxyRules: ProxyRules;
   /** For the gateway, and for a corporate proxy that speaks TLS. */
   trust: SecureContext;
+  timeouts: Timeouts;
 }
 
 /** The gateway has answered, and said no. */
@@ -64,15 +66,15 @@ async function exchange(
 
 /** Opens a connection to the gateway's port, through the corporate proxy if there is one. */
 export async function reachGateway(
-  { url, proxyRules, trust }: GatewayRoute,
+  { url, proxyRules, trust, timeouts }: GatewayRoute,
   signal: AbortSignal,
 ): Promise<Socket> {
   // A laptop may use the gateway as its upstream proxy too.
   const configured = proxyFor(proxyRules, url);
   const proxy = configured?.host === url.host ? undefined : configured;
   const first = proxy ?? url;
-  const addresses = await addressesOf(hostnameOf(first.host), limits.upstreamConnect);
-  const plain = await dial(addresses, { port: portOf(first) }, signal);
+  const addresses = await addressesOf(hostnameOf(first.host), timeouts.upstreamConnect);
+  const plain = await dial(addresses, { port: portOf(first) }, timeouts, signal);
   if (!proxy) return plain;
   try {
     const socket =

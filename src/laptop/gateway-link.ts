@@ -3,13 +3,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { backOff } from '../async/back-off.js';
 import { activeTimeoutSignal, within } from '../async/deadline.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import { type Farewell, REPLACED } from '../link/protocol.js';
 import type { ConnectSettings } from '../settings/schema.js';
 import type { Settings } from '../settings/settings.js';
 import type { Log } from '../status/log.js';
 import type { Notices } from '../status/notices.js';
 import { readText } from '../text/text-file.js';
+import type { Timeouts } from '../timeouts.js';
 import type { TrustStore } from '../tls/trust.js';
 import { answerGateway } from './answer-gateway.js';
 import { dialGateway, GatewayRefusal, userIn } from './dial.js';
@@ -32,6 +32,7 @@ export interface LinkStatus {
 
 interface Parts {
   settings: Pick<Settings, 'connect' | 'upstreamProxy'>;
+  timeouts: Timeouts;
   trustStore: TrustStore;
   offers: Offers;
   outbox: Outbox;
@@ -39,12 +40,7 @@ interface Parts {
   log: Log;
 }
 
-/** The longest wait is well under the time for which a gateway waits for a laptop. */
-const RETRY = { first: 200, longest: 4000, afterWrongLogin: 30_000 };
-const DIAL_PATIENCE = 10_000;
-/** A link that is down for less than this is only changing networks, and no warning. */
-const BRIEF = 10_000;
-const RETRY_REFUSED_EVERY = 5 * 60_000;
+const FIRST_REDIAL = 200;
 
 /** Keeps this machine's link to its gateway up, and tells the gateway of each new build. */
 export class GatewayLink extends EventEmitter<{ changed: [] }> {
@@ -110,7 +106,9 @@ export class GatewayLink extends EventEmitter<{ changed: [] }> {
       for (const name of new Set(all)) if (offers.isAgreed(name)) await offers.read(name);
     };
     if (this.isConnected)
-      readAll().catch((error: unknown) => log.debug(`cannot look for builds to send: ${messageOf(error)}`));
+      readAll().catch((error: unknown) =>
+        log.debug({ event: 'background-failure' }, `cannot look for builds to send: ${messageOf(error)}`),
+      );
   }
 
   private enter(state: LinkStatus['state'], problem?: string): void {
@@ -121,7 +119,7 @@ export class GatewayLink extends EventEmitter<{ changed: [] }> {
   }
 
   private async keepUp(connect: ConnectSettings, stop: AbortSignal): Promise<void> {
-    const { notices, log } = this.parts;
+    const { timeouts, notices, log } = this.parts;
     const gateway = connect.url.host;
     for (let failures = 1; !stop.aborted; failures++) {
       const began = Date.now();
@@ -132,19 +130,19 @@ export class GatewayLink extends EventEmitter<{ changed: [] }> {
       if (stop.aborted) return;
       if (this.isConnected) {
         log.info({ event: 'link', state: 'lost', gateway }, `the link to ${gateway} has ended: ${problem}`);
-        if (Date.now() > began + RETRY.longest) failures = 1;
+        if (Date.now() > began + timeouts.longestRedial) failures = 1;
       }
       this.enter(status === REPLACED ? 'replaced' : 'connecting', problem);
 
       const isRefused = [401, 403, 429, REPLACED].includes(status ?? 0);
       const fix = isRefused ? '; to connect: autoregistry connect' : '';
-      if (isRefused || Date.now() > this.standing.since + BRIEF)
+      if (isRefused || Date.now() > this.standing.since + timeouts.briefOutage)
         notices.raise('link', `builds do not reach ${gateway}: ${problem}${fix}`);
       if (status === REPLACED) return;
       // The random part keeps a whole team from coming back in the same moment.
       const pause = isRefused
-        ? RETRY.afterWrongLogin
-        : backOff(failures, RETRY.first, RETRY.longest) * (0.5 + Math.random() / 2);
+        ? timeouts.redialAfterRefusal
+        : backOff(failures, FIRST_REDIAL, timeouts.longestRedial) * (0.5 + Math.random() / 2);
       await sleep(pause, undefined, { signal: stop }).catch(() => undefined);
     }
   }
@@ -154,12 +152,12 @@ export class GatewayLink extends EventEmitter<{ changed: [] }> {
     { url, caFile, passwordFile, since = this.startedAt }: ConnectSettings,
     stop: AbortSignal,
   ): Promise<{ problem: string; status?: number }> {
-    const { settings, trustStore, outbox, log } = this.parts;
+    const { settings, timeouts, trustStore, outbox, log } = this.parts;
     const trust = trustStore.forHosts([], { caFiles: [caFile, settings.upstreamProxy.caFile] }).context();
     const password = readText(passwordFile, 'the password file', false).replace(/\n$/, '');
-    const deadline = activeTimeoutSignal(DIAL_PATIENCE);
+    const deadline = activeTimeoutSignal(timeouts.linkDial);
     const socket = await dialGateway(
-      { url, proxyRules: settings.upstreamProxy, trust },
+      { url, proxyRules: settings.upstreamProxy, trust, timeouts },
       password,
       since,
       AbortSignal.any([stop, deadline]),
@@ -177,9 +175,9 @@ export class GatewayLink extends EventEmitter<{ changed: [] }> {
       `connected to ${url.host} as ${userIn(url)}`,
     );
     this.announce();
-    const retrying = setInterval(() => outbox.retryRefused(), RETRY_REFUSED_EVERY).unref();
+    const retrying = setInterval(() => outbox.retryRefused(), timeouts.offerRefusedAgain).unref();
     // After a sleep the gateway has long dropped the connection, and waiting to find that out would only lose time.
-    const stopWatching = onWake(limits.laptopSilence, () => session.destroy());
+    const stopWatching = onWake(timeouts.laptopSilence, () => session.destroy());
 
     const { farewell, wasSilent } = await session.ended;
     stopWatching();
@@ -197,6 +195,6 @@ function onWake(milliseconds: number, callback: () => void): () => void {
   const timer = setInterval(() => {
     if (Date.now() > last + milliseconds) callback();
     last = Date.now();
-  }, 1000).unref();
+  }, milliseconds / 15).unref();
   return () => clearInterval(timer);
 }

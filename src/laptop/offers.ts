@@ -7,7 +7,6 @@ import type { ImageOrigins } from '../daemon/images/origins.js';
 import { isOnThisMachine } from '../daemon/locate.js';
 import type { Deliveries } from '../delivery/deliveries.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import type { BuildReading, TagReading, TagState } from '../link/protocol.js';
 import { type Digest, hashName, isDigest } from '../oci/digest.js';
 import type { Manifest } from '../oci/manifest.js';
@@ -72,7 +71,7 @@ export class Offers extends EventEmitter<{ read: [TagReading] }> {
     const turn = ++this.turns;
     if (!this.isAgreed(name)) return { reading: { name, turn, tag: { state: 'lacks' } } };
     const answer = await this.parts.daemon.ask(parseImageName(name)!, () =>
-      Promise.resolve(limits.daemonAnswer),
+      Promise.resolve(this.parts.daemon.timeouts.daemonAnswer),
     );
     const found = answer.state === 'has' ? answer.image : undefined;
     const reason = found && (await this.reasonToWithhold(found));

@@ -1,10 +1,11 @@
 import type { Http2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import { within } from '../async/deadline.js';
-import { limits } from '../limits.js';
+import type { Timeouts } from '../timeouts.js';
 import { type Farewell, parseFarewell } from './protocol.js';
 
-const TICK = 1000;
+/** `laptopSilence` is counted in this many ticks, which makes each a second. */
+const TICKS = { ofSilence: 15, betweenPings: 5 };
 
 /** How a link ended. Without a farewell or a silence, its connection broke. */
 export interface Ending {
@@ -14,25 +15,35 @@ export interface Ending {
 
 /** One end of a link: its HTTP/2 session, which is closed if the other side falls silent. */
 export class LinkSession {
-  /** One timer serves all sessions, so that hundreds of idle ones wake the process once a second. */
-  private static readonly open = new Set<LinkSession>();
-  private static timer?: NodeJS.Timeout;
+  /** Sessions with the same tick share a timer, so that hundreds of idle ones wake the process once a second. */
+  private static readonly byTick = new Map<number, Set<LinkSession>>();
+
+  private static sessionsWith(tick: number): Set<LinkSession> {
+    if (!LinkSession.byTick.has(tick)) {
+      const sessions = new Set<LinkSession>();
+      LinkSession.byTick.set(tick, sessions);
+      setInterval(() => sessions.forEach((session) => session.tick()), tick).unref();
+    }
+    return LinkSession.byTick.get(tick)!;
+  }
 
   readonly ended: Promise<Ending>;
   heardAt = Date.now();
-  /** Called for each second in which bytes have arrived, with their count. */
+  /** Called for each tick in which bytes have arrived, with their count. */
   onArrival?: (bytes: number) => void;
   private readonly ending: Ending = {};
   private bytesRead = 0;
   /** Counted in ticks and not by the clock, so that a pause of this process is not held against the other side. */
   private quietFor = 0;
   private age = 0;
+  private readonly peers: Set<LinkSession>;
 
   constructor(
     private readonly http2: Http2Session,
     private readonly socket: Socket,
-    /** Given at the gateway's end. It pings even while a layer arrives, as the laptop then hears little else. */
-    private readonly pingEvery?: number,
+    { laptopSilence }: Timeouts,
+    /** The gateway's end pings, even while a layer arrives, as the laptop then hears little else. */
+    private readonly pings = false,
   ) {
     socket.setTimeout(0).setNoDelay();
     http2
@@ -47,11 +58,7 @@ export class LinkSession {
       // A server's socket stays half open after the other side's end.
       socket.once('end', end).once('close', end);
     });
-    LinkSession.open.add(this);
-    LinkSession.timer ??= setInterval(
-      () => LinkSession.open.forEach((session) => session.tick()),
-      TICK,
-    ).unref();
+    this.peers = LinkSession.sessionsWith(laptopSilence / TICKS.ofSilence).add(this);
   }
 
   get isOpen(): boolean {
@@ -63,12 +70,11 @@ export class LinkSession {
     if (this.socket.bytesRead !== this.bytesRead) {
       if (this.isOpen) this.onArrival?.(this.socket.bytesRead - this.bytesRead);
       [this.bytesRead, this.quietFor, this.heardAt] = [this.socket.bytesRead, 0, Date.now()];
-    } else if ((this.quietFor += TICK) >= limits.laptopSilence - TICK) {
+    } else if (++this.quietFor >= TICKS.ofSilence - 1) {
       this.ending.wasSilent = true;
       this.destroy();
     }
-    this.age += TICK;
-    if (this.pingEvery && this.age % this.pingEvery === 0 && this.isOpen) this.http2.ping(() => undefined);
+    if (this.pings && ++this.age % TICKS.betweenPings === 0 && this.isOpen) this.http2.ping(() => undefined);
   }
 
   /** Tells the other side why, and closes. */
@@ -80,7 +86,7 @@ export class LinkSession {
   }
 
   destroy(): void {
-    LinkSession.open.delete(this);
+    this.peers.delete(this);
     this.http2.destroy();
     this.socket.destroy();
   }

@@ -5,12 +5,12 @@ import { type SecureContext, TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { codeOf } from '../errors.js';
 import { applyLimits, refuseMalformed } from '../http/server-limits.js';
-import { limits } from '../limits.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { Peer } from '../os/socket-owner.js';
 import type { Registry } from '../settings/registries.js';
 import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Authority } from '../tls/authority.js';
 
 const TLS_HANDSHAKE = 0x16;
@@ -37,6 +37,7 @@ export class Interceptor {
 
   constructor(
     private readonly authority: Authority,
+    private readonly timeouts: Timeouts,
     private readonly activity: Activity,
     private readonly log: Log,
     private readonly trustAdvice: () => string,
@@ -45,8 +46,8 @@ export class Interceptor {
     this.http = createServer((request, response) =>
       handle(request, response, this.interceptions.get(request.socket)!),
     );
-    this.http.on('clientError', refuseMalformed);
-    applyLimits(this.http);
+    this.http.on('clientError', (error, socket) => refuseMalformed(error, socket, timeouts));
+    applyLimits(this.http, timeouts);
     // This server is handed its connections and never listens. But Node enforces `headersTimeout` only after this
     // event.
     this.http.emit('listening');
@@ -65,7 +66,7 @@ export class Interceptor {
   }
 
   private accept(socket: Socket, interception: Interception, secureContext: SecureContext): void {
-    const deadline = setTimeout(() => socket.destroy(), limits.handshake);
+    const deadline = setTimeout(() => socket.destroy(), this.timeouts.handshake);
     socket.once('close', () => clearTimeout(deadline));
     const serve = (stream: Socket): void => {
       clearTimeout(deadline);
@@ -94,13 +95,16 @@ export class Interceptor {
     // These errors mean that the client rejected our certificate. From OpenSSL clients, the alert arrives as a
     // record that can't be decrypted.
     if (!/ALERT_.*(CERTIFICATE|UNKNOWN_CA|DECRYPT_ERROR)|BAD_RECORD_MAC/.test(code)) {
-      return this.log.debug(`TLS handshake with ${address} for ${host} failed: ${code}`);
+      return this.log.debug(
+        { event: 'handshake-failure', client: address },
+        `TLS handshake with ${address} for ${host} failed: ${code}`,
+      );
     }
     if (this.activity.distrustfulClients.size < 1000) this.activity.distrustfulClients.add(address);
     if (this.warned.has(address)) return;
     this.warned.set(address, true);
     this.log.warn(
-      { client: address },
+      { event: 'distrust', client: address },
       `client ${address} rejected our certificate for ${host}; ${this.trustAdvice()}`,
     );
   }

@@ -15,6 +15,7 @@ import type { Relay } from '../relay/relay.js';
 import type { UnconfiguredHosts } from '../resolve/advice/unconfigured-hosts.js';
 import type { Registries } from '../settings/registries.js';
 import type { ListenAddress } from '../settings/values.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Leaf } from '../tls/authority.js';
 import type { Destination, Destinations } from '../tunnel/destinations.js';
 import { DirectAgent, TlsProxyAgent, tolerateOddStatus } from '../tunnel/forward-agents.js';
@@ -29,6 +30,7 @@ import type { RequestRouter } from './request-router.js';
 
 export interface ListenerParts {
   registries: Registries;
+  timeouts: Timeouts;
   accessControl: AccessControl;
   destinations: Destinations;
   interceptor: Interceptor;
@@ -42,8 +44,6 @@ export interface ListenerParts {
   linkEndpoint: LinkEndpoint;
 }
 
-/** A client that is not admitted gets this long to send its request and read the 403. Then it is disconnected. */
-const UNADMITTED_TIMEOUT = 3000;
 const plans = new WeakMap<IncomingMessage, PrepareRequestFunctionResult>();
 
 const clientAt = (socket: Socket): Client => ({
@@ -83,12 +83,16 @@ export class Listener extends DualStackServer {
     const common = { ...address, authRealm: 'autoregistry' };
     super(
       tls
-        ? { ...common, serverType: 'https', httpsOptions: { ...tls, handshakeTimeout: limits.handshake } }
+        ? {
+            ...common,
+            serverType: 'https',
+            httpsOptions: { ...tls, handshakeTimeout: parts.timeouts.handshake },
+          }
         : common,
     );
     this.prepareRequestFunction = ({ request }) => plans.get(request);
-    applyLimits(this.server);
-    if (tls) answerPlainClients(this.server, parts.accessControl, parts.instance);
+    applyLimits(this.server, parts.timeouts);
+    if (tls) answerPlainClients(this.server, parts.accessControl, parts.instance, parts.timeouts);
     this.server.on(
       'upgrade',
       (request, socket, head) => void this.onUpgrade(request, socket as Socket, head),
@@ -98,7 +102,7 @@ export class Listener extends DualStackServer {
   }
 
   override onConnection(socket: Socket): void {
-    const { tracker, accessControl } = this.parts;
+    const { tracker, accessControl, timeouts } = this.parts;
     if (this.returning.has(socket)) return;
     super.onConnection(socket);
     if (socket.destroyed) return;
@@ -119,12 +123,15 @@ export class Listener extends DualStackServer {
       .then(
         (admitted) =>
           admitted ||
-          setTimeout(() => this.admittedBySecret.has(socket) || socket.destroy(), UNADMITTED_TIMEOUT).unref(),
+          setTimeout(
+            () => this.admittedBySecret.has(socket) || socket.destroy(),
+            timeouts.unadmitted,
+          ).unref(),
       );
   }
 
   override onClientError(error: Error, socket: Socket): void {
-    refuseMalformed(error, socket);
+    refuseMalformed(error, socket, this.parts.timeouts);
   }
 
   /** Admits a proxy request, and says where it wants to go. */
@@ -147,7 +154,7 @@ export class Listener extends DualStackServer {
       void setImmediate(() => response?.headersSent === false && response.destroy());
     this.plan(request, {
       upstreamProxyUrl: destination.proxy?.href,
-      httpAgent: new DirectAgent(destination, onClose),
+      httpAgent: new DirectAgent(destination, this.parts.timeouts, onClose),
       httpsAgent: new TlsProxyAgent(this.parts.proxyTrust, onClose),
     });
   }
@@ -235,7 +242,7 @@ export class Listener extends DualStackServer {
         if (socket.destroyed) return;
         tracker.tunnel(socket);
         if (!destination.proxy) {
-          return await splice(socket, target, destination, (server) => {
+          return await splice(socket, target, destination, this.parts.timeouts, (server) => {
             socket.write('HTTP/1.1 200 Connection Established\r\n\r\n');
             server.write(head);
           });
@@ -268,7 +275,7 @@ export class Listener extends DualStackServer {
       const destination = await destinations.judge(client, target);
       if (socket.destroyed) return;
       tracker.tunnel(socket.setTimeout(0));
-      await forwardUpgrade(request, socket, head, destination, this.parts.proxyTrust);
+      await forwardUpgrade(request, socket, head, destination, this.parts.proxyTrust, this.parts.timeouts);
     } catch (error) {
       refuse(socket, router.logRefusal(client, subjectOf(request), error, true));
     }

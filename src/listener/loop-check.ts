@@ -6,13 +6,13 @@ import type { Daemon } from '../daemon/daemon.js';
 import type { Engine } from '../daemon/engine-api.js';
 import { UsageError } from '../errors.js';
 import { INSTANCE_HEADER } from '../http/headers.js';
-import { limits } from '../limits.js';
 import type { ProxyRules } from '../net/proxy-rules.js';
 import { parseHttpUrl } from '../net/urls.js';
 import type { Log } from '../status/log.js';
+import type { Timeouts } from '../timeouts.js';
 
 /** Whether the proxy with this instance id answers at a URL. */
-export async function leadsHere(proxy: URL, instance: string, patience = 1000): Promise<boolean> {
+export async function leadsHere(proxy: URL, instance: string, patience: number): Promise<boolean> {
   const get = proxy.protocol === 'https:' ? getHttps : getHttp;
   // Nothing secret is sent, and only our own random id is believed, so the certificate doesn't matter.
   const options = { headers: { host: 'localhost' }, agent: false, rejectUnauthorized: false };
@@ -28,17 +28,26 @@ export async function leadsHere(proxy: URL, instance: string, patience = 1000): 
  * Checks that the upstream proxy is not this proxy. It asks for `/healthz` and compares the instance id, which works
  * under any alias or published port.
  */
-export async function checkForLoop(rules: ProxyRules, instance: string, log: Log): Promise<void> {
+export async function checkForLoop(
+  rules: ProxyRules,
+  instance: string,
+  timeouts: Timeouts,
+  log: Log,
+): Promise<void> {
   const verdicts = new Map<string, Promise<boolean>>();
   for (const scheme of ['https', 'http'] as const) {
     const proxy = rules[scheme];
-    if (proxy && !verdicts.has(proxy.origin)) verdicts.set(proxy.origin, leadsHere(proxy, instance));
+    if (proxy && !verdicts.has(proxy.origin))
+      verdicts.set(proxy.origin, leadsHere(proxy, instance, timeouts.loopCheck));
     if (!proxy || !(await verdicts.get(proxy.origin))) continue;
     if (rules.explicit)
       throw new UsageError(`upstreamProxy ${proxy.host} is this proxy itself; name another, or none`);
     // The user may have exported the variable for a cluster and started the proxy in the same shell, so this is only
     // a warning.
-    log.warn(`${scheme.toUpperCase()}_PROXY points at this proxy itself (${proxy.host}), so it is ignored`);
+    log.warn(
+      { event: 'proxy-loop' },
+      `${scheme.toUpperCase()}_PROXY points at this proxy itself (${proxy.host}), so it is ignored`,
+    );
     rules[scheme] = undefined;
   }
 }
@@ -48,12 +57,12 @@ export function daemonMirrors(daemon: Daemon, instance: string): () => Promise<U
   let last: URL[] = [];
   const mirrorsOf = memoized(async (engine: Engine): Promise<URL[]> => {
     const urls = (await engine.info()).mirrors.flatMap((mirror) => parseHttpUrl(mirror) ?? []);
-    const isSelf = await Promise.all(urls.map((url) => leadsHere(url, instance)));
+    const isSelf = await Promise.all(urls.map((url) => leadsHere(url, instance, daemon.timeouts.loopCheck)));
     return (last = urls.filter((_, index) => !isSelf[index]));
   });
   return async () => {
     if (daemon.known && !daemon.hung)
-      await within(limits.daemonGlance, mirrorsOf(daemon.known)).catch(() => undefined);
+      await within(daemon.timeouts.daemonGlance, mirrorsOf(daemon.known)).catch(() => undefined);
     return last;
   };
 }

@@ -2,9 +2,9 @@ import type { Server, Socket } from 'node:net';
 import type { AccessControl } from '../access/access-control.js';
 import { INSTANCE_HEADER } from '../http/headers.js';
 import { refuse } from '../http/server-limits.js';
-import { limits } from '../limits.js';
 import { plainAddress } from '../net/addresses.js';
 import { asRegistryError, RegistryError } from '../oci/errors.js';
+import type { Timeouts } from '../timeouts.js';
 
 const TLS_HANDSHAKE = 0x16;
 
@@ -12,7 +12,12 @@ const TLS_HANDSHAKE = 0x16;
  * Lets a TLS listener answer plain HTTP: `/healthz` works, and anything else is told to use https. A k3s node looks
  * for the proxy with BusyBox's wget, which speaks no TLS.
  */
-export function answerPlainClients(server: Server, accessControl: AccessControl, instance: string): void {
+export function answerPlainClients(
+  server: Server,
+  accessControl: AccessControl,
+  instance: string,
+  timeouts: Timeouts,
+): void {
   const [startTls] = server.listeners('connection') as [(this: Server, socket: Socket) => void];
   const answer = async (socket: Socket, start: string): Promise<void> => {
     await accessControl.admit(socket, { address: plainAddress(socket.remoteAddress) });
@@ -25,7 +30,7 @@ export function answerPlainClients(server: Server, accessControl: AccessControl,
       .resume();
   };
   server.off('connection', startTls).on('connection', (socket: Socket) => {
-    const deadline = setTimeout(() => socket.destroy(), limits.handshake).unref();
+    const deadline = setTimeout(() => socket.destroy(), timeouts.handshake).unref();
     socket
       .on('error', () => undefined)
       .once('readable', () => {

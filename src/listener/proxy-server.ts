@@ -52,7 +52,10 @@ export class ProxyServer {
       for (const { server } of this.listeners)
         if (tls && 'setSecureContext' in server) server.setSecureContext(tls);
     } catch (error) {
-      this.log.error(`cannot renew the listener's certificate: ${messageOf(error)}`);
+      this.log.error(
+        { event: 'renewal-failure' },
+        `cannot renew the listener's certificate: ${messageOf(error)}`,
+      );
     }
   }
 

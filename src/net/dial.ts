@@ -2,7 +2,7 @@ import type { LookupAddress } from 'node:dns';
 import { connect, type Socket, type TcpNetConnectOpts } from 'node:net';
 import { setActiveTimeout } from '../async/deadline.js';
 import { codeOf } from '../errors.js';
-import { limits } from '../limits.js';
+import type { Timeouts } from '../timeouts.js';
 
 /** Milliseconds before the next address is tried beside the first. Go waits the same. */
 const NEXT_ATTEMPT_AFTER = 300;
@@ -21,6 +21,7 @@ export function interleaved(addresses: LookupAddress[]): LookupAddress[] {
 export function dial(
   addresses: LookupAddress[],
   options: Omit<TcpNetConnectOpts, 'host'>,
+  { upstreamConnect }: Timeouts,
   signal?: AbortSignal,
 ): Promise<Socket> {
   return new Promise((resolve, reject) => {
@@ -35,10 +36,10 @@ export function dial(
       for (const socket of attempts) if (socket !== winner) socket.destroy();
       attempts.clear();
       if (winner) resolve(winner);
-      else reject(failure ?? new Error(`no connection in ${limits.upstreamConnect / 1000} s`));
+      else reject(failure ?? new Error(`no connection in ${upstreamConnect / 1000} s`));
     };
     const giveUp = (): void => end();
-    const deadline = setActiveTimeout(giveUp, limits.upstreamConnect);
+    const deadline = setActiveTimeout(giveUp, upstreamConnect);
     const next = (): void => {
       clearTimeout(stagger);
       const { address } = waiting.shift() ?? {};

@@ -6,6 +6,7 @@ import { LATE, within } from '../async/deadline.js';
 import { codeOf } from '../errors.js';
 import { badGateway } from '../oci/errors.js';
 import { hostnameOf, normalizeHost } from '../oci/reference.js';
+import type { Timeouts } from '../timeouts.js';
 import { isHostOnly, ownAddresses } from './addresses.js';
 import { portOf } from './urls.js';
 
@@ -25,13 +26,18 @@ function placeOf({ address }: LookupAddress): string {
 }
 
 /** Whether two URLs lead to one server, by name or by address. `known` are the addresses of the first. */
-export async function isSameServer(one: URL, other: URL, known?: LookupAddress[]): Promise<boolean> {
+export async function isSameServer(
+  one: URL,
+  other: URL,
+  timeouts: Timeouts,
+  known?: LookupAddress[],
+): Promise<boolean> {
   const isWebPort = (url: URL): boolean => portOf(url) === 80 || portOf(url) === 443;
   if (portOf(one) !== portOf(other) && !(isWebPort(one) && isWebPort(other))) return false;
   const nameOf = (url: URL): string => normalizeHost(url.hostname) ?? url.hostname;
   if (nameOf(one) === nameOf(other)) return true;
   const resolve = (url: URL): Promise<LookupAddress[]> =>
-    addressesOf(hostnameOf(url.host), 1000).catch(() => []);
+    addressesOf(hostnameOf(url.host), timeouts.ruleLookup).catch(() => []);
   const [ones, others] = await Promise.all([known ?? resolve(one), resolve(other)]);
   const places = new Set(others.map(placeOf));
   return ones.some((address) => places.has(placeOf(address)));

@@ -1,4 +1,5 @@
 import type Docker from 'dockerode';
+import type { Timeouts } from '../timeouts.js';
 import { ClusterNode, type NodeFacts, type PublishedPort } from './node.js';
 
 type Labels = Record<string, string | undefined>;
@@ -59,7 +60,13 @@ async function desktopNodes(docker: Docker): Promise<NodeFacts[]> {
   }
 }
 
-export async function findNodes(docker: Docker): Promise<ClusterNode[]> {
+export async function findNodes({
+  docker,
+  timeouts,
+}: {
+  docker: Docker;
+  timeouts: Timeouts;
+}): Promise<ClusterNode[]> {
   const [containers, hidden] = await Promise.all([docker.listContainers(), desktopNodes(docker)]);
   // k3d publishes the API's port on a load balancer, not on a server.
   const balancerPorts = (context?: string): PublishedPort[] =>
@@ -76,7 +83,7 @@ export async function findNodes(docker: Docker): Promise<ClusterNode[]> {
     return [{ ...role, id, name, networks, publishedPorts }];
   });
   return [...new Map([...hidden, ...listed].map((facts) => [facts.id, facts])).values()]
-    .map((facts) => new ClusterNode(docker, facts))
+    .map((facts) => new ClusterNode(docker, facts, timeouts))
     .sort((a, b) => a.name.localeCompare(b.name));
 }
 

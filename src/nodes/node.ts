@@ -3,6 +3,7 @@ import { text } from 'node:stream/consumers';
 import type Docker from 'dockerode';
 import { LATE, within } from '../async/deadline.js';
 import { packageFile } from '../package-files.js';
+import type { Timeouts } from '../timeouts.js';
 import { exec } from './exec.js';
 
 export type Flavour = 'k3d' | 'kind' | 'minikube';
@@ -21,8 +22,10 @@ export interface NodeFacts {
 }
 
 /** Scripts that may wait for a download or a restart get longer. */
-const PATIENCE: Record<string, number> = { images: 15 * 60_000, 'restart-runtime': 3 * 60_000 };
-const USUAL_PATIENCE = 60_000;
+const LONGER_SCRIPTS: Record<string, keyof Timeouts> = {
+  images: 'nodeImages',
+  'restart-runtime': 'nodeRestart',
+};
 
 /** A running container that is a node of a cluster. */
 export class ClusterNode {
@@ -39,6 +42,7 @@ export class ClusterNode {
   constructor(
     readonly docker: Docker,
     facts: NodeFacts,
+    readonly timeouts: Timeouts,
   ) {
     const networks = Object.values(facts.networks);
     ({
@@ -78,7 +82,7 @@ export class ClusterNode {
    * into the script.
    */
   async script(name: string, ...args: string[]): Promise<string> {
-    const patience = PATIENCE[name] ?? USUAL_PATIENCE;
+    const patience = this.timeouts[LONGER_SCRIPTS[name] ?? 'nodeScript'];
     const output = await within(patience, text(this.follow(name, args)));
     if (output === LATE) throw new Error(`${this.name} did not answer in ${patience / 1000} s`);
     return output;

@@ -23,7 +23,7 @@ import type { Passthrough } from './passthrough/passthrough.js';
 import type { BuildsOnly } from './pull/builds-only.js';
 import type { HubMirror } from './pull/hub-mirror.js';
 import type { Listings } from './pull/listings.js';
-import { LongPolls } from './pull/long-poll.js';
+import type { LongPolls } from './pull/long-poll.js';
 import type { PullHandler } from './pull/pull-handler.js';
 import type { DeliveryEndpoint } from './push/delivery-endpoint.js';
 import type { HostedRegistry } from './push/hosted-registry.js';
@@ -40,6 +40,7 @@ interface Parts {
   pulls: PullHandler;
   hosted: HostedRegistry;
   deliveryEndpoint: DeliveryEndpoint;
+  longPolls: LongPolls;
   listings: Listings;
   passthrough: Passthrough;
   storeGuard: StoreGuard;
@@ -63,8 +64,6 @@ const INERT = {
  * itself.
  */
 export class RegistryApi {
-  private readonly longPolls = new LongPolls();
-
   constructor(private readonly parts: Parts) {}
 
   /**
@@ -172,7 +171,7 @@ export class RegistryApi {
     const read = (): Promise<Reply> => this.read(request, view, route);
     const wantsBuildsOnly = request.via === 'port' && BUILDS_ONLY_HEADER in request.headers;
     try {
-      return await this.longPolls.run(
+      return await this.parts.longPolls.run(
         request,
         wantsBuildsOnly ? () => buildsOnly.read(view, route, read) : read,
       );

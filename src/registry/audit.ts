@@ -89,7 +89,7 @@ export class Audit {
       image: subject,
       digest,
       status,
-    };
+    } as const;
     if (refused && !routine) this.activity.refusals.add(String(status));
     const level = routine ?? (status >= 500 ? 'error' : 'warn');
     this.log[level](fields, `${refused ? 'refused' : 'failed'} ${subject} for ${who(client)}: ${message}`);

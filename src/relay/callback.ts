@@ -1,15 +1,13 @@
 import { randomBytes } from 'node:crypto';
-import { createServer } from 'node:http';
+import { createServer, type Server } from 'node:http';
 import type { Socket } from 'node:net';
 import type Docker from 'dockerode';
 import { LATE, within } from '../async/deadline.js';
-import { limits } from '../limits.js';
 import { outwardAddresses, ownAddresses } from '../net/addresses.js';
 import { VM_HOST_ALIASES } from '../net/host-names.js';
 import { hashName } from '../oci/digest.js';
+import type { Timeouts } from '../timeouts.js';
 import type { RelayHandler } from './stdio-channel.js';
-
-const PATIENCE = 2000;
 
 /**
  * A faster way through the relay, for a VM that can connect back to this machine. A second socat in the relay's
@@ -18,11 +16,15 @@ const PATIENCE = 2000;
  */
 export class RelayCallback {
   private readonly secret = `${randomBytes(16).toString('hex')}.invalid`;
-  private readonly server = createServer({ requestTimeout: 0, keepAliveTimeout: limits.keepAlive });
+  private readonly server: Server;
   private readonly sockets = new Set<Socket>();
   private arrived?: (port: number) => void;
 
-  constructor(handler: RelayHandler) {
+  constructor(
+    handler: RelayHandler,
+    private readonly timeouts: Timeouts,
+  ) {
+    this.server = createServer({ requestTimeout: 0, keepAliveTimeout: timeouts.keepAlive });
     this.server.on('request', (request, response) => handler(request, response, () => Promise.resolve()));
   }
 
@@ -49,7 +51,7 @@ export class RelayCallback {
     for (const hosts of [VM_HOST_ALIASES, outwardAddresses(ownAddresses()).slice(0, 8)]) {
       const arrival = new Promise<number>((resolve) => (this.arrived = resolve));
       await Promise.all(hosts.map((host, index) => socat('-u', '/dev/null', through(host, index + 1))));
-      const id = await within(PATIENCE, arrival);
+      const id = await within(this.timeouts.relayCallback, arrival);
       if (id === LATE || !hosts[id - 1]) continue;
       await socat(
         '-b',

@@ -6,11 +6,9 @@ import { type Engine, statusOf } from '../daemon/engine-api.js';
 import { inspect } from '../daemon/images/inspect.js';
 import { pull } from '../daemon/transfers.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import { RelayChannel, type RelayHandler } from './stdio-channel.js';
 
 const LABEL = 'autoregistry.relay';
-const PULL_PATIENCE = 5 * 60_000;
 
 export interface RelayContainer {
   name: string;
@@ -29,7 +27,10 @@ export async function pullIfAbsent(engine: Engine, image: string): Promise<boole
   // With no tag, the daemon would pull every one.
   const fromImage = /@|:[^/]*$/.test(image) ? image : `${image}:latest`;
   try {
-    await pull(engine, fromImage, { signal: activeTimeoutSignal(PULL_PATIENCE), progress: () => undefined });
+    await pull(engine, fromImage, {
+      signal: activeTimeoutSignal(engine.timeouts.relayImagePull),
+      progress: () => undefined,
+    });
     return true;
   } catch (cause) {
     throw new Error(`cannot pull ${image}: ${messageOf(cause)}`, { cause });
@@ -61,7 +62,7 @@ function specification(image: string, owner: string, port: number): Docker.Conta
 }
 
 /** Removes this proxy's relays, such as one that a crash left. */
-export async function sweepRelays({ docker }: Engine, owner: string): Promise<void> {
+export async function sweepRelays({ docker, timeouts }: Engine, owner: string): Promise<void> {
   for (const { Id } of await docker.listContainers({
     all: true,
     filters: { label: [`${LABEL}=${owner}`] },
@@ -70,7 +71,7 @@ export async function sweepRelays({ docker }: Engine, owner: string): Promise<vo
     await container.remove({ force: true, v: true }).catch(async (error: unknown) => {
       // A conflict means that the daemon is removing it already. After any other failure, the next sweep tries again.
       if (statusOf(error) === 409)
-        await within(limits.daemonAnswer, container.wait({ condition: 'removed' })).catch(() => undefined);
+        await within(timeouts.daemonAnswer, container.wait({ condition: 'removed' })).catch(() => undefined);
     });
   }
 }

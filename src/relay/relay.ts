@@ -7,17 +7,14 @@ import { messageOf } from '../errors.js';
 import type { Settings } from '../settings/settings.js';
 import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
+import type { Timeouts } from '../timeouts.js';
 import { RelayCallback } from './callback.js';
 import { pullIfAbsent, type RelayContainer, startRelay, sweepRelays } from './container.js';
 import type { RelayHandler } from './stdio-channel.js';
 
 /** Below the ports that Linux hands out by itself, and below Kubernetes's node ports. */
 const PORTS = { first: 20_000, count: 10_000, tries: 3 };
-const RETRY_AFTER = 10 * 60_000;
-/** Docker Desktop lets its VM sleep only while no container runs. */
-const STOP_WHEN_IDLE_FOR = 90_000;
-/** A push sends its next request at once. If none comes for this long, the relay is stuck on some other connection. */
-const STALL = 15_000;
+
 const CHECK_EVERY = 250;
 
 type Probe = (engine: Engine, host: string) => Promise<boolean>;
@@ -47,7 +44,7 @@ export class Relay {
     private readonly settings: Pick<Settings, 'docker'>,
     private readonly owner: string,
     private readonly probe: Probe,
-    private readonly reports: { activity: Activity; log: Log },
+    private readonly parts: { timeouts: Timeouts; activity: Activity; log: Log },
   ) {}
 
   get isRunning(): boolean {
@@ -72,7 +69,8 @@ export class Relay {
     const { handler, failed, settings } = this;
     const image = settings.docker.relayImage;
     const isHopeless =
-      image === 'none' || (this.obstacleOn(engine) && Date.now() < failed!.time + RETRY_AFTER);
+      image === 'none' ||
+      (this.obstacleOn(engine) && Date.now() < failed!.time + this.parts.timeouts.relayRetry);
     if (!this.runningHost(engine) && handler && !isHopeless && !this.closed && !engine.isRetired)
       await (this.starting ??= this.start(engine, image, handler).finally(() => (this.starting = undefined)));
     this.stopLater();
@@ -80,14 +78,14 @@ export class Relay {
   }
 
   private async start(engine: Engine, image: string, handler: RelayHandler): Promise<void> {
-    const { activity, log } = this.reports;
+    const { timeouts, activity, log } = this.parts;
     await this.stop();
     try {
       if (await pullIfAbsent(engine, image)) this.pulled = { engine, image };
       const relay = Object.assign(await this.listenSomewhere(engine, image, handler), { engine, image });
       [this.running, this.failed] = [relay, undefined];
       const text = `started the container ${relay.name}, since a delivery needs a relay on the daemon's own ${relay.host}`;
-      const undo = `it stops after ${STOP_WHEN_IDLE_FOR / 1000} s without one; to never start it, set docker.relayImage: none`;
+      const undo = `it stops after ${timeouts.relayIdle / 1000} s without one; to never start it, set docker.relayImage: none`;
       log.info({ event: 'relay' }, `${text}; ${undo}`);
       activity.acted({ cluster: 'Docker', text, undo });
       // The delivery need not wait for the faster way, which can take seconds to find.
@@ -97,13 +95,16 @@ export class Relay {
       );
     } catch (error) {
       this.failed = { engine, image, time: Date.now(), cause: messageOf(error) };
-      log.info(`each build is exported whole, since there is ${this.obstacleOn(engine)}`);
+      log.info(
+        { event: 'no-relay' },
+        `each build is exported whole, since there is ${this.obstacleOn(engine)}`,
+      );
     }
   }
 
   private stopLater(): void {
     clearTimeout(this.idleTimer);
-    const delay = this.running?.engine.isRetired ? 0 : STOP_WHEN_IDLE_FOR;
+    const delay = this.running?.engine.isRetired ? 0 : this.parts.timeouts.relayIdle;
     this.idleTimer = setTimeout(() => void this.stopIfIdle(), delay).unref();
   }
 
@@ -145,13 +146,16 @@ export class Relay {
   ): Promise<string | undefined> {
     if (!this.proxyPort || !isOnThisMachine(engine.address) || !(await engine.info()).containerdStore)
       return undefined;
-    this.callback = new RelayCallback(handler);
+    this.callback = new RelayCallback(handler, this.parts.timeouts);
     const host = `127.0.0.1:${port + 1}`;
     const isOpen = async (): Promise<boolean> =>
       (await this.probe(engine, host)) || (await sleep(500), this.probe(engine, host));
     if (!(await this.callback.open(container, port + 1, this.proxyPort)) || !(await isOpen()))
       return undefined;
-    this.reports.log.info(`the relay also connects back to this proxy, from the daemon's ${host}`);
+    this.parts.log.info(
+      { event: 'relay-callback' },
+      `the relay also connects back to this proxy, from the daemon's ${host}`,
+    );
     return host;
   }
 
@@ -195,7 +199,7 @@ export class Relay {
         const { requests, isServing } = relay.channel;
         const isQuiet = host === relay.host && !isServing && requests === lastRequest;
         [lastRequest, quietFor] = [requests, isQuiet ? quietFor + CHECK_EVERY : 0];
-        if (relay.closed || quietFor > STALL) stalled.abort();
+        if (relay.closed || quietFor > this.parts.timeouts.relayStall) stalled.abort();
       }, CHECK_EVERY);
       try {
         return await push({ ...transfer, signal: AbortSignal.any([transfer.signal, stalled.signal]) });

@@ -1,6 +1,6 @@
 import { type Digest, isDigest } from '../oci/digest.js';
+import { formatImageName, type ImageName } from '../oci/reference.js';
 import { badGateway, manifestUnknown } from '../oci/errors.js';
-import type { ImageName } from '../oci/reference.js';
 import type { Source } from '../status/format.js';
 import type { Log } from '../status/log.js';
 import type { ManifestAnswer, RelayAnswer } from '../store/answers.js';
@@ -50,7 +50,15 @@ export class TagResolver {
       if (!isDigest(reference)) await this.record(lookup, turn);
       const answer = await this.carryOut(lookup, decision, turn);
       if (!answer) continue;
-      if (decision.warn) this.parts.log.warn(decision.reason);
+      if (decision.warn)
+        this.parts.log.warn(
+          {
+            event: 'fallback',
+            image: formatImageName({ repository: view.repository, reference }),
+            source: answer.source,
+          },
+          decision.reason,
+        );
       if (answer.manifest) await view.store.touch(answer.manifest);
       return answer;
     }

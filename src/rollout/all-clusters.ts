@@ -1,7 +1,7 @@
 import { within } from '../async/deadline.js';
-import { limits } from '../limits.js';
 import type { Log } from '../status/log.js';
 import type { ClusterStatus } from '../status/workloads.js';
+import type { Timeouts } from '../timeouts.js';
 import type { ClusterTarget } from './cluster-target.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
 import { DaemonTags, type TagNews } from './observe/daemon/daemon-tags.js';
@@ -24,16 +24,16 @@ interface Parts {
   clustersRecognised(): Promise<void>;
 }
 
-const STATUS_PATIENCE = 8000;
-/** The page and `status --watch` wait only this long for a pod's log, since they ask again in a moment. */
-const GLANCE_PATIENCE = 500;
-
 /** Runs rollouts for all wired clusters: one `ClusterRollouts` for each, sharing one view of the daemon's tags. */
 export class Rollouts {
   private readonly clusters = new Map<string, ClusterRollouts>();
   private daemon?: { url: string; tags: DaemonTags; file: HistoryFile };
 
   constructor(private readonly parts: Parts) {}
+
+  private get timeouts(): Timeouts {
+    return this.parts.forEachCluster.timeouts;
+  }
 
   /** Called when we have connected to a daemon. Events from before may have been missed, so all tags are read again. */
   connected(url: string): void {
@@ -78,8 +78,8 @@ export class Rollouts {
 
   /** Reads the daemon's tags now, since a command may come straight after a build, before the daemon's event has. */
   private async lookNow(): Promise<ClusterRollouts[]> {
-    await within(STATUS_PATIENCE, this.parts.clustersRecognised());
-    await within(limits.daemonAnswer, this.daemon?.tags.look() ?? Promise.resolve());
+    await within(this.timeouts.clusterStatus, this.parts.clustersRecognised());
+    await within(this.timeouts.daemonAnswer, this.daemon?.tags.look() ?? Promise.resolve());
     return [...this.clusters.values()];
   }
 
@@ -88,16 +88,18 @@ export class Rollouts {
   }
 
   async status(): Promise<ClusterStatus[]> {
-    return Promise.all((await this.lookNow()).map((cluster) => cluster.status(STATUS_PATIENCE)));
+    return Promise.all((await this.lookNow()).map((cluster) => cluster.status(this.timeouts.clusterStatus)));
   }
 
   glance(): Promise<ClusterStatus[]> {
-    return Promise.all([...this.clusters.values()].map((cluster) => cluster.glance(GLANCE_PATIENCE)));
+    return Promise.all(
+      [...this.clusters.values()].map((cluster) => cluster.glance(this.timeouts.clusterGlance)),
+    );
   }
 
   async stop(): Promise<void> {
     for (const name of [...this.clusters.keys()]) this.wired(name);
-    await within(limits.storeAnswer, this.daemon?.file.saved() ?? Promise.resolve());
+    await within(this.timeouts.storeAnswer, this.daemon?.file.saved() ?? Promise.resolve());
   }
 }
 

@@ -1,9 +1,9 @@
 import type { KubernetesApi } from '../kubernetes/api.js';
 import { connect } from '../kubernetes/connect.js';
-import { KubectlApi } from '../kubernetes/kubectl-api.js';
-import { usersKubectl } from '../kubernetes/users-kubectl.js';
+import { usersApi } from '../kubernetes/users-kubectl.js';
 import { NodeImages } from '../nodes/images.js';
 import type { ConnectSettings } from '../settings/schema.js';
+import type { Timeouts } from '../timeouts.js';
 import { routeOf, type WiredNode } from '../wiring/routes.js';
 import type { WiredCluster } from '../wiring/wire-cluster.js';
 import type { ObservedNode } from './observe/node-observer.js';
@@ -58,19 +58,17 @@ export function wiredTarget({ nodes, rollsOutAll }: WiredCluster): ClusterTarget
 }
 
 /** Undefined unless `connect` has named a context. */
-export function sharedTarget({
-  context,
-  namespace,
-  kubeconfig,
-  rollout,
-}: ConnectSettings): ClusterTarget | undefined {
+export function sharedTarget(
+  { context, namespace, kubeconfig, rollout }: ConnectSettings,
+  timeouts: Timeouts,
+): ClusterTarget | undefined {
   if (!context) return undefined;
   return {
     kubectlContext: context,
     namespace,
     rollsOutAll: Boolean(rollout),
     route: kubeconfig ?? '',
-    connect: () => Promise.resolve(new KubectlApi(usersKubectl(context, kubeconfig))),
+    connect: () => Promise.resolve(usersApi(context, kubeconfig, timeouts)),
     nodes: [],
   };
 }

@@ -5,6 +5,7 @@ import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
 import type { Notices } from '../status/notices.js';
 import { type ClusterStatus, workloadName } from '../status/workloads.js';
+import type { Timeouts } from '../timeouts.js';
 import { subjectOf } from './apply/descriptions.js';
 import type { ClusterTarget } from './cluster-target.js';
 import { Diagnosis } from './diagnosis.js';
@@ -18,13 +19,11 @@ export interface RolloutParts {
   policy(): Policy;
   /** Called for each registry host that a workload names, to warn if it is not intercepted. */
   sawHost(host: string): void;
+  timeouts: Timeouts;
   activity: Activity;
   notices: Notices;
   log: Log;
 }
-
-/** A cluster that is starting fails for a while, so a failure is reported only after this long. */
-const STARTING_TIME = 20_000;
 
 /** Joins a cluster to its reconciler, and tells the user what that finds and does. */
 export class ClusterRollouts {
@@ -43,7 +42,7 @@ export class ClusterRollouts {
   ) {
     const changed = (): void => this.reconciler.clusterChanged();
     const { kubectlContext, namespace } = target;
-    this.watch = new ClusterWatch(() => this.target.connect(), changed, namespace);
+    this.watch = new ClusterWatch(() => this.target.connect(), changed, parts.timeouts, namespace);
     this.diagnosis = new Diagnosis(daemon.source);
 
     this.reconciler = new Reconciler({
@@ -51,11 +50,15 @@ export class ClusterRollouts {
       isShared: namespace !== undefined,
       daemon,
       watch: this.watch,
+      timeouts: parts.timeouts,
       policy: () => this.policy,
     });
     this.reconciler.on('planned', (planned) => this.report(planned));
     this.reconciler.on('error', (error) =>
-      parts.log.error(`internal error in the rollouts of ${name}: ${messageOf(error)}`),
+      parts.log.error(
+        { event: 'internal-error', cluster: name },
+        `internal error in the rollouts of ${name}: ${messageOf(error)}`,
+      ),
     );
     this.reconciler.on('acted', (_, { text, undo, fields }) => {
       parts.log.info({ ...fields, cluster: name }, `${text}; ${undo}`);
@@ -96,7 +99,11 @@ export class ClusterRollouts {
   async rollout(order: RolloutOrder): Promise<RolloutResult> {
     await this.watch.refresh();
     const answer = await answerRequest(this.reconciler, order, this.stopped.signal);
-    const workloads = await this.diagnosis.add(answer.workloads, this.watch.api, 5000);
+    const workloads = await this.diagnosis.add(
+      answer.workloads,
+      this.watch.api,
+      this.parts.timeouts.rolloutDiagnosis,
+    );
     return {
       ...answer,
       cluster: this.name,
@@ -138,7 +145,8 @@ export class ClusterRollouts {
   }
 
   private report({ lookups, actions }: Plan): void {
-    const isLasting = ({ since }: { since: number }): boolean => since < Date.now() - STARTING_TIME;
+    const isLasting = ({ since }: { since: number }): boolean =>
+      since < Date.now() - this.parts.timeouts.clusterStart;
     const failures = new Map<string, string>();
     for (const step of [...lookups, ...actions]) {
       const failure = this.reconciler.queue.failureOf(step.key);

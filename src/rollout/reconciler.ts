@@ -1,4 +1,5 @@
 import { EventEmitter, once } from 'node:events';
+import type { Timeouts } from '../timeouts.js';
 import { type Act, describeDone } from './apply/descriptions.js';
 import { perform } from './apply/perform.js';
 import { type Job, type Lane, Queue } from './apply/queue.js';
@@ -15,6 +16,7 @@ export interface ReconcilerParts {
   daemon: DaemonTags;
   /** Its owner must call `clusterChanged` when it changes. */
   watch: Watch;
+  timeouts: Timeouts;
   policy(): Policy;
 }
 
@@ -54,7 +56,7 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
   constructor(private readonly parts: ReconcilerParts) {
     super();
     this.setMaxListeners(0);
-    this.cluster = new ClusterObserver(parts.daemon, parts.watch, this.lookAgain);
+    this.cluster = new ClusterObserver(parts.daemon, parts.watch, this.lookAgain, parts.timeouts);
     parts.daemon.on('changed', this.lookAgain);
   }
 

@@ -4,9 +4,8 @@ import { isShortage, messageOf, UsageError } from '../errors.js';
 import type { Log } from '../status/log.js';
 import type { Notices } from '../status/notices.js';
 import { versionOfAny } from '../text/text-file.js';
+import type { Timeouts } from '../timeouts.js';
 import { loadSettings, type Settings } from './settings.js';
-
-const LOOK_EVERY = 1000;
 
 /**
  * Settings that decide which ports, folders and connections are opened at the start. A change to them needs a
@@ -37,6 +36,7 @@ interface Parts {
   settings: Settings;
   /** Throws if the new settings can't be used. */
   check: (next: Settings) => Promise<void>;
+  timeouts: Timeouts;
   notices: Notices;
   log: Log;
 }
@@ -50,11 +50,12 @@ export class SettingsReloader extends EventEmitter<{ changed: [] }> {
   private applied: string;
   private seen: string;
 
-  private readonly timer = setInterval(() => this.look(), LOOK_EVERY).unref();
+  private readonly timer: NodeJS.Timeout;
 
   constructor(private readonly parts: Parts) {
     super();
     this.seen = this.applied = parts.settings.source.version;
+    this.timer = setInterval(() => this.look(), parts.timeouts.settingsCheck).unref();
   }
 
   stop(): void {
@@ -84,7 +85,7 @@ export class SettingsReloader extends EventEmitter<{ changed: [] }> {
         if (settings.file && !next.file) throw new UsageError(`${settings.file} is gone`);
         await this.parts.check(next);
         const waiting = this.apply(next);
-        notices.clear('bad settings');
+        notices.clear('bad-settings');
         notices.clear('restart');
         log.info({ event: 'settings' }, `read the settings from ${settings.file}`);
         if (waiting.length > 0)
@@ -93,8 +94,8 @@ export class SettingsReloader extends EventEmitter<{ changed: [] }> {
         return waiting;
       } catch (error) {
         if (isShortage(error)) this.applied = '';
-        notices.clear('bad settings');
-        notices.raise('bad settings', `${messageOf(error)}; the settings from before still apply`);
+        notices.clear('bad-settings');
+        notices.raise('bad-settings', `${messageOf(error)}; the settings from before still apply`);
         throw error;
       }
     });

@@ -1,17 +1,23 @@
-import { type Logger, pino } from 'pino';
+import { pino } from 'pino';
 import { paint, printable } from '../text/terminal.js';
+import type { LogEvent } from './log-events.js';
 
-export type Log = Logger;
+type Level = 'debug' | 'info' | 'warn' | 'error';
+
+/** Programs tell lines apart by `event`. A message is for people, and its wording may change. */
+type Fields = { event: LogEvent } & Record<string, unknown>;
+
+export type Log = Record<Level, (fields: Fields, message: string) => void> & { level: string };
 
 export interface LogEntry {
-  level: 'debug' | 'info' | 'warn' | 'error';
+  level: Level;
   time: string;
   msg: string;
 }
 
 interface LogSettings {
   format: 'text' | 'json';
-  level: LogEntry['level'];
+  level: Level;
 }
 
 const LEVEL_COLOURS = { debug: 'dim', info: 'green', warn: 'yellow', error: 'red' } as const;
@@ -21,11 +27,15 @@ function asText({ level, time, msg }: LogEntry): string {
   return `${paint('dim', clock)} ${paint(LEVEL_COLOURS[level], level.padEnd(5))} ${printable(msg)}\n`;
 }
 
-export function createLog({ format, level }: LogSettings, onProblem: (entry: LogEntry) => void): Log {
+export function createLog(
+  { format, level }: LogSettings,
+  output: (line: string) => void,
+  onProblem: (entry: LogEntry) => void,
+): Log {
   const write = (line: string): void => {
     const entry = JSON.parse(line) as LogEntry;
     if (entry.level === 'warn' || entry.level === 'error') onProblem(entry);
-    process.stdout.write(format === 'json' ? line : asText(entry));
+    output(format === 'json' ? line : asText(entry));
   };
   const formatters = { level: (label: string) => ({ level: label }) };
   return pino({ level, base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters }, { write });

@@ -19,9 +19,10 @@ export class Notices {
 
   constructor(private readonly log: Log) {}
 
+  /** The first word of `key` is the notice's `kind` in the log. */
   raise(key: string, text: string, image?: string): void {
     const earlier = this.standing.peek(key);
-    if (!earlier) this.log.warn({ event: 'notice', image }, text);
+    if (!earlier) this.log.warn({ event: 'notice', kind: key.split(' ')[0], image }, text);
     this.standing.set(key, { time: earlier?.time ?? new Date().toISOString(), text, image });
   }
 

@@ -2,10 +2,10 @@ import { LRUCache } from 'lru-cache';
 import { CircuitBreaker } from '../async/circuit-breaker.js';
 import { LATE, type Progress, within } from '../async/deadline.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import type { Digest } from '../oci/digest.js';
 import { WrongDigest } from '../oci/verified.js';
 import type { Log } from '../status/log.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Backend, Records, StoredContent } from './backend.js';
 import { Catalog } from './catalog.js';
 import type { Evictor } from './cleanup/evictor.js';
@@ -25,10 +25,11 @@ export class BestEffortStore implements Backend {
 
   constructor(
     private readonly store: Backend,
+    private readonly timeouts: Timeouts,
     private readonly log: Log,
   ) {
-    this.reads = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error), store.progress);
-    this.writes = new CircuitBreaker(limits.storeAnswer, (error) => this.report(error), store.progress);
+    this.reads = new CircuitBreaker(timeouts.storeAnswer, (error) => this.report(error), store.progress);
+    this.writes = new CircuitBreaker(timeouts.storeAnswer, (error) => this.report(error), store.progress);
     const { records } = store;
     this.records = {
       get: (key) => this.reads.run(() => records.get(key)),
@@ -46,7 +47,10 @@ export class BestEffortStore implements Backend {
     const cause = messageOf(error);
     const kind = cause.slice(0, 20);
     if (!this.warned.has(kind))
-      this.log.warn(`cannot use the cache, so pulls go straight to upstream: ${cause}`);
+      this.log.warn(
+        { event: 'cache-bypassed' },
+        `cannot use the cache, so pulls go straight to upstream: ${cause}`,
+      );
     this.warned.set(kind, true, { noUpdateTTL: true });
   }
 
@@ -93,8 +97,8 @@ export class BestEffortStore implements Backend {
     const source = chunks[Symbol.asyncIterator]();
     try {
       for (;;) {
-        const next = await within(limits.storeTransfer, source.next(), progress);
-        if (next === LATE) throw new Error(`no answer in ${limits.storeTransfer / 1000} s`);
+        const next = await within(this.timeouts.storeTransfer, source.next(), progress);
+        if (next === LATE) throw new Error(`no answer in ${this.timeouts.storeTransfer / 1000} s`);
         if (next.done) return;
         yield next.value;
       }
@@ -115,7 +119,7 @@ export class BestEffortStore implements Backend {
           (late) => late.close(),
         );
     if (!staged) throw new StoreFailure('the store takes no writes');
-    staged.patience = limits.storeTransfer;
+    staged.patience = this.timeouts.storeTransfer;
     return staged;
   }
 

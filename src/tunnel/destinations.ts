@@ -3,7 +3,6 @@ import ipaddr from 'ipaddr.js';
 import picomatch from 'picomatch';
 import type { Client } from '../access/client.js';
 import { memoized } from '../async/memoized.js';
-import { limits } from '../limits.js';
 import { isHostOnly, isLoopback } from '../net/addresses.js';
 import { addressesOf, isSameServer } from '../net/lookup.js';
 import { proxyFor } from '../net/proxy-rules.js';
@@ -11,6 +10,7 @@ import { portOf } from '../net/urls.js';
 import { denied } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
 import type { Settings } from '../settings/settings.js';
+import type { Timeouts } from '../timeouts.js';
 
 export interface Destination {
   /** Set where the traffic goes through the upstream proxy. */
@@ -37,7 +37,10 @@ export class Destinations {
     (tunnel: Settings['access']['tunnel']) => [hostMatcher(tunnel.allow), hostMatcher(tunnel.deny)] as const,
   );
 
-  constructor(private readonly settings: Settings) {}
+  constructor(
+    private readonly settings: Settings,
+    private readonly timeouts: Timeouts,
+  ) {}
 
   async judge(client: Client, target: URL): Promise<Destination> {
     const [allowed, forbidden] = this.rules(this.settings.access.tunnel);
@@ -48,8 +51,8 @@ export class Destinations {
     const proxy = proxyFor(this.settings.upstreamProxy, target);
     // Behind a corporate proxy, outside names often don't resolve at all.
     const addresses = await (proxy
-      ? addressesOf(hostname, 1000).catch(() => [])
-      : addressesOf(hostname, limits.upstreamConnect));
+      ? addressesOf(hostname, this.timeouts.ruleLookup).catch(() => [])
+      : addressesOf(hostname, this.timeouts.upstreamConnect));
     if (addresses.some(({ address }) => forbidden(ipaddr.process(address).toString(), port))) throw byRules;
     if (!isLoopback(client.address) && addresses.some(({ address }) => isHostOnly(address))) {
       throw denied(
@@ -71,6 +74,8 @@ export class Destinations {
       ? registries.all().flatMap(({ name, upstreams }) => [...upstreams, new URL(`https://${name}`)])
       : [];
     const guarded = store.registry ? [...ruled, store.registry] : ruled;
-    return (await Promise.all(guarded.map((url) => isSameServer(target, url, addresses)))).includes(true);
+    return (
+      await Promise.all(guarded.map((url) => isSameServer(target, url, this.timeouts, addresses)))
+    ).includes(true);
   }
 }

@@ -4,9 +4,9 @@ import { isIP, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { SecureContext } from 'node:tls';
 import { reasonPhrase } from '../http/reply.js';
-import { limits } from '../limits.js';
 import { dial } from '../net/dial.js';
 import { addressesOf } from '../net/lookup.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Destination } from './destinations.js';
 
 // The agents with which proxy-chain forwards. They keep no connections alive, since one that was allowed for one
@@ -19,6 +19,7 @@ import type { Destination } from './destinations.js';
 export class DirectAgent extends HttpAgent {
   constructor(
     private readonly destination: Destination,
+    private readonly timeouts: Timeouts,
     private readonly onClose: () => void,
   ) {
     super();
@@ -29,9 +30,11 @@ export class DirectAgent extends HttpAgent {
     done: (error: Error | null, socket: Duplex) => void,
   ): undefined {
     const connect = async (): Promise<Socket> =>
-      dial(this.destination.addresses ?? (await addressesOf(host ?? '', limits.upstreamConnect)), {
-        port: Number(port),
-      });
+      dial(
+        this.destination.addresses ?? (await addressesOf(host ?? '', this.timeouts.upstreamConnect)),
+        { port: Number(port) },
+        this.timeouts,
+      );
     connect().then(
       (socket) => done(null, socket.once('close', this.onClose)),
       done as (error: Error) => void,

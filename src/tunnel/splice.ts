@@ -3,6 +3,7 @@ import { messageOf } from '../errors.js';
 import { dial } from '../net/dial.js';
 import { portOf } from '../net/urls.js';
 import { badGateway } from '../oci/errors.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Destination } from './destinations.js';
 
 const SMALL = 16 * 1024;
@@ -16,6 +17,7 @@ export async function splice(
   client: Socket,
   target: URL,
   { addresses = [] }: Destination,
+  timeouts: Timeouts,
   greet: (server: Socket) => void,
 ): Promise<void> {
   let next = Buffer.allocUnsafe(SMALL);
@@ -32,7 +34,7 @@ export async function splice(
   const left = new AbortController();
   client.once('close', () => left.abort());
   const options = { port: portOf(target), onread, allowHalfOpen: true };
-  const server: Socket = await dial(addresses, options, left.signal).catch((error: unknown) => {
+  const server: Socket = await dial(addresses, options, timeouts, left.signal).catch((error: unknown) => {
     throw badGateway(`cannot reach ${target.hostname}:${portOf(target)}: ${messageOf(error)}`);
   });
   client.once('close', () => (client.readableEnded ? server.destroySoon() : server.destroy()));

@@ -3,7 +3,6 @@ import type { Socket } from 'node:net';
 import { pipeline } from 'node:stream';
 import type { SecureContext } from 'node:tls';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import { dial } from '../net/dial.js';
 import { addressesOf } from '../net/lookup.js';
 import { proxyAuthorization } from '../net/proxy-rules.js';
@@ -11,6 +10,7 @@ import { startTls } from '../net/start-tls.js';
 import { portOf } from '../net/urls.js';
 import { badGateway } from '../oci/errors.js';
 import { hostnameOf } from '../oci/reference.js';
+import type { Timeouts } from '../timeouts.js';
 import type { Destination } from './destinations.js';
 
 /**
@@ -36,15 +36,20 @@ export async function forwardUpgrade(
   head: Buffer,
   { proxy, addresses }: Destination,
   proxyTrust: () => SecureContext,
+  timeouts: Timeouts,
 ): Promise<void> {
   const target = new URL(request.url ?? '');
   const next = proxy ?? target;
   const open = async (): Promise<Socket> => {
     const host = hostnameOf(next.host);
-    const socket = await dial(addresses ?? (await addressesOf(host, limits.upstreamConnect)), {
-      port: portOf(next),
-      allowHalfOpen: true,
-    });
+    const socket = await dial(
+      addresses ?? (await addressesOf(host, timeouts.upstreamConnect)),
+      {
+        port: portOf(next),
+        allowHalfOpen: true,
+      },
+      timeouts,
+    );
     return next.protocol === 'https:' ? startTls(socket, next, { secureContext: proxyTrust() }) : socket;
   };
   const server = await open().catch((error: unknown) => {

@@ -1,8 +1,8 @@
 import { Readable } from 'node:stream';
 import { LRUCache } from 'lru-cache';
 import { isRead } from '../http/methods.js';
-import { limits } from '../limits.js';
 import { basicHeader, type Challenge, type Credentials, parseChallenge } from '../oci/auth.js';
+import type { Timeouts } from '../timeouts.js';
 import { ApiRoot } from './api-root.js';
 import { isPage } from './http/classify.js';
 import { UpstreamUnavailable } from './http/errors.js';
@@ -17,7 +17,12 @@ export interface Call extends Omit<Request, 'url'> {
   relay?: boolean;
 }
 
-export const PING: Call = { method: 'GET', path: '/v2/', scopes: [], timeout: limits.upstreamBrief };
+export const pingCall = ({ upstreamBrief }: Timeouts): Call => ({
+  method: 'GET',
+  path: '/v2/',
+  scopes: [],
+  timeout: upstreamBrief,
+});
 
 /** One URL of a registry. It learns which kind of login the registry asks for, and presents credentials that way. */
 export class Endpoint {
@@ -37,9 +42,10 @@ export class Endpoint {
   constructor(
     readonly url: URL,
     private readonly transport: Transport,
+    private readonly timeouts: Timeouts,
   ) {
     this.root = new ApiRoot(url);
-    this.tokens = new TokenCache(transport, url);
+    this.tokens = new TokenCache(transport, url, timeouts);
   }
 
   get asksForLogin(): boolean {
@@ -84,7 +90,9 @@ export class Endpoint {
       ...call.headers,
       authorization: url.origin === this.url.origin ? authorization : undefined,
     };
-    if (call.relay || !isRead(call)) return this.transport.send({ ...call, url, headers });
+    if (!isRead(call))
+      return this.transport.send({ timeout: this.timeouts.upstreamWriteAnswer, ...call, url, headers });
+    if (call.relay) return this.transport.send({ ...call, url, headers });
     const response = await this.transport.follow({ ...call, url, headers });
     const challenge =
       response.status === 401 && response.redirected && parseChallenge(response.headers['www-authenticate']);
@@ -115,7 +123,7 @@ export class Endpoint {
   }
 
   private async ping(): Promise<void> {
-    const response = await this.sendVerbatim(PING);
+    const response = await this.sendVerbatim(pingCall(this.timeouts));
     response.discard();
     if (response.status < 500 && response.status !== 429 && !isPage(response)) this.challenge ??= null;
     this.learnFrom(response);

@@ -1,20 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LATE, within } from '../async/deadline.js';
-import { limits } from '../limits.js';
 import type { Registry } from '../settings/registries.js';
-import { PING } from './endpoint.js';
+import type { Timeouts } from '../timeouts.js';
+import { pingCall } from './endpoint.js';
 import { asUnavailable, type Classified, isPage } from './http/classify.js';
 import { UpstreamUnavailable } from './http/errors.js';
 import type { Response } from './http/transport.js';
 import { type Identities, keep, type Read } from './login/identities.js';
 
 /**
- * Milliseconds before each retry. That makes at least as many tries as containerd would: six for a rate limit, and
+ * The pause before each retry, in multiples of `retryPause`. That makes at least as many tries as containerd would: six for a rate limit, and
  * two otherwise.
  */
-const PAUSES = { rateLimit: [50, 100, 200, 400, 800], other: [100, 300] };
-/** For this long after a URL has failed, it is tried after all the others. */
-const DEMOTION = 30_000;
+const PAUSES = { rateLimit: [1, 2, 4, 8, 16], other: [2, 6] };
 
 export interface Member {
   identities: Identities;
@@ -52,6 +50,7 @@ export class Upstream {
   constructor(
     readonly registry: Pick<Registry, 'name' | 'credentials'>,
     private readonly own: Member[],
+    readonly timeouts: Timeouts,
     private readonly onFailure: () => void,
     /** Gives the daemon's `registry-mirrors`, which are asked before the configured URLs. */
     private readonly mirrors?: () => Promise<Member[]>,
@@ -68,7 +67,8 @@ export class Upstream {
    */
   async read<T>(query: Query<T>): Promise<Outcome<T>> {
     const members = [...((await this.mirrors?.()) ?? []), ...this.own];
-    const isDemoted = (member: Member): number => Number(Date.now() - member.failedAt < DEMOTION);
+    const isDemoted = (member: Member): number =>
+      Number(Date.now() - member.failedAt < this.timeouts.demotion);
     const order = members.toSorted((a, b) => isDemoted(a) - isDemoted(b));
     const asked = new Map<Member, Promise<Outcome<T>>>();
     const cancel = new AbortController();
@@ -83,7 +83,9 @@ export class Upstream {
       // A URL that is slow is not given up. After a while the next one is asked too, and the first good answer wins.
       const any = Promise.any([...asked.values()].map(taken)).catch(() => undefined);
       const first =
-        member === order.at(-1) ? await any : await within(limits.nextUpstream, Promise.race([any, outcome]));
+        member === order.at(-1)
+          ? await any
+          : await within(this.timeouts.nextUpstream, Promise.race([any, outcome]));
       if (first === LATE) member.failedAt = Date.now();
       else if (first?.kind === 'taken') result = first;
       if (result) break;
@@ -107,7 +109,7 @@ export class Upstream {
   ): Promise<Outcome<T>> {
     const { patient = true } = query;
     const identity = member.home ? query.identity : ({ kind: 'proxy' } as const);
-    const timeout = patient ? limits.upstreamAnswer : limits.upstreamBrief;
+    const timeout = patient ? this.timeouts.upstreamAnswer : this.timeouts.upstreamBrief;
     for (let attempt = 0; ; attempt++) {
       const answer = await member.identities.read({ timeout, ...query, identity });
       if (answered.aborted)
@@ -132,7 +134,7 @@ export class Upstream {
         return outcome;
       }
       outcome.response?.discard();
-      await sleep(pause);
+      await sleep(pause * this.timeouts.retryPause);
     }
   }
 
@@ -173,7 +175,7 @@ export class Upstream {
   }
 
   private async answersPing(): Promise<boolean> {
-    const response = await this.home.endpoint.sendVerbatim(PING).catch(() => undefined);
+    const response = await this.home.endpoint.sendVerbatim(pingCall(this.timeouts)).catch(() => undefined);
     response?.discard();
     return response?.status === 200 ? !isPage(response) : Boolean(response?.headers['www-authenticate']);
   }

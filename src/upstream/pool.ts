@@ -1,5 +1,4 @@
 import { LRUCache } from 'lru-cache';
-import { limits } from '../limits.js';
 import type { Credentials } from '../oci/auth.js';
 import { DOCKER_HUB, normalizeHost } from '../oci/reference.js';
 import { DEFAULT_REGISTRIES, defineRegistry, type Registry } from '../settings/registries.js';
@@ -7,6 +6,7 @@ import type { Settings } from '../settings/settings.js';
 import type { Activity } from '../status/activity.js';
 import type { Log } from '../status/log.js';
 import type { Send } from '../store/registry/remote-repository.js';
+import type { Timeouts } from '../timeouts.js';
 import { checkTlsFiles, TrustStore } from '../tls/trust.js';
 import { Endpoint } from './endpoint.js';
 import { type Member, Upstream } from './failover.js';
@@ -19,6 +19,7 @@ type Remote = Pick<Registry, 'name' | 'upstreams' | 'credentials' | 'caFile' | '
 
 interface Parts {
   settings: Pick<Settings, 'registries' | 'store' | 'upstreamProxy'>;
+  timeouts: Timeouts;
   activity: Activity;
   log: Log;
 }
@@ -31,6 +32,7 @@ const hostOf = (url: URL): string => normalizeHost(url.host) ?? url.host;
  */
 export class UpstreamPool {
   readonly keychain: Keychain;
+  readonly timeouts: Timeouts;
   /** The daemon's `registry-mirrors`. */
   hubMirrors: () => Promise<URL[]> = () => Promise.resolve([]);
   readonly trustStore = new TrustStore(process.env);
@@ -46,7 +48,8 @@ export class UpstreamPool {
   private readonly definitions = new WeakMap<Registry, string>();
 
   constructor(private readonly parts: Parts) {
-    this.keychain = new Keychain(process.env, parts.log);
+    this.timeouts = parts.timeouts;
+    this.keychain = new Keychain(process.env, parts.timeouts, parts.log);
     this.check(parts.settings);
   }
 
@@ -121,12 +124,12 @@ export class UpstreamPool {
       registry.credentials,
       [registry.name, hostOf(home.endpoint.url)],
       path,
-      limits.helper,
+      this.timeouts.helper,
     );
   }
 
   private connect(registry: Remote, transports: Transport[], mirrored = false): Upstream {
-    const { settings, activity, log } = this.parts;
+    const { settings, timeouts, activity, log } = this.parts;
     const memberFor = (url: URL, home: boolean): Member => {
       const source = home || registry.credentials === 'none' ? registry.credentials : 'docker';
       const hosts = [...new Set([...(home ? [registry.name] : []), hostOf(url)])];
@@ -135,14 +138,15 @@ export class UpstreamPool {
       const transport = new Transport(
         settings.upstreamProxy,
         this.trustStore.forHosts([...hosts, url.host], files),
+        timeouts,
         log,
       );
       transports.push(transport);
       this.transports.add(transport);
-      const endpoint = new Endpoint(url, transport);
+      const endpoint = new Endpoint(url, transport, timeouts);
       const find: FindCredentials = (path, wait, onHelperFailure) =>
         this.keychain.find(source, hosts, path && endpoint.root.project + path, wait, onHelperFailure);
-      return { identities: new Identities(endpoint, registry.name, find, log), home, failedAt: 0 };
+      return { identities: new Identities(endpoint, registry.name, find, timeouts, log), home, failedAt: 0 };
     };
     const listsItself = registry.upstreams.some((url) => hostOf(url) === registry.name);
     const members = registry.upstreams.map((url) =>
@@ -159,6 +163,7 @@ export class UpstreamPool {
     return new Upstream(
       registry,
       members,
+      timeouts,
       () => activity.upstreamErrors.add(label),
       mirrored ? mirrors : undefined,
     );

@@ -104,7 +104,8 @@ export class UpstreamRepository {
   }
 
   manifest(reference: string, patient = true): Promise<Manifest | undefined> {
-    const take = (response: Response): Promise<Manifest> => readManifest(response, reference);
+    const take = (response: Response): Promise<Manifest> =>
+      readManifest(response, reference, this.upstream.timeouts);
     return this.get('GET', `manifests/${reference}`, { headers: MANIFEST_HEADERS, patient, take });
   }
 
@@ -185,7 +186,9 @@ export class UpstreamRepository {
   async tags(): Promise<string[] | undefined> {
     const page = z.object({ tags: z.array(z.string()).nullish() });
     const take = async (response: Response): Promise<{ tags: string[]; next?: string }> => {
-      const { data } = page.safeParse(parseJson(await readSmall(response, limits.listBytes, 'a tag list')));
+      const { data } = page.safeParse(
+        parseJson(await readSmall(response, limits.listBytes, 'a tag list', this.upstream.timeouts)),
+      );
       if (!data) throw foreign(response).error;
       return {
         tags: data.tags ?? [],

@@ -1,9 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
+import type { Timeouts } from '../timeouts.js';
 import { UpstreamUnavailable } from './http/errors.js';
 
-/** A request waits out a pause up to this long. During a longer one, it gets upstream's last answer. */
-const LONGEST_WAIT = 5000;
 /** One wrong header must not close a registry for days. */
 const LONGEST_PAUSE = 60 * 60_000;
 
@@ -23,6 +22,8 @@ export class RetryAfter {
     max: 1000,
   });
 
+  constructor(private readonly timeouts: Timeouts) {}
+
   note(key: string, error: UpstreamUnavailable): void {
     const pause = parseRetryAfter(error.outage.retryAfter);
     if (pause > 0) this.pauses.set(key, { until: Date.now() + pause, error });
@@ -33,7 +34,7 @@ export class RetryAfter {
     const { until = 0, error } = this.pauses.get(key) ?? {};
     const left = until - Date.now();
     if (!error || left <= 0) return;
-    if (patient && left <= LONGEST_WAIT) return sleep(left);
+    if (patient && left <= this.timeouts.longestRetryAfterWait) return sleep(left);
     const retryAfter = String(Math.ceil(left / 1000));
     throw new UpstreamUnavailable(error.message, { ...error.outage, passing: false, retryAfter });
   }

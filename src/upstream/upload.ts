@@ -1,5 +1,4 @@
 import { Readable } from 'node:stream';
-import { limits } from '../limits.js';
 import { type Credentials, scopeOf } from '../oci/auth.js';
 import type { Digest } from '../oci/digest.js';
 import type { ImageStore } from '../store/image-store.js';
@@ -9,7 +8,8 @@ import type { Identity } from './login/identities.js';
 
 export function writerFor(upstream: Upstream, path: string, identity: Identity): Send {
   return (call) => {
-    const timeout = call.body instanceof Readable ? limits.upstreamWriteAnswer : limits.upstreamBrief;
+    const timeout =
+      call.body instanceof Readable ? upstream.timeouts.upstreamWriteAnswer : upstream.timeouts.upstreamBrief;
     const { root } = upstream.home.endpoint;
     // Upstream's upload location already has the project's prefix. It is taken off here, since `send` adds it again.
     const target =

@@ -1,5 +1,4 @@
 import { LATE, within } from '../async/deadline.js';
-import { limits } from '../limits.js';
 import type { Digest } from '../oci/digest.js';
 import { UpstreamRefusal, UpstreamUnavailable } from './http/errors.js';
 import type { UpstreamRepository } from './repository.js';
@@ -33,7 +32,8 @@ export function verdictFrom(error: unknown, { identity, client }: UpstreamReposi
  * and then throws `UpstreamUnavailable`.
  */
 export async function answerInTime<T>({ upstream }: UpstreamRepository, question: Promise<T>): Promise<T> {
-  const answer = await within(upstream.troubled ? limits.revalidateTroubled : limits.revalidate, question);
+  const { revalidate, revalidateTroubled } = upstream.timeouts;
+  const answer = await within(upstream.troubled ? revalidateTroubled : revalidate, question);
   if (answer !== LATE) return answer;
   upstream.troubled = true;
   throw new UpstreamUnavailable(`${upstream.registry.name} does not answer in time`);

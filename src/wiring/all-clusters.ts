@@ -1,6 +1,5 @@
 import { within } from '../async/deadline.js';
 import { messageOf } from '../errors.js';
-import { limits } from '../limits.js';
 import { nodesOf } from '../nodes/discovery.js';
 import type { ClusterNode } from '../nodes/node.js';
 import { WiringLoop, type WiringParts } from './retry-loop.js';
@@ -62,7 +61,9 @@ export class Clusters {
   /** Checks the wiring of one cluster, or of all. */
   rewire(context?: string): void {
     for (const [name, loop] of this.loops) if (!context || name === context) loop.rewire();
-    this.discover().catch((error: unknown) => this.parts.log.debug(`cannot list nodes: ${messageOf(error)}`));
+    this.discover().catch((error: unknown) =>
+      this.parts.log.debug({ event: 'background-failure' }, `cannot list nodes: ${messageOf(error)}`),
+    );
   }
 
   /** Ends the back-off of the clusters that could not be wired. */
@@ -72,7 +73,7 @@ export class Clusters {
 
   /** Resolves once we know, for each running cluster, whether it uses this proxy. */
   async recognised(): Promise<void> {
-    await within(limits.daemonGlance, this.discover()).catch(() => undefined);
+    await within(this.parts.timeouts.daemonGlance, this.discover()).catch(() => undefined);
     await Promise.all([...this.loops.values()].map((loop) => loop.recognised()));
   }
 

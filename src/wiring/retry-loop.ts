@@ -3,6 +3,7 @@ import { messageOf } from '../errors.js';
 import type { ClusterNode } from '../nodes/node.js';
 import type { Log } from '../status/log.js';
 import type { Notices } from '../status/notices.js';
+import type { Timeouts } from '../timeouts.js';
 import type { WiringTarget } from './target.js';
 import { type NodeState, wireCluster, type WiredCluster } from './wire-cluster.js';
 
@@ -14,13 +15,12 @@ export interface WiringParts {
   onWired(name: string, cluster?: WiredCluster): void;
   /** Called after each check that finds a running cluster not to use this proxy. */
   onUnwired(name: string): void;
+  timeouts: Timeouts;
   notices: Notices;
   log: Log;
 }
 
-/** A node that is starting fails for a while. For this many tries it is retried every 2 s, and the user is not told. */
-const TRIES_WHILE_STARTING = 10;
-const RETRY = { first: 2000, longest: 300_000 };
+const LONGEST_BACK_OFF = 300_000;
 
 /** Keeps one cluster's nodes wired, and tries again for those that could not be. */
 export class WiringLoop {
@@ -49,7 +49,12 @@ export class WiringLoop {
     this.inTurn(() => {
       this.isQueued = false;
       return this.wire();
-    }).catch((error: unknown) => this.parts.log.debug(`cannot wire ${this.name}: ${messageOf(error)}`));
+    }).catch((error: unknown) =>
+      this.parts.log.debug(
+        { event: 'background-failure', cluster: this.name },
+        `cannot wire ${this.name}: ${messageOf(error)}`,
+      ),
+    );
   }
 
   async recognised(): Promise<void> {
@@ -96,11 +101,13 @@ export class WiringLoop {
   }
 
   private retryAndReport(): void {
-    const lateTries = Math.max(0, this.failedTries - TRIES_WHILE_STARTING);
+    const { clusterStart, wiringRetry } = this.parts.timeouts;
+    // A node that is starting fails for a while. For so long it is retried at an even pace, and the user is not told.
+    const lateTries = Math.max(0, this.failedTries - Math.ceil(clusterStart / wiringRetry));
     if (this.isFailing)
       this.timer = setTimeout(
         () => this.rewire(),
-        backOff(lateTries + 1, RETRY.first, RETRY.longest),
+        backOff(lateTries + 1, wiringRetry, LONGEST_BACK_OFF),
       ).unref();
     const problems = (lateTries > 0 ? (this.wired?.nodes ?? []) : []).flatMap(({ node, problem }) =>
       problem

@@ -89,7 +89,11 @@ export async function wireCluster(
   const states = await Promise.all(
     found.map(async ({ isAttached, mended, ...state }): Promise<NodeState> => {
       const { node, pullConfig } = state;
-      for (const name of mended) log.info(`pointed ${name} on ${node.name} at this proxy again`);
+      for (const name of mended)
+        log.info(
+          { event: 'rewired', node: node.name },
+          `pointed ${name} on ${node.name} at this proxy again`,
+        );
       if (!order && !leader && !isAttached) return state;
       // minikube starts a new node with containerd, and sets the cluster's runtime on it some seconds later.
       const runtime = node.flavour === 'minikube' ? controlPlane?.pullConfig.runtime : undefined;
@@ -99,7 +103,7 @@ export async function wireCluster(
         const attachment = await attach(node, pullConfig, target, rollout);
         const now = await readPullConfig(node);
         if (JSON.stringify(now) !== JSON.stringify(pullConfig))
-          log.info(`wired ${node.name} to ${attachment.server}`);
+          log.info({ event: 'wired', node: node.name }, `wired ${node.name} to ${attachment.server}`);
         return { node, pullConfig: now, attachment, origins: [...state.origins, attachment.server] };
       } catch (error) {
         return { ...state, problem: messageOf(error) };

@@ -4,11 +4,9 @@ import { createSecureContext } from 'node:tls';
 import { activeTimeoutSignal } from '../../async/deadline.js';
 import { codeOf, messageOf, UsageError } from '../../errors.js';
 import { collectionPaths, withQuery } from '../../kubernetes/api.js';
-import { KubectlApi } from '../../kubernetes/kubectl-api.js';
-import { usersKubectl } from '../../kubernetes/users-kubectl.js';
+import { usersApi } from '../../kubernetes/users-kubectl.js';
 import { type GatewayRoute, logInAt, userIn } from '../../laptop/dial.js';
 import type { LinkStatus } from '../../laptop/gateway-link.js';
-import { limits } from '../../limits.js';
 import type { Welcome } from '../../link/protocol.js';
 import { hashName } from '../../oci/digest.js';
 import { type BuildPattern, exampleOf, parseBuildPattern, USER } from '../../settings/build-patterns.js';
@@ -18,6 +16,7 @@ import type { Settings } from '../../settings/settings.js';
 import { GATEWAY_URL, parseGatewayUrl } from '../../settings/values.js';
 import { withSection } from '../../settings/yaml-file.js';
 import { listFolder, writeWhole } from '../../store/disk/files.js';
+import { defaultTimeouts } from '../../timeouts.js';
 import { systemRoots } from '../../tls/system-roots.js';
 import { readCaFile } from '../../tls/trust.js';
 import { fileToEdit, saveSettings } from '../edit-settings.js';
@@ -49,11 +48,13 @@ async function clusterIn({ context, namespace, rollout }: ConnectOptions): Promi
       .map((path) => resolve(path))
       .join(delimiter) || undefined;
   const pods = withQuery(collectionPaths('Pod', namespace)[0]!, { limit: '1' });
-  await new KubectlApi(usersKubectl(context, kubeconfig)).get(pods).catch((cause: unknown) => {
-    throw new Error(`cannot list the pods of ${namespace} in the context ${context}: ${messageOf(cause)}`, {
-      cause,
+  await usersApi(context, kubeconfig, defaultTimeouts)
+    .get(pods)
+    .catch((cause: unknown) => {
+      throw new Error(`cannot list the pods of ${namespace} in the context ${context}: ${messageOf(cause)}`, {
+        cause,
+      });
     });
-  });
   return { context, namespace, kubeconfig, rollout: rollout || undefined };
 }
 
@@ -68,6 +69,7 @@ async function logIn(
     return {
       url,
       proxyRules: upstreamProxy,
+      timeouts: defaultTimeouts,
       trust: createSecureContext({ ca: [...systemRoots(process.env), ...proxysCas, ...(ca ? [ca] : [])] }),
     };
   };
@@ -79,7 +81,7 @@ async function logIn(
         : undefined;
     const password = await readPassword(options.passwordStdin, `Password of ${userIn(url)} at ${url.host}: `);
     return {
-      ...(await logInAt(routeWith(ca), password, activeTimeoutSignal(limits.handshake))),
+      ...(await logInAt(routeWith(ca), password, activeTimeoutSignal(defaultTimeouts.handshake))),
       password,
       ca,
     };

@@ -38,7 +38,7 @@ async function claimedCa(socket: TLSSocket, signal: AbortSignal): Promise<X509Ce
 /** If the gateway's CA is unknown, shows it and asks. Gives it in PEM once the user trusts it. No secret is sent before. */
 export async function askToTrust(route: GatewayRoute): Promise<string | undefined> {
   const { url, trust } = route;
-  const signal = activeTimeoutSignal(limits.handshake);
+  const signal = activeTimeoutSignal(route.timeouts.handshake);
   const socket = await startTls(
     await reachGateway(route, signal),
     url,

@@ -24,7 +24,7 @@ async function checkNodes(
   settings: Settings,
   ca?: Ca,
 ): Promise<Check[]> {
-  const nodes = await findNodes(engine.docker);
+  const nodes = await findNodes(engine);
   if (nodes.length === 0)
     return [
       {

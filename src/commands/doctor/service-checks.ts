@@ -11,6 +11,7 @@ import { nameOfCopy, usesCopy } from '../../service/package-copy.js';
 import type { Settings } from '../../settings/settings.js';
 import { Activity } from '../../status/activity.js';
 import { silentLog } from '../../status/log.js';
+import { defaultTimeouts } from '../../timeouts.js';
 import { UpstreamPool } from '../../upstream/pool.js';
 import { proxysDaemon, shellsDaemon } from '../daemons.js';
 import { runningProxy } from '../running-proxy.js';
@@ -55,7 +56,12 @@ export async function checkService(
 
 /** A registry that this shell reaches and the proxy does not is a fault of the set-up, and not of the network. */
 async function compareWithShell(checks: Check[], settings: Settings): Promise<Check[]> {
-  const pool = new UpstreamPool({ settings, activity: new Activity(), log: silentLog() });
+  const pool = new UpstreamPool({
+    settings,
+    timeouts: defaultTimeouts,
+    activity: new Activity(),
+    log: silentLog(),
+  });
   const compare = async (check: Check): Promise<Check> => {
     const registry = settings.registries.all().find((each) => registryCheckName(each) === check.name);
     if (!registry || (await whyUnreachable(registry, pool))) return check;
@@ -74,7 +80,10 @@ async function compareWithShell(checks: Check[], settings: Settings): Promise<Ch
 export async function checkReach(settings: Settings, { dockerHost }: ProxyDescription): Promise<Check[]> {
   const checks = await (await runningProxy(settings))?.checkSurroundings(SUBJECTS).catch(() => undefined);
   if (checks) return compareWithShell(checks, settings).catch(() => checks);
-  return checkSurroundings({ settings, daemon: daemonFor(dockerHost) }, SUBJECTS);
+  return checkSurroundings(
+    { settings, timeouts: defaultTimeouts, daemon: daemonFor(dockerHost, defaultTimeouts) },
+    SUBJECTS,
+  );
 }
 
 /** Finds out if `docker build` in this shell would go to a daemon whose builds the proxy does not serve. */

@@ -6,6 +6,7 @@ import { shorten } from '../../oci/reference.js';
 import type { RolloutResult } from '../../rollout/request.js';
 import type { Settings } from '../../settings/settings.js';
 import { printable } from '../../text/terminal.js';
+import type { Timeouts } from '../../timeouts.js';
 import { print, report, type Reporting } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
 import { logLines } from '../status/cluster-lines.js';
@@ -49,6 +50,7 @@ export async function rollout(
   settings: Settings,
   image: string | undefined,
   options: Options,
+  timeouts: Timeouts,
 ): Promise<void> {
   const seconds = Number(options.timeout);
   if (!(seconds > 0)) throw new UsageError('--timeout takes a number of seconds');
@@ -77,6 +79,7 @@ export async function rollout(
         operations,
         rows.filter((row) => !isLeftBehind(row)),
         seconds,
+        timeouts,
         show,
       );
       rows = [...waited.rows, ...rows.filter(isLeftBehind)];

@@ -1,17 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Operations } from '../../control/operations.js';
 import { type ClusterStatus, workloadName, type WorkloadStatus } from '../../status/workloads.js';
+import type { Timeouts } from '../../timeouts.js';
 
 export type Row = WorkloadStatus & { cluster: string; restarted: boolean };
 
 const ASK_EVERY = 300;
-/** A container without a probe is ready at once. It has to stay up this long to count. */
-const PROVE_FOR = 10_000;
-/**
- * A failure has to last this long. A pod that waited for the build shows its old failure for a moment, and a crash's
- * log comes late.
- */
-const FAILURE_COUNTS_AFTER = 6000;
 
 export const labelOf = (row: Row): string => `${row.cluster} ${workloadName(row)}`;
 
@@ -35,11 +29,14 @@ class Follower {
   private line?: string;
   outcome?: 'ready' | 'failed';
 
-  constructor(public row: Row) {
+  constructor(
+    public row: Row,
+    private readonly timeouts: Timeouts,
+  ) {
     // For a workload that was ready before the command ran, the time since its start counts. That comes from the
     // node's clock, which may be ahead.
     const started = Date.parse(row.unprobedSince ?? '');
-    if (row.ready && started) this.provenAt = Math.min(started + 1000, Date.now()) + PROVE_FOR;
+    if (row.ready && started) this.provenAt = Math.min(started + 1000, Date.now()) + this.timeouts.proveReady;
   }
 
   /** Gives a line to show, if there is news. */
@@ -47,10 +44,10 @@ class Follower {
     const [now, before] = [Date.now(), this.row];
     const row = (this.row = latestOf(before, clusters));
     if (!row.ready || row.unprobedSince !== before.unprobedSince) this.provenAt = undefined;
-    if (row.ready) this.provenAt ??= row.unprobedSince ? now + PROVE_FOR : now;
+    if (row.ready) this.provenAt ??= row.unprobedSince ? now + this.timeouts.proveReady : now;
     this.failingSince = row.failed ? (this.failingSince ?? now) : undefined;
     if (now >= (this.provenAt ?? Infinity)) this.outcome = 'ready';
-    else if (row.log || now >= (this.failingSince ?? Infinity) + FAILURE_COUNTS_AFTER)
+    else if (row.log || now >= (this.failingSince ?? Infinity) + this.timeouts.proveFailure)
       this.outcome = 'failed';
     const line = `${labelOf(row)}: ${this.outcome === 'ready' ? 'ready' : this.progress}`;
     return line === this.line ? undefined : (this.line = line);
@@ -58,7 +55,7 @@ class Follower {
 
   get progress(): string {
     const { ready, detail = 'old pods are still running' } = this.row;
-    return ready ? `it has no probe, so it has to stay up for ${PROVE_FOR / 1000} s` : detail;
+    return ready ? `it has no probe, so it has to stay up for ${this.timeouts.proveReady / 1000} s` : detail;
   }
 }
 
@@ -67,9 +64,10 @@ export async function waitFor(
   operations: Operations,
   rows: Row[],
   seconds: number,
+  timeouts: Timeouts,
   show: (line: string) => void,
 ): Promise<{ rows: Row[]; problems: string[] }> {
-  const followers = rows.map((row) => new Follower(row));
+  const followers = rows.map((row) => new Follower(row, timeouts));
   const open = (): Follower[] => followers.filter(({ outcome }) => !outcome);
   for (const deadline = Date.now() + seconds * 1000; open().length > 0 && Date.now() < deadline;) {
     const clusters = await operations.glance();

@@ -3,19 +3,13 @@ import type { Engine } from '../../daemon/engine-api.js';
 import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
 import { isOnThisMachine } from '../../daemon/locate.js';
 import type { Transfer } from '../../daemon/transfers.js';
-import { limits } from '../../limits.js';
 import { Relay } from '../../relay/relay.js';
 import type { Settings } from '../../settings/settings.js';
 import type { Activity } from '../../status/activity.js';
 import type { Log } from '../../status/log.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { ExpectedPushes, Terms } from './expected-pushes.js';
 import type { TemporaryTags } from './temporary-tags.js';
-
-/** If the daemon did not reach the proxy's port, it is probed again after this long. */
-const REMEMBER_UNREACHABLE = 60 * 60 * 1000;
-
-/** A relay starts in under a second. If it takes this long, as when its image is being pulled, the build is exported. */
-const RELAY_PATIENCE = 5000;
 
 interface Destination {
   repository: string;
@@ -40,9 +34,9 @@ export class PushRoute {
     private readonly settings: Pick<Settings, 'docker'>,
     private readonly expectedPushes: ExpectedPushes,
     private readonly tags: TemporaryTags,
-    private readonly reports: { activity: Activity; log: Log },
+    private readonly parts: { timeouts: Timeouts; activity: Activity; log: Log },
   ) {
-    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), reports);
+    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), parts);
   }
 
   /** How builds are delivered and why, for `status` and `doctor`. */
@@ -75,7 +69,7 @@ export class PushRoute {
     const isDirect = await (patience ? open : Promise.race([open, early]));
     if (isDirect !== false || engine.isPodman) return isDirect === true;
     // If the last try failed, the next is likely to, and no build waits for it.
-    const wait = patience ?? (this.relay.obstacleOn(engine) ? 0 : RELAY_PATIENCE);
+    const wait = patience ?? (this.relay.obstacleOn(engine) ? 0 : this.parts.timeouts.relayStart);
     return typeof (await within(wait, this.relay.hostFor(engine))) === 'string';
   }
 
@@ -104,7 +98,7 @@ export class PushRoute {
       const answer = this.probe(engine, host);
       const fresh = (probe = {
         open: answer,
-        early: within(limits.daemonProbe, answer),
+        early: within(this.parts.timeouts.daemonProbe, answer),
         validUntil: Infinity,
       });
       this.probes.set(engine, fresh);
@@ -113,8 +107,11 @@ export class PushRoute {
         if (open) return;
         fresh.validUntil =
           Date.now() +
-          (this.settings.docker.transfer === 'push' && !this.relay.isRunning ? 1000 : REMEMBER_UNREACHABLE);
-        this.reports.log.info(
+          (this.settings.docker.transfer === 'push' && !this.relay.isRunning
+            ? 1000
+            : this.parts.timeouts.probeAgain);
+        this.parts.log.info(
+          { event: 'no-loopback' },
           `the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`,
         );
       });

@@ -92,7 +92,10 @@ export class TemporaryTags {
       return await work();
     } finally {
       await this.untag(engine, name, image).catch((error: unknown) => {
-        this.log.warn(`cannot remove the temporary tag ${name} yet: ${messageOf(error)}`);
+        this.log.warn(
+          { event: 'tag-left' },
+          `cannot remove the temporary tag ${name} yet: ${messageOf(error)}`,
+        );
       });
       this.inUse.delete(name);
     }

@@ -4,7 +4,7 @@ import { limits } from '../../limits.js';
 import { type Credentials, parseBasic } from '../../oci/auth.js';
 import { denied, RegistryError } from '../../oci/errors.js';
 import { readAtMost } from '../../oci/range.js';
-import { PING } from '../../upstream/endpoint.js';
+import { pingCall } from '../../upstream/endpoint.js';
 import type { Upstream } from '../../upstream/failover.js';
 import type { UpstreamRefusal } from '../../upstream/http/errors.js';
 import type { Identity } from '../../upstream/login/identities.js';
@@ -117,7 +117,10 @@ export class ClientAuth {
     const scopes = form.getAll('scope').flatMap((scope) => scope.split(' ').filter(Boolean));
     // A request with no scope is `docker login`, which must fail for a wrong password.
     if (upstream && credentials && scopes.length === 0 && !this.expectedPushes.isSecret(credentials)) {
-      const answer = await upstream.home.read({ ...PING, identity: { kind: 'client', credentials } });
+      const answer = await upstream.home.read({
+        ...pingCall(upstream.timeouts),
+        identity: { kind: 'client', credentials },
+      });
       answer.response?.discard();
       if (answer.kind === 'unavailable') throw answer.error;
       if (answer.kind === 'refused')

@@ -3,7 +3,6 @@ import { within } from '../../async/deadline.js';
 import type { Daemon } from '../../daemon/daemon.js';
 import type { Engine } from '../../daemon/engine-api.js';
 import type { PushParts } from '../../delivery/push/push-image.js';
-import { limits } from '../../limits.js';
 import { isLoopback, ownAddresses } from '../../net/addresses.js';
 import { ownerOfConnection, type SocketOwner } from '../../os/socket-owner.js';
 import type { RegistryRequest } from '../request.js';
@@ -46,7 +45,8 @@ export class DaemonIdentity {
     if (!this.daemon.enabled || !(isLoopback(address) || ownAddresses().includes(address))) return false;
     const owner = await ownerOfConnection(request.client);
     if (!owner || !isDockerd(owner)) return false;
-    const patience = this.daemon.hung ? limits.daemonGlance : limits.daemonAnswer;
+    const { hung, timeouts } = this.daemon;
+    const patience = hung ? timeouts.daemonGlance : timeouts.daemonAnswer;
     const ours = this.daemon.engine().then((engine) => this.ownerOf(engine));
     return isDeepStrictEqual(owner, await within(patience, ours).catch(() => undefined));
   }

@@ -4,6 +4,7 @@ import { repositoryOf } from '../../oci/reference.js';
 import type { Registry } from '../../settings/registries.js';
 import type { Settings } from '../../settings/settings.js';
 import { storePrefixOf } from '../../store/registry/registry-store.js';
+import type { Timeouts } from '../../timeouts.js';
 import { ApiRoot } from '../../upstream/api-root.js';
 import type { RegistryRequest } from '../request.js';
 import type { Route } from '../route.js';
@@ -13,7 +14,10 @@ import type { Route } from '../route.js';
  * through the proxy.
  */
 export class StoreGuard {
-  constructor(private readonly settings: Pick<Settings, 'store'>) {}
+  constructor(
+    private readonly settings: Pick<Settings, 'store'>,
+    private readonly timeouts: Timeouts,
+  ) {}
 
   async check({ pathname, query }: RegistryRequest, registry: Registry, route: Route): Promise<void> {
     const { registry: store } = this.settings.store;
@@ -31,7 +35,10 @@ export class StoreGuard {
               `${project}${repositoryOf(registry.name, path).path}`.toLowerCase().startsWith(prefix),
             );
       // Without `from`, a registry may mount the blob from any repository.
-      if ((isStores || (query.has('mount') && !query.has('from'))) && (await isSameServer(url, store)))
+      if (
+        (isStores || (query.has('mount') && !query.has('from'))) &&
+        (await isSameServer(url, store, this.timeouts))
+      )
         throw denied("that is the proxy's own store, which is no destination for clients");
     }
   }

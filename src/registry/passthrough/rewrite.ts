@@ -1,7 +1,5 @@
 import { SOURCE_HEADER } from '../../http/headers.js';
-import { isRead } from '../../http/methods.js';
 import type { Reply, StreamedBody } from '../../http/reply.js';
-import { limits } from '../../limits.js';
 import type { Call, Endpoint } from '../../upstream/endpoint.js';
 import type { Response } from '../../upstream/http/transport.js';
 import { WAIT_PARAMETER } from '../pull/long-poll.js';
@@ -43,7 +41,7 @@ export function callFor(
     path: `${pathname}${kept.length > 0 ? `?${kept.join('&')}` : ''}`,
     headers: endToEnd(headers),
     body: hasBody ? request.body : undefined,
-    timeout: isRead(request) ? undefined : limits.upstreamWriteAnswer,
+
     signal: request.left(),
   };
 }

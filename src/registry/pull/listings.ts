@@ -62,7 +62,10 @@ export class Listings {
         [SOURCE_HEADER]: 'offline',
         warning: '299 - "upstream is unavailable, so these are the local tags only"',
       };
-      this.log.warn(`listing only the local tags of ${repository.name}: ${error.message}`);
+      this.log.warn(
+        { event: 'partial-list' },
+        `listing only the local tags of ${repository.name}: ${error.message}`,
+      );
     });
     if (theirs && requester === 'tool') return undefined;
     if (ours.length === 0 && !(await hasContent(view, ['local', 'pushed'])))

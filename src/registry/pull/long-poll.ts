@@ -2,19 +2,17 @@ import { randomUUID } from 'node:crypto';
 import { LATE, withinWallClock } from '../../async/deadline.js';
 import { discardReply, type Reply, reply } from '../../http/reply.js';
 import { limits } from '../../limits.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { RegistryRequest } from '../request.js';
 
 export const WAIT_PARAMETER = 'autoregistry-wait';
-
-/** How long a redirected request's work is kept, in case the client does not come back for it. */
-const KEEP_FOR = 10_000;
 
 const redirectsIn = ({ query }: RegistryRequest): number =>
   Math.min(Math.max(Number.parseInt(query.get(WAIT_PARAMETER) ?? '') || 0, 0), limits.holdRedirects);
 
 /** How long the client waited before its last redirect. */
-export const waitedBefore = (request: RegistryRequest): number =>
-  redirectsIn(request) * limits.holdBeforeRedirect;
+export const waitedBefore = (request: RegistryRequest, timeouts: Timeouts): number =>
+  redirectsIn(request) * timeouts.holdBeforeRedirect;
 
 /**
  * Keeps a client from timing out during a slow delivery or download. After 20 s it is redirected to the same URL,
@@ -24,6 +22,8 @@ export const waitedBefore = (request: RegistryRequest): number =>
 export class LongPolls {
   private readonly parked = new Map<string, { work: Promise<Reply>; expiry: NodeJS.Timeout }>();
 
+  constructor(private readonly timeouts: Timeouts) {}
+
   async run(request: RegistryRequest, start: () => Promise<Reply>): Promise<Reply> {
     const { client, registry, method, pathname, authorization, headers } = request;
     const keyOf = (ticket: string): string =>
@@ -32,7 +32,7 @@ export class LongPolls {
     const work = (ticket ? this.take(keyOf(ticket)) : undefined) ?? start();
     const redirects = redirectsIn(request);
     const result = await (redirects < limits.holdRedirects
-      ? withinWallClock(limits.holdBeforeRedirect, work)
+      ? withinWallClock(this.timeouts.holdBeforeRedirect, work)
       : work);
     if (result !== LATE) return result;
     const next = `${redirects + 1}.${randomUUID()}`;
@@ -41,7 +41,7 @@ export class LongPolls {
         void this.take(keyOf(next))
           ?.then(discardReply)
           .catch(() => undefined),
-      KEEP_FOR,
+      this.timeouts.redirectedWork,
     ).unref();
     this.parked.set(keyOf(next), { work, expiry });
     const query = new URLSearchParams(request.query);

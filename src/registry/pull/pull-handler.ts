@@ -11,6 +11,7 @@ import type { TagResolver } from '../../resolve/tag-resolver.js';
 import type { Activity, Task } from '../../status/activity.js';
 import type { Source } from '../../status/format.js';
 import type { BlobAnswer, ManifestAnswer, RelayAnswer } from '../../store/answers.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { Audit } from '../audit.js';
 import type { RegistryRequest } from '../request.js';
 import { isNodeRuntime } from '../requester.js';
@@ -47,6 +48,7 @@ interface Parts {
   digests: DigestResolver;
   audit: Audit;
   activity: Activity;
+  timeouts: Timeouts;
   platforms: NodePlatforms;
   readAhead: ReadAhead;
 }
@@ -75,7 +77,7 @@ export class PullHandler {
     reference: string,
     relay: () => Promise<Reply>,
   ): Promise<Reply> {
-    const started = performance.now() - waitedBefore(request);
+    const started = performance.now() - waitedBefore(request, this.parts.timeouts);
     const answer = await this.resolve(view, reference);
     const found = answer.manifest ?? answer.head;
     const isUsable =

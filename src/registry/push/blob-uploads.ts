@@ -6,6 +6,7 @@ import { type Digest, isDigest } from '../../oci/digest.js';
 import { RegistryError, unsupported } from '../../oci/errors.js';
 import type { StagedBlob } from '../../store/disk/staged-blob.js';
 import type { ImageStore } from '../../store/image-store.js';
+import type { Timeouts } from '../../timeouts.js';
 import { bodyOf, locationOf, type RegistryRequest } from '../request.js';
 import { requireDigest } from '../route.js';
 
@@ -34,7 +35,10 @@ export class BlobUploads {
   private readonly open = new Map<string, Upload>();
   private counted = 0;
 
-  constructor(private readonly store: ImageStore) {}
+  constructor(
+    private readonly store: ImageStore,
+    private readonly timeouts: Timeouts,
+  ) {}
 
   async handle(request: RegistryRequest, target: UploadTarget, id: string): Promise<Reply> {
     const { method } = request;
@@ -85,7 +89,7 @@ export class BlobUploads {
     });
     const expiry = setTimeout(
       () => void (upload.busy ? expiry.refresh() : this.drop(upload)),
-      limits.idleUpload,
+      this.timeouts.idleUpload,
     ).unref();
     const upload: Upload = { id: randomUUID(), target, staged, busy: false, expiry };
     this.open.set(upload.id, upload);

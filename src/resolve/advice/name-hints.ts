@@ -6,9 +6,6 @@ import { formatImageName, type ImageName, shortName } from '../../oci/reference.
 import type { Settings } from '../../settings/settings.js';
 import { editDistance } from '../../text/edit-distance.js';
 
-/** A client whose pull has failed is not kept waiting for advice. */
-const PATIENCE = 500;
-
 const baseName = ({ repository }: ImageName): string => repository.path.split('/').at(-1)!;
 
 /** The name that was most likely meant: another tag of the repository, the same name elsewhere, or a near spelling. */
@@ -46,7 +43,7 @@ export class NameHints {
   ): Promise<string | undefined> {
     const { daemon, settings } = this;
     if (!daemon.enabled || daemon.hung) return undefined;
-    const held = await within(PATIENCE, this.held.fetch('all')).catch(() => undefined);
+    const held = await within(daemon.timeouts.nameHint, this.held.fetch('all')).catch(() => undefined);
     if (!Array.isArray(held) || held.some((image) => formatImageName(image) === formatImageName(wanted)))
       return undefined;
     const isServed = ({ repository }: ImageName): boolean =>

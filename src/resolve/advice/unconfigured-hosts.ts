@@ -3,7 +3,6 @@ import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../../async/deadline.js';
 import type { Daemon } from '../../daemon/daemon.js';
 import { DELIVERY_REPOSITORY, listNames, PODMAN_REGISTRY } from '../../daemon/images/names.js';
-import { limits } from '../../limits.js';
 import { hostnameOf, normalizeHost } from '../../oci/reference.js';
 import type { Registry } from '../../settings/registries.js';
 import type { Settings } from '../../settings/settings.js';
@@ -35,13 +34,17 @@ export class UnconfiguredHosts {
     if (!host || !this.daemon.enabled) return undefined;
     if (settings.docker.followBuilds) {
       // A daemon that hangs must not hold up every tunnel.
+      const { hung, timeouts } = this.daemon;
       const named = await within(
-        this.daemon.hung ? limits.revalidateTroubled : limits.daemonGlance,
+        hung ? timeouts.revalidateTroubled : timeouts.daemonGlance,
         this.imageAt(host),
       );
       if (named === LATE) this.daemon.hung = true;
       if (!named || named === LATE) return undefined;
-      log.info(`intercepting ${host} from now on, since the daemon has ${named}`);
+      log.info(
+        { event: 'intercepting', host },
+        `intercepting ${host} from now on, since the daemon has ${named}`,
+      );
       return settings.registries.follow(host);
     }
     if (this.looked.has(host)) return undefined;

@@ -4,7 +4,6 @@ import type { LaptopAnswer } from '../../gateway/connected-laptop.js';
 import { type Ledger, type OwnedName, ownedName } from '../../gateway/ledger.js';
 import { Away, type Links } from '../../gateway/links.js';
 import type { NodePlatforms } from '../../gateway/node-platforms.js';
-import { limits } from '../../limits.js';
 import type { Digest } from '../../oci/digest.js';
 import { badGateway } from '../../oci/errors.js';
 import { type ImageName, parseImageName } from '../../oci/reference.js';
@@ -12,6 +11,7 @@ import type { Ownership } from '../../status/format.js';
 import type { LocalBuild } from '../../status/snapshot.js';
 import type { ManifestAnswer } from '../../store/answers.js';
 import type { ImageStore } from '../../store/image-store.js';
+import type { Timeouts } from '../../timeouts.js';
 import { mayGetBuilds } from '../decision.js';
 import type { DaemonFacts, StoredFacts } from '../facts.js';
 import type { RepositoryView } from '../repository-view.js';
@@ -22,6 +22,7 @@ interface Parts {
   ledger: Ledger;
   platforms: NodePlatforms;
   store: ImageStore;
+  timeouts: Timeouts;
 }
 
 /** Serves the builds of users' laptops at a gateway. For a name with an owner, it stands where `LocalBuilds` does. */
@@ -40,7 +41,7 @@ export class LaptopBuilds {
     let answer: LaptopAnswer | typeof LATE;
     try {
       const asking = this.parts.links.reach(name.user, (laptop) => laptop.ask(name), patient);
-      answer = await (patient ? asking : within(limits.daemonGlance, asking));
+      answer = await (patient ? asking : within(this.parts.timeouts.daemonGlance, asking));
     } catch (error) {
       if (error instanceof Away) return { state: 'down', cause: error.message };
       throw badGateway(`cannot ask ${name.user}'s laptop for ${name.image}: ${messageOf(error)}`);

@@ -4,7 +4,6 @@ import type { Daemon, DaemonAnswer } from '../../daemon/daemon.js';
 import type { DaemonsInUse } from '../../daemon/daemons-in-use.js';
 import { inspect, type LocalImage } from '../../daemon/images/inspect.js';
 import type { Deliveries } from '../../delivery/deliveries.js';
-import { limits } from '../../limits.js';
 import type { Digest } from '../../oci/digest.js';
 import { badGateway } from '../../oci/errors.js';
 import { digestsUnder, type Repository } from '../../oci/reference.js';
@@ -63,8 +62,9 @@ export class LocalBuilds {
     patient: boolean,
   ): Promise<DaemonAnswer | { state: 'not asked' }> {
     if (!mayAsk(view)) return { state: 'not asked' };
+    const { daemonAnswer, daemonGlance } = this.daemon.timeouts;
     const patience = async (): Promise<number> =>
-      patient && (await this.everBuilt(view)) ? limits.daemonAnswer : limits.daemonGlance;
+      patient && (await this.everBuilt(view)) ? daemonAnswer : daemonGlance;
     return this.daemon.ask({ repository: view.repository, reference }, patience, view.spelling);
   }
 

@@ -33,7 +33,10 @@ export class Prewarmer {
       this.waiting.delete(name);
       // The failure is only logged for debugging: the pull will try again, and report it.
       await this.deliver(next).catch((error: unknown) =>
-        this.parts.log.debug(`prewarm of ${name}: ${messageOf(error)}`),
+        this.parts.log.debug(
+          { event: 'prewarm-failure', image: name },
+          `prewarm of ${name}: ${messageOf(error)}`,
+        ),
       );
     }
     this.working = false;

@@ -8,6 +8,7 @@ import { WOKEN_ANNOTATION } from '../plan/waiting-pods.js';
 
 type Change = Extract<Action, { do: 'restart' | 'wake' | 'delete' }>;
 
+/** @guard a change names what it saw */
 const asSeen = ({ uid, resourceVersion }: Metadata): object => ({ uid, resourceVersion });
 
 function send(api: KubernetesApi, action: Change): Promise<void> {

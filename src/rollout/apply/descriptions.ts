@@ -47,7 +47,7 @@ export function describeDone(action: Exclude<Action, { do: 'deliver' }>, kubectl
   const onNode = (text: string, image: string, node: string): Act => ({
     text: `${text}: ${reason}`,
     undo: `to go back, give the daemon the image that you want: docker tag IMAGE ${shorten(image)}`,
-    fields: { event: 'refresh', image, node },
+    fields: { event: 'refresh', action: action.do, image, node },
   });
   switch (action.do) {
     case 'drop':
@@ -70,11 +70,11 @@ export function describeDone(action: Exclude<Action, { do: 'deliver' }>, kubectl
     case 'wake': {
       const { pod } = action.use;
       const how = action.spelling ? ` by writing its image as ${action.spelling}` : '';
-      const fields = { event: 'unstick', pod: pod.metadata.name } as const;
+      const fields = { event: 'unstick', action: action.do, pod: pod.metadata.name } as const;
       return { text: `woke ${podName(pod)}${how}: ${reason}`, undo: OPT_OUT, fields };
     }
     case 'delete': {
-      const fields = { event: 'unstick', pod: action.pod.metadata.name } as const;
+      const fields = { event: 'unstick', action: action.do, pod: action.pod.metadata.name } as const;
       return {
         text: `deleted ${podName(action.pod)}, which its controller replaces: ${reason}`,
         undo: OPT_OUT,

@@ -3,6 +3,7 @@ import { setActiveTimeout } from '../../async/deadline.js';
 import type { ClusterWatch } from '../../kubernetes/cluster-watch.js';
 import type { ClusterObjects } from '../../kubernetes/objects.js';
 import type { Digest } from '../../oci/digest.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { Lookup } from '../plan/steps.js';
 import type { SentRestart, Snapshot, Workload } from '../snapshot.js';
 import type { DaemonTags } from './daemon/daemon-tags.js';
@@ -11,9 +12,6 @@ import { PodImages } from './pod-images.js';
 import { workloadsIn } from './workloads.js';
 
 export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem' | 'refresh' | 'stop'>;
-
-/** Nodes are refreshed without knowing the workloads if Kubernetes takes longer than this to list them. */
-const CONNECT_PATIENCE = 3000;
 
 /**
  * Holds what is known of one cluster and of the daemon, and gives it as a snapshot. It also runs the lookups that
@@ -31,11 +29,12 @@ export class ClusterObserver {
     readonly daemon: DaemonTags,
     readonly watch: Watch,
     private readonly changed: () => void,
+    private readonly timeouts: Timeouts,
   ) {
     setActiveTimeout(() => {
       this.isConnecting = false;
       changed();
-    }, CONNECT_PATIENCE).unref();
+    }, timeouts.firstListing).unref();
   }
 
   /** What is known of a node stays for as long as it is the same container. */
@@ -44,7 +43,7 @@ export class ClusterObserver {
       const known = this.nodes.get(node.name);
       return known?.node.id === node.id
         ? Object.assign(known, { node })
-        : new NodeObserver(node, this.changed);
+        : new NodeObserver(node, this.changed, this.timeouts);
     };
     this.nodes = new Map(nodes.map((node) => [node.name, observerOf(node)]));
   }

@@ -1,6 +1,7 @@
 import { setActiveTimeout } from '../../async/deadline.js';
 import { ReadWriteLock } from '../../async/read-write-lock.js';
 import type { NodeImages, NodeListing } from '../../nodes/images.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { NodeSnapshot, Tick } from '../snapshot.js';
 import { nextTick } from './tick.js';
 
@@ -10,12 +11,6 @@ export interface ObservedNode {
   routes: (registry: string) => boolean;
   images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'targetOf' | 'drop' | 'tag' | 'pull'>;
 }
-
-/**
- * A node that takes this long to answer counts as unresponsive, and holds up only its own workloads. A listing
- * usually takes a tenth of it.
- */
-const SLOW_ANSWER = 1500;
 
 /**
  * Keeps the list of one node's images. Our own changes to them go through here, so that the list shows them at once.
@@ -30,6 +25,7 @@ export class NodeObserver {
   constructor(
     public node: ObservedNode,
     private readonly changed: () => void,
+    private readonly timeouts: Timeouts,
   ) {}
 
   get snapshot(): NodeSnapshot {
@@ -74,7 +70,7 @@ export class NodeObserver {
     const slow = setActiveTimeout(() => {
       this.unresponsive = true;
       this.changed();
-    }, SLOW_ANSWER);
+    }, this.timeouts.nodeListing);
     try {
       const answer = await call;
       this.unresponsive = false;

@@ -72,6 +72,7 @@ function planTag(
     build.cause === 'removal'
       ? `that build of ${shorten(image)} was removed`
       : `the daemon has another ${shorten(image)}`;
+  /** @guard `Never` keeps a tag */
   const neverPulls = usages.some(({ workload }) =>
     [...workload.references, ...workload.podImages].some(
       (use) => use.name === image && use.pullPolicy === 'Never',

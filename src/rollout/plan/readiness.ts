@@ -81,6 +81,7 @@ export function restartObstacles(usage: Usage, build: Build, snapshot: Snapshot)
     ({ name, pullPolicy }) => name !== image || pullPolicy === 'Always',
   );
   const nodes = alwaysPulls ? [] : snapshot.nodes.filter((node) => node.routes(registry));
+  /** @guard nodes come before a restart */
   const ofNodes = nodes.flatMap((node) => {
     const obstacle = nodeObstacle(node, usage, build, snapshot);
     const runsThere = usesOn(node, workload.podImages, snapshot).length > 0;

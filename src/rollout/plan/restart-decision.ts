@@ -110,7 +110,9 @@ function decideRestart(usage: Usage, build: Build, snapshot: Snapshot): RestartD
   if (futile) return futile;
 
   const restart = restartOf(workload, image, build, snapshot);
-  const byItself = isOptedIn(workload, snapshot) && build.cause === 'user';
+  /** @guard only a build restarts */
+  const isUsersBuild = build.cause === 'user';
+  const byItself = isOptedIn(workload, snapshot) && isUsersBuild;
   if (byItself && restart === 'none') return { do: 'restart', reason: `the new build of ${shorten(image)}` };
   if (restart === 'sent') return { do: 'wait' };
   const partition = workload.controller?.spec.updateStrategy?.rollingUpdate?.partition ?? 0;
@@ -132,7 +134,7 @@ function decideRestart(usage: Usage, build: Build, snapshot: Snapshot): RestartD
   const isAsked = (request: RolloutRequest): boolean =>
     request.seenAt > sentAt &&
     concerns(request, usage) &&
-    (request.image !== undefined || (build.cause === 'user' && restart !== 'undone'));
+    (request.image !== undefined || (isUsersBuild && restart !== 'undone'));
   if (snapshot.requests.some(isAsked))
     return { do: 'restart', reason: `the daemon's ${shorten(image)}, as you asked` };
 

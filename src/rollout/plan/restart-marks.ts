@@ -45,6 +45,7 @@ export function restartOf(
   // Version 0.2 wrote only the annotation, and no label.
   if (!isRecorded && label !== undefined) return 'none';
   if (marksIn(template?.metadata, BUILDS_ANNOTATION)[image] === build.fingerprint) return 'in force';
+  /** @guard an undo stands */
   return isRecorded ? 'undone' : 'none';
 }
 

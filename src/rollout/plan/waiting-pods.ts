@@ -29,9 +29,12 @@ const respelled = ({ name, text }: PodImage): string | undefined =>
  * that pull fails.
  */
 function mayReplace({ workload }: Usage, { pod }: PodImage, build: Build): boolean {
+  /** @guard a successor is not deleted */
   const waitedForBuild = Date.parse(pod.metadata.creationTimestamp ?? '') < build.since;
   const hasController = workload.controller !== undefined && REPLACING_KINDS.includes(workload.kind);
-  return waitedForBuild && hasController && !hasEverRun(pod);
+  /** @guard a pod that has run stays */
+  const hasRun = hasEverRun(pod);
+  return waitedForBuild && hasController && !hasRun;
 }
 
 /** Waits for the image to be on the pod's node. node-tags.ts plans that pull. */
@@ -72,13 +75,9 @@ function help(usage: Usage, use: PodImage, build: Build, snapshot: Snapshot): Ac
 
 export function planWaitingPods(usage: Usage, snapshot: Snapshot): Action[] {
   const { build, workload, registry } = usage;
-  if (
-    !build ||
-    build.cause === 'removal' ||
-    snapshot.policy.rollout === 'off' ||
-    workload.annotated === false
-  )
-    return [];
+  /** @guard an opt-out covers pods */
+  const isOptedOut = workload.annotated === false;
+  if (!build || build.cause === 'removal' || snapshot.policy.rollout === 'off' || isOptedOut) return [];
   return usage.waiting
     .filter(({ pod, pullPolicy }) =>
       snapshot.isShared ? pullPolicy !== 'Never' : nodeOf(pod, snapshot)?.routes(registry),

@@ -1,13 +1,11 @@
 import { LRUCache } from 'lru-cache';
 import { within } from '../../async/deadline.js';
 import { messageOf } from '../../errors.js';
-import { limits } from '../../limits.js';
 import type { Digest } from '../../oci/digest.js';
 import type { Log } from '../../status/log.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { EvictableBackend, StoredBlob } from '../backend.js';
 
-const SAVE_EVERY = 5000;
-const LEASE = 60_000;
 export const PUSH_UNDER_WAY = 24 * 60 * 60 * 1000;
 /**
  * The part of `store.maxSize` that records may take at the cost of blobs. Above it, `StaleRecords` removes the
@@ -34,7 +32,7 @@ export class Evictor {
   private loaded = false;
   private trimming = Promise.resolve();
   private closed = false;
-  private readonly timer = setInterval(() => void this.upkeep(), SAVE_EVERY).unref();
+  private readonly timer: NodeJS.Timeout;
   /** Blobs removed since the process began. */
   evictions = 0;
 
@@ -42,8 +40,11 @@ export class Evictor {
     private readonly backend: EvictableBackend,
     private readonly budget: () => number,
     private readonly pins: () => AsyncIterable<Digest>,
+    private readonly timeouts: Timeouts,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.timer = setInterval(() => void this.upkeep(), timeouts.storeUpkeep).unref();
+  }
 
   get maxSize(): number {
     return this.budget();
@@ -149,7 +150,7 @@ export class Evictor {
 
   /** Protects an image for a minute, in which the client that got its manifest will ask for its layers. */
   lease(owner: string, digests: Digest[]): void {
-    this.leases.set(owner, { digests, until: Date.now() + LEASE });
+    this.leases.set(owner, { digests, until: Date.now() + this.timeouts.pullUnderWay });
   }
 
   endLease(owner: string): void {
@@ -226,7 +227,7 @@ export class Evictor {
       if (this.loaded && this.pauses === 0) await this.evict(this.victims());
     };
     return (this.trimming = this.trimming.then(trimOnce).catch((error: unknown) => {
-      this.log.warn(`cannot trim the store: ${messageOf(error)}`);
+      this.log.warn({ event: 'store-failure' }, `cannot trim the store: ${messageOf(error)}`);
     }));
   }
 
@@ -249,7 +250,7 @@ export class Evictor {
     this.closed = true;
     clearInterval(this.timer);
     await within(
-      limits.storeTransfer,
+      this.timeouts.storeTransfer,
       this.trimming.then(() => this.save()),
     );
   }

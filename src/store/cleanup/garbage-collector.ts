@@ -4,6 +4,7 @@ import { type Digest, isDigest } from '../../oci/digest.js';
 import { formatImageName, type ImageName } from '../../oci/reference.js';
 import type { Log } from '../../status/log.js';
 import type { Notices } from '../../status/notices.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { StoredBlob } from '../backend.js';
 import { contentOfBuilds, ORIGINS } from '../catalog.js';
 import type { ImageStore } from '../image-store.js';
@@ -23,9 +24,6 @@ export interface PruneReport {
   bytes: number;
 }
 
-/** Blobs used this recently are spared: they may belong to a pull that is under way, whose tag is not recorded yet. */
-const PULL_UNDER_WAY = 60_000;
-const LOOK_EVERY = 5000;
 const HOUR = 60 * 60 * 1000;
 
 /**
@@ -39,6 +37,7 @@ export class GarbageCollector {
   constructor(
     private readonly store: ImageStore,
     private readonly keepReplaced: () => number | undefined,
+    private readonly timeouts: Timeouts,
     /** Undefined with `store.registry`, where that registry's own rules remove content. */
     private readonly staleRecords?: StaleRecords,
   ) {}
@@ -49,7 +48,7 @@ export class GarbageCollector {
       dryRun,
       !all,
       ({ digest, usedAt }, { released }) =>
-        all || released.has(digest) || usedAt < Date.now() - PULL_UNDER_WAY,
+        all || released.has(digest) || usedAt < Date.now() - this.timeouts.pullUnderWay,
     );
   }
 
@@ -124,19 +123,21 @@ export class GarbageCollector {
         await staleRecords.remove();
       }
       const notice = await overBudgetNotice(this.store);
-      if (notice) notices.raise('over budget', notice);
-      else notices.clear('over budget');
+      if (notice) notices.raise('over-budget', notice);
+      else notices.clear('over-budget');
     };
     const timer = setInterval(() => {
       const started = Date.now();
       if (started < restUntil) return;
       restUntil = Infinity;
       void round()
-        .catch((error: unknown) => log.warn(`cannot sweep the store: ${messageOf(error)}`))
+        .catch((error: unknown) =>
+          log.warn({ event: 'store-failure' }, `cannot sweep the store: ${messageOf(error)}`),
+        )
         .finally(
           () => (restUntil = Date.now() + (staleRecords.isOverShare ? 1 : 20) * (Date.now() - started)),
         );
-    }, LOOK_EVERY).unref();
+    }, this.timeouts.storeUpkeep).unref();
     return () => clearInterval(timer);
   }
 

@@ -1,14 +1,14 @@
 import pLimit from 'p-limit';
 import { within } from '../../async/deadline.js';
 import { messageOf } from '../../errors.js';
-import { limits } from '../../limits.js';
 import { algorithmOf, type Digest, digestOfStream } from '../../oci/digest.js';
 import type { Log } from '../../status/log.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { DiskStore } from '../disk/disk-store.js';
 import type { Evictor } from './evictor.js';
 
 /** Milliseconds before a blob that is served again is hashed again. It keeps the hashing under 1% of a core. */
-const recheckAfter = (size: number): number => Math.max(10_000, size / 5000);
+const recheckAfter = (size: number, { rehash }: Timeouts): number => Math.max(rehash, size / 5000);
 
 /**
  * Finds stored blobs that no longer match their digest, and removes them. It hashes a blob after it was served, so
@@ -21,6 +21,7 @@ export class Scrubber {
   constructor(
     private readonly disk: DiskStore,
     private readonly evictor: Evictor,
+    private readonly timeouts: Timeouts,
     private readonly log: Log,
   ) {}
 
@@ -28,11 +29,16 @@ export class Scrubber {
     const [stats, known] = [await this.disk.stat(digest), this.disk.checked.get(digest)];
     if (!stats || this.due.has(digest)) return;
     const suspect = known?.ctime !== stats.ctimeMs;
-    if (!suspect && Date.now() < known.at + recheckAfter(stats.size)) return;
+    if (!suspect && Date.now() < known.at + recheckAfter(stats.size, this.timeouts)) return;
     let running: Promise<unknown> | undefined;
     const check = (): Promise<unknown> =>
       (running ??= this.verify(digest)
-        .catch((error: unknown) => this.log.debug(`cannot check ${digest}: ${messageOf(error)}`))
+        .catch((error: unknown) =>
+          this.log.debug(
+            { event: 'background-failure', digest },
+            `cannot check ${digest}: ${messageOf(error)}`,
+          ),
+        )
         .finally(() => this.due.delete(digest)));
     this.due.set(digest, { suspect, check });
     void this.queue(check);
@@ -44,7 +50,7 @@ export class Scrubber {
    */
   async beforeServing(digest: Digest): Promise<void> {
     const due = this.due.get(digest);
-    if (due?.suspect) await within(limits.storeTransfer, due.check());
+    if (due?.suspect) await within(this.timeouts.storeTransfer, due.check());
   }
 
   /** Hashes a blob. If it is damaged, removes it and gives false. */
@@ -61,7 +67,7 @@ export class Scrubber {
       ? 'it was pushed by hand, so push its image again'
       : 'it will be fetched again';
     await this.evictor.remove(digest);
-    this.log.error(`the stored ${digest} was damaged, and is dropped; ${loss}`);
+    this.log.error({ event: 'damaged', digest }, `the stored ${digest} was damaged, and is dropped; ${loss}`);
     return false;
   }
 

@@ -4,12 +4,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { within } from '../../async/deadline.js';
 import { messageOf } from '../../errors.js';
-import { limits } from '../../limits.js';
 import { type Digest, digestOf, hashName } from '../../oci/digest.js';
 import { badGateway } from '../../oci/errors.js';
 import { composeManifest, type Descriptor, OCI_LAYER, parseJson } from '../../oci/manifest.js';
 import { type ByteRange, sliceStream } from '../../oci/range.js';
 import { verified, WrongDigest } from '../../oci/verified.js';
+import type { Timeouts } from '../../timeouts.js';
 import {
   type Backend,
   checkFormat,
@@ -128,9 +128,10 @@ export class RegistryStore implements Backend {
     url: URL,
     sendFor: (repository: string) => Send,
     scratch: string,
+    timeouts: Timeouts,
   ): Promise<RegistryStore> {
     const store = new RegistryStore(url, sendFor, scratch);
-    await within(limits.storeAnswer, store.knowFormat()).catch((error: unknown) => {
+    await within(timeouts.storeAnswer, store.knowFormat()).catch((error: unknown) => {
       if (error instanceof UnknownFormat || error instanceof StoreRefusal) throw error;
     });
     await rm(scratch, { recursive: true, force: true });

@@ -6,6 +6,7 @@ import { algorithmOf, isDigest } from '../../oci/digest.js';
 import { RegistryError } from '../../oci/errors.js';
 import { type Manifest, opaqueManifest, parseNewManifest } from '../../oci/manifest.js';
 import { readAtMost } from '../../oci/range.js';
+import type { Timeouts } from '../../timeouts.js';
 import { foreign, isPage } from './classify.js';
 import { Uncacheable, UpstreamUnavailable } from './errors.js';
 import type { Response } from './transport.js';
@@ -25,10 +26,15 @@ export async function* inLargeChunks({ body }: Response): AsyncGenerator<Buffer>
  * Reads a small body whole. It throws `Uncacheable` for a registry's body that is over the limit, and
  * `UpstreamUnavailable` for one that is broken or slow.
  */
-export async function readSmall(response: Response, limit: number, what: string): Promise<Buffer> {
+export async function readSmall(
+  response: Response,
+  limit: number,
+  what: string,
+  { smallBody }: Timeouts,
+): Promise<Buffer> {
   try {
-    const bytes = await within(limits.smallBody, readAtMost(response.body, limit, what));
-    if (bytes === LATE) throw new Error(`not done after ${limits.smallBody / 1000} s`);
+    const bytes = await within(smallBody, readAtMost(response.body, limit, what));
+    if (bytes === LATE) throw new Error(`not done after ${smallBody / 1000} s`);
     return bytes;
   } catch (error) {
     const message = `${response.url.host} sent a bad answer for ${what}: ${messageOf(error)}`;
@@ -46,8 +52,12 @@ export async function readSmall(response: Response, limit: number, what: string)
  * Reads a manifest and checks its digest. One in a format that we can't parse is accepted as `opaque` if the digest
  * is right.
  */
-export async function readManifest(response: Response, reference: string): Promise<Manifest> {
-  const bytes = await readSmall(response, limits.manifestBytes, `the manifest ${reference}`);
+export async function readManifest(
+  response: Response,
+  reference: string,
+  timeouts: Timeouts,
+): Promise<Manifest> {
+  const bytes = await readSmall(response, limits.manifestBytes, `the manifest ${reference}`, timeouts);
   const type = response.headers['content-type'];
   const algorithm = isDigest(reference) ? algorithmOf(reference) : undefined;
   const bad = (cause: string): UpstreamUnavailable =>

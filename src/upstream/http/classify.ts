@@ -3,6 +3,7 @@ import { limits } from '../../limits.js';
 import { parseChallenge } from '../../oci/auth.js';
 import { parseJson } from '../../oci/manifest.js';
 import { peekStream } from '../../oci/range.js';
+import type { Timeouts } from '../../timeouts.js';
 import { UpstreamRefusal, UpstreamUnavailable } from './errors.js';
 import type { Response } from './transport.js';
 
@@ -86,9 +87,9 @@ export function foreign(response: Response): Classified & { kind: 'unavailable' 
 }
 
 /** If a refusal comes with no message, one is made up that begins with `subject`. */
-export async function classify(sent: Response, subject: string): Promise<Classified> {
+export async function classify(sent: Response, subject: string, timeouts: Timeouts): Promise<Classified> {
   if (sent.status >= 200 && sent.status < 300) return { kind: 'found', response: sent };
-  const { start, whole } = await peekStream(sent.body, limits.errorBytes, limits.errorBody);
+  const { start, whole } = await peekStream(sent.body, limits.errorBytes, timeouts.errorBody);
   return meaningOf({ ...sent, body: whole }, start, subject);
 }
 

@@ -7,22 +7,28 @@ import { limits } from '../../limits.js';
 import { dial } from '../../net/dial.js';
 import { proxyAuthorization } from '../../net/proxy-rules.js';
 import { hostnameOf } from '../../oci/reference.js';
+import type { Timeouts } from '../../timeouts.js';
 
 const undici = lazy<typeof import('undici')>('undici');
 
-/** A connection that was opened ahead is closed if no request has come for it by then. */
-const KEEP_SPARE = 5000;
-
 type Target = Pick<buildConnector.Options, 'protocol' | 'hostname' | 'port' | 'host' | 'servername'>;
 
-async function connectTo(target: Target, secure: buildConnector.connector): Promise<Socket> {
+async function connectTo(
+  target: Target,
+  secure: buildConnector.connector,
+  timeouts: Timeouts,
+): Promise<Socket> {
   const isTls = target.protocol === 'https:';
   const port = Number(target.port || (isTls ? 443 : 80));
-  const socket = await dial(await lookup(target.hostname, { all: true }), {
-    port,
-    keepAlive: true,
-    keepAliveInitialDelay: 15_000,
-  });
+  const socket = await dial(
+    await lookup(target.hostname, { all: true }),
+    {
+      port,
+      keepAlive: true,
+      keepAliveInitialDelay: 15_000,
+    },
+    timeouts,
+  );
   if (!isTls) return socket;
   return new Promise((resolve, reject) =>
     secure({ ...target, httpSocket: socket }, (...[error, tls]) => (error ? reject(error) : resolve(tls))),
@@ -42,9 +48,10 @@ export class Connections {
   constructor(
     proxy: URL | undefined,
     readonly trust: SecureContext | undefined,
+    private readonly timeouts: Timeouts,
   ) {
     const { Agent, ProxyAgent } = undici();
-    const tls = { secureContext: trust, rejectUnauthorized: true, timeout: limits.upstreamConnect };
+    const tls = { secureContext: trust, rejectUnauthorized: true, timeout: timeouts.upstreamConnect };
     const common = {
       keepAliveTimeout: 30_000,
       keepAliveMaxTimeout: 30_000,
@@ -57,7 +64,7 @@ export class Connections {
           uri: proxy.origin,
           token: proxyAuthorization(proxy),
           requestTls: tls,
-          proxyTls: { ...tls, autoSelectFamilyAttemptTimeout: limits.addressAttempt },
+          proxyTls: { ...tls, autoSelectFamilyAttemptTimeout: timeouts.addressAttempt },
           proxyTunnel: false,
         })
       : new Agent({
@@ -75,7 +82,7 @@ export class Connections {
     const [spare] = this.spares;
     if (spare) this.spares.delete(spare);
     const socket = await spare;
-    return socket?.writable && socket.readable ? socket : connectTo(target, this.secure!);
+    return socket?.writable && socket.readable ? socket : connectTo(target, this.secure!, this.timeouts);
   }
 
   /** Opens connections until there are `count`, so that the next requests need not wait for a handshake. */
@@ -83,7 +90,9 @@ export class Connections {
     if (!this.secure) return;
     // The request that asks for them has a connection of its own, even if that is not open yet.
     while (Math.max(this.open, 1) + this.spares.size < count)
-      this.addSpare(connectTo({ protocol, host, port, hostname: hostnameOf(host) }, this.secure));
+      this.addSpare(
+        connectTo({ protocol, host, port, hostname: hostnameOf(host) }, this.secure, this.timeouts),
+      );
   }
 
   private addSpare(connecting: Promise<Socket>): void {
@@ -92,7 +101,7 @@ export class Connections {
     this.spares.add(spare);
     setTimeout(() => {
       if (this.spares.delete(spare)) void spare.then((socket) => socket?.destroy());
-    }, KEEP_SPARE).unref();
+    }, this.timeouts.spareUpstreamConnection).unref();
   }
 
   /** Takes no more requests, and closes when those under way have ended. */

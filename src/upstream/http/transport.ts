@@ -9,6 +9,7 @@ import { localNetworkHint } from '../../net/local-network.js';
 import { proxyFor, type ProxyRules } from '../../net/proxy-rules.js';
 import type { Log } from '../../status/log.js';
 import type { RemoteResponse } from '../../store/registry/remote-repository.js';
+import type { Timeouts } from '../../timeouts.js';
 import { AnswerTimes } from './answer-times.js';
 import { Connections } from './connections.js';
 import { UpstreamUnavailable } from './errors.js';
@@ -70,19 +71,23 @@ export class Transport {
     max: 64,
     dispose: (pool) => void pool.retire(),
   });
-  private readonly answerTimes = new AnswerTimes();
+  private readonly answerTimes: AnswerTimes;
 
   constructor(
     private readonly proxies: ProxyRules,
     private readonly trust: Trust,
+    private readonly timeouts: Timeouts,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.answerTimes = new AnswerTimes(timeouts);
+  }
 
   private poolFor(url: URL): Connections {
     const proxy = proxyFor(this.proxies, url);
     const trust = [url, proxy].some((hop) => hop?.protocol === 'https:') ? this.trust.context() : undefined;
     let pool = this.pools.get(url.origin);
-    if (!pool || pool.trust !== trust) this.pools.set(url.origin, (pool = new Connections(proxy, trust)));
+    if (!pool || pool.trust !== trust)
+      this.pools.set(url.origin, (pool = new Connections(proxy, trust, this.timeouts)));
     return pool;
   }
 
@@ -102,9 +107,13 @@ export class Transport {
     if (early !== LATE) return early;
     // If the origin has answered another request meanwhile, this one may only be slow, so it gets a few seconds
     // more.
-    const later = pool.answeredAt > sentAt ? await within(4 * limits.silentConnection, first.response) : LATE;
+    const later =
+      pool.answeredAt > sentAt ? await within(4 * this.timeouts.silentConnection, first.response) : LATE;
     if (later !== LATE) return later;
-    this.log.debug(`an answer from ${request.url.host} is overdue; asking again on a new connection`);
+    this.log.debug(
+      { event: 'overdue', host: request.url.host },
+      `an answer from ${request.url.host} is overdue; asking again on a new connection`,
+    );
     if (this.pools.peek(request.url.origin) === pool) this.pools.delete(request.url.origin);
     const attempts = [first, this.attempt(this.poolFor(request.url), request)];
     const response = await Promise.any(attempts.map((each) => each.response)).catch(
@@ -131,7 +140,7 @@ export class Transport {
 
   private async sendOn(
     pool: Connections,
-    { method, url, headers, body, timeout = limits.upstreamAnswer, signal, bodyBuffer }: Request,
+    { method, url, headers, body, timeout = this.timeouts.upstreamAnswer, signal, bodyBuffer }: Request,
   ): Promise<Response> {
     const sentAt = performance.now();
     try {
@@ -143,13 +152,13 @@ export class Transport {
         body,
         signal,
         headersTimeout: timeout,
-        bodyTimeout: limits.upstreamStall,
+        bodyTimeout: this.timeouts.upstreamStall,
         highWaterMark: bodyBuffer,
         // undici closes the connection after a HEAD unless told otherwise.
         reset: false,
       });
       // undici's own timer doesn't cover a proxy that never answers CONNECT.
-      const response = body ? await asked : await within(timeout + limits.upstreamConnect, asked);
+      const response = body ? await asked : await within(timeout + this.timeouts.upstreamConnect, asked);
       if (response === LATE) throw new Error('no answer');
       pool.answeredAt = Date.now();
       if (isRepeatable({ method, body })) this.answerTimes.note(url.origin, performance.now() - sentAt);
@@ -170,7 +179,7 @@ export class Transport {
           if (response.body.readableDidRead || response.body.listenerCount('readable') > 0)
             response.body.destroy();
           else
-            void within(limits.errorBody, response.body.dump({ limit: limits.errorBytes }))
+            void within(this.timeouts.errorBody, response.body.dump({ limit: limits.errorBytes }))
               .finally(() => response.body.destroy())
               .catch(() => undefined);
         },

@@ -45,7 +45,7 @@ function run(
 export async function askHelper(
   name: string,
   server: string,
-  timeout: number = limits.helper,
+  timeout: number,
 ): Promise<Credentials | undefined> {
   const program = `docker-credential-${name}`;
   if (/[/\\]/.test(name)) throw new Error(`${program} is not a program name`);

@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import { LRUCache } from 'lru-cache';
-import { limits } from '../../limits.js';
 import { type Credentials, parseChallenge } from '../../oci/auth.js';
 import { hashName } from '../../oci/digest.js';
 import type { Log } from '../../status/log.js';
-import { type Call, type Endpoint, PING } from '../endpoint.js';
+import type { Timeouts } from '../../timeouts.js';
+import { type Call, type Endpoint, pingCall } from '../endpoint.js';
 import { asUnavailable, type Classified, classify, hasRegistryHeaders } from '../http/classify.js';
 import type { UpstreamRefusal } from '../http/errors.js';
 import type { Response } from '../http/transport.js';
@@ -51,9 +51,9 @@ export type FindCredentials = (
  */
 export class Identities {
   private readonly guard: LockoutGuard;
-  private readonly retryAfter = new RetryAfter();
+  private readonly retryAfter: RetryAfter;
   /** Refusals for which a client was challenged. If it comes back with no login, upstream need not be asked again. */
-  private readonly challengedFor = new LRUCache<string, UpstreamRefusal>({ max: 1000, ttl: 5000 });
+  private readonly challengedFor: LRUCache<string, UpstreamRefusal>;
 
   /** Repositories that have refused a request with no login. A client is challenged for them without a new try. */
   private readonly closed = new LRUCache<string, UpstreamRefusal>({ max: 1000, ttl: 10 * 60_000 });
@@ -62,10 +62,14 @@ export class Identities {
     readonly endpoint: Endpoint,
     private readonly registry: string,
     private readonly findCredentials: FindCredentials,
+    private readonly timeouts: Timeouts,
     log: Pick<Log, 'warn'>,
   ) {
-    this.guard = new LockoutGuard((minutes) =>
+    this.retryAfter = new RetryAfter(timeouts);
+    this.challengedFor = new LRUCache({ max: 1000, ttl: timeouts.refusalKept });
+    this.guard = new LockoutGuard(timeouts, (minutes) =>
       log.warn(
+        { event: 'login-rejected', host: endpoint.url.host },
         `${endpoint.url.host} rejects the proxy's login, which is left out for ${minutes} minutes or until it changes; run: docker login ${registry}`,
       ),
     );
@@ -102,10 +106,10 @@ export class Identities {
     // Both tries failed. Look for the login again: the user may have just logged in, or the helper may have been
     // waiting for a password.
     const patience = identity.final
-      ? limits.helper
+      ? this.timeouts.helper
       : identity.mayHoldSecret
-        ? limits.helperGlance
-        : limits.helperBeforeChallenge;
+        ? this.timeouts.helperGlance
+        : this.timeouts.helperBeforeChallenge;
     let loginProblem: string | undefined;
     const fresh = await this.findCredentials(
       call.repository,
@@ -160,7 +164,7 @@ export class Identities {
     if (!credentials) return undefined;
     const identity = { kind: 'client', credentials } as const;
     const ping = async (as: Identity): Promise<Classified> => {
-      const answer = await this.attempt({ ...PING, identity: as });
+      const answer = await this.attempt({ ...pingCall(this.timeouts), identity: as });
       answer.response?.discard();
       return answer;
     };
@@ -188,7 +192,7 @@ export class Identities {
       return asUnavailable(error);
     }
     const answer = await this.send(call)
-      .then((response) => classify(response, subject))
+      .then((response) => classify(response, subject, this.timeouts))
       .catch(asUnavailable);
     hideSecrets(answer, call.identity);
     if (answer.kind === 'unavailable') this.retryAfter.note(limit, answer.error);

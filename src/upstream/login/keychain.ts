@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import { within } from '../../async/deadline.js';
 import { messageOf, UsageError } from '../../errors.js';
-import { limits } from '../../limits.js';
 import type { Credentials } from '../../oci/auth.js';
 import { type DockerConfig, DockerConfigFile, parseDockerConfig } from '../../settings/docker-config.js';
 import type { CredentialSource } from '../../settings/schema.js';
 import type { Log } from '../../status/log.js';
 import { readText } from '../../text/text-file.js';
+import type { Timeouts } from '../../timeouts.js';
 import { askHelper } from './credential-helper.js';
 import { type CredentialPlace, placeIn, podmanAuthFiles } from './login-files.js';
 
@@ -18,15 +18,13 @@ interface HelperRun {
   waits: Map<number, Promise<unknown>>;
 }
 
-function runHelper(helper: string, server: string): HelperRun {
-  const run: HelperRun = { answer: askHelper(helper, server), waits: new Map() };
+function runHelper(helper: string, server: string, timeouts: Timeouts): HelperRun {
+  const run: HelperRun = { answer: askHelper(helper, server, timeouts.helper), waits: new Map() };
   const ended = Promise.allSettled([run.answer]).then(() => (run.endedAt = Date.now()));
-  for (const wait of [limits.helperGlance, limits.helperBeforeChallenge, limits.helper])
+  for (const wait of [timeouts.helperGlance, timeouts.helperBeforeChallenge, timeouts.helper])
     run.waits.set(wait, within(wait, ended));
   return run;
 }
-
-const KEEP_ANSWER = 60_000;
 
 /** The proxy's own logins, looked up afresh so that a new `docker login` needs no restart. */
 export class Keychain {
@@ -39,6 +37,7 @@ export class Keychain {
 
   constructor(
     private readonly env: NodeJS.ProcessEnv,
+    private readonly timeouts: Timeouts,
     private readonly log: Log,
   ) {
     this.docker = new DockerConfigFile(env);
@@ -123,16 +122,19 @@ export class Keychain {
   ): Promise<Credentials | undefined> {
     const key = `${helper}\n${server}`;
     let run = this.helperRuns.get(key);
-    if (!run || (run.endedAt && (wait !== undefined || Date.now() > run.endedAt + KEEP_ANSWER)))
-      this.helperRuns.set(key, (run = runHelper(helper, server)));
-    await run.waits.get(wait ?? limits.helperGlance);
+    if (
+      !run ||
+      (run.endedAt && (wait !== undefined || Date.now() > run.endedAt + this.timeouts.helperAnswerKept))
+    )
+      this.helperRuns.set(key, (run = runHelper(helper, server, this.timeouts)));
+    await run.waits.get(wait ?? this.timeouts.helperGlance);
     if (!run.endedAt) throw new Error(`docker-credential-${helper} does not answer; going on without it`);
     return run.answer;
   }
 
   private warn(host: string, error: unknown): undefined {
     const message = `no credentials for ${host}: ${messageOf(error)}`;
-    if (!this.warned.has(message)) this.log.warn(message);
+    if (!this.warned.has(message)) this.log.warn({ event: 'no-credentials', host }, message);
     this.warned.set(message, true, { noUpdateTTL: true });
     return undefined;
   }

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import { within } from '../../async/deadline.js';
-import { limits } from '../../limits.js';
 import type { Credentials } from '../../oci/auth.js';
 import { hashName } from '../../oci/digest.js';
+import type { Timeouts } from '../../timeouts.js';
 import type { Classified } from '../http/classify.js';
 
 const TRUST_FOR = 60_000;
@@ -26,7 +26,10 @@ export class LockoutGuard {
   private readonly standings = new LRUCache<string, Standing>({ max: 64 });
   private readonly trials = new Map<string, Promise<unknown>>();
 
-  constructor(private readonly onRejected: (minutes: number) => void) {}
+  constructor(
+    private readonly timeouts: Timeouts,
+    private readonly onRejected: (minutes: number) => void,
+  ) {}
 
   /**
    * Runs `attempt` with a login, or gives undefined if that login is rejected. A refusal may concern only one
@@ -40,7 +43,7 @@ export class LockoutGuard {
     const key = hashName(JSON.stringify(credentials));
     // When many pulls start at once, one tries the login and the others wait for its result.
     const trial = this.trials.get(key);
-    if (trial) await within(limits.upstreamBrief, trial).catch(() => undefined);
+    if (trial) await within(this.timeouts.upstreamBrief, trial).catch(() => undefined);
     const standing = this.standings.get(key);
     if (standing && standing.until > Date.now()) return standing.isRejected ? undefined : attempt();
     const judge = async (): Promise<Classified | undefined> => {

@@ -7,6 +7,7 @@ import { basicHeader, type Challenge, type Credentials, type Login } from '../..
 import { hashName } from '../../oci/digest.js';
 import { parseJson } from '../../oci/manifest.js';
 import { isLocalhost } from '../../oci/reference.js';
+import type { Timeouts } from '../../timeouts.js';
 import { readSmall } from '../http/bodies.js';
 import { isPage, meaningOf } from '../http/classify.js';
 import { Uncacheable, UpstreamUnavailable } from '../http/errors.js';
@@ -17,8 +18,6 @@ type Bearer = Extract<Challenge, { scheme: 'bearer' }>;
 /** A token, or the service's refusal. */
 export type TokenAnswer = { token: string } | { token?: undefined; status: number; body: Buffer };
 
-/** A refusal is reused for this long, because repeating a wrong password gets accounts locked. */
-const REMEMBER_REFUSAL = 5000;
 const answer = z.object({
   token: z.string().nullish(),
   access_token: z.string().nullish(),
@@ -36,6 +35,7 @@ export class TokenCache {
   constructor(
     private readonly transport: Transport,
     private readonly registry: URL,
+    private readonly timeouts: Timeouts,
   ) {}
 
   /** Gives a cached token or a new one. `notBefore`, from `performance.now`, rules out those that are older. */
@@ -73,14 +73,16 @@ export class TokenCache {
     ) {
       return [
         { status: 401, body: Buffer.from('its token service has no TLS, so it is sent no login') },
-        REMEMBER_REFUSAL,
+        this.timeouts.refusalKept,
       ];
     }
     const response = await this.ask(url, service, scopes, credentials);
     const { status } = response;
-    const body = await readSmall(response, limits.tokenBytes, 'a token').catch((error: unknown) => {
-      throw error instanceof Uncacheable ? new UpstreamUnavailable(error.message) : error;
-    });
+    const body = await readSmall(response, limits.tokenBytes, 'a token', this.timeouts).catch(
+      (error: unknown) => {
+        throw error instanceof Uncacheable ? new UpstreamUnavailable(error.message) : error;
+      },
+    );
     if (status >= 300) {
       const meaning = meaningOf(response, body, url.host);
       // Token services don't use the registry's error format, so any 4xx that is not a web page counts as a refusal.
@@ -91,7 +93,7 @@ export class TokenCache {
           status: status === 403 ? 403 : 401,
           body: isPage(response) ? Buffer.alloc(0) : Buffer.from(body.subarray(0, 2048)),
         },
-        REMEMBER_REFUSAL,
+        this.timeouts.refusalKept,
       ];
     }
     const { data } = answer.safeParse(parseJson(body));

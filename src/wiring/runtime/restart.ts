@@ -3,8 +3,6 @@ import type { ClusterNode } from '../../nodes/node.js';
 import type { Runtime } from '../../nodes/pull-config.js';
 import { succeeds } from '../../os/programs.js';
 
-const API_RETURN = 180_000;
-
 const apiIsReady = (node: ClusterNode): Promise<boolean> =>
   succeeds(node.script('kubectl', 'run', '', 'get', '--raw', '/readyz?timeout=5s'));
 
@@ -12,8 +10,8 @@ const apiIsReady = (node: ClusterNode): Promise<boolean> =>
 export async function restartRuntime(node: ClusterNode, runtime: Runtime): Promise<void> {
   const servedApi = node.isControlPlane && (await apiIsReady(node));
   await node.script('restart-runtime', runtime);
-  if (servedApi && !(await eventually(API_RETURN, () => apiIsReady(node))))
+  if (servedApi && !(await eventually(node.timeouts.nodeRestart, () => apiIsReady(node))))
     throw new Error(
-      `${node.name}: Kubernetes is not back ${API_RETURN / 1000} s after ${runtime} restarted; see: docker logs ${node.name}`,
+      `${node.name}: Kubernetes is not back ${node.timeouts.nodeRestart / 1000} s after ${runtime} restarted; see: docker logs ${node.name}`,
     );
 }

@@ -47,7 +47,9 @@ export class HistoryFile {
     this.latest = history;
     this.writing = this.writing
       .then(() => this.writeLatest())
-      .catch((error: unknown) => this.log.debug(`cannot save ${this.path}: ${messageOf(error)}`));
+      .catch((error: unknown) =>
+        this.log.debug({ event: 'background-failure' }, `cannot save ${this.path}: ${messageOf(error)}`),
+      );
   }
 
   saved(): Promise<void> {
