@@ -1,8 +1,12 @@
+import { once } from 'node:events';
 import { copyFileSync } from 'node:fs';
+import { request } from 'node:http';
 import { basename, join } from 'node:path';
+import { json } from 'node:stream/consumers';
 import { engines } from './engines.js';
 import { attempt, folder, run, start, waitFor } from './processes.js';
-import { expectWarningsFromNow } from './warnings.js';
+
+const PLUGINS = join(engines, 'new/usr/libexec/docker/cli-plugins');
 
 /** A build context for a BusyBox image that prints its mark. */
 export function context(mark, { files = {}, steps = '' } = {}) {
@@ -31,7 +35,7 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
   const home = folder({
     'daemon.json': JSON.stringify(containerdStore ? { features: { 'containerd-snapshotter': true } } : {}),
     'cli/config.json': JSON.stringify({
-      cliPluginsExtraDirs: set === 'new' ? [join(engines, 'new/usr/libexec/docker/cli-plugins')] : [],
+      cliPluginsExtraDirs: set === 'new' ? [PLUGINS] : [],
     }),
   });
   const socket = join(home, 'docker.sock');
@@ -43,6 +47,13 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
   });
   const docker = (...words) => run(['docker', ...words], cliOptions());
   let daemon;
+  /** Reads from the API, which costs a tenth of what the CLI does. */
+  async function get(path) {
+    const [response] = await once(request({ socketPath: socket, path, agent: false }).end(), 'response');
+    const answer = await json(response);
+    if (response.statusCode !== 200) throw new Error(`${path}: ${answer.message}`);
+    return answer;
+  }
 
   Object.assign(docker, {
     set,
@@ -50,22 +61,23 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
     socket,
     cliOptions,
     attempt: (...words) => attempt(['docker', ...words], cliOptions()),
-    id: (name) => docker('inspect', '-f', '{{.Id}}', name),
+    id: async (name) => (await get(`/images/${name}/json`)).Id,
+    topLayer: async (name) => (await get(`/images/${name}/json`)).RootFS.Layers.at(-1),
     /** Everything that `docker images` shows. */
     listing: async () =>
-      (
-        await docker(
-          'images',
-          '--digests',
-          '--no-trunc',
-          '--format',
-          '{{.Repository}} {{.Tag}} {{.Digest}} {{.ID}}',
+      (await get('/images/json?digests=1'))
+        .map(({ Id, RepoTags, RepoDigests }) =>
+          [Id, ...(RepoTags ?? []), ...(RepoDigests ?? [])].sort().join(' '),
         )
-      )
-        .split('\n')
         .sort(),
     async build(name, mark, options = {}) {
-      const build = () => docker('build', '-q', '-t', name, ...(options.args ?? []), context(mark, options));
+      // Docker 28's CLI only hands a build to buildx, after it has run every plug-in to ask what it is.
+      const builder = set === 'new' ? join(PLUGINS, 'docker-buildx') : 'docker';
+      const build = () =>
+        run(
+          [builder, 'build', '-q', '-t', name, ...(options.args ?? []), context(mark, options)],
+          cliOptions(),
+        );
       // On a busy machine, Docker 28's garbage collector can take a snapshot from under BuildKit.
       const again = (before) => async (error) => {
         if (!/snapshot \S+ does not exist/.test(error.message)) throw error;
@@ -96,13 +108,10 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
       );
       await waitFor(
         () => `dockerd: ${daemon.output}`,
-        () => docker('version'),
+        () => get('/version'),
       );
     },
-    stop(signal) {
-      expectWarningsFromNow(/^no Docker daemon|^cannot (sweep|remove the) temporary tag/);
-      return daemon.stop(signal);
-    },
+    stop: (signal) => daemon.stop(signal),
     signal: (signal) => daemon.child.kill(signal),
   });
   await docker.start();

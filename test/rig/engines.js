@@ -7,18 +7,33 @@ import { fileURLToPath } from 'node:url';
 export const root = fileURLToPath(new URL('../..', import.meta.url));
 export const engines = join(root, '.engines');
 
-/** Each script's work is kept for as long as the script stays the same. */
-const STEPS = [
-  ['fetch-engines.sh', 'Unpacking Docker, containerd and registries from Debian into .engines'],
-  ['fetch-systems.sh', "Unpacking systemd, Wine and Windows' Node into .engines"],
-  ['build-kubernetes.sh', "Building Kubernetes from Debian's source package, which takes 5 to 10 minutes"],
-].map(([name, title]) => {
+/** False in a benchmark, which must not take the tests' short cuts. */
+export const isTestFile = process.argv[1]?.endsWith('.test.js') ?? false;
+
+/** A script that fills `.engines`. Its work is kept for as long as the script stays the same. */
+function download(name, title) {
   const script = join(root, 'test/rig', name);
   const stamp = createHash('sha256').update(readFileSync(script)).digest('hex');
-  return { script, title, stamp, stampFile: join(engines, `${name}.stamp`) };
-});
-const isDone = ({ stampFile, stamp }) => existsSync(stampFile) && readFileSync(stampFile, 'utf8') === stamp;
-const isUnpacked = () => STEPS.every(isDone);
+  const stampFile = join(engines, `${name}.stamp`);
+  const isDone = () => existsSync(stampFile) && readFileSync(stampFile, 'utf8') === stamp;
+  function run() {
+    if (isDone()) return;
+    console.log(`# ${title}`);
+    if (spawnSync('sh', [script, engines], { stdio: 'inherit' }).status !== 0)
+      throw new Error(`${script} failed`);
+    writeFileSync(stampFile, stamp);
+  }
+  return { isDone, run };
+}
+
+const FROM_DEBIAN = [
+  download('fetch-engines.sh', 'Unpacking Docker, containerd and registries from Debian into .engines'),
+  download('fetch-systems.sh', "Unpacking systemd, Wine and Windows' Node into .engines"),
+];
+const KUBERNETES = download(
+  'fetch-kubernetes.sh',
+  'Getting Kubernetes, Helm and Tilt from conda-forge into .engines',
+);
 
 /** old: Docker 20.10 (classic store) and containerd 1.6. new: Docker 28 (containerd store) and containerd 2.1. */
 export const SETS = ['old', 'new'];
@@ -47,17 +62,25 @@ function machineObstacle() {
   return status === 0 ? undefined : 'they need unshare, ip, and the right to make namespaces';
 }
 
+const NOT_UNPACKED = 'they are not unpacked; npm test does that';
+const hasMicromamba = () => spawnSync('micromamba', ['--version']).status === 0;
+
 /** Why real engines can't run here, if they can't. */
 export function obstacle() {
-  return machineObstacle() ?? (isUnpacked() ? undefined : 'they are not unpacked; npm test does that');
+  return machineObstacle() ?? (FROM_DEBIAN.every(({ isDone }) => isDone()) ? undefined : NOT_UNPACKED);
 }
 
+/** What Kubernetes lacks, where the other engines run. */
+export function kubernetesObstacle() {
+  if (KUBERNETES.isDone()) return undefined;
+  return hasMicromamba()
+    ? NOT_UNPACKED
+    : 'Kubernetes comes from conda-forge, so put micromamba on the PATH: https://mamba.readthedocs.io/en/latest/installation/micromamba-installation.html';
+}
+
+/** Gets all that can run here. It throws if a download fails. */
 export function prepareEngines() {
-  if (machineObstacle() || isUnpacked()) return machineObstacle();
-  for (const { script, title, stamp, stampFile } of STEPS.filter((step) => !isDone(step))) {
-    console.log(`# ${title}`);
-    if (spawnSync('sh', [script, engines], { stdio: 'inherit' }).status !== 0) return `${script} failed`;
-    writeFileSync(stampFile, stamp);
-  }
-  return undefined;
+  if (machineObstacle()) return;
+  for (const { run } of FROM_DEBIAN) run();
+  if (hasMicromamba()) KUBERNETES.run();
 }

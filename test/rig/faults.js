@@ -1,7 +1,7 @@
 import { createServer, request as requestHttp } from 'node:http';
 import { createServer as createTlsServer, request as requestHttps } from 'node:https';
 import { testPki } from './pki.js';
-import { listen } from './processes.js';
+import { dockerHostOf, listen, socketPath } from './processes.js';
 
 /**
  * Stands in front of a real server and passes everything on, until a test sets `fault`:
@@ -41,10 +41,10 @@ export async function startFaults(t, target, { tls = false, port = 0, socket } =
   }
 
   const server = tls ? createTlsServer(certificate, handle) : createServer(handle);
-  server.requestTimeout = 0;
+  server.requestTimeout = server.keepAliveTimeout = 0;
   if (socket) await listen(t, server, socket, null);
   else front.port = await listen(t, server, port);
-  front.url = socket ? `unix://${socket}` : `${tls ? 'https' : 'http'}://127.0.0.1:${front.port}`;
+  front.url = socket ? dockerHostOf(socket) : `${tls ? 'https' : 'http'}://127.0.0.1:${front.port}`;
   front.settings = { upstream: front.url, caFile: ca.certFile };
   front.shut = server.shut;
   /** Applies a fault to the requests whose `METHOD path` matches. */
@@ -55,6 +55,9 @@ export async function startFaults(t, target, { tls = false, port = 0, socket } =
   front.heal = () => (front.fault = undefined);
   return front;
 }
+
+/** As `startFaults`, in front of a daemon's API. */
+export const startDaemonFaults = (t, { socket }) => startFaults(t, socket, { socket: socketPath() });
 
 /** Matches both ways in which a daemon delivers an image. If one fails, the proxy tries the other. */
 export const DELIVERY = /^(POST .*\/push|GET .*\/get$)/;

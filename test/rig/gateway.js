@@ -3,6 +3,7 @@ import { dialGateway } from '../../dist/laptop/dial.js';
 import { file, waitFor } from './processes.js';
 import { startProxy } from './proxy.js';
 import { ALICE, BOB, htpasswd } from './registry.js';
+import { testTimeouts } from './timeouts.js';
 
 export const CLUSTER = { username: 'cluster', password: 'nodes' };
 export const DEV = 'dev.registry.test';
@@ -25,9 +26,6 @@ export async function startGateway(t, { access, registries, ...settings } = {}, 
     topLayer: async (name) => (await gateway.pull(name)).config.rootfs.diff_ids.at(-1),
   });
 }
-
-export const topLayerIn = async (docker, name) =>
-  JSON.parse(await docker('inspect', '-f', '{{json .RootFS.Layers}}', name)).at(-1);
 
 /** A proxy beside a daemon, which can `connect`. */
 export async function startLaptop(t, docker, { settings, ...options } = {}) {
@@ -67,14 +65,18 @@ export async function startLaptop(t, docker, { settings, ...options } = {}) {
       const isOutcome = ({ event, state, image }) =>
         image === name && (event === 'notice' || state === 'sent');
       await waitFor(`the outcome of ${name}`, () => laptop.lines().slice(before).some(isOutcome));
-      return topLayerIn(docker, name);
+      return docker.topLayer(name);
     },
   });
 }
 
 /** A laptop that says whatever a test likes. `images` maps names to images from images.js, and may change. */
 export async function startScriptedLaptop(t, port, login, images = new Map()) {
-  const route = { url: new URL(`http://${login.username}@127.0.0.1:${port}`), proxyRules: { noProxy: [] } };
+  const route = {
+    url: new URL(`http://${login.username}@127.0.0.1:${port}`),
+    proxyRules: { noProxy: [] },
+    timeouts: testTimeouts,
+  };
   const socket = await dialGateway(route, login.password, Date.now(), AbortSignal.timeout(60_000));
   const laptop = { images, asked: [], bytesOf: (blob) => blob?.bytes };
   let turn = 0;

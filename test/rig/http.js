@@ -2,19 +2,31 @@ import { once } from 'node:events';
 import { request as requestHttp } from 'node:http';
 import { connect, isIP } from 'node:net';
 import { buffer } from 'node:stream/consumers';
-import { connect as connectTls } from 'node:tls';
+import { connect as connectTls, createSecureContext } from 'node:tls';
+import { isTestFile } from './engines.js';
 
 export const basic = ({ username, password }) =>
   `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`;
 
-async function secure(socket, hostname, options) {
+/** A full handshake costs more than most requests, so a test's connections to one server share a TLS session. */
+const sessions = new Map();
+
+async function secure(socket, { hostname, server, ca, options }) {
+  const key = `${server} ${ca}`;
+  const shared =
+    options || !isTestFile
+      ? { ca, ...options }
+      : (sessions.get(key) ?? sessions.set(key, { secureContext: createSecureContext({ ca }) }).get(key));
   const tls = connectTls({
     socket,
     host: hostname,
     servername: isIP(hostname) ? undefined : hostname,
-    ...options,
+    ...shared,
   });
-  await once(tls, 'secureConnect');
+  await once(
+    tls.on('session', (session) => (shared.session = session)),
+    'secureConnect',
+  );
   return tls;
 }
 
@@ -59,7 +71,8 @@ export async function open(
     options.path = address;
     if (login) options.headers['proxy-authorization'] = basic(login);
   } else socket = connect({ port, host: hostname, localAddress });
-  if (url.protocol === 'https:') socket = await secure(socket, hostname, { ca, ...tls });
+  if (url.protocol === 'https:')
+    socket = await secure(socket, { hostname, server: `${via} ${url.host}`, ca, options: tls });
   const request = requestHttp({ ...options, createConnection: () => socket });
   if (body?.pipe) body.pipe(request);
   else request.end(body);

@@ -24,10 +24,17 @@ export function tar(entries) {
 }
 
 /** A layer that holds `size` bytes of noise. */
-export async function layer(size = 1000) {
-  const plain = await tar([[{ name: 'noise' }, randomBytes(size)]]);
+export const layer = (size = 1000) => layerOf('noise', randomBytes(size));
+
+/** A layer with one file. */
+export async function layerOf(name, bytes) {
+  const plain = await tar([[{ name }, bytes]]);
+  // Large files here are noise, which it would only take time to compress.
   return {
-    ...content('application/vnd.oci.image.layer.v1.tar+gzip', gzipSync(plain, { level: 1 })),
+    ...content(
+      'application/vnd.oci.image.layer.v1.tar+gzip',
+      gzipSync(plain, { level: plain.length > 1e5 ? 0 : 1 }),
+    ),
     diffId: digestOf(plain),
   };
 }

@@ -1,48 +1,22 @@
+// A real Kubernetes 1.34 on containerd 2.1. Each node is a container with the name, labels and paths of a k3d node.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { engines, envOf, root } from './engines.js';
-import { file, run, waitFor } from './processes.js';
+import { ask } from './http.js';
+import { certificate, RSA } from './pki.js';
+import { file, folder, run, waitFor } from './processes.js';
+import { SERVER } from './workloads.js';
 
-const KUBERNETES = join(engines, 'kubernetes');
+/** kubectl, helm, kustomize and tilt are here. */
+export const KUBERNETES_TOOLS = join(engines, 'conda/bin');
+const NETWORK = 'k3d-dev';
+/** Where the nodes reach the test. */
+export const HOST_ADDRESS = '172.30.0.1';
+/** The server's second address. The test's own calls go there, so that it can close the first to the proxy. */
+const API_ADDRESS = '172.30.0.254';
+const addressOf = (number) => `172.30.0.${number + 2}`;
 
-/** Build options for an image that prints its mark and then stays, as a server would. A mark of `crash` exits. */
-export const SERVER = {
-  files: {
-    serve:
-      '#!/bin/busybox sh\ntrap exit TERM\necho $(/bin/busybox cat /mark)\n/bin/busybox grep -q crash /mark && exit 3\n/bin/busybox sleep 9999 & wait\n',
-  },
-  steps: 'COPY serve /\nENTRYPOINT ["/serve"]',
-};
-
-export function podSpec(image, more = {}, imagePullPolicy = 'IfNotPresent') {
-  return {
-    terminationGracePeriodSeconds: 1,
-    containers: [{ name: 'main', image, imagePullPolicy }],
-    ...more,
-  };
-}
-
-export const pod = (name, spec) => ({
-  apiVersion: 'v1',
-  kind: 'Pod',
-  metadata: { name, labels: { app: name } },
-  spec,
-});
-
-export function workload(name, spec, { kind = 'Deployment', annotations, namespace, ...more } = {}) {
-  const labels = { app: name };
-  const template = { metadata: { labels }, spec };
-  return {
-    apiVersion: 'apps/v1',
-    kind,
-    metadata: { name, namespace, annotations },
-    spec: { selector: { matchLabels: labels }, template, ...more },
-  };
-}
-
-/** A real Kubernetes with containerd 1.6, in one container that has the name, labels and paths of a k3d server. */
-export async function startCluster(t, docker, { name = 'dev', options = [] } = {}) {
-  const node = `k3d-${name}-server-0`;
+async function buildNodeImage(docker) {
   await docker.build('rig.test/pause:1', 'pause', SERVER);
   const pause = file('');
   await docker('save', '-o', pause, 'rig.test/pause:1');
@@ -59,112 +33,168 @@ export async function startCluster(t, docker, { name = 'dev', options = [] } = {
     ].join('\n'),
     args: ['--network', 'host'],
   });
-  await docker('network', 'create', '--subnet', '172.30.0.0/24', '--gateway', '172.30.0.1', `k3d-${name}`);
-  const PATH = [
-    `${KUBERNETES}/usr/bin`,
-    `${engines}/old/usr/bin`,
-    `${engines}/old/usr/sbin`,
-    '/usr/bin',
-    '/usr/sbin',
-    '/bin',
-  ].join(':');
-  const flags = [
-    ...[
-      `name=${node}`,
-      `hostname=${node}`,
-      `network=k3d-${name}`,
-      `label=k3d.cluster=${name}`,
-      'label=k3d.role=server',
-      'tmpfs=/run',
-      'tmpfs=/usr/local',
-    ],
-    ...Object.entries({ PATH, KUBERNETES, LD_LIBRARY_PATH: envOf().LD_LIBRARY_PATH }).map(
-      (pair) => `env=${pair.join('=')}`,
-    ),
-    ...[
+}
+
+/** As in k3s, one CA signs the API server's certificate and the users'. */
+async function clusterPki() {
+  const ca = await certificate({ subject: '/CN=cluster', isCa: true });
+  const [server, admin, signing] = await Promise.all([
+    certificate({
+      issuer: ca,
+      names: ['127.0.0.1', addressOf(0), API_ADDRESS, '10.96.0.1', 'kubernetes.default.svc'],
+    }),
+    certificate({ issuer: ca, subject: '/O=system:masters/CN=admin' }),
+    certificate({ key: RSA }),
+  ]);
+  const files = Object.entries({ ca, server, admin, signing }).flatMap(([name, { cert, key }]) => [
+    [`${name}.crt`, cert],
+    [`${name}.key`, key],
+  ]);
+  return { ca, admin, path: folder(Object.fromEntries(files)) };
+}
+
+function nodeFlags(name, number, { pki, services }) {
+  const programs = ['conda/bin', 'etcd/usr/bin', 'new/usr/bin', 'old/usr/bin', 'old/usr/sbin'];
+  const env = {
+    PATH: [...programs.map((path) => join(engines, path)), '/usr/bin', '/usr/sbin', '/bin'].join(':'),
+    LD_LIBRARY_PATH: envOf().LD_LIBRARY_PATH,
+    CNI: join(engines, 'cni/usr/lib/cni'),
+    NUMBER: number,
+    API_ADDRESS,
+    SERVER: number === 0 ? '127.0.0.1' : addressOf(0),
+    SERVICES: services ? 'yes' : '',
+  };
+  const flags = {
+    name,
+    hostname: name,
+    network: NETWORK,
+    ip: addressOf(number),
+    label: ['k3d.cluster=dev', `k3d.role=${number === 0 ? 'server' : 'agent'}`],
+    tmpfs: ['/run', '/usr/local'],
+    env: [...Object.entries(env).map((pair) => pair.join('=')), 'GOMAXPROCS', 'GOGC'],
+    volume: [
       '/usr:/usr:ro',
       `${engines}:${engines}:ro`,
+      `${pki.path}:/pki:ro`,
       '/sys/fs/cgroup:/sys/fs/cgroup',
       '/var/lib/containerd',
       '/var/lib/kubelet',
-    ].map((path) => `volume=${path}`),
-    ...['SYS_ADMIN', 'NET_ADMIN', 'SYS_PTRACE'].map((capability) => `cap-add=${capability}`),
-    ...['seccomp', 'systempaths'].map((guard) => `security-opt=${guard}=unconfined`),
-  ];
-  await docker('run', '-d', ...flags.map((flag) => `--${flag}`), ...options, 'rig.test/node:1', '/init');
-  t.teardown(() => docker.attempt('kill', node));
+    ],
+    sysctl: 'net.ipv4.ip_forward=1',
+    'cap-add': ['SYS_ADMIN', 'NET_ADMIN', 'SYS_PTRACE'],
+    'security-opt': ['seccomp=unconfined', 'systempaths=unconfined'],
+  };
+  return Object.entries(flags).flatMap(([flag, values]) =>
+    [values].flat().map((value) => `--${flag}=${value}`),
+  );
+}
 
-  const command = ['docker', 'exec', '-i', node, 'kubectl', '--kubeconfig=/etc/rancher/k3s/k3s.yaml'];
-  const kubectl = (...words) => run([...command, ...words], docker.cliOptions());
-  const list = async (path) => JSON.parse(await kubectl('get', '--raw', path)).items;
-  const cluster = {
-    node,
-    kubectl,
-    list,
-    sh: (script) => docker('exec', node, 'sh', '-c', script),
-    create: (...items) =>
-      run(
-        [...command, 'create', '--validate=false', '-f', '-'],
-        docker.cliOptions({ input: JSON.stringify({ apiVersion: 'v1', kind: 'List', items }) }),
-      ),
-    ready: () =>
-      waitFor(
-        'the cluster',
-        async () => {
-          const [{ spec, status }] = await list('/api/v1/nodes');
-          return (
-            !spec.taints &&
-            status.conditions.some(({ type, status }) => type === 'Ready' && status === 'True')
-          );
+/**
+ * The cluster `dev`, with RBAC, service accounts and webhooks. `services` adds Services and DNS, and `options` are
+ * more flags for each node's `docker run`.
+ */
+export async function startCluster(t, docker, { services = false, options = [] } = {}) {
+  const [pki] = await Promise.all([
+    clusterPki(),
+    buildNodeImage(docker),
+    docker('network', 'create', '--subnet', '172.30.0.0/24', '--gateway', HOST_ADDRESS, NETWORK),
+  ]);
+  const nodes = [];
+
+  async function startNode(name) {
+    const flags = nodeFlags(name, nodes.push(name) - 1, { pki, services });
+    await docker('run', '-d', ...flags, ...options, 'rig.test/node:1', '/init');
+    t.teardown(() => docker.attempt('kill', name));
+    const isReady = async () => {
+      const { spec, status } = await cluster.get(`/api/v1/nodes/${name}`);
+      await cluster.get('/api/v1/namespaces/default/serviceaccounts/default');
+      return (
+        !spec.taints && status.conditions.some(({ type, status }) => type === 'Ready' && status === 'True')
+      );
+    };
+    await waitFor(`${name} to be ready`, isReady, 180, 250);
+  }
+
+  /** A kubeconfig with the context `k3d-dev`. A user other than the administrator has no rights at first. */
+  async function kubeconfig(name, server = `https://${API_ADDRESS}:6443`) {
+    const { certFile, keyFile } = name
+      ? await certificate({ issuer: pki.ca, subject: `/CN=${name}` })
+      : pki.admin;
+    return {
+      'current-context': 'k3d-dev',
+      contexts: [{ name: 'k3d-dev', context: { cluster: 'k3d-dev', user: 'user' } }],
+      clusters: [
+        {
+          name: 'k3d-dev',
+          cluster: { server, 'tls-server-name': '127.0.0.1', 'certificate-authority': pki.ca.certFile },
         },
-        180,
-        500,
-      ),
+      ],
+      users: [{ name: 'user', user: { 'client-certificate': certFile, 'client-key': keyFile } }],
+    };
+  }
+
+  const env = {
+    KUBECONFIG: file(JSON.stringify(await kubeconfig())),
+    PATH: `${KUBERNETES_TOOLS}:${envOf(docker.set).PATH}`,
+  };
+  const cluster = {
+    node: 'k3d-dev-server-0',
+    kubeconfig,
+    /** The environment in which kubectl, helm, kustomize and tilt work as the administrator. */
+    env,
+    kubectl: (...words) => run(['kubectl', ...words], { env }),
+    create: (...items) =>
+      run(['kubectl', 'create', '--validate=false', '-f', '-'], {
+        env,
+        input: JSON.stringify({ apiVersion: 'v1', kind: 'List', items }),
+      }),
+    /** Reads from the API with no kubectl, which would cost a process for each look. */
+    async get(path) {
+      const { cert, key } = pki.admin;
+      const answer = await ask(`https://${API_ADDRESS}:6443${path}`, {
+        ca: pki.ca.cert,
+        tls: { cert, key },
+      });
+      if (answer.status !== 200) throw new Error(`${path}: ${answer.status} ${answer.text}`);
+      return answer.headers['content-type'] === 'application/json' ? answer.json : answer.text;
+    },
+    sh: (script, node = cluster.node) => docker('exec', node, 'sh', '-c', script),
+    /** Adds a node, with routes between its pods and the others'. Gives its name. */
+    async addAgent() {
+      await startNode(`k3d-dev-agent-${nodes.length - 1}`);
+      for (const node of nodes)
+        for (const [number, other] of nodes.entries())
+          if (other !== node)
+            await cluster.sh(`ip route replace 10.244.${number}.0/24 via ${addressOf(number)}`, node);
+      return nodes.at(-1);
+    },
     pods: async (app) =>
-      (await list(`/api/v1/pods?labelSelector=app=${app}`)).filter(
+      (await cluster.get(`/api/v1/pods?labelSelector=app=${app}`)).items.filter(
         ({ metadata }) => !metadata.deletionTimestamp,
       ),
-    /** What each of an app's pods has printed, read from the node's disk. */
-    async marks(app) {
-      const pods = await cluster.pods(app);
-      const last = ({ metadata }) =>
-        cluster
-          .sh(`sed 's/.* //' "$(ls -t /var/log/pods/*_${metadata.uid}/main/*.log | head -n 1)"`)
-          .catch(() => '');
-      return (await Promise.all(pods.map(last))).join();
+    /** The last word that a container of each of an app's pods has printed. */
+    async marks(app, container = 'main') {
+      const last = ({ metadata: { namespace, name } }) =>
+        cluster.get(`/api/v1/namespaces/${namespace}/pods/${name}/log?container=${container}`).then(
+          (log) => log.trim().split(/\s/).at(-1),
+          () => '',
+        );
+      return (await Promise.all((await cluster.pods(app)).map(last))).join();
     },
-    async runs(app, mark, seconds = 60) {
+    async runs(app, mark, { seconds = 120, container } = {}) {
       let seen;
-      return waitFor(
-        () => `${app} to run ${mark}, not "${seen}"`,
-        async () => {
-          // This kubelet can take a minute to confirm a deletion, which a StatefulSet and a DaemonSet wait for.
-          for (const { metadata } of await list(`/api/v1/pods?labelSelector=app=${app}`))
-            if (metadata.deletionTimestamp)
-              await kubectl(
-                'delete',
-                'pod',
-                metadata.name,
-                '-n',
-                metadata.namespace,
-                '--force',
-                '--grace-period=0',
-              );
-          return (seen = await cluster.marks(app)) === mark;
-        },
-        seconds,
-        250,
-      );
+      const holds = async () => (seen = await cluster.marks(app, container)) === mark;
+      return waitFor(() => `${app} to run ${mark}, not "${seen}"`, holds, seconds, 200);
     },
     /** Waits until the kubelet has given up on an app's image for now. */
     backsOff: (app) =>
       waitFor(
         `${app} to back off`,
         async () => /ImagePullBackOff|ErrImagePull/.test(JSON.stringify(await cluster.pods(app))),
-        60,
-        500,
+        120,
+        200,
       ),
   };
-  await cluster.ready();
+  await startNode(cluster.node);
   return cluster;
 }

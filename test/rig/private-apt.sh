@@ -14,13 +14,10 @@ private_apt() {
     -o Dir::State::status="$work/status" "$@"
 }
 
-# use_suite SUITE [deb-src]
 use_suite() {
   rm -rf "$work"
   mkdir -p "$work/lists/partial" "$work/cache/archives/partial"
-  for kind in deb ${2:-}; do
-    echo "$kind [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $1 main"
-  done >"$work/sources.list"
+  echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $1 main" >"$work/sources.list"
   : >"$work/status"
   private_apt update
 }

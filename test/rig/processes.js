@@ -1,11 +1,12 @@
 import { spawn } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { envOf } from './engines.js';
+import { envOf, isTestFile } from './engines.js';
 
 export { sleep };
 
@@ -16,6 +17,13 @@ process.on('exit', () => {
   // In a namespace the folder holds mounts, and goes when the namespace has.
   if (!process.env.RIG_ISOLATED) rmSync(scratch, { recursive: true, force: true, maxRetries: 3 });
 });
+
+if (isTestFile) {
+  // A test that failed half way may have left a server running.
+  const { default: t } = await import('tap');
+  t.setTimeout(process.env.STEPS ? 0 : 30 * 60_000);
+  t.on('end', () => setTimeout(() => process.exit(), 3000).unref());
+}
 
 /** A new folder, with some files in it. */
 export function folder(files = {}) {
@@ -66,9 +74,12 @@ export async function run(command, options) {
   return stdout.trim();
 }
 
-export async function waitFor(what, condition, seconds = 60, pause = 25) {
-  let failure;
-  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(pause)) {
+/** Without `pause`, it rests twice as long as each look took, so that looking does not starve what it waits for. */
+export async function waitFor(what, condition, seconds = 60, pause) {
+  let failure, lookedAt;
+  const rest = () => sleep(pause ?? Math.min(Math.max(25, 2 * (Date.now() - lookedAt)), 1000));
+  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await rest()) {
+    lookedAt = Date.now();
     try {
       const value = await condition();
       if (value) return value;
@@ -100,12 +111,49 @@ export async function listen(t, server, port = 0, host = '127.0.0.1') {
   return server.address().port;
 }
 
+async function bind(port) {
+  const server = createServer().listen(port, '127.0.0.1').unref();
+  return once(server, 'listening').then(
+    () => server,
+    () => undefined,
+  );
+}
+
+/** Below the ports that any system hands out by itself. */
+const PORTS = { first: 10_000, inBlock: 200 };
+let nextPort;
+
+/** Each process takes a block of ports, by listening on its first, so that files can run side by side. */
+async function claimBlock() {
+  for (let port = PORTS.first; ; port += PORTS.inBlock) if (await bind(port)) return { port };
+}
+
+/** A port that nothing listens on, and that nothing else will take, even while its server restarts. */
 export async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await new Promise((closed) => server.close(closed));
-  return port;
+  for (const next = await (nextPort ??= claimBlock()); ;) {
+    const port = ++next.port;
+    if (port % PORTS.inBlock === 0) throw new Error(`this file has used up its ${PORTS.inBlock} ports`);
+    const server = await bind(port);
+    if (server) return new Promise((resolve) => server.close(() => resolve(port)));
+  }
+}
+
+/** A new Unix socket's path, or on Windows a named pipe's. */
+export const socketPath = () =>
+  process.platform === 'win32' ? `//./pipe/${randomUUID()}` : join(folder(), 'api.sock');
+export const dockerHostOf = (socket) => `${process.platform === 'win32' ? 'npipe' : 'unix'}://${socket}`;
+
+/** A folder of programs, for the PATH of any system. Each is given as its CommonJS source. */
+export function programs(sources) {
+  const files = Object.entries(sources).flatMap(([name, source]) =>
+    process.platform === 'win32'
+      ? [
+          [`${name}.cjs`, source],
+          [`${name}.cmd`, `@"${process.execPath}" "%~dpn0.cjs" %*`],
+        ]
+      : [[name, `#!${process.execPath}\n${source}`]],
+  );
+  return folder(Object.fromEntries(files));
 }
 
 /** A promise and the function that resolves it. */

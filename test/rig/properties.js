@@ -1,5 +1,9 @@
 import fc from 'fast-check';
 
+/** How far a model goes: STEPS if that is set, and less far in `npm run test:quick` than in `npm test`. */
+export const stepsFor = ({ quick, all }) =>
+  Number(process.env.STEPS ?? (process.env.RIG_QUICK ? quick : all));
+
 /** A seeded property test. Set SEED to try other cases. */
 export function holds(t, name, arbitraries, predicate, numRuns = 300, options = {}) {
   return t.test(name, async (t) => {

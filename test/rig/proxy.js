@@ -1,40 +1,37 @@
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { inspect } from 'node:util';
 import { parse } from 'yaml';
 import { parseImageName } from '../../dist/oci/reference.js';
 import { remoteOperations } from '../../dist/control/socket.js';
 import { findHolder } from '../../dist/control/folder-lock.js';
 import { root } from './engines.js';
+import { cleanEnv, HOME } from './environment.js';
 import { ask, open } from './http.js';
 import { digestOf } from './images.js';
-import { attempt, folder, start, waitFor } from './processes.js';
-import { unexpectedWarnings } from './warnings.js';
+import { launchHere, launchProcess } from './launch.js';
+import { attempt, folder, freePort, waitFor } from './processes.js';
+import { checkNames, testTimeouts } from './timeouts.js';
+import { lineMatcher, unexpectedWarnings } from './warnings.js';
 
 export const CLI = [process.execPath, join(root, 'dist/cli.js')];
-
-/** An environment that leads to nothing of the user's own. */
-export function cleanEnv(home = folder()) {
-  const unset = Object.keys(process.env).filter((name) =>
-    /proxy$|^(XDG|AUTOREGISTRY|DOCKER|SSH)_/i.test(name),
-  );
-  const homes = {
-    HOME: home,
-    USERPROFILE: home,
-    APPDATA: home,
-    LOCALAPPDATA: home,
-    DOCKER_CONFIG: join(home, '.docker'),
-  };
-  return {
-    ...Object.fromEntries(unset.map((name) => [name, undefined])),
-    ...homes,
-    DOCKER_HOST: `unix://${home}/none.sock`,
-  };
-}
 
 export const filesUnder = (path) =>
   readdirSync(path, { recursive: true })
     .map((name) => join(path, name))
     .filter((name) => statSync(name, { throwIfNoEntry: false })?.isFile());
+
+/** The lines of one run's log. Each is parsed once, and so stays the same object. */
+function linesOf(run) {
+  const [{ lines = [], parsed = 0 }, log] = [run, run.log()];
+  const added = log
+    .slice(parsed)
+    .split('\n')
+    .slice(0, -1)
+    .map((line) => JSON.parse(line));
+  return Object.assign(run, { lines: added.length > 0 ? lines.concat(added) : lines, parsed: log.length })
+    .lines;
+}
 
 export function urlOf(image, kind = 'manifests') {
   const { repository, reference } = parseImageName(image);
@@ -42,18 +39,27 @@ export function urlOf(image, kind = 'manifests') {
   return `https://${host}/v2/${repository.path}/${kind}/${reference}`;
 }
 
-/** Runs `autoregistry serve`. Without `docker` in the settings it has no daemon. */
-export async function startProxy(t, settings = {}, { env, command = CLI, home = folder() } = {}) {
+/**
+ * Runs the whole proxy, in this process. Without `docker` in the settings it has no daemon. It gets a process of its own
+ * with `ownProcess`, for signals, and with `env`, `home` or `netns`. `command` runs a release as it is, with its own timeouts.
+ */
+export async function startProxy(t, settings = {}, { timeouts: given = {}, ...place } = {}) {
+  const { env, netns, command, home = folder() } = place;
+  const ownProcess = Boolean(place.ownProcess ?? env ?? netns ?? command ?? place.home);
+  const timeouts = { ...testTimeouts, ...checkNames(given) };
   const dataDir = settings.dataDir ?? join(home, 'data');
   const certsDir = settings.certsDir ?? join(home, 'certs');
-  const options = { cwd: home, env: { ...cleanEnv(home), ...env } };
-  let handle, listen;
-  const [earlierLines, awaited] = [[], []];
+  const options = { cwd: home, netns, env: { ...cleanEnv(ownProcess ? home : HOME), ...env } };
+  const listen = `${process.env.RIG_ISOLATED ? '' : '127.0.0.1'}:${await freePort()}`;
+  /** Each run of the proxy, the latest last. */
+  const runs = [];
+  /** The lines that `logged` has given. */
+  const awaited = [];
 
   const settingsFile = join(home, 'autoregistry.yaml');
   function save(changes) {
     settings = { ...settings, ...changes };
-    listen ??= process.env.RIG_ISOLATED ? ':0' : '127.0.0.1:0';
+
     const all = {
       listen,
       dataDir,
@@ -82,41 +88,46 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
     certsDir,
     caFile: join(certsDir, 'ca.crt'),
     /** Starts again on the same port, with some settings changed. */
-    async start(changes = {}) {
-      if (proxy.port) listen = listen.replace(/\d+$/, proxy.port);
+    async start(changes = {}, newTimeouts = {}) {
       save(changes);
-      if (handle) earlierLines.push(...proxy.lines());
-      handle = proxy.process = start([...command, 'serve'], options);
-      const listening = await waitFor(
-        () => `the proxy: ${handle.output}`,
-        () => proxy.events('listening')[0] ?? handle.child.exitCode !== null,
-      );
-      if (listening === true)
-        throw new Error(`the proxy did not start: ${(await handle.closed, handle.output)}`);
-      proxy.port = listening.port;
+      Object.assign(timeouts, checkNames(newTimeouts));
+      const run = await (ownProcess
+        ? launchProcess(command, timeouts, options)
+        : launchHere(settingsFile, timeouts));
+      runs.push(run);
+      [proxy.port, proxy.process] = [run.port, run.process];
       proxy.url = `http://127.0.0.1:${proxy.port}`;
       proxy.ca = readFileSync(proxy.caFile, 'utf8');
     },
-    stop: (signal) => handle.stop(signal),
-    async restart(changes) {
+    stop: (signal) => runs.at(-1).stop(signal),
+    async restart(...changes) {
       await proxy.stop();
-      await proxy.start(changes);
+      await proxy.start(...changes);
     },
-    lines: () =>
-      handle.stdout
-        .split('\n')
-        .slice(0, -1)
-        .map((line) => JSON.parse(line)),
-    events: (name) => proxy.lines().filter(({ event }) => event === name),
-    /** Waits for a log line. If it is a warning, it is then an expected one. */
-    logged(pattern) {
-      awaited.push(pattern);
-      return waitFor(
-        () => `${pattern} in ${handle.output}`,
-        () => proxy.lines().find(({ msg }) => pattern.test(msg)),
-        30,
+    /** Runs `work` with some timeouts changed. They are short only while its fault lasts, so nothing else runs into them. */
+    async withTimeouts(changes, work) {
+      if (ownProcess) throw new Error('a proxy with its own process gets its timeouts when it starts');
+      const before = { ...timeouts };
+      Object.assign(timeouts, checkNames(changes));
+      return work().finally(() => Object.assign(timeouts, before));
+    },
+
+    /** The log since the last start. */
+    log: () => runs.at(-1).log(),
+    lines: () => linesOf(runs.at(-1)),
+    /** The lines that match a pattern, as `lineMatcher` takes it. */
+    events: (pattern) => proxy.lines().filter(lineMatcher(pattern)),
+    /** Waits for a line that matches, and that no earlier call has given. If it is a warning, it is an expected one. */
+    async logged(pattern) {
+      const matches = lineMatcher(pattern);
+      const line = await waitFor(
+        () => `${inspect(pattern)} in ${proxy.log()}`,
+        () => proxy.lines().find((line) => matches(line) && !awaited.includes(line)),
       );
+      awaited.push(line);
+      return line;
     },
+
     ask: (url, more) => ask(url, { via: proxy.port, ca: proxy.ca, ...more }),
     open: (url, more) => open(url, { via: proxy.port, ca: proxy.ca, ...more }),
     direct: (path, more) => ask(`${proxy.url}${path}`, more),
@@ -139,9 +150,9 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
       }
       return { ...answer, config: blobs[0].json, sources: blobs.map(({ source }) => source) };
     },
-    cli: (...words) => attempt([...command, ...words], options),
+    cli: (...words) => attempt([...(command ?? CLI), ...words], options),
     /** As `cli`, with this text as its input. */
-    cliGiven: (input, ...words) => attempt([...command, ...words], { ...options, input }),
+    cliGiven: (input, ...words) => attempt([...(command ?? CLI), ...words], { ...options, input }),
     cliJson: async (...words) => JSON.parse((await proxy.cli(...words, '--json')).stdout),
     blobPath: (digest) => join(dataDir, 'blobs/sha256', digest.slice(7, 9), digest.slice(7)),
     storedBytes: () =>
@@ -152,18 +163,15 @@ export async function startProxy(t, settings = {}, { env, command = CLI, home = 
   };
   await proxy.start();
   t.teardown(async () => {
-    await proxy.stop('SIGKILL');
-    if (process.env.RIG_VERBOSE) console.error(handle.output);
-    if (/internal error/.test(handle.output) || handle.stderr)
-      throw new Error(`the proxy had a fault: ${handle.stderr || handle.stdout}`);
-    const lines = [...earlierLines, ...proxy.lines()].filter(
-      ({ msg }) => !awaited.some((pattern) => pattern.test(msg)),
-    );
-    const warnings = unexpectedWarnings(lines);
+    for (const run of runs) await run.end();
+    if (process.env.RIG_VERBOSE) console.error(runs.map((run) => run.log()).join(''));
+    const warnings = unexpectedWarnings(runs.flatMap(linesOf))
+      .filter(({ msg }) => !awaited.some((line) => line.msg === msg))
+      .map((line) => JSON.stringify(line));
     if (warnings.length === 0) return;
-    // tap does not show an error from a file's own teardown.
-    console.error(warnings.join('\n'));
-    throw new Error(`the proxy warned unexpectedly:\n${warnings.join('\n')}`);
+    // An error thrown here would skip the other teardowns, and leave their servers running.
+    console.error(`not ok - the proxy warned unexpectedly\n  ${warnings.join('\n  ')}`);
+    process.exitCode = 1;
   });
   return proxy;
 }

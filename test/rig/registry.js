@@ -19,6 +19,43 @@ export const ACCEPT = [
 export const htpasswd = (logins, cost = 4) =>
   logins.map(({ username, password }) => `${username}:${hashSync(password, cost)}\n`).join('');
 
+export const tokenServiceFor = (t, auth) =>
+  auth === 'bearer' ? startTokenService(t, { alice: ALICE.password, bob: BOB.password }) : undefined;
+
+/** What tests do with the registry at a port, whether it is real or a stand-in. */
+export async function registryAt(port, tls, tokens) {
+  const { ca } = await testPki();
+  const url = `${tls ? 'https' : 'http'}://127.0.0.1:${port}`;
+  const registry = {
+    url,
+    port,
+    tokens,
+    /** Settings that make it a proxy's upstream. */
+    settings: { upstream: url, caFile: ca.certFile },
+    async token(repository, login = ALICE) {
+      const answer = await ask(`${tokens.realm}?scope=repository:${repository}:pull,push`, {
+        ca: ca.cert,
+        headers: { authorization: basic(login) },
+      });
+      return `Bearer ${answer.json.token}`;
+    },
+    /** A request as ALICE. */
+    async send(path, options = {}) {
+      const repository = /^\/v2\/(.+)\/(blobs|manifests|tags)\//.exec(path)?.[1];
+      const authorization = tokens ? await registry.token(repository) : basic(ALICE);
+      return ask(url + path, {
+        ca: ca.cert,
+        ...options,
+        headers: { authorization, accept: ACCEPT, ...options.headers },
+      });
+    },
+    put: async (name, image) => (await push(registry.send, name, image), image),
+    digestOf: async (name) =>
+      (await registry.send(`/v2/${name.replace(':', '/manifests/')}`, { method: 'HEAD' })).digest,
+  };
+  return registry;
+}
+
 /** Debian's docker-registry. `auth` is basic or bearer, for ALICE and BOB. */
 export async function startRegistry(
   t,
@@ -26,8 +63,7 @@ export async function startRegistry(
 ) {
   const { ca, server } = await testPki();
   const storage = folder();
-  const tokens =
-    auth === 'bearer' ? await startTokenService(t, { alice: ALICE.password, bob: BOB.password }) : undefined;
+  const tokens = await tokenServiceFor(t, auth);
   port ??= await freePort();
   const config = {
     version: 0.1,
@@ -57,17 +93,12 @@ export async function startRegistry(
     }[auth],
   };
   const configFile = file(JSON.stringify(config));
-  const url = `${tls ? 'https' : 'http'}://127.0.0.1:${port}`;
+
   let handle;
 
-  const registry = {
-    url,
-    port,
-    tokens,
+  const registry = Object.assign(await registryAt(port, tls, tokens), {
     storage,
     configFile,
-    /** Settings that make it a proxy's upstream. */
-    settings: { upstream: url, caFile: ca.certFile },
     async start() {
       handle = start(['docker-registry', 'serve', configFile], {
         netns: netns?.netns,
@@ -89,31 +120,11 @@ export async function startRegistry(
     /** `METHOD path` of every request so far. */
     async requests() {
       const marker = `/marker-${Math.random()}`;
-      await ask(url + marker, { ca: ca.cert });
+      await ask(registry.url + marker, { ca: ca.cert });
       await waitFor('the access log', () => handle.output.includes(marker));
       return [...handle.stdout.matchAll(/"([A-Z]+ \/v2\S+) HTTP/g)].map((match) => match[1]);
     },
-    async token(repository, login = ALICE) {
-      const answer = await ask(`${tokens.realm}?scope=repository:${repository}:pull,push`, {
-        ca: ca.cert,
-        headers: { authorization: basic(login) },
-      });
-      return `Bearer ${answer.json.token}`;
-    },
-    /** A request as ALICE. */
-    async send(path, options = {}) {
-      const repository = /^\/v2\/(.+)\/(blobs|manifests|tags)\//.exec(path)?.[1];
-      const authorization = tokens ? await registry.token(repository) : basic(ALICE);
-      return ask(url + path, {
-        ca: ca.cert,
-        ...options,
-        headers: { authorization, accept: ACCEPT, ...options.headers },
-      });
-    },
-    put: async (name, image) => (await push(registry.send, name, image), image),
-    digestOf: async (name) =>
-      (await registry.send(`/v2/${name.replace(':', '/manifests/')}`, { method: 'HEAD' })).digest,
-  };
+  });
   await registry.start();
   t.teardown(registry.stop);
   return registry;

@@ -1,20 +1,21 @@
 import { randomUUID, sign, X509Certificate } from 'node:crypto';
 import { createServer } from 'node:https';
 import { text } from 'node:stream/consumers';
-import { certificate, testPki } from './pki.js';
+import { certificate, RSA, testPki } from './pki.js';
 import { listen } from './processes.js';
 
 const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url');
 
 /** A token service for docker-registry. Anyone may pull `public/*`; users may do anything but touch `denied/*`. */
 export async function startTokenService(t, passwords) {
-  const signer = await certificate({ isCa: true, key: ['-newkey', 'rsa:2048'] });
+  const signer = await certificate({ isCa: true, key: RSA });
   const x5c = [new X509Certificate(signer.cert).raw.toString('base64')];
   const service = {
     requests: [],
     passwords: { ...passwords },
     refreshTokens: {},
     lifetime: 300,
+    cert: signer.cert,
     certFile: signer.certFile,
   };
 

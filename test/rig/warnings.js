@@ -1,31 +1,48 @@
-/** A warning may be logged a little after the test that caused it has ended. */
-const LATE = 15_000;
-/** On a busy machine, any of the proxy's short waits can run out, and a cluster or a link can be slow to come up. */
-const SLOW_MACHINE =
-  /no answer in \d+ s|does not answer in time|old builds: (Kubernetes|node )|do not reach .*(ECONNRE|broke|hang up)/;
-const expectations = [{ patterns: [SLOW_MACHINE], from: 0, until: Infinity }];
+// Any warning or error in a proxy's log fails its test, unless a test has named it.
+import { isDeepStrictEqual } from 'node:util';
+import { fullName } from './containerd.js';
 
-/** Lets proxies log warnings and errors that match, during this test. Any other one fails the proxy's test. */
-export function expectWarnings(t, ...patterns) {
-  const expectation = { patterns, from: Date.now(), until: Infinity };
-  expectations.push(expectation);
-  t.teardown(() => void (expectation.until = Date.now() + LATE));
-}
-
-/** As `expectWarnings`, for the rest of the file. */
-export function expectWarningsFromNow(...patterns) {
-  expectations.push({ patterns, from: Date.now(), until: Infinity });
-}
-
-/** The messages of the warnings and errors among some log lines that no test expected. */
-export function unexpectedWarnings(lines) {
-  const isExpected = ({ msg, time }) =>
-    expectations.some(
-      ({ patterns, from, until }) =>
-        from <= Date.parse(time) &&
-        Date.parse(time) <= until &&
-        patterns.some((pattern) => pattern.test(msg)),
+/**
+ * Makes a test for log lines. A pattern is an event's name, or some fields with `event` among them. A field is given
+ * as its value, or as a regular expression for it.
+ */
+export function lineMatcher(pattern) {
+  const fields = typeof pattern === 'string' ? { event: pattern } : pattern;
+  if (typeof fields.event !== 'string' || 'msg' in fields)
+    throw new Error('a log line is named by its event and its fields, and not by its wording');
+  return (line) =>
+    Object.entries(fields).every(([name, value]) =>
+      value instanceof RegExp ? value.test(line[name] ?? '') : isDeepStrictEqual(line[name], value),
     );
-  const warnings = lines.filter(({ level }) => level === 'warn' || level === 'error');
-  return [...new Set(warnings.filter((line) => !isExpected(line)).map(({ msg }) => msg))];
+}
+
+/** A request that the proxy answered with this status. */
+export const answered = (status, fields) => ({
+  event: [401, 403, 407, 429].includes(status) ? 'refusal' : 'failure',
+  status,
+  ...fields,
+});
+export const notice = (kind) => ({ event: 'notice', kind });
+/** A tag was served from this source, because the right one could not be asked or used. */
+export const fallback = (source) => ({ event: 'fallback', source });
+
+/** A tag on a node was changed. `action` is drop, pull or restore. */
+export const refreshed = (image, action) => ({ event: 'refresh', image: fullName(image), action });
+
+const expectations = [];
+
+/** Lets proxies log these warnings and errors, from now until this test and its teardown have ended. */
+export function expectWarnings(t, ...patterns) {
+  const expectation = { matchers: patterns.map(lineMatcher), from: Date.now(), until: Infinity };
+  expectations.push(expectation);
+  t.on('end', () => (expectation.until = Date.now()));
+}
+
+export function unexpectedWarnings(lines) {
+  const isExpected = (line, time = Date.parse(line.time)) =>
+    expectations.some(
+      ({ matchers, from, until }) =>
+        from <= time && time <= until && matchers.some((matches) => matches(line)),
+    );
+  return lines.filter((line) => ['warn', 'error'].includes(line.level) && !isExpected(line));
 }

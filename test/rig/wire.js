@@ -12,7 +12,8 @@ export async function startWire(t, target, { delay = 0, bytesPerSecond = Infinit
     connections: 0,
     open: 0,
     bytes: { up: 0, down: 0 },
-    upLimit: Infinity,
+    upLimit: Infinity /** Nothing gets through, and neither end is told, as while a laptop sleeps. */,
+    isSilent: false,
   };
   /** Resets every connection, as a change of network does. */
   wire.cut = () => sockets.forEach((socket) => socket.destroy());
@@ -32,7 +33,7 @@ export async function startWire(t, target, { delay = 0, bytesPerSecond = Infinit
       if (queue.length > 0) timer = setTimeout(pump, queue[0].due - performance.now());
     };
     const send = (chunk) => {
-      if (chunk && direction === 'up' && wire.bytes.up >= wire.upLimit) return;
+      if (wire.isSilent || (chunk && direction === 'up' && wire.bytes.up >= wire.upLimit)) return;
       wire.bytes[direction] += chunk?.length ?? 0;
       queued += chunk?.length ?? 0;
       link[direction] =
@@ -44,8 +45,8 @@ export async function startWire(t, target, { delay = 0, bytesPerSecond = Infinit
     to.on('drain', () => timer || pump());
     from.on('data', send).on('end', send);
     from
-      .on('error', () => to.destroy())
-      .on('close', () => (sockets.delete(from), from.readableEnded || to.destroy()));
+      .on('error', () => {})
+      .on('close', () => (sockets.delete(from), from.readableEnded || wire.isSilent || to.destroy()));
     sockets.add(from);
   }
 

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
-import { fullName } from './containerd.js';
-import { cri } from './cri.js';
-import { engines, envOf } from './engines.js';
-import { waitFor } from './processes.js';
+import { fullName } from '../containerd.js';
+import { cri } from '../cri.js';
+import { engines, envOf } from '../engines.js';
+import { waitFor } from '../processes.js';
 
 // Stand-ins for k3d and kind nodes: containers with their labels and paths, running a real containerd.
 
@@ -76,9 +76,13 @@ export async function startStandIn(
       '/sys/fs/cgroup:/sys/fs/cgroup',
       ...volumes,
     ].map((volume) => `--volume=${volume}`),
-    ...[`PATH=${programs.join(':')}:${path}`, `LD_LIBRARY_PATH=${envOf().LD_LIBRARY_PATH}`, ...env].map(
-      (variable) => `--env=${variable}`,
-    ),
+    ...[
+      `PATH=${programs.join(':')}:${path}`,
+      `LD_LIBRARY_PATH=${envOf().LD_LIBRARY_PATH}`,
+      'GOMAXPROCS',
+      'GOGC',
+      ...env,
+    ].map((variable) => `--env=${variable}`),
 
     ...[
       '--cap-add=SYS_ADMIN',
