@@ -5,7 +5,7 @@ import { startDockerd } from '../rig/dockerd.js';
 import { addNames, otherHost } from '../rig/network.js';
 import { attempt, listen } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const docker = await startDockerd(t, 'old');
 const proxy = await startProxy(t, {
@@ -63,7 +63,7 @@ await t.test('a container on a bridge that was made after the start is admitted'
 });
 
 await t.test('another host gets 403 at every door', async (t) => {
-  expectWarnings(t, /is not admitted/);
+  expectWarnings(t, answered(403));
   const port = `http://${stranger.gateway}:${proxy.port}`;
   for (const path of ['/', '/healthz', '/ca.crt', '/v2/', '/metrics'])
     t.equal(await statusFor(port + path), 403, path);
@@ -87,9 +87,9 @@ await t.test('another host gets 403 at every door', async (t) => {
 });
 
 await t.test("an admitted host may tunnel, but not to the proxy's loopback by any spelling", async (t) => {
-  expectWarnings(t, /only local clients/);
+  expectWarnings(t, answered(403));
   await proxy.restart({ access: { clients: [`${stranger.address}/32`] } });
-  await proxy.logged(/OPEN WITHOUT A LOGIN to 10.99/);
+  t.match((await proxy.logged('open-access')).msg, /OPEN WITHOUT A LOGIN to 10.99/);
   addNames('127.0.0.1', 'innocent.corp.test');
   t.equal(await statusFor(...via, 'https://dev.registry.test/v2/'), 200);
   for (const host of [

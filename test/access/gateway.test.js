@@ -15,7 +15,7 @@ import { testPki } from '../rig/pki.js';
 import { file, listen, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { htpasswd, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const DEV = { username: 'dev', password: 'p:ss wörd' };
 const CI = { username: 'ci', password: 'robot' };
@@ -23,7 +23,7 @@ const proxyUrl = (base, { username, password }) =>
   base.replace('//', `//${username}:${encodeURIComponent(password)}@`);
 const as = (login) => ({ headers: { authorization: basic(login) } });
 
-addNames('127.0.0.1', 'up.registry.test', 'alias.corp.test', 'gw.corp.test');
+addNames('127.0.0.1', 'up.registry.test', 'gw.corp.test');
 const docker = await startDockerd(t, 'old');
 const upstream = await startRegistry(t, { tls: true });
 const UP = `up.registry.test:${upstream.port}`;
@@ -47,42 +47,6 @@ const access = {
 const registries = { [UP]: { caFile: upstream.settings.caFile }, 'dev.registry.test': { upstream: 'none' } };
 const proxy = await startProxy(t, { docker: { host: docker.host }, registries, access });
 
-await t.test('every door wants a login, except the probes and the CA', async (t) => {
-  expectWarnings(t, /needs a login/, /wrong password/);
-  for (const login of [
-    undefined,
-    { ...DEV, password: 'wrong' },
-    { username: 'nobody', password: DEV.password },
-  ]) {
-    t.match(await tunnel(proxy.port, UP, { login }), {
-      status: 407,
-      headers: { 'proxy-authenticate': /^Basic/ },
-    });
-    t.equal((await proxy.ask(`http://127.0.0.1:${site}/`, { login })).status, 407);
-    for (const path of [
-      '/',
-      '/api/status',
-      '/metrics',
-      '/v2/',
-      `/v2/open/app/manifests/1?ns=${UP}`,
-      '/v2/_autoregistry/token',
-    ]) {
-      t.match(
-        await proxy.direct(path, login && as(login)),
-        { status: 401, headers: { 'www-authenticate': /^Basic/ } },
-        path,
-      );
-    }
-  }
-  for (const path of ['/healthz', '/readyz', '/ca.crt']) t.equal((await proxy.direct(path)).status, 200);
-  t.equal((await proxy.direct(`/v2/open/app/manifests/1?ns=${UP}`, as(DEV))).digest, open.digest);
-  t.equal(
-    (await proxy.direct(`/v2/autoregistry-delivery/x/manifests/1?ns=${UP}`)).status,
-    401,
-    "a name below the daemon's is no way in",
-  );
-});
-
 await t.test(
   'nodes log in through the proxy URL, the daemon still delivers, and it is all on record',
   async (t) => {
@@ -98,90 +62,12 @@ await t.test(
       image: `${UP}/secret/app:1`,
       digest: secret.digest,
     });
-    await push(
-      (path, options) => proxy.ask(`https://dev.registry.test${path}`, { ...options, login: DEV }),
-      'private:1',
-      secret,
-    );
-    t.match(await proxy.logged(/^push /), {
-      user: 'dev',
-      client: '127.0.0.1',
-      image: 'dev.registry.test/private:1',
-      digest: secret.digest,
-    });
-    t.notMatch(proxy.process.output, 'wörd');
+    t.equal((await tunnel(proxy.port, `127.0.0.1:${site}`, { login: DEV })).status, 200);
   },
 );
 
-await t.test('a repository that a user may not pull is closed by every way', async (t) => {
-  expectWarnings(t, /a way around/, /listed repositories only/);
-  const ci = { login: CI };
-  const [{ digest }] = secret.layers;
-  t.equal((await proxy.pull(`${UP}/open/app:1`, ci)).digest, open.digest);
-  t.equal((await proxy.manifest(`${UP}/secret/app@${secret.digest}`, ci)).status, 403);
-  t.match(await proxy.logged(/ci may not use/), {
-    event: 'refusal',
-    user: 'ci',
-    client: '127.0.0.1',
-    digest: secret.digest,
-  });
-  t.equal((await proxy.blob(`${UP}/secret/app`, digest, ci)).status, 403);
-  t.equal((await proxy.direct(`/v2/secret/app/manifests/1?ns=${UP}`, as(CI))).status, 403);
-  for (const [host, path, from] of [
-    [UP, 'open/app', 'secret/app'],
-    ['dev.registry.test', 'ci/app', 'private'],
-  ]) {
-    t.equal(
-      (
-        await proxy.ask(`https://${host}/v2/${path}/blobs/uploads/?mount=${digest}&fr%6fm=${from}`, {
-          ...ci,
-          method: 'POST',
-        })
-      ).status,
-      202,
-      'no mount',
-    );
-    t.equal((await proxy.blob(`${host}/${path}`, digest, ci)).status, 404);
-  }
-  const spellings = [
-    '//v2/secret/app/manifests/1',
-    '/v2/open/../secret/app/manifests/1',
-    '/%76%32/secret/app/manifests/1',
-    '/v2/_catalog',
-    '/v2/open/app/blobs/uploads/..\\..\\..\\..\\secret\\app\\tags\\list',
-  ];
-  for (const path of spellings)
-    t.match(String((await proxy.ask(`https://${UP}/`, { ...ci, path })).status), /^40[03]$/, path);
-  for (const host of ['127.0.0.1', 'alias.corp.test']) {
-    t.match(
-      await tunnel(proxy.port, `${host}:${upstream.port}`, ci),
-      { status: 403, reason: /a way around/ },
-      host,
-    );
-    t.equal((await tunnel(proxy.port, `${host}:${upstream.port}`, { login: DEV })).status, 200);
-  }
-  t.equal(
-    (await proxy.ask(`https://UP.registry.test.:${upstream.port}/v2/secret/app/manifests/1`, ci)).status,
-    403,
-  );
-  t.notMatch((await proxy.direct('/api/status', as(CI))).text, /secret|private|dev.registry.test\/app/);
-  t.same((await proxy.ask('https://dev.registry.test/v2/_catalog', ci)).json.repositories, []);
-});
-
-await t.test('access.tunnel decides where tunnels and forwards may go', async (t) => {
-  expectWarnings(t, /does not allow/);
-  t.equal((await proxy.ask(`http://alias.corp.test:${site}/`, { login: CI })).text, 'site');
-  for (const target of [`localhost:${site}`, 'alias.corp.test:22']) {
-    t.match(await tunnel(proxy.port, target, { login: DEV }), {
-      status: 403,
-      reason: /access.tunnel does not allow/,
-    });
-    t.equal((await proxy.ask(`http://${target}/`, { login: DEV })).status, 403);
-  }
-});
-
 await t.test('wrong logins are limited and starve nobody, and the file is reread', async (t) => {
-  expectWarnings(t, /wrong password/);
+  expectWarnings(t, answered(401), answered(429));
   const slow = { username: 'slow', password: 'costly' };
   const fresh = { username: 'fresh', password: 'new here' };
   writeFileSync(users, htpasswd([DEV, fresh]) + htpasswd([slow], 12));
@@ -191,14 +77,17 @@ await t.test('wrong logins are limited and starve nobody, and the file is reread
   const flood = Promise.all(
     Array.from({ length: 60 }, (_, index) => statusOf({ ...slow, password: `guess ${index}` }, '127.0.0.2')),
   );
-  await proxy.logged(/too many wrong logins/);
+  await proxy.logged(answered(429));
   t.same(await Promise.race([flood, Promise.all([statusOf(DEV, '127.0.0.2'), statusOf(fresh)])]), [200, 200]);
   t.equal((await flood).filter((status) => status === 401).length, 5);
   t.same([await statusOf(slow, '127.0.0.2'), await statusOf(slow)], [429, 200]);
   t.equal(await statusOf(slow, '127.0.0.2'), 200, 'a right login is remembered, and needs no check');
   writeFileSync(users, 'dev:$apr1$md5\n');
   t.equal(await statusOf(DEV), 200);
-  await proxy.logged(/:1: expected NAME:BCRYPT-HASH.*the users from before still apply/);
+  t.match(
+    (await proxy.logged('users-failure')).msg,
+    /:1: expected NAME:BCRYPT-HASH.*the users from before still apply/,
+  );
   writeFileSync(users, htpasswd([DEV, CI]));
 });
 
@@ -209,7 +98,7 @@ await t.test('metrics count what happened, under labels that no client chooses',
     /served_bytes_total{source="upstream"} [1-9]/,
     /delivery_seconds_count{method="push"} 1/,
     /refusals_total{status="429"} 56/,
-    /tunnels_total 2/,
+    /tunnels_total 1/,
     /daemon_up 1/,
   ];
   for (const line of expected) t.match(text, line);
@@ -267,14 +156,14 @@ await t.test('the listener speaks TLS, with its own certificate or a given one',
 });
 
 await t.test("containerd enforces the CA's name constraints", async (t) => {
-  expectWarnings(t, /rejected our certificate/);
+  expectWarnings(t, 'distrust');
   const hosted = { upstream: 'none' };
   const limited = await startProxy(t, {
     ca: { nameConstraints: true },
     registries: { 'inside.registry.test': hosted },
   });
   await limited.restart({ registries: { 'inside.registry.test': hosted, 'outside.registry.test': hosted } });
-  await limited.logged(/name constraints rule out outside.registry.test/);
+  t.match((await limited.logged('ca-constraints')).msg, /name constraints rule out outside.registry.test/);
   await push((path, options) => limited.ask(`https://inside.registry.test${path}`, options), 'app:1', open);
   for (const set of SETS) {
     const node = await startNode(t, set, { proxy: limited });

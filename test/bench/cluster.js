@@ -1,10 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { context, startDockerd } from '../rig/dockerd.js';
-import { podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
+import { startCluster } from '../rig/kubernetes.js';
 import { sleep, waitFor } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
-import { K3S_CERTS } from '../rig/stand-in.js';
+import { K3S_CERTS } from '../rig/stand-ins/node.js';
+import { podSpec, SERVER, workload } from '../rig/workloads.js';
 import { idleShare, startMeasured, statusOf } from './fixtures.js';
 import { alternate, milliseconds, reportRatio, reportValue } from './report.js';
 

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { answerGateway } from '../../dist/laptop/answer-gateway.js';
 import { dialGateway } from '../../dist/laptop/dial.js';
+import { defaultTimeouts } from '../../dist/timeouts.js';
 import { startNode } from '../rig/containerd.js';
 import { context, startDockerd } from '../rig/dockerd.js';
 import { CLUSTER, DEV, startGateway, startLaptop } from '../rig/gateway.js';
@@ -12,6 +13,7 @@ import { ask, basic } from '../rig/http.js';
 import { addNames } from '../rig/network.js';
 import { testPki } from '../rig/pki.js';
 import { file, sleep } from '../rig/processes.js';
+import { CLI } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
 import { startWire } from '../rig/wire.js';
 import { ENGINES } from './edit-loop.js';
@@ -21,21 +23,26 @@ import { alternate, milliseconds, pick, reportRatio, reportValue } from './repor
 /** 40 ms there and back. */
 const ROUND_TRIP = 40;
 const AS_USERS_RUN_IT = { log: { format: 'json' } };
+const RELEASE = { command: CLI };
 
 export async function editOverLink(t, set) {
   addNames('127.0.0.1', 'gw.corp.test', 'push.registry.test');
   const { ca } = await testPki();
-  const gateway = await startGateway(t, {
-    ...AS_USERS_RUN_IT,
-    tls: true,
-    access: { hostnames: ['gw.corp.test'] },
-  });
+  const gateway = await startGateway(
+    t,
+    {
+      ...AS_USERS_RUN_IT,
+      tls: true,
+      access: { hostnames: ['gw.corp.test'] },
+    },
+    RELEASE,
+  );
   const registry = await startRegistry(t, { tls: true, quiet: true });
   const [toGateway, toRegistry] = await Promise.all(
     [gateway, registry].map(({ port }) => startWire(t, port, { delay: ROUND_TRIP / 2 })),
   );
   const docker = await startDockerd(t, set, { env: { SSL_CERT_FILE: ca.certFile } });
-  const laptop = await startLaptop(t, docker, { settings: AS_USERS_RUN_IT });
+  const laptop = await startLaptop(t, docker, { settings: AS_USERS_RUN_IT, ...RELEASE });
   await laptop.connect(`https://gw.corp.test:${toGateway.port}`, ALICE, '--ca-file', gateway.caFile);
   const url = `https://${CLUSTER.username}:${CLUSTER.password}@gw.corp.test:${gateway.port}`;
   const ours = await startNode(t, set, { proxy: { url, caFile: gateway.caFile } });
@@ -105,11 +112,15 @@ export async function idleLaptops(t) {
     username: `user${index}`,
     password: 'secret',
   }));
-  const gateway = await startGateway(t, {
-    ...AS_USERS_RUN_IT,
-    tls: true,
-    access: { users: file(htpasswd(logins)) },
-  });
+  const gateway = await startGateway(
+    t,
+    {
+      ...AS_USERS_RUN_IT,
+      tls: true,
+      access: { users: file(htpasswd(logins)) },
+    },
+    RELEASE,
+  );
   const trust = createSecureContext({ ca: gateway.ca });
   await sleep(2000);
   const before = statusOf(gateway, 'VmRSS');
@@ -118,11 +129,15 @@ export async function idleLaptops(t) {
   for (const { username, password } of logins) {
     const route = {
       url: new URL(`https://${username}@localhost:${gateway.port}`),
+      timeouts: defaultTimeouts,
       proxyRules: { noProxy: [] },
       trust,
     };
     sessions.push(
-      answerGateway(await dialGateway(route, password, 1, AbortSignal.timeout(10_000)), { outbox }),
+      answerGateway(await dialGateway(route, password, 1, AbortSignal.timeout(10_000)), {
+        outbox,
+        timeouts: defaultTimeouts,
+      }),
     );
   }
   t.teardown(() => sessions.forEach((session) => session.destroy()));

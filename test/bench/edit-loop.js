@@ -76,7 +76,7 @@ export async function topLayerChanged(t, set, { inVm } = {}) {
   );
   if (vm) {
     // A restart removes the relay, as a pause between edits does.
-    const restart = () => proxy.restart().then(() => proxy.logged(/cannot reach this proxy on loopback/));
+    const restart = () => proxy.restart().then(() => proxy.logged('no-loopback'));
     const afterPause = await alternate(5, { automatic: () => restart().then(automatic), push });
     return reportRatio(
       'The same, with the relay stopped',

@@ -3,14 +3,15 @@ import { once } from 'node:events';
 import { Agent, request } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { startDockerd } from '../rig/dockerd.js';
+import { cleanEnv } from '../rig/environment.js';
 import { startFaults } from '../rig/faults.js';
 import { ask } from '../rig/http.js';
 import { image } from '../rig/images.js';
 import { otherHost } from '../rig/network.js';
 import { folder, freePort, run, sleep, start } from '../rig/processes.js';
-import { CLI, cleanEnv } from '../rig/proxy.js';
+import { CLI } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
 import { ENGINES } from './edit-loop.js';
 import { startMeasured } from './fixtures.js';
 import { alternate, milliseconds, reportDifference, reportValue } from './report.js';
@@ -89,7 +90,7 @@ export async function startUp(t) {
 
 /** The waits that the docs promise to keep short. */
 export async function boundedWaits(t) {
-  expectWarnings(t, /offline copy|does not answer|cannot reach/);
+  expectWarnings(t, fallback('offline'), answered(502));
   const registry = await startRegistry(t);
   const front = await startFaults(t, registry.url);
   const { netns } = await otherHost();

@@ -1,11 +1,11 @@
 // npm run bench [-- NAME...] prints the figures of docs/performance.md, each with our target for it.
 // With --against REF, it compares the working tree with that commit.
 import { parseArgs } from 'node:util';
-import { prepareEngines, SETS } from '../rig/engines.js';
+import { obstacle, prepareEngines, SETS } from '../rig/engines.js';
 
-const obstacle = process.env.RIG_ISOLATED ? undefined : prepareEngines();
-if (obstacle) {
-  console.error(`The benchmarks need real engines, but ${obstacle}.`);
+if (!process.env.RIG_ISOLATED) prepareEngines();
+if (obstacle()) {
+  console.error(`The benchmarks need real engines, but ${obstacle()}.`);
   process.exit(1);
 }
 const {

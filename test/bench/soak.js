@@ -26,7 +26,17 @@ const oneOf = (items) => items[Math.floor(random() * items.length)];
 
 await scope(async (t) => {
   // It causes faults of every kind, and checks the failures itself.
-  expectWarnings(t, /./);
+  expectWarnings(
+    t,
+    'failure',
+    'refusal',
+    'fallback',
+    'notice',
+    'daemon-down',
+    'cache-bypassed',
+    'tag-left',
+    'store-failure',
+  );
   const docker = await startDockerd(t, 'old');
   const registry = await startRegistry(t, { quiet: true });
   const front = await startFaults(t, registry.url, { tls: true });

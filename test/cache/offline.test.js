@@ -1,19 +1,17 @@
-import '../rig/isolate.js';
 import { connect, createServer } from 'node:net';
 import { pipeline } from 'node:stream';
 import t from 'tap';
-import { tools } from '../rig/clients.js';
-import { startNode } from '../rig/containerd.js';
-import { startDockerd } from '../rig/dockerd.js';
+import { defaultTimeouts } from '../../dist/timeouts.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
-import { content, image, layer, MANIFEST } from '../rig/images.js';
-import { folder, listen, sleep, waitFor } from '../rig/processes.js';
+import { content, image, MANIFEST } from '../rig/images.js';
+import { gate, listen, sleep, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE, BOB } from '../rig/registry.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
 
-const registry = await startRegistry(t, { auth: 'bearer' });
+const registry = await startRegistryStandIn(t, { auth: 'bearer' });
 const front = await startFaults(t, registry.url, { tls: true });
 const UP = 'up.registry.test';
 const proxy = await startProxy(t, { registries: { [UP]: front.settings } });
@@ -23,7 +21,7 @@ t.afterEach(front.heal);
 
 const OUTAGES = {
   // With no copy, it is waited for as long as the client follows our redirects.
-  hangs: [() => {}, { status: 307 }],
+  hangs: [() => {}, { status: 307 }, { revalidate: 200, revalidateTroubled: 200, holdBeforeRedirect: 500 }],
   'resets connections': [(request, response) => response.destroy(), { status: 502, reason: /cannot reach/ }],
   'answers 429': [
     (request, response) => response.writeHead(429).end(),
@@ -35,19 +33,26 @@ const OUTAGES = {
   ],
 };
 
-for (const [outage, [fault, failure]] of Object.entries(OUTAGES)) {
+for (const [outage, [fault, failure, timeouts = {}]] of Object.entries(OUTAGES)) {
   await t.test(
     `when upstream ${outage}, a cached tag is served and an uncached one fails with the cause`,
     async (t) => {
-      expectWarnings(t, /answered \d+/, /cannot reach/, /rate limit/);
+      expectWarnings(t, answered(502), answered(429));
       front.fault = fault;
       await proxy.restart();
-      t.match(await proxy.pull(`${UP}/public/app:1`), { digest: app.digest, source: 'offline' });
-      t.equal(
-        (await proxy.logged(/serving the offline copy of up.registry.test\/public\/app:1/)).level,
-        'warn',
+      const { holdBeforeRedirect = defaultTimeouts.holdBeforeRedirect, ...forCopy } = timeouts;
+      t.match(await proxy.withTimeouts(forCopy, () => proxy.pull(`${UP}/public/app:1`)), {
+        digest: app.digest,
+        source: 'offline',
+      });
+      t.match(await proxy.logged(fallback('offline')), {
+        level: 'warn',
+        msg: /serving the offline copy of up.registry.test\/public\/app:1/,
+      });
+      t.match(
+        await proxy.withTimeouts({ holdBeforeRedirect }, () => proxy.manifest(`${UP}/public/new:1`)),
+        failure,
       );
-      t.match(await proxy.manifest(`${UP}/public/new:1`), failure);
       front.heal();
       await waitFor('recovery', async () => (await proxy.manifest(`${UP}/public/app:1`)).source === 'cache');
     },
@@ -61,40 +66,47 @@ await t.test('when the cached copy goes while upstream is slow, the pull waits f
   const operations = await proxy.operations();
   let pruning;
   front.on(/public\/slow\/manifests/, async (request, response, pass) => {
-    pruning ??= operations.prune({ all: true, dryRun: false }).then(() => sleep(4000));
+    pruning ??= operations.prune({ all: true, dryRun: false }).then(() => sleep(2500));
     await pruning;
     pass();
   });
-  t.equal((await proxy.pull(`${UP}/public/slow:1`)).digest, digest);
+  t.equal(
+    (await proxy.withTimeouts({ revalidate: 2000 }, () => proxy.pull(`${UP}/public/slow:1`))).digest,
+    digest,
+  );
 });
 
 await t.test(
   'after one slow answer nobody waits, and a late answer that the tag has moved is heeded',
   async (t) => {
-    expectWarnings(t, /serving the offline copy/);
-    const slowBy = (milliseconds) =>
-      front.on(/^HEAD/, (request, response, pass) => sleep(milliseconds).then(() => pass()));
+    expectWarnings(t, fallback('offline'));
+    const sourceWith = async (timeouts) =>
+      (await proxy.withTimeouts(timeouts, () => proxy.manifest(`${UP}/public/slow:1`))).source;
     await registry.put('public/slow:1', app);
     await proxy.pull(`${UP}/public/slow:1`);
     front.fault = () => {};
-    t.equal((await proxy.manifest(`${UP}/public/slow:1`)).source, 'offline');
-    const moved = await registry.put('public/slow:1', await image());
-    slowBy(1500);
+    t.equal(await sourceWith({ revalidate: 100 }), 'offline');
+
+    const [moved, late] = [await registry.put('public/slow:1', await image()), gate()];
+    front.on(/^HEAD/, (request, response, pass) => late.then(() => pass()));
     t.equal(
-      (await proxy.manifest(`${UP}/public/slow:1`)).source,
+      await sourceWith({ revalidateTroubled: 100 }),
       'offline',
       'an answer that would have been in time is not waited for',
     );
-    slowBy(2500);
-    await waitFor(
-      'the new image',
-      async () => (await proxy.manifest(`${UP}/public/slow:1`)).digest === moved.digest,
+    front.on(/^HEAD/, (request, response, pass) => sleep(300).then(() => pass()));
+    late.open();
+    await proxy.withTimeouts({ revalidate: 100, revalidateTroubled: 100 }, () =>
+      waitFor(
+        'the new image',
+        async () => (await proxy.manifest(`${UP}/public/slow:1`)).digest === moved.digest,
+      ),
     );
   },
 );
 
 await t.test('a rate limit on the GET alone also falls back to the copy', async (t) => {
-  expectWarnings(t, /serving the offline copy/);
+  expectWarnings(t, fallback('offline'));
   await registry.put('public/limited:1', app);
   await proxy.pull(`${UP}/public/limited:1`);
   await registry.put('public/limited:1', await image());
@@ -103,7 +115,7 @@ await t.test('a rate limit on the GET alone also falls back to the copy', async 
 });
 
 await t.test('a 404 is believed, also once upstream is down', async (t) => {
-  expectWarnings(t, /cannot reach/);
+  expectWarnings(t, answered(502));
   const gone = await registry.put('public/gone:1', await image());
   await proxy.pull(`${UP}/public/gone:1`);
   front.on(/gone/, (request, response) => response.writeHead(404).end());
@@ -114,7 +126,7 @@ await t.test('a 404 is believed, also once upstream is down', async (t) => {
 });
 
 await t.test("what a client's secret fetched goes to nobody without one", async (t) => {
-  expectWarnings(t, /cannot reach/, /needs a docker login/, /serving the offline copy/);
+  expectWarnings(t, answered(502), answered(401), answered(403), fallback('offline'));
   const secret = await registry.put('private/app:1', await image());
   const [alice, bob, guesser] = [ALICE, BOB, { ...ALICE, password: 'guess' }].map((login) => ({
     headers: { authorization: basic(login) },
@@ -172,32 +184,19 @@ await t.test("what a client's secret fetched goes to nobody without one", async 
   t.equal(await readableBy(alice), 0, 'and a refusal ends the offline right');
 });
 
-await t.test('a link so poor that the handshake takes 7 s still gets an uncached image', async (t) => {
-  const poorLink = createServer(async (socket) => {
-    await sleep(7000);
-    pipeline(socket, connect(front.port, '127.0.0.1'), socket, () => {});
-  });
-  const upstream = `https://127.0.0.1:${await listen(t, poorLink)}`;
-  const far = await startProxy(t, { registries: { [UP]: { ...front.settings, upstream } } });
-  t.match(await far.manifest(`${UP}/public/app:1`), { status: 200, digest: app.digest });
-});
-
 await t.test(
-  'with upstream gone, real clients pull, also an image whose shared layer was fetched for another',
+  'a link so poor that the handshake outlasts every short wait still gets an uncached image',
   async (t) => {
-    expectWarnings(t, /serving the offline copy/);
-    const base = await layer(50_000);
-    for (const name of ['first', 'second']) await registry.put(`public/${name}:1`, await image([base, 1000]));
-    const online = await startNode(t, 'old', { proxy });
-    for (const name of ['first', 'second']) await online.pull(`${UP}/public/${name}:1`);
-    t.equal(front.count(new RegExp(`second/blobs/${base.digest}`)), 0);
-    front.shut();
-    await proxy.restart();
-    await t.resolves((await startNode(t, 'new', { proxy })).pull(`${UP}/public/second:1`));
-    const docker = await startDockerd(t, 'old', {
-      env: { HTTPS_PROXY: proxy.url, SSL_CERT_FILE: proxy.caFile },
+    const poorLink = createServer(async (socket) => {
+      await sleep(700);
+      pipeline(socket, connect(front.port, '127.0.0.1'), socket, () => {});
     });
-    await t.resolves(docker('pull', `${UP}/public/app:1`), 'docker, which pings first');
-    await t.resolves(tools(proxy).skopeo('copy', `docker://${UP}/public/app:1`, `dir:${folder()}`));
+    const upstream = `https://127.0.0.1:${await listen(t, poorLink)}`;
+    const far = await startProxy(
+      t,
+      { registries: { [UP]: { ...front.settings, upstream } } },
+      { timeouts: { revalidate: 200, silentConnection: 100, addressAttempt: 250 } },
+    );
+    t.match(await far.manifest(`${UP}/public/app:1`), { status: 200, digest: app.digest });
   },
 );

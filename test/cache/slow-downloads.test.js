@@ -1,15 +1,18 @@
-import '../rig/isolate.js';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
 import { startFaults } from '../rig/faults.js';
 import { digestOf, image } from '../rig/images.js';
 import { gate, waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
-import { startRegistry } from '../rig/registry.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
 
-const registry = await startRegistry(t);
+const registry = await startRegistryStandIn(t);
 const [slow, fast] = [await startFaults(t, registry.url), await startFaults(t, registry.url)];
-const proxy = await startProxy(t, { registries: { 'slow.test': slow.settings, 'fast.test': fast.settings } });
+const proxy = await startProxy(
+  t,
+  { registries: { 'slow.test': slow.settings, 'fast.test': fast.settings } },
+  { timeouts: { beforeTrial: 200, worthATrial: 500, trial: 60_000 } },
+);
 
 let count = 0;
 /** A layer of which `slow` sends the first bytes, and the rest only once `rest` is opened. Ranges it answers at once. */
@@ -60,7 +63,10 @@ await t.test('a download that gets no answer holds up nobody else', async (t) =>
   slow.on(/^GET .*blobs/, (request, response, pass) => layer.rest.then(() => pass()));
   const first = proxy.blob('slow.test/app', layer.digest);
   await waitFor('the download', () => layer.downloads(slow));
-  t.equal(digestOf((await proxy.blob('fast.test/app', layer.digest)).body), layer.digest);
+  const { body } = await proxy.withTimeouts({ revalidate: 200 }, () =>
+    proxy.blob('fast.test/app', layer.digest),
+  );
+  t.equal(digestOf(body), layer.digest);
   layer.rest.open();
   t.equal(digestOf((await first).body), layer.digest);
 });

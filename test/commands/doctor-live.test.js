@@ -1,9 +1,10 @@
 import '../rig/isolate.js';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
+import { cleanEnv } from '../rig/environment.js';
 import { start, waitFor } from '../rig/processes.js';
-import { CLI, cleanEnv, startProxy } from '../rig/proxy.js';
-import { prepareStandIns, startStandIn } from '../rig/stand-in.js';
+import { CLI, startProxy } from '../rig/proxy.js';
+import { prepareStandIns, startStandIn } from '../rig/stand-ins/node.js';
 
 for (const set of ['old', 'new']) {
   await t.test(`doctor --live on the ${set} Docker, with no network`, async (t) => {

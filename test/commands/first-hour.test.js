@@ -1,13 +1,15 @@
 // Runs the commands of docs/first-hour.md as they are written, on a real Kubernetes, and checks the output shown there.
 import '../rig/isolate.js';
+import '../rig/needs-kubernetes.js';
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
 import { root } from '../rig/engines.js';
+import { cleanEnv } from '../rig/environment.js';
 import { startCluster } from '../rig/kubernetes.js';
 import { attempt, folder, run, waitFor } from '../rig/processes.js';
-import { cleanEnv, CLI } from '../rig/proxy.js';
+import { CLI } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 
 /** Each `$` line of a page's console blocks, with the output under it. */
@@ -30,18 +32,17 @@ await docker.build('busybox', 'base', {
   args: ['--network', 'host'],
 });
 const hub = await startRegistry(t);
-const { node } = await startCluster(t, docker);
+const { node, env: forKubectl } = await startCluster(t, docker);
 
 // k3d can't run here, so the cluster is there already. There is no service manager, so the proxy runs detached.
 const bin = folder({
   autoregistry: `#!/bin/sh\nexec ${CLI.join(' ')} "$@"\n`,
   k3d: `#!/bin/sh\n[ "$2" != delete ] || docker kill ${node}\n`,
-  kubectl: `#!/bin/sh\nexec docker exec ${node} kubectl --kubeconfig=/etc/rancher/k3s/k3s.yaml "$@"\n`,
 });
 const home = folder({
   '.config/autoregistry/autoregistry.yaml': JSON.stringify({ registries: { 'docker.io': hub.settings } }),
 });
-const env = { ...cleanEnv(home), DOCKER_HOST: docker.host };
+const env = { ...cleanEnv(home), ...forKubectl, DOCKER_HOST: docker.host };
 
 let cwd = folder();
 cpSync(join(root, 'docs/examples'), join(cwd, 'docs/examples'), { recursive: true });

@@ -3,9 +3,10 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
+import { cleanEnv } from '../rig/environment.js';
 import { image, push } from '../rig/images.js';
 import { accepts, attempt, file, folder, freePort, listen, start, waitFor } from '../rig/processes.js';
-import { CLI, cleanEnv, startProxy, urlOf } from '../rig/proxy.js';
+import { CLI, startProxy, urlOf } from '../rig/proxy.js';
 import { expectWarnings } from '../rig/warnings.js';
 
 const options = (home = folder()) => ({ cwd: home, env: cleanEnv(home) });
@@ -99,8 +100,8 @@ await t.test('settings are found in the working folder', async (t) => {
 });
 
 await t.test('shutdown waits for a transfer, up to its deadline', async (t) => {
-  expectWarnings(t, /stopping with transfers/);
-  const proxy = await startProxy(t, { registries });
+  expectWarnings(t, 'transfers-cut');
+  const proxy = await startProxy(t, { registries }, { command: CLI });
   const big = await image([40_000_000]);
   await push((path, more) => proxy.ask(`https://dev.registry.test${path}`, more), 'big:1', big);
   const url = urlOf(`dev.registry.test/big@${big.layers[0].digest}`, 'blobs');

@@ -7,9 +7,10 @@ import { loadSettings } from '../../dist/settings/settings.js';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { engines, root } from '../rig/engines.js';
+import { cleanEnv } from '../rig/environment.js';
 import { startNpmRegistry } from '../rig/npm-registry.js';
 import { file, folder, run, start, waitFor } from '../rig/processes.js';
-import { cleanEnv, startProxy } from '../rig/proxy.js';
+import { startProxy } from '../rig/proxy.js';
 
 const docker = await startDockerd(t, 'old');
 const npmEnv = {
@@ -65,6 +66,19 @@ await t.test('npm start in a fresh clone', async (t) => {
   await serve.closed;
   t.match(serve.stdout, 'shutting down');
   t.equal(await git('status', '--porcelain'), '');
+
+  // The other ways in install the development packages too. Those that the build does not use would take most of the time.
+  const unused = [
+    'tap',
+    'playwright-core',
+    'fast-check',
+    'eslint',
+    '@eslint/js',
+    'typescript-eslint',
+    'prettier',
+  ];
+  await npm(checkout, 'uninstall', '--package-lock-only', '--ignore-scripts', ...unused);
+  await git('commit', '--all', '-m', 'Without the tools for tests');
 });
 
 const SOURCES = {

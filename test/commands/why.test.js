@@ -1,14 +1,17 @@
-import '../rig/isolate.js';
 import t from 'tap';
-import { startDockerd } from '../rig/dockerd.js';
+import { cleanEnv } from '../rig/environment.js';
 import { image } from '../rig/images.js';
 import { file, start, waitFor } from '../rig/processes.js';
-import { CLI, cleanEnv, startProxy } from '../rig/proxy.js';
-import { ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { CLI, startProxy } from '../rig/proxy.js';
+import { ALICE } from '../rig/registry.js';
+import { startDaemonStandIn } from '../rig/stand-ins/daemon.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { expectWarnings, fallback } from '../rig/warnings.js';
 
-const docker = await startDockerd(t, 'old');
-const upstream = await startRegistry(t, { auth: 'basic' });
+// The daemon is stopped half way, and stays so.
+expectWarnings(t, 'daemon-down');
+const docker = await startDaemonStandIn(t);
+const upstream = await startRegistryStandIn(t, { auth: 'basic' });
 const credentials = { username: ALICE.username, passwordFile: file(ALICE.password) };
 const proxy = await startProxy(t, {
   docker: { host: docker.host, prewarm: false },
@@ -28,7 +31,7 @@ async function foretells(t, name, expected) {
 }
 
 await t.test('why names the source, the digests, the rule and the credentials', async (t) => {
-  expectWarnings(t, /serving the offline copy/, /the Docker daemon is not running/);
+  expectWarnings(t, fallback('offline'), fallback('local'));
   const { digest } = await upstream.put('library/app:1', await image());
   await foretells(t, 'app:1', {
     source: 'upstream',
@@ -55,7 +58,6 @@ await t.test('why names the source, the digests, the rule and the credentials', 
 });
 
 await t.test('why notices names that go around the proxy, and a proxy that is not running', async (t) => {
-  expectWarnings(t, /no Docker daemon/);
   t.match(
     (await proxy.cli('why', 'quay.io/a/b')).stdout,
     /Because +quay.io is not intercepted.*\nNote +add it: autoregistry add quay.io/,
@@ -77,13 +79,14 @@ await t.test(
         ...cleanEnv(),
         FORCE_COLOR: '1',
         NO_COLOR: undefined,
-        AUTOREGISTRY_LISTEN: `:${proxy.port}`,
+
         AUTOREGISTRY_LOG_LEVEL: 'debug',
       },
     });
     await waitFor('the start', () => serve.stdout.includes('listening'));
     await proxy.pull('app:3');
     await proxy.direct('/v2/a/manifests/1?ns=x%0Aforged%1B[2J');
+    await waitFor('its line', () => serve.stdout.includes('not a configured registry'));
     await serve.stop();
     await serve.closed;
     const pulls = serve.stdout.split('\n').filter((line) => line.includes(' pull '));

@@ -5,7 +5,8 @@ import { otherHost } from '../rig/network.js';
 import { folder, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
-import { prepareStandIns, startStandIn } from '../rig/stand-in.js';
+import { prepareStandIns, startStandIn } from '../rig/stand-ins/node.js';
+import { expectWarnings, notice } from '../rig/warnings.js';
 
 const APP = 'docker.io/library/app:dev';
 const laptop = await startDockerd(t, 'old');
@@ -32,12 +33,7 @@ const settings = {
 const proxy = await startProxy(t, settings, { env });
 
 const uses = ({ host }) =>
-  waitFor(`the proxy to use ${host}`, () =>
-    proxy
-      .lines()
-      .findLast(({ msg }) => /^using/.test(msg))
-      .msg.includes(host),
-  );
+  waitFor(`the proxy to use ${host}`, () => proxy.events('daemon-found').at(-1).url === host);
 const connectionsTo = async ({ socket }) =>
   (
     await run(['ss', '-Hx', 'state', 'established', 'src', socket], {
@@ -107,7 +103,10 @@ await t.test("a wired cluster goes on getting its own daemon's builds", async (t
   const acts = await actsOnServer(async () => {
     await use('server');
     await gets('after the switch');
-    await proxy.logged(/docker CLI now uses .* until k3d-dev is detached or deleted/);
+    t.match(
+      (await proxy.logged(notice('other-daemon'))).msg,
+      /docker CLI now uses .* until k3d-dev is detached or deleted/,
+    );
     t.match(
       (await proxy.cli('doctor')).stdout,
       /warn +this shell: docker uses .*\n[^]*ok +node k3d-dev-server-0/,
@@ -115,6 +114,7 @@ await t.test("a wired cluster goes on getting its own daemon's builds", async (t
     await proxy.restart();
     await gets('after a restart of the proxy');
 
+    expectWarnings(t, 'daemon-down');
     await laptop.stop();
     await uses(server);
     await laptop.start();

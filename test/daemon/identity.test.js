@@ -8,7 +8,7 @@ import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 import { expectWarnings } from '../rig/warnings.js';
 
-expectWarnings(t, /no Docker daemon/);
+expectWarnings(t, 'daemon-down');
 
 // The proxy's daemon must get the registry's image. A node that runs the very same Docker must get the build.
 

@@ -6,13 +6,13 @@ import { tools } from '../rig/clients.js';
 import { serverAt, startNode } from '../rig/containerd.js';
 import { context, startDockerd } from '../rig/dockerd.js';
 import { engines, envOf, SETS } from '../rig/engines.js';
-import { startFaults } from '../rig/faults.js';
+import { startDaemonFaults } from '../rig/faults.js';
 import { otherHost } from '../rig/network.js';
 import { certificate, testPki } from '../rig/pki.js';
 import { accepts, file, folder, freePort, run, start, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const registries = { 'docker.io': { upstream: 'none' } };
 const methodsOf = (proxy) => proxy.events('delivery').map(({ method }) => method);
@@ -21,15 +21,19 @@ for (const set of SETS) {
   await t.test(`a ${set} daemon in a network of its own, as in a VM`, async (t) => {
     const { netns } = await otherHost();
     const docker = await startDockerd(t, set, { netns });
-    const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+    const api = await startDaemonFaults(t, docker);
     const backend = await startRegistry(t);
     const port = await freePort();
     const published = `localhost:${port}`;
-    const proxy = await startProxy(t, {
-      listen: `:${port}`,
-      docker: { host: api.url, prewarm: false },
-      registries: { ...registries, [published]: { upstream: backend.url, pushTo: 'upstream' } },
-    });
+    const proxy = await startProxy(
+      t,
+      {
+        listen: `:${port}`,
+        docker: { host: api.url, prewarm: false },
+        registries: { ...registries, [published]: { upstream: backend.url, pushTo: 'upstream' } },
+      },
+      { ownProcess: true },
+    );
     const node = await startNode(t, set, { proxy, hosts: { [published]: serverAt(proxy.url) } });
 
     await t.test('delivers by export, with repeated layers, and writes no layer again', async (t) => {
@@ -80,12 +84,12 @@ for (const set of SETS) {
     });
 
     await t.test('falls back where packets are dropped; transfer: push says why it cannot', async (t) => {
-      expectWarnings(t, /daemon (push|export) failed/);
+      expectWarnings(t, answered(502));
       await run(['nft', '-f', '-'], {
         netns,
         input: `table inet t { chain c { type filter hook input priority 0; tcp dport ${port} drop; }; }`,
       });
-      await proxy.restart();
+      await proxy.restart({}, { daemonProbe: 500 });
       await docker.build('app:dev', 'D');
       t.equal(await node.pullAndRun('app:dev'), 'D');
       await run(['nft', 'flush', 'ruleset'], { netns });
@@ -121,8 +125,9 @@ await t.test('every way to name a daemon', async (t) => {
       { registries, docker: {} },
       { env: { DOCKER_HOST: undefined, ...env }, home },
     );
-    // A first pull waits only 2 s for the daemon, and on a busy machine ssh takes longer to connect.
-    t.match((await proxy.logged(/^using Docker 20/)).msg, source);
+
+    const { msg } = await proxy.logged('daemon-found');
+    for (const part of [/^using Docker 20/, source]) t.match(msg, part);
     t.equal((await proxy.pull('app:dev')).json.config.digest, id);
     return proxy;
   }
@@ -146,6 +151,7 @@ await t.test('every way to name a daemon', async (t) => {
     );
     await run(['docker', 'context', 'use', 'remote'], { env });
     const proxy = await works(t, env, 'Docker context remote');
+    expectWarnings(t, 'daemon-down');
     const other = await startDockerd(t, 'old');
     const otherId = await other.build('app:dev', 'there');
     await run(['docker', 'context', 'create', 'other', '--docker', `host=${other.host}`], { env });
@@ -206,7 +212,7 @@ await t.test("Podman's service, with its localhost/ prefix", async (t) => {
       await node.pull('app:dev');
       t.equal(proxy.events('delivery').length, 4);
       t.equal((await proxy.manifest('tool:dev')).status, 404, 'a part of a name is not the name');
-      await proxy.logged(/^using Podman/);
+      await proxy.logged('daemon-found');
       const images = async () => (await podman('images', '-aq')).split('\n').sort();
       const before = await images();
       t.match((await proxy.cli('doctor', '--live')).stdout, /ok +build.*\nok +delivery[^]*ok +clean-up/);

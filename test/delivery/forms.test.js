@@ -6,7 +6,7 @@ import { tools } from '../rig/clients.js';
 import { serverAt, startNode } from '../rig/containerd.js';
 import { context, startDockerd } from '../rig/dockerd.js';
 import { SETS } from '../rig/engines.js';
-import { startFaults } from '../rig/faults.js';
+import { startDaemonFaults } from '../rig/faults.js';
 import { folder, gate } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 
@@ -77,14 +77,14 @@ for (const set of SETS) {
 }
 
 await t.test('if a push fails, the image is exported', async (t) => {
-  const engine = await startFaults(t, dockers.new.socket, { socket: join(folder(), 'engine.sock') });
+  const engine = await startDaemonFaults(t, dockers.new);
   const proxy = await startProxy(t, { registries, docker: { host: engine.url } });
   engine.on(/^POST .*\/push/, (request, response) =>
     response.end('{"error":"no","errorDetail":{"message":"unsupported media type"}}\n'),
   );
   const node = await startNode(t, 'new', { proxy });
   t.equal(await node.pullAndRun('form:zstd'), 'form:zstd');
-  await proxy.logged(/trying to export .*unsupported media type/);
+  t.match((await proxy.logged('delivery-retry')).msg, /trying to export .*unsupported media type/);
 });
 
 await t.test("Podman's localhost/ names work as it shows them, with no setting", async (t) => {
@@ -107,9 +107,7 @@ await t.test('a localhost/ name is found by a pull that comes before the proxy h
   const { podman, startPodmanService } = tools();
   const service = await startPodmanService(t);
   await podman('build', '-q', '-t', 'early:dev', context('early'));
-  const engine = await startFaults(t, service.replace('unix://', ''), {
-    socket: join(folder(), 'engine.sock'),
-  });
+  const engine = await startDaemonFaults(t, { socket: service.replace('unix://', '') });
   const released = gate();
   engine.on(/./, (request, response, pass) => released.then(() => pass()));
   const proxy = await startProxy(t, { docker: { host: engine.url } });

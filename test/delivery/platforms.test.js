@@ -6,7 +6,7 @@ import { SETS } from '../rig/engines.js';
 import { image, index } from '../rig/images.js';
 import { startProxy } from '../rig/proxy.js';
 import { ACCEPT, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const source = await startRegistry(t);
 const SOURCE = `127.0.0.1:${source.port}`;
@@ -91,7 +91,7 @@ await t.test('a build for one foreign platform runs where docker run would run i
     for (const node of nodes) t.equal(await node.pullAndRun('foreign:dev'), args[0]);
   }
 
-  expectWarnings(t, /build it with --platform/);
+  expectWarnings(t, answered(502));
   await docker.build('misfit:dev', 'misfit', platforms('linux/arm64,linux/s390x'));
   for (const node of nodes)
     await t.rejects(

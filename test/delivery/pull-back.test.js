@@ -1,13 +1,12 @@
 import '../rig/isolate.js';
 import { randomBytes } from 'node:crypto';
-import { join } from 'node:path';
 import t from 'tap';
 import { startNode } from '../rig/containerd.js';
 import { buildRelayImage, startDockerd } from '../rig/dockerd.js';
 import { SETS } from '../rig/engines.js';
-import { startFaults } from '../rig/faults.js';
+import { startDaemonFaults } from '../rig/faults.js';
 import { otherHost } from '../rig/network.js';
-import { folder, gate, waitFor } from '../rig/processes.js';
+import { gate, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
 
@@ -24,6 +23,11 @@ async function checkTypes(t, { layers }, fetchBlob) {
     t.equal(isCompressed(await fetchBlob(digest)), mediaType.endsWith('gzip'), mediaType);
 }
 
+const docker = await startDockerd(t, 'old');
+const api = await startDaemonFaults(t, docker);
+const settings = { docker: { host: api.url, prewarm: false }, registries };
+t.afterEach(() => api.heal());
+
 for (const [set, inVm] of [['old'], ['new'], ['old', true]]) {
   await t.test(
     `the ${set} classic store${inVm ? ' in a VM' : ''}: a large image is exported, and edits are small pushes`,
@@ -32,7 +36,7 @@ for (const [set, inVm] of [['old'], ['new'], ['old', true]]) {
       const docker = await startDockerd(t, set, { containerdStore: false, netns });
       const relayImage = inVm && (await buildRelayImage(docker));
       const proxy = await startProxy(t, { docker: { host: docker.host, relayImage }, registries });
-      if (inVm) await proxy.logged(/cannot reach this proxy on loopback/);
+      if (inVm) await proxy.logged('no-loopback');
       const nodes = await Promise.all(SETS.map((set) => startNode(t, set, { proxy })));
       const servedBytes = async () =>
         Number(/served_bytes_total{source="local"} (\d+)/.exec((await proxy.direct('/metrics')).text)[1]);
@@ -53,11 +57,6 @@ for (const [set, inVm] of [['old'], ['new'], ['old', true]]) {
     },
   );
 }
-
-const docker = await startDockerd(t, 'old');
-const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
-const settings = { docker: { host: api.url, prewarm: false }, registries };
-t.afterEach(() => api.heal());
 
 await t.test('an edit waits for the layers that it needs, and another image does not', async (t) => {
   const proxy = await startProxy(t, settings);
@@ -116,7 +115,7 @@ await t.test('a push to the proxy itself is compressed too', async (t) => {
 await t.test(
   'the temporary image is removed after a crash, and its layers go only to the daemon',
   async (t) => {
-    const proxy = await startProxy(t, settings);
+    const proxy = await startProxy(t, settings, { ownProcess: true });
     const reached = gate();
     await docker.build('large:dev', 'A', largeBase());
     const listing = await docker.listing();

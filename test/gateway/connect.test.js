@@ -7,18 +7,19 @@ import { parse } from 'yaml';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { SETS } from '../rig/engines.js';
+import { cleanEnv } from '../rig/environment.js';
 import { CLUSTER, DEV, startGateway, startLaptop } from '../rig/gateway.js';
 import { ask, basic } from '../rig/http.js';
 import { image } from '../rig/images.js';
 import { addNames, otherHost } from '../rig/network.js';
 import { startTinyproxy } from '../rig/peers.js';
 import { run, start, waitFor } from '../rig/processes.js';
-import { cleanEnv, CLI } from '../rig/proxy.js';
+import { CLI } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, fallback, notice } from '../rig/warnings.js';
 
 const [home, site] = [await otherHost(), await otherHost()];
-const inHome = ['nsenter', `--net=/run/netns/${home.netns}`];
+
 await run(['nft', '-f', '-'], {
   netns: home.netns,
   input:
@@ -46,7 +47,7 @@ const fromGateway = (path) =>
 const dockers = Object.fromEntries(
   await Promise.all(SETS.map(async (set) => [set, await startDockerd(t, set, { netns: home.netns })])),
 );
-const laptopOn = (t, docker, options) => startLaptop(t, docker, { command: [...inHome, ...CLI], ...options });
+const laptopOn = (t, docker, options) => startLaptop(t, docker, { netns: home.netns, ...options });
 const NAME = 'up.registry.test/acme/api:dev-alice';
 
 for (const set of SETS) {
@@ -78,7 +79,7 @@ for (const set of SETS) {
       /local build\nBecause +alice's laptop has the tag.*\nOwner +alice, built 0 min ago\n/,
     );
 
-    expectWarnings(t, /alice's laptop is away since .*; serving the last local build/);
+    expectWarnings(t, fallback('local'));
     await laptop.send(NAME, 'before the lid closes', options);
     await laptop.stop();
     t.equal(await node.pullAndRun(NAME), 'before the lid closes');
@@ -95,7 +96,7 @@ for (const set of SETS) {
 
     const { passwordFile } = parse(readFileSync(laptop.settingsFile, 'utf8')).connect;
     t.equal(statSync(passwordFile).mode & 0o777, 0o600);
-    t.notMatch(readFileSync(laptop.settingsFile, 'utf8') + laptop.process.output, ALICE.password);
+    t.notMatch(readFileSync(laptop.settingsFile, 'utf8') + laptop.log(), ALICE.password);
     t.match(await laptop.cliJson('disconnect'), { disconnected: true, gateway: GATEWAY });
     t.same([existsSync(passwordFile), await laptop.link()], [false, undefined]);
     await waitFor('the farewell', () => gateway.events('link').at(-1).state === 'disconnected');
@@ -113,7 +114,7 @@ await t.test('the metrics count it all', async (t) => {
 });
 
 await t.test('a connect that fails says why, and saves nothing', async (t) => {
-  expectWarnings(t, /^refused \/link .*wrong password/);
+  expectWarnings(t, answered(401));
   const laptop = await laptopOn(t, dockers.old);
   const before = readFileSync(laptop.settingsFile, 'utf8');
   const fingerprint = new X509Certificate(gateway.ca).fingerprint256.replaceAll(':', '').toLowerCase();
@@ -174,7 +175,7 @@ await t.test('a password that PowerShell saved to a file can be piped in', async
 });
 
 await t.test('a build for another platform gets the flag to use', async (t) => {
-  expectWarnings(t, /may not run on the cluster/);
+  expectWarnings(t, notice('send'));
   const laptop = await laptopOn(t, dockers.new);
   await laptop.connect(GATEWAY, BOB, ...TRUST);
   const name = `${DEV}/bob/arm:1`;

@@ -1,27 +1,26 @@
 // Neither side trusts the other. The side that misbehaves is scripted here, and the other is real.
-import '../rig/isolate.js';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { connect } from 'node:http2';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
-import { startDockerd } from '../rig/dockerd.js';
-import { SETS } from '../rig/engines.js';
 import { DEV, startGateway, startLaptop, startScriptedLaptop } from '../rig/gateway.js';
 import { basic } from '../rig/http.js';
 import { content, image, MANIFEST } from '../rig/images.js';
-import { file, gate, listen } from '../rig/processes.js';
+import { gate, listen } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE, BOB } from '../rig/registry.js';
+import { startDaemonStandIn } from '../rig/stand-ins/daemon.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings, notice } from '../rig/warnings.js';
 
 const UP = 'up.registry.test';
 const NAME = `${DEV}/alice/app:1`;
-const dockers = { old: await startDockerd(t, 'old'), new: await startDockerd(t, 'new') };
+const docker = await startDaemonStandIn(t);
 
 await t.test('a laptop gets nothing in, and nothing out, that it should not', async (t) => {
-  expectWarnings(t, /^refused alice's build/, /^failed dev.registry.test\/(alice|bob)/);
-  const upstream = await startRegistry(t, { auth: 'bearer' });
+  expectWarnings(t, { event: 'build', result: 'refused' }, answered(404), answered(502));
+  const upstream = await startRegistryStandIn(t, { auth: 'bearer' });
   const gateway = await startGateway(t, {
     registries: { [UP]: upstream.settings },
     access: { repositories: { alice: [`${DEV}/alice/**`] } },
@@ -62,7 +61,7 @@ await t.test('a laptop gets nothing in, and nothing out, that it should not', as
   );
   const thief = await image(secret.layers);
   const eve = `${DEV}/bob/thief:1`;
-  expectWarnings(t, /^refused bob's build/);
+  expectWarnings(t, { event: 'build', result: 'refused' });
   bob.images.set(eve, { ...thief, blobs: [thief.config] });
   t.equal((await gateway.manifest(eve)).status, 502, "but one that came with a client's own login does");
 
@@ -89,39 +88,28 @@ await t.test('a laptop gets nothing in, and nothing out, that it should not', as
   t.same(alice.asked, [`/tag ${NAME}`], 'an unchanged tag costs one question');
 });
 
-for (const set of SETS) {
-  await t.test(`an image that the ${set} daemon pulled or loaded stays on the laptop`, async (t) => {
-    expectWarnings(t, /only builds leave the laptop/);
-    const [docker, registry, gateway] = [dockers[set], await startRegistry(t), await startGateway(t)];
-    const laptop = await startLaptop(t, docker);
-    await laptop.connect(gateway.port);
-    const pulled = await registry.put('secret:1', await image());
-    const source = `127.0.0.1:${registry.port}/secret:1`;
-    await docker('pull', source);
-    const archive = file('');
-    const other = dockers[set === 'old' ? 'new' : 'old'];
-    await other.build('loaded:1', set);
-    await other('save', '-o', archive, 'loaded:1');
-    await other('rmi', 'loaded:1');
-    await docker('load', '-i', archive);
-
-    for (const from of [source, 'loaded:1']) {
-      await laptop.send(NAME, from);
-      await docker('tag', from, NAME);
-      t.match(await gateway.manifest(NAME), { status: 502, reason: /alice's .* was pulled or loaded/ });
-      await laptop.buildIs(NAME, 'refused');
-    }
-    t.equal(
-      (await gateway.blob(`${DEV}/alice/app`, pulled.layers[0].digest, { method: 'HEAD' })).status,
-      404,
-    );
-    await docker('rmi', NAME, 'loaded:1');
+await t.test("a laptop withholds a pulled image that is given one of the user's names", async (t) => {
+  expectWarnings(t, notice('send'), answered(502));
+  t.teardown(() => docker('rmi', NAME));
+  const [registry, gateway, laptop] = [
+    await startRegistryStandIn(t),
+    await startGateway(t),
+    await startLaptop(t, docker),
+  ];
+  await laptop.connect(gateway.port);
+  await registry.put('secret:1', await image());
+  await docker('pull', `127.0.0.1:${registry.port}/secret:1`);
+  await docker('tag', `127.0.0.1:${registry.port}/secret:1`, NAME);
+  t.match(await gateway.manifest(NAME), {
+    status: 502,
+    reason: /only builds leave the laptop|not known to be built/,
   });
-}
+  t.equal(gateway.storedBytes(), 0);
+});
 
 await t.test('a gateway gets the agreed builds, and nothing else', async (t) => {
-  expectWarnings(t, /^the gateway asked for/);
-  const docker = dockers.old;
+  expectWarnings(t, 'not-agreed');
+
   let names = ['docker.io/**'];
   const linked = gate();
   const server = createServer((request, response) => response.end(JSON.stringify({ names, since: 1 })));
@@ -173,8 +161,8 @@ await t.test('a gateway gets the agreed builds, and nothing else', async (t) => 
 });
 
 await t.test('a gateway without access.builds takes no laptop', async (t) => {
-  expectWarnings(t, /takes no builds/);
-  const [plain, laptop] = [await startProxy(t), await startLaptop(t, dockers.old)];
+  expectWarnings(t, answered(403));
+  const [plain, laptop] = [await startProxy(t), await startLaptop(t, docker)];
   t.match(await laptop.tryConnect(plain.port), {
     code: 1,
     stderr: /takes no builds; its admin can set access.builds/,

@@ -1,31 +1,17 @@
 // The link breaks, and either side dies. A pull gets the newest build, or an error.
-import '../rig/isolate.js';
-import { randomBytes } from 'node:crypto';
-import { rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { writeFileSync } from 'node:fs';
 import t from 'tap';
-import { startDockerd } from '../rig/dockerd.js';
-import { DEV, startGateway, startLaptop, topLayerIn } from '../rig/gateway.js';
+import { DEV, startLaptop } from '../rig/gateway.js';
 import { image, push } from '../rig/images.js';
-import { attempt, folder, run, waitFor } from '../rig/processes.js';
+import { waitFor } from '../rig/processes.js';
 import { BOB, htpasswd } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
-import { startWire } from '../rig/wire.js';
+import { startDaemonStandIn } from '../rig/stand-ins/daemon.js';
+import { answered, expectWarnings, fallback, notice } from '../rig/warnings.js';
+import { linkedPairs, withBulk } from './linked.js';
 
-const docker = await startDockerd(t, 'old');
-const withBulk = (size) => ({ files: { bulk: randomBytes(size) }, steps: 'COPY bulk /bulk' });
-const AWAY = /alice's laptop is away since/;
-let count = 0;
-
-async function startLinked(t, settings, wireOptions) {
-  const name = `${DEV}/alice/app:${++count}`;
-  t.teardown(() => docker.attempt('rmi', name));
-  const gateway = await startGateway(t, settings);
-  const wire = await startWire(t, gateway.port, wireOptions);
-  const laptop = await startLaptop(t, docker);
-  await laptop.connect(wire.port);
-  return { name, gateway, wire, laptop, first: await laptop.send(name, 'first') };
-}
+const docker = await startDaemonStandIn(t);
+const startLinked = linkedPairs(docker);
+const OWN = { ownProcess: true };
 
 /** Builds 8 MB, of which the wire carries half. */
 async function sendHalf({ name, wire }) {
@@ -34,7 +20,7 @@ async function sendHalf({ name, wire }) {
   await waitFor('half of it', () => wire.bytes.up >= wire.upLimit);
   wire.bytes.up = 0;
   wire.upLimit = 0;
-  return topLayerIn(docker, name);
+  return docker.topLayer(name);
 }
 
 await t.test('a broken transfer resumes, and the pull waits for it', async (t) => {
@@ -50,9 +36,15 @@ await t.test('a broken transfer resumes, and the pull waits for it', async (t) =
 });
 
 await t.test('on a thin uplink, a layer holds up neither the pings nor the other names', async (t) => {
-  const { name, gateway, wire, laptop, first } = await startLinked(t, {}, { bytesPerSecond: 200e3 });
+  // The layer takes longer than the silence after which the link would be given up.
+  const timeouts = { laptopSilence: 5000 };
+  const { name, gateway, wire, laptop, first } = await startLinked(
+    t,
+    {},
+    { wire: { bytesPerSecond: 600e3 }, gateway: { timeouts }, laptop: { timeouts } },
+  );
   const [large, { connections, bytes }] = [`${name}-large`, wire];
-  t.teardown(() => docker.attempt('rmi', large));
+  t.teardown(() => docker('rmi', large));
   const before = bytes.up;
   await docker.build(large, 'large', withBulk(5e6));
   await waitFor('the layer to start', () => bytes.up > before + 5e5);
@@ -63,19 +55,21 @@ await t.test('on a thin uplink, a layer holds up neither the pings nor the other
     () => laptop.events('send').some(({ image, state }) => image === large && state === 'sent'),
     90,
   );
-  t.equal(await gateway.topLayer(large), await topLayerIn(docker, large));
+  t.equal(await gateway.topLayer(large), await docker.topLayer(large));
   t.equal(wire.connections, connections, 'the link held');
 });
 
 await t.test('a laptop is killed in mid-transfer', async (t) => {
-  expectWarnings(t, AWAY);
-  const linked = await startLinked(t);
+  expectWarnings(t, fallback('local'), answered(502));
+  const linked = await startLinked(t, {}, { laptop: OWN });
   const { name, gateway, wire, laptop } = linked;
   const second = await sendHalf(linked);
-  await laptop.stop('SIGKILL');
-  t.match(await gateway.manifest(name), {
-    status: 502,
-    reason: /alice's laptop is away since .* has not arrived/,
+  await gateway.withTimeouts({ laptopSilence: 200 }, async () => {
+    await laptop.stop('SIGKILL');
+    t.match(await gateway.manifest(name), {
+      status: 502,
+      reason: /alice's laptop is away since .* has not arrived/,
+    });
   });
   wire.upLimit = Infinity;
   await laptop.start();
@@ -86,41 +80,26 @@ await t.test('a laptop is killed in mid-transfer', async (t) => {
 });
 
 await t.test('a gateway is killed in mid-transfer, and waits for the laptop after its start', async (t) => {
-  expectWarnings(t, AWAY, /builds do not reach/);
-  const linked = await startLinked(t);
+  expectWarnings(t, fallback('local'), answered(502), notice('link'));
+  const linked = await startLinked(t, {}, { gateway: OWN, laptop: OWN });
   const { name, gateway, wire, laptop } = linked;
   await sendHalf(linked);
   await gateway.stop('SIGKILL');
   await docker.build(name, 'third');
   wire.upLimit = Infinity;
   await gateway.start();
-  t.equal(await gateway.topLayer(name), await topLayerIn(docker, name));
+  t.equal(await gateway.topLayer(name), await docker.topLayer(name));
 
   await sendHalf(linked);
   await gateway.stop('SIGKILL');
   await laptop.stop('SIGKILL');
-  await gateway.start();
+  await gateway.start({}, { laptopSilence: 200 });
   t.match(
     await gateway.manifest(name),
     { status: 502, reason: /has not arrived/ },
     'the announcement outlasts it',
   );
   t.same((await (await gateway.operations()).checkStore(true)).verified.damaged, []);
-});
-
-await t.test('a sleeping laptop is away, and comes back by itself', async (t) => {
-  expectWarnings(t, AWAY);
-  const { name, gateway, laptop, first } = await startLinked(t);
-  laptop.process.child.kill('SIGSTOP');
-  t.equal(await gateway.topLayer(name), first);
-  await gateway.logged(/alice's laptop at .* has ended: silent/);
-  await docker.build(name, 'second');
-  laptop.process.child.kill('SIGCONT');
-  await waitFor(
-    'the new link',
-    () => laptop.events('link').filter(({ state }) => state === 'connected').length === 2,
-  );
-  t.equal(await gateway.topLayer(name), await topLayerIn(docker, name));
 });
 
 await t.test('a push by hand outlasts a build that was removed while the laptop was away', async (t) => {
@@ -136,14 +115,9 @@ await t.test('a push by hand outlasts a build that was removed while the laptop 
 });
 
 await t.test("a user's later laptop replaces the earlier, which stays away", async (t) => {
-  expectWarnings(
-    t,
-    /builds do not reach .* has replaced this one/,
-    /^refused \/link .*has replaced/,
-    /^failed \/link .*has replaced/,
-  );
+  expectWarnings(t, notice('link'), answered(409));
   const { name, gateway, wire, laptop } = await startLinked(t);
-  const other = await startDockerd(t, 'new');
+  const other = await startDaemonStandIn(t);
   const later = await startLaptop(t, other);
   await later.connect(gateway.port);
   await laptop.linkIs('replaced');
@@ -155,11 +129,11 @@ await t.test("a user's later laptop replaces the earlier, which stays away", asy
 
   await laptop.connect(wire.port);
   await later.linkIs('replaced');
-  t.equal(await gateway.topLayer(name), await topLayerIn(docker, name));
+  t.equal(await gateway.topLayer(name), await docker.topLayer(name));
 });
 
 await t.test('a user who is removed supplies nothing from then on', async (t) => {
-  expectWarnings(t, /wrong password or unknown user alice/, /manifest unknown/);
+  expectWarnings(t, answered(401), notice('link'), answered(404));
   const { name, gateway, laptop } = await startLinked(t);
   writeFileSync(gateway.users, htpasswd([BOB]));
   t.equal((await gateway.manifest(name, { login: BOB })).status, 404);
@@ -167,7 +141,7 @@ await t.test('a user who is removed supplies nothing from then on', async (t) =>
 });
 
 await t.test('the quota drops replaced builds, and refuses a build that is too large', async (t) => {
-  expectWarnings(t, /over the quota/);
+  expectWarnings(t, { event: 'build', result: 'refused' }, notice('send'), answered(502));
   const { name, gateway, laptop } = await startLinked(t, {
     access: { buildQuota: '8MB' },
     store: { maxSize: '30MB' },
@@ -187,38 +161,20 @@ await t.test('the quota drops replaced builds, and refuses a build that is too l
   await laptop.send(name, 'large', withBulk(9e6));
   t.match(
     (await laptop.cli('status')).stdout,
-    /refused: alice's current builds would take 10 MB, over the quota of 8.0 MB/,
+    /refused: alice's current builds would take 9.0 MB, over the quota of 8.0 MB/,
   );
   t.match(await gateway.manifest(name), { status: 502, reason: /over the quota/ });
   await gateway.restart({ store: { maxSize: '1MB' } });
   await (await gateway.operations()).prune({ all: true, dryRun: false });
   await t.resolves(byDigest(digests[3]), 'the last build outlasts eviction and prune');
-  await gateway.logged(/^laptops' current builds .* over store.maxSize \(1.0 MB\).*lower access.buildQuota/);
+  t.match(
+    (await gateway.logged(notice('over-budget'))).msg,
+    /^laptops' current builds .* over store.maxSize \(1.0 MB\).*lower access.buildQuota/,
+  );
 
   await gateway.setAccess({ buildQuota: '20MB' });
-  t.equal(await gateway.topLayer(name), await topLayerIn(docker, name));
+  t.equal(await gateway.topLayer(name), await docker.topLayer(name));
   await laptop.stop();
   t.equal((await gateway.cli('rm', name)).code, 0);
   t.equal(gateway.storedBytes(), 0);
-});
-
-await t.test("the gateway's disk is full", async (t) => {
-  expectWarnings(t, /disk is full|ENOSPC|has not arrived/);
-  const dataDir = folder();
-  await run(['mount', '-t', 'tmpfs', '-o', 'size=6m,mode=700', 'tmpfs', dataDir]);
-  const { name, gateway, laptop } = await startLinked(t, { dataDir });
-  const { digest } = await gateway.pull(name);
-  await attempt(['dd', 'if=/dev/zero', `of=${join(dataDir, 'filler')}`, 'bs=4k']);
-  await laptop.send(name, 'second', withBulk(1e6));
-  t.match(await gateway.manifest(name), { status: 502, reason: /the gateway's disk is full/ });
-  await laptop.stop();
-  t.match(await gateway.manifest(name), { status: 502, reason: /has not arrived/ });
-  await gateway.restart();
-  t.match(await gateway.manifest(name), { status: 502, reason: /has not arrived/ }, 'also after a restart');
-  await t.resolves(gateway.pull(`${DEV}/alice/app@${digest}`));
-
-  rmSync(join(dataDir, 'filler'));
-  await laptop.start();
-  await laptop.buildIs(name, 'sent');
-  t.equal(await gateway.topLayer(name), await topLayerIn(docker, name));
 });

@@ -1,16 +1,15 @@
 // Rollouts on a real Kubernetes that pulls through a gateway. The laptop has an account for one namespace.
 import '../rig/isolate.js';
-import { join } from 'node:path';
+import '../rig/needs-kubernetes.js';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { engines, envOf } from '../rig/engines.js';
 import { CLUSTER, DEV, startGateway, startLaptop } from '../rig/gateway.js';
-import { podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
+import { startCluster } from '../rig/kubernetes.js';
 import { addNames, otherHost } from '../rig/network.js';
 import { file, waitFor } from '../rig/processes.js';
-import { CLI } from '../rig/proxy.js';
 import { ALICE } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, notice } from '../rig/warnings.js';
+import { podSpec, SERVER, workload } from '../rig/workloads.js';
 
 const home = await otherHost();
 addNames(home.gateway, 'gw.corp.test');
@@ -37,38 +36,23 @@ await inAlice(
   '--resource=pods,pods/log,events,namespaces,deployments.apps',
 );
 await inAlice('create', 'rolebinding', 'dev', '--role=dev', '--user=alice');
-const certify =
-  'openssl req -x509 -nodes -newkey rsa:2048 -config /dev/null -subj /CN=alice -CA ca.crt -CAkey ca.key -keyout alice.key -out alice.crt';
-await cluster.sh(`cd /var/lib/cluster && ${certify} -addext extendedKeyUsage=clientAuth`);
-const copyOf = async (name) => file(await cluster.sh(`cat /var/lib/cluster/${name}`));
+const { clusters, users } = await cluster.kubeconfig('alice', `https://${home.gateway}:16443`);
 const kubeconfig = {
   'current-context': 'production',
-  contexts: ['team', 'production'].map((name) => ({ name, context: { cluster: name, user: 'alice' } })),
+  contexts: ['team', 'production'].map((name) => ({ name, context: { cluster: name, user: users[0].name } })),
   clusters: [
-    {
-      name: 'team',
-      cluster: {
-        server: `https://${home.gateway}:16443`,
-        'tls-server-name': '127.0.0.1',
-        'certificate-authority': await copyOf('ca.crt'),
-      },
-    },
+    { ...clusters[0], name: 'team' },
     { name: 'production', cluster: { server: 'https://127.0.0.1:1' } },
   ],
-  users: [
-    {
-      name: 'alice',
-      user: { 'client-certificate': await copyOf('alice.crt'), 'client-key': await copyOf('alice.key') },
-    },
-  ],
+  users,
 };
 
 const docker = await startDockerd(t, 'old', { netns: home.netns });
 const laptop = await startLaptop(t, docker, {
-  command: ['nsenter', `--net=/run/netns/${home.netns}`, ...CLI],
+  netns: home.netns,
   env: {
     KUBECONFIG: file(JSON.stringify(kubeconfig)),
-    PATH: `${join(engines, 'kubernetes/usr/bin')}:${envOf().PATH}`,
+    PATH: cluster.env.PATH,
   },
 });
 const connectTo = (namespace) => [
@@ -104,7 +88,7 @@ await t.test('connect checks the account', async (t) => {
 });
 
 await t.test('a pod that waits for its image starts once that is built', async (t) => {
-  expectWarnings(t, /this name is alice's/);
+  expectWarnings(t, answered(404));
   await cluster.create(workload('api', podSpec(NAME), { namespace: 'alice', ...IN }));
   await becomes('api', 'waiting', /one of your names, and is not built/);
   await docker.build(NAME, 'v1', SERVER);
@@ -142,7 +126,7 @@ await t.test('a build restarts what is opted in, in that namespace only', async 
 });
 
 await t.test('nothing is restarted for a build that the gateway lacks', async (t) => {
-  expectWarnings(t, /over the quota/);
+  expectWarnings(t, { event: 'build', result: 'refused' }, notice('send'), answered(502), notice('rollouts'));
   await gateway.setAccess({ buildQuota: '1kB' });
   await docker.build(NAME, 'crash', SERVER);
   await becomes('api', 'outdated', /the gateway lacks it: .*over the quota/);

@@ -1,37 +1,36 @@
 // Never stale, at a gateway: random builds on two laptops, with sleep, broken links and restarts, against a model.
-import '../rig/isolate.js';
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
-import { startDockerd } from '../rig/dockerd.js';
-import { DEV, startGateway, startLaptop, topLayerIn } from '../rig/gateway.js';
+import { DEV, startGateway, startLaptop } from '../rig/gateway.js';
 import { image } from '../rig/images.js';
 import { waitFor } from '../rig/processes.js';
 import { holds } from '../rig/properties.js';
-import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE, BOB } from '../rig/registry.js';
+import { startDaemonStandIn } from '../rig/stand-ins/daemon.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
 import { startWire } from '../rig/wire.js';
 
 const STEPS = Number(process.env.STEPS ?? 150);
 const UP = 'up.registry.test';
 const ERROR = 'an error';
-expectWarnings(
-  t,
-  /laptop is away|builds do not reach|this name is \w+'s|has not arrived/,
-  /was refused|^refused \w+'s build/,
-);
+// An awake laptop has this long to come back after a break, and each sleep costs as much waiting.
+const timeouts = { laptopSilence: 6000 };
+expectWarnings(t, fallback('local'), answered(404), answered(502));
 
-const upstream = await startRegistry(t, { quiet: true });
-const gateway = await startGateway(t, {
-  registries: { [UP]: upstream.settings },
-  access: { builds: [`${UP}/*:dev-{user}`, `${DEV}/{user}/**`] },
-});
+const upstream = await startRegistryStandIn(t, { quiet: true });
+const gateway = await startGateway(
+  t,
+  {
+    registries: { [UP]: upstream.settings },
+    access: { builds: [`${UP}/*:dev-{user}`, `${DEV}/{user}/**`] },
+  },
+  { timeouts, ownProcess: true },
+);
 const users = await Promise.all(
-  [
-    [ALICE, 'old'],
-    [BOB, 'new'],
-  ].map(async ([login, set]) => {
-    const [docker, wire] = [await startDockerd(t, set), await startWire(t, gateway.port)];
+  [ALICE, BOB].map(async (login) => {
+    const [docker, wire] = [await startDaemonStandIn(t), await startWire(t, gateway.port)];
     const laptop = await startLaptop(t, docker);
     await laptop.connect(wire.port, login);
     return { user: login.username, docker, wire, laptop, state: 'awake' };
@@ -61,8 +60,10 @@ const linksOf = ({ user }) =>
 async function comeBack(owner) {
   const before = owner.state;
   owner.state = 'awake';
-  if (before === 'asleep') owner.laptop.process.child.kill('SIGCONT');
-  else await owner.laptop.start();
+  if (before === 'asleep') {
+    owner.wire.isSilent = false;
+    owner.wire.cut();
+  } else await owner.laptop.start();
   // Until it has noticed that it is back, it rightly counts as away.
   await waitFor('the link', () => linksOf(owner) === 'connected');
 }
@@ -74,7 +75,7 @@ const steps = {
     () => true,
     async ({ docker }, name) => {
       await docker.build(name, `build ${builds++}`);
-      changed(name, await topLayerIn(docker, name));
+      changed(name, await docker.topLayer(name));
     },
   ],
   tag: [
@@ -101,7 +102,7 @@ const steps = {
     },
   ],
   'the network changes': [2, ({ state }) => state === 'awake', ({ wire }) => wire.cut()],
-  // Each sleep costs the gateway's 15 s of waiting.
+
   'the laptop sleeps': [
     1,
     ({ state }) => state === 'awake' && sleeps < STEPS / 75,
@@ -109,7 +110,7 @@ const steps = {
       await waitFor('the link', () => linksOf(owner) === 'connected');
       sleeps++;
       owner.state = 'asleep';
-      owner.laptop.process.child.kill('SIGSTOP');
+      owner.wire.isSilent = true;
     },
   ],
   'the laptop stops': [

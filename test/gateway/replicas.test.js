@@ -2,15 +2,16 @@ import '../rig/isolate.js';
 import t from 'tap';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
-import { CLUSTER, DEV, startGateway, startLaptop, topLayerIn } from '../rig/gateway.js';
+import { CLUSTER, DEV, startGateway, startLaptop } from '../rig/gateway.js';
 import { startBalancer } from '../rig/peers.js';
 import { folder } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { expectWarnings, fallback, notice } from '../rig/warnings.js';
 
+const OWN = { ownProcess: true };
 const backing = await startRegistry(t);
 const settings = { certsDir: folder(), store: { registry: backing.url } };
-const replicas = [await startGateway(t, settings), await startGateway(t, settings)];
+const replicas = [await startGateway(t, settings, OWN), await startGateway(t, settings, OWN)];
 const balancer = await startBalancer(
   t,
   replicas.map(({ port }) => port),
@@ -18,7 +19,7 @@ const balancer = await startBalancer(
 const url = balancer.url.replace('//', `//${CLUSTER.username}:${CLUSTER.password}@`);
 const node = await startNode(t, 'new', { proxy: { url, caFile: replicas[0].caFile } });
 const docker = await startDockerd(t, 'old');
-const laptop = await startLaptop(t, docker);
+const laptop = await startLaptop(t, docker, OWN);
 const NAME = `${DEV}/alice/app:dev`;
 const holds = (replica) =>
   replica.process.child.signalCode === null && replica.events('link').at(-1)?.state === 'connected';
@@ -28,7 +29,7 @@ await t.test('any replica answers, whichever holds the link', async (t) => {
   t.equal(replicas.filter(holds).length, 1);
   for (const [index, replica] of [...replicas, ...replicas].entries()) {
     await docker.build(NAME, `build ${index}`);
-    t.equal(await replica.topLayer(NAME), await topLayerIn(docker, NAME));
+    t.equal(await replica.topLayer(NAME), await docker.topLayer(NAME));
     t.equal(await node.pullAndRun(NAME), `build ${index}`);
   }
 });
@@ -45,7 +46,7 @@ await t.test('when the holder dies, the other waits for the laptop', async (t) =
 });
 
 await t.test('a later laptop on the other replica replaces the first', async (t) => {
-  expectWarnings(t, /has replaced this one/, /alice's laptop is away/);
+  expectWarnings(t, notice('link'), fallback('local'));
   const later = await startLaptop(t, docker);
   await later.connect(replicas.find((replica) => !holds(replica)).port);
   await laptop.linkIs('replaced');

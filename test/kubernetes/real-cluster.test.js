@@ -1,38 +1,33 @@
 // The README's claims, on a real Kubernetes with real pods.
 import '../rig/isolate.js';
-import { join } from 'node:path';
+import '../rig/needs-kubernetes.js';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { DELIVERY, startFaults } from '../rig/faults.js';
-import { pod, podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
-import { folder, sleep, waitFor } from '../rig/processes.js';
+import { DELIVERY, startDaemonFaults } from '../rig/faults.js';
+import { startCluster } from '../rig/kubernetes.js';
+import { sleep, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, notice, refreshed } from '../rig/warnings.js';
+import { pod, podSpec, SERVER, workload } from '../rig/workloads.js';
 
 // The kubelet goes on trying a failed pull after the test that caused it.
-expectWarnings(
-  t,
-  /daemon (push|export) failed/,
-  /manifest unknown/,
-  /may go on running old builds/,
-  /needs a docker login/,
-);
+expectWarnings(t, answered(502), answered(404), notice('rollouts'), answered(401));
 
 const PRIVATE = 'private.registry.test';
 const ANNOTATED = { annotations: { 'autoregistry/rollout': 'true' } };
 const docker = await startDockerd(t, 'old');
-const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+const api = await startDaemonFaults(t, docker);
 const [hub, closed] = [await startRegistry(t, { auth: 'bearer' }), await startRegistry(t, { auth: 'basic' })];
 const registries = { 'docker.io': hub.settings, [PRIVATE]: closed.settings };
-const proxy = await startProxy(t, { registries, docker: { host: docker.host } });
+const proxy = await startProxy(t, { registries, docker: { host: docker.host } }, { ownProcess: true });
 const cluster = await startCluster(t, docker);
 const build = (name, mark) => docker.build(name, mark, SERVER);
 const generationOf = async (name, kind = 'deployment', namespace = 'default') =>
   Number(await cluster.kubectl('get', kind, name, '-n', namespace, '-o', 'jsonpath={.metadata.generation}'));
 const statusOf = (name) =>
   waitFor(`the status of ${name}`, async () =>
-    (await proxy.cliJson('status')).clusters[0].workloads.find((workload) => workload.name === name),
+    (await (await proxy.operations()).clusters())[0].workloads.find((workload) => workload.name === name),
   );
 const clear = () =>
   cluster.kubectl('delete', 'deployments,statefulsets,daemonsets,pods', '--all', '--wait=false');
@@ -46,15 +41,14 @@ await t.test('a first build runs, and a rebuild reaches new pods under either po
     workload('eager', podSpec('app:dev', {}, 'Always')),
   );
   for (const name of ['lazy', 'eager']) await cluster.runs(name, 'A');
-  t.match(await statusOf('lazy'), {
-    state: 'current',
-    kind: 'Deployment',
-    image: 'docker.io/library/app:dev',
-  });
+  t.match(
+    (await proxy.cliJson('status')).clusters[0].workloads.find(({ name }) => name === 'lazy'),
+    { state: 'current', kind: 'Deployment', image: 'docker.io/library/app:dev' },
+  );
 
   const before = Date.now() - 1000;
   await build('app:dev', 'B');
-  await proxy.logged(/^dropped docker.io\/library\/app:dev/);
+  await proxy.logged(refreshed('app:dev', 'drop'));
   const outdated = await statusOf('lazy');
   t.match([outdated.state, Date.parse(outdated.since) > before], ['outdated', true]);
   t.match(
@@ -119,7 +113,11 @@ await t.test('a build restarts what is annotated, once, and nothing else', async
     'default/statefulset/set',
     'live/daemonset/agent',
   ]);
-  t.same(await Promise.all(['paused', 'pinned', 'plain'].map(cluster.marks)), ['A', 'A', 'A']);
+  t.same(await Promise.all(['paused', 'pinned', 'plain'].map((name) => cluster.marks(name))), [
+    'A',
+    'A',
+    'A',
+  ]);
   await cluster.kubectl(
     'delete',
     'deployment/paused',
@@ -149,7 +147,7 @@ await t.test('--rollout takes every workload, and off takes none', async (t) => 
   await proxy.configure({ cluster: { rollout: 'off' } });
   t.equal((await proxy.cli('attach', 'dev', '--rollout')).code, 0);
   await build('web:dev', 'H');
-  await proxy.logged(/^dropped docker.io\/library\/web:dev/);
+  await proxy.logged(refreshed('web:dev', 'drop'));
   t.match([await statusOf('web'), await statusOf('plain')], [{ state: 'outdated' }, { state: 'outdated' }]);
   t.equal(restarts().length, 1);
   await proxy.configure({ cluster: {} });
@@ -200,16 +198,30 @@ await t.test('pods that wait for an image say so, and start when it is built', a
     hint,
     "it is in the pull's error too",
   );
+  const earlier = proxy.events('unstick').length;
   const uids = () => Promise.all(names.map(async (name) => (await cluster.pods(name))[0].metadata.uid));
   const before = await uids();
+  // The kubelet's own next try must not come before the proxy's help.
+  await cluster.sh('kill -STOP $(pidof kubelet)');
   await build('late:dev', 'L');
+  await waitFor('help for each pod', () => proxy.events('unstick').length >= earlier + names.length).finally(
+    () => cluster.sh('kill -CONT $(pidof kubelet)'),
+  );
   for (const name of names) await cluster.runs(name, 'L');
   t.same(
     proxy
       .events('unstick')
-      .flatMap(
-        ({ msg }) =>
-          /(.*): it waits for late:dev/.exec(msg)?.[1].replace(/(owned(-always)?)-[\w-]+/, '$1') ?? [],
+      .slice(earlier)
+      .map(({ action, pod }) => `${action} ${pod.replace(/(owned(-always)?)-[\w-]+/, '$1')}`)
+      .sort(),
+    ['delete owned-always', 'wake bare', 'wake bare-always', 'wake owned'],
+  );
+  t.same(
+    proxy
+      .events('unstick')
+      .slice(earlier)
+      .map(({ msg }) =>
+        /(.*): it waits for late:dev/.exec(msg)?.[1].replace(/(owned(-always)?)-[\w-]+/, '$1'),
       )
       .sort(),
     [
@@ -252,8 +264,13 @@ await t.test('a pull secret works', async (t) => {
 });
 
 await t.test('with no builds and nobody looking, the cluster gets no calls', async (t) => {
+  await waitFor('the last pods to go', async () => (await cluster.get('/api/v1/pods')).items.length === 0);
   await proxy.restart({ docker: { host: api.url } });
   api.heal();
+  await waitFor('its watches', async () => {
+    const [watched] = await (await proxy.operations()).clusters();
+    return watched && !watched.problem;
+  });
   const calls = () => api.requests.filter(({ line }) => line.endsWith('/exec')).length;
   await waitFor('a quiet spell', async () => calls() > 0 && calls() === (await sleep(3000).then(calls)), 60);
   const settled = calls();
@@ -269,7 +286,7 @@ await t.test('after a restart of the node and of the proxy, a build still deploy
   await docker('restart', '-t', '0', cluster.node);
   await proxy.start();
   await build('web:dev', 'J');
-  await cluster.runs('again', 'J', 240);
+  await cluster.runs('again', 'J', { seconds: 240 });
   t.match(await proxy.cli('doctor'), { code: 0, stdout: /ok +node k3d-dev-server-0/ });
   t.match(await proxy.cli('down'), { code: 0, stdout: /k3d-dev will stop pulling/ });
 });

@@ -11,6 +11,7 @@ import { KINDS, parseObject } from '../../dist/kubernetes/objects.js';
 import { certificate, testPki } from '../rig/pki.js';
 import { listen, waitFor } from '../rig/processes.js';
 import { holds } from '../rig/properties.js';
+import { testTimeouts } from '../rig/timeouts.js';
 
 const pod = (name, resourceVersion) => ({
   metadata: { name, namespace: 'n', uid: name, resourceVersion },
@@ -46,6 +47,7 @@ async function startApi(t) {
     new HttpsApi(
       { host: '127.0.0.1', port },
       { server: new URL('https://api.corp.test:6443'), ca: ca.cert, ...more },
+      testTimeouts,
     );
   return Object.assign(api, { connect });
 }
@@ -58,6 +60,7 @@ t.test(
     const watch = new ClusterWatch(
       async () => api.connect(),
       () => trusted.push(Boolean(watch.api)),
+      testTimeouts,
     );
     t.teardown(() => watch.stop());
     const has = (names) =>

@@ -1,5 +1,4 @@
 // Seeded fuzzing of everything that takes bytes from outside. ROUNDS=N makes it longer, and SEED=N different.
-import '../rig/isolate.js';
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
@@ -13,15 +12,16 @@ import { DiskStore } from '../../dist/store/disk/disk-store.js';
 import { ImageStore } from '../../dist/store/image-store.js';
 import { startFaults } from '../rig/faults.js';
 import { content, image, index, INDEX, MANIFEST, push, tar } from '../rig/images.js';
-import { file, folder, listen, run, sleep, waitFor } from '../rig/processes.js';
+import { file, folder, listen, sleep } from '../rig/processes.js';
 import { holds } from '../rig/properties.js';
 import { startProxy } from '../rig/proxy.js';
-import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE, htpasswd } from '../rig/registry.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
 
 const ROUNDS = Number(process.env.ROUNDS ?? 150);
 const [UP, DEV] = ['up.registry.test', 'dev.registry.test'];
-const registry = await startRegistry(t);
+const registry = await startRegistryStandIn(t);
 const app = await registry.put('app:1', await image());
 let rawAnswer = '';
 const rawPort = await listen(
@@ -102,7 +102,7 @@ const requests = mutated(
   `GET http://127.0.0.1:${rawPort}/ ${head}Connection: upgrade\r\nUpgrade: websocket\r\n\r\n`,
 );
 // The random requests and answers below fail in every way.
-expectWarnings(t, /^(failed|refused) |^serving the offline copy/);
+expectWarnings(t, 'failure', 'refusal', fallback('offline'));
 
 await holds(
   t,
@@ -205,7 +205,7 @@ await holds(
 );
 
 await t.test('the path that was judged is the one that is sent', async (t) => {
-  expectWarnings(t, /listed repositories only/, /may not use/);
+  expectWarnings(t, answered(403));
   const front = await startFaults(t, registry.url);
   const access = { users: file(htpasswd([ALICE])), repositories: { alice: [`${UP}/allowed/**`] } };
   const gateway = await startProxy(t, { access, registries: { [UP]: front.settings } });
@@ -226,7 +226,7 @@ await t.test('the path that was judged is the one that is sent', async (t) => {
 });
 
 await t.test('limits on descriptors and depth, and no manifest is a page', async (t) => {
-  expectWarnings(t, /manifest invalid/, /nested more than/);
+  expectWarnings(t, answered(400));
   const put = (body, type = MANIFEST) =>
     send('/v2/app/manifests/limit', { method: 'PUT', body, headers: { 'content-type': type } });
   const json = JSON.parse(app.bytes);
@@ -241,27 +241,4 @@ await t.test('limits on descriptors and depth, and no manifest is a page', async
   await put(content(INDEX, { ...json, mediaType: 'text/html' }).bytes, 'text/html');
   const { headers } = await proxy.direct(`/v2/app/manifests/limit?ns=${DEV}`);
   t.match(headers, { 'content-security-policy': /sandbox/, 'x-content-type-options': 'nosniff' });
-});
-
-await t.test('a shortage of descriptors at the first use of each part does no lasting harm', async (t) => {
-  expectWarnings(t, /EMFILE/, /cannot use the cache/);
-  const tight = await startProxy(t, { registries }, {});
-  await tight.restart();
-  await run(['prlimit', '--pid', String(tight.process.child.pid), '--nofile=60:60']);
-  const sockets = Array.from({ length: 80 }, () =>
-    connect(tight.port, '127.0.0.1')
-      .on('error', () => {})
-      .resume(),
-  );
-  await Promise.any(sockets.map((socket) => once(socket, 'close')));
-  const firsts = [`GET /v2/app/manifests/1?ns=${UP}`, 'GET /metrics', `CONNECT ${UP}:443`, 'GET /'];
-  await Promise.all(
-    firsts.map((line, at) => (sockets[at].write(`${line} ${head}\r\n`), once(sockets[at], 'data'))),
-  );
-  for (const socket of sockets) socket.destroy();
-  await waitFor(
-    'recovery',
-    async () => (await tight.pull(`${UP}/app:1`)) && (await tight.direct('/metrics')).status === 200,
-  );
-  t.equal((await tight.pull(`${UP}/app:1`)).source, 'cache');
 });

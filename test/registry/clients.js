@@ -5,7 +5,7 @@ import { image } from '../rig/images.js';
 import { file, folder } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const colon = ({ username, password }) => `${username}:${password}`;
 
@@ -91,7 +91,7 @@ export async function clientMatrix(t, set) {
 
     for (const [name, client] of Object.entries(clients)) {
       await t.test(`${name} and a ${kind} upstream`, async (t) => {
-        expectWarnings(t, /needs a docker login/);
+        expectWarnings(t, answered(401));
         await upstream.put(`${name}/a:1`, await image());
         await upstream.put(`${name}/b:1`, await image());
         await t.resolves(
@@ -122,7 +122,7 @@ export async function clientMatrix(t, set) {
     }
 
     await t.test(`docker login with a wrong password fails against a ${kind} upstream`, async (t) => {
-      expectWarnings(t, /refuses this login/);
+      expectWarnings(t, answered(401));
       await t.rejects(docker('login', '-u', 'alice', '-p', 'wrong', without), /refuses this login|401/);
     });
   }

@@ -14,19 +14,18 @@ import { testPki } from '../rig/pki.js';
 import { attempt, file, folder } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
-// Some of the work is meant to fail, and some upstreams are faulty.
+// Some of the work is meant to fail, some upstreams are faulty, and cosign's public trust root is out of reach.
 expectWarnings(
   t,
-  /manifest unknown/,
-  /blocked|later|rate limit/,
-  /not as a registry/,
-  /needs a docker login|refuses this login/,
-  /answered 405/,
-  /listing only the local tags/,
-  // cosign looks for its public trust root, which is out of reach here.
-  /cannot resolve tuf-repo/,
+  answered(404),
+  answered(412),
+  answered(429),
+  answered(502),
+  answered(401),
+  answered(405),
+  'partial-list',
 );
 
 const HOST = 'up.registry.test';
@@ -168,8 +167,6 @@ const PROXY_DOES_BETTER = {
 const PROXY_ASKS_MORE = { 'blocks by policy': 2, 'is behind a portal': Infinity };
 /** A token and a request with no login, before the first client of a private repository is asked for its own. */
 const ANONYMOUS_TRY = 2;
-/** A read is sent again if its answer is overdue, which happens on a busy machine. */
-const resends = () => proxy.lines().filter(({ msg }) => /is overdue/.test(msg)).length;
 
 /**
  * containerd's pusher checks all blobs at once, and those checks that start before the first challenge has arrived have
@@ -274,7 +271,6 @@ async function compare(t, work, { auth, fault, doesBetter, build, cost = 1 }) {
   const failed = [];
   const totals = [0, 0];
   for (const line of work) {
-    const resentBefore = resends();
     const [direct, proxied] = await Promise.all(
       sides.map((clients, side) => outcomeOf(clients, line, places[side], auth && ALICE)),
     );
@@ -292,7 +288,7 @@ async function compare(t, work, { auth, fault, doesBetter, build, cost = 1 }) {
     const requests = places.map(requestsAt);
     requests.forEach(({ length }, side) => (totals[side] += length));
     const counts = requests.map((each) => countOf(each, line, auth));
-    const extra = (auth === 'bearer' && line === work[0] ? ANONYMOUS_TRY : 0) + resends() - resentBefore;
+    const extra = auth === 'bearer' && line === work[0] ? ANONYMOUS_TRY : 0;
     if (!doesBetter)
       t.ok(counts[1] <= counts[0] * cost + extra, `${line} costs upstream no more`, {
         direct: requests[0].join(', '),
@@ -344,4 +340,5 @@ await t.test('with a local build of the same names', async (t) => {
     : json;
   const config = own.config.digest;
   await compare(t, [...READS, ...WRITES, ...BUILDS], { auth: 'bearer', build: [digest, config] });
+  await proxy.stop();
 });

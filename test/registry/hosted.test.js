@@ -1,11 +1,15 @@
 import { randomBytes } from 'node:crypto';
 import t from 'tap';
-import { content, digestOf, image, INDEX, index, MANIFEST, push } from '../rig/images.js';
+import { content, digestOf, image, index, INDEX, MANIFEST, push } from '../rig/images.js';
 import { startProxy } from '../rig/proxy.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 // The end-N and code-N labels are those of the OCI distribution specification.
-const proxy = await startProxy(t, { registries: { 'dev.registry.test': { upstream: 'none' } } });
+const proxy = await startProxy(
+  t,
+  { registries: { 'dev.registry.test': { upstream: 'none' } } },
+  { ownProcess: true },
+);
 const send = (path, options) => proxy.ask(`https://dev.registry.test${path}`, options);
 const begin = async (repository) =>
   (await send(`/v2/${repository}/blobs/uploads/`, { method: 'POST' })).headers.location;
@@ -16,7 +20,7 @@ await push(send, 'app:1', app);
 const [layer] = app.layers;
 
 await t.test('end-1, end-2, end-3: pulls', async (t) => {
-  expectWarnings(t, /range starts past/);
+  expectWarnings(t, answered(416));
   t.match(await send('/v2/'), {
     status: 200,
     headers: { 'docker-distribution-api-version': 'registry/2.0' },
@@ -48,7 +52,7 @@ await t.test('end-1, end-2, end-3: pulls', async (t) => {
 });
 
 await t.test('code-1, code-4, code-7, code-8, code-9, code-13: what is not there', async (t) => {
-  expectWarnings(t, /is not a (repository name|sha|valid tag)/, /this path takes/);
+  expectWarnings(t, answered(400), answered(405));
   const cases = [
     [`/v2/app/blobs/${digestOf('x')}`, 404, 'BLOB_UNKNOWN'],
     [`/v2/other/blobs/${layer.digest}`, 404, 'BLOB_UNKNOWN'],
@@ -83,7 +87,7 @@ await t.test('end-4b, end-4c: one POST, sha512, and the empty blob', async (t) =
 });
 
 await t.test('end-5, end-6, end-13, code-2, code-10: chunks go in order', async (t) => {
-  expectWarnings(t, /Content-Length does not/, /next chunk/);
+  expectWarnings(t, answered(400), answered(416));
   const bytes = randomBytes(300);
   const location = await begin('up');
   const chunk = (start, end, range = `${start}-${end - 1}`) => ({
@@ -110,7 +114,7 @@ await t.test('end-5, end-6, end-13, code-2, code-10: chunks go in order', async 
 });
 
 await t.test('end-14, code-3, code-4: uploads that end badly leave nothing', async (t) => {
-  expectWarnings(t, /has digest/);
+  expectWarnings(t, answered(400));
   t.match(await send(`${await begin('up')}?digest=${layer.digest}`, { method: 'PUT', body: 'other bytes' }), {
     status: 400,
     code: 'DIGEST_INVALID',
@@ -139,15 +143,7 @@ await t.test('end-11: a mount needs a repository that has the blob', async (t) =
 });
 
 await t.test('end-7, code-5, code-6: manifests are checked', async (t) => {
-  expectWarnings(
-    t,
-    /has digest/,
-    /has not been pushed/,
-    /is not a (repository name|sha|valid tag)/,
-    /manifest invalid/,
-    /nested more than/,
-    /over the limit/,
-  );
+  expectWarnings(t, answered(400), answered(413));
   t.match(await putManifest('/v2/thief/manifests/1', app), { status: 400, code: 'MANIFEST_BLOB_UNKNOWN' });
   t.match(await putManifest('/v2/thief/manifests/1', index([app])), {
     status: 400,
@@ -191,7 +187,7 @@ await t.test('end-8: tags come sorted, in pages', async (t) => {
 });
 
 await t.test('end-12: referrers, also of a subject that is not there', async (t) => {
-  expectWarnings(t, /is not a (repository name|sha|valid tag)/);
+  expectWarnings(t, answered(400));
   const subject = (await image()).descriptor;
   const signature = await image([10], {
     subject,
@@ -274,7 +270,7 @@ await t.test('the port is a mirror with ?ns=, and 404 for a registry that is not
 });
 
 await t.test('code-12, code-14: web pages may not write, and open uploads are limited', async (t) => {
-  expectWarnings(t, /may not write here/, /uploads are open/);
+  expectWarnings(t, answered(403), answered(429));
   t.match(
     await proxy.direct('/v2/up/blobs/uploads/?ns=dev.registry.test', {
       method: 'POST',

@@ -1,12 +1,13 @@
 import { randomBytes } from 'node:crypto';
-import { join } from 'node:path';
 import { startNode } from '../rig/containerd.js';
 import { buildRelayImage, startDockerd } from '../rig/dockerd.js';
-import { startFaults } from '../rig/faults.js';
+import { startDaemonFaults } from '../rig/faults.js';
 import { otherHost } from '../rig/network.js';
-import { attempt, folder, freePort, run, waitFor } from '../rig/processes.js';
+import { attempt, freePort, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ACCEPT, startRegistry } from '../rig/registry.js';
+import { testTimeouts } from '../rig/timeouts.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const APP = 'dev.registry.test/app:dev';
 
@@ -16,11 +17,15 @@ export async function testRelay(t, set) {
   const docker = await startDockerd(t, set, { netns });
   const relayImage = await buildRelayImage(docker);
   const settings = (more) => ({ docker: { host: docker.host, relayImage, prewarm: false, ...more } });
-  const proxy = await startProxy(t, {
-    listen: `127.0.0.1:${await freePort()}`,
-    registries: { 'dev.registry.test': { upstream: 'none' } },
-    ...settings(),
-  });
+  const proxy = await startProxy(
+    t,
+    {
+      listen: `127.0.0.1:${await freePort()}`,
+      registries: { 'dev.registry.test': { upstream: 'none' } },
+      ...settings(),
+    },
+    { ownProcess: true },
+  );
   const node = await startNode(t, set, { proxy });
   const relays = async () =>
     (await docker('ps', '-aq', '--filter', 'label=autoregistry.relay')).split('\n').filter(Boolean);
@@ -31,7 +36,7 @@ export async function testRelay(t, set) {
   }
 
   await t.test('builds are pushed through a relay, and leave the daemon as it was', async (t) => {
-    await proxy.logged(/cannot reach this proxy on loopback/);
+    await proxy.logged('no-loopback');
     await docker.build(APP, 'nobody pulls this');
     t.match((await proxy.cli('status')).stdout, /the relay starts when a build needs it/);
     t.same(await relays(), []);
@@ -83,14 +88,12 @@ export async function testRelay(t, set) {
   await t.test(
     'it comes back after it is killed or the daemon restarts, and no pull fails meanwhile',
     async (t) => {
+      expectWarnings(t, 'daemon-down');
       await docker('kill', ...(await relays()));
       t.equal((await deliver('D'))[0], 'D');
       await docker.stop();
       await docker.start();
-      await waitFor(
-        'the proxy to connect',
-        () => proxy.lines().filter(({ msg }) => /^using/.test(msg)).length === 2,
-      );
+      await waitFor('the proxy to connect', () => proxy.events('daemon-found').length === 2);
       t.same(await deliver('E'), ['E', 'push']);
     },
   );
@@ -128,7 +131,7 @@ export async function testRelay(t, set) {
     await t.test('a VM that can connect back does, and gets the push endpoint alone', async (t) => {
       await proxy.start({ listen: `:${proxy.port}` });
       await deliver('starts it');
-      const [host] = /127\S+$/.exec((await proxy.logged(/connects back/)).msg);
+      const [host] = /127\S+$/.exec((await proxy.logged('relay-callback')).msg);
       t.same(await deliver('F'), ['F', 'push']);
       t.equal(
         (await attempt(['curl', '-so/dev/null', '-w%{http_code}', `http://${host}/ca.crt`], { netns }))
@@ -141,22 +144,22 @@ export async function testRelay(t, set) {
 
   if (set === 'old') {
     await t.test('it stops when it is idle, and the next build starts it again', async (t) => {
-      await proxy.start();
+      await proxy.start({}, { relayIdle: 3000 });
       t.same(await deliver('H'), ['H', 'push']);
       t.match(
         (await proxy.direct('/api/status')).text,
         /started the container autoregistry-relay-.*relayImage: none/,
       );
-      await waitFor('the relay to stop', async () => (await relays()).length === 0, 150, 2000);
+      await waitFor('the relay to stop', async () => (await relays()).length === 0, 60, 300);
       t.same(await deliver('I'), ['I', 'push']);
       await proxy.stop();
     });
 
     await t.test("under Docker Desktop's container isolation, doctor names that", async (t) => {
-      const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+      const api = await startDaemonFaults(t, docker);
       const message = "sysbox containers can't share a network namespace with the host";
       api.on(/containers\/create/, (_, response) => response.writeHead(400).end(JSON.stringify({ message })));
-      await proxy.start(settings({ host: api.url }));
+      await proxy.start(settings({ host: api.url }), testTimeouts);
       t.same(await deliver('J'), ['J', 'export']);
       t.match(
         (await proxy.cli('doctor')).stdout,
@@ -176,7 +179,7 @@ export async function testRelay(t, set) {
     for (const [image, status, detail] of cases) {
       await proxy.start(settings({ relayImage: image }));
       t.same(await deliver(image), [image, 'export']);
-      if (image !== 'none') await proxy.logged(/^each build is exported whole/);
+      if (image !== 'none') await proxy.logged('no-relay');
       t.match(
         (await proxy.cliJson('doctor')).find(({ name }) => name === 'delivery'),
         { status, detail },

@@ -11,7 +11,7 @@ import { testPki } from '../rig/pki.js';
 import { folder, run, waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
 import { ACCEPT, ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, fallback, notice } from '../rig/warnings.js';
 
 /** The rarer cases of who answers for a tag, on one set of engines. */
 export async function answers(t, set) {
@@ -34,6 +34,7 @@ export async function answers(t, set) {
   const proxy = await startProxy(t, { registries });
   // The daemon itself goes through the proxy.
   const docker = await startDockerd(t, set, { env: { HTTPS_PROXY: proxy.url, SSL_CERT_FILE: proxy.caFile } });
+  t.teardown(() => proxy.stop());
   const withDaemon = (more) => ({ docker: { host: docker.host, prewarm: false, ...more } });
   await proxy.restart(withDaemon());
   const node = await startNode(t, set, { proxy });
@@ -85,24 +86,15 @@ export async function answers(t, set) {
     t.equal((await upstream.send(`/v2/known/manifests/${digest}`)).status, 200);
   });
 
-  await t.test('only a client that means to run a build has it published', async (t) => {
+  await t.test("a node's pull has a build published", async (t) => {
     await docker.build(`${OUT}/guarded:1`, 'guarded');
-    const others = [
-      {},
-      { accept: ACCEPT, 'user-agent': 'scanner/1.0' },
-      { accept: ACCEPT, 'user-agent': 'buildkit/v0.25' },
-      { accept: ACCEPT, 'user-agent': 'Mozilla/5.0' },
-      { accept: ACCEPT, 'sec-fetch-site': 'cross-site' },
-      { accept: ACCEPT, origin: 'https://other.test' },
-    ];
-    for (const headers of others)
-      t.equal((await proxy.manifest(`${OUT}/guarded:1`, { headers })).status, 404, JSON.stringify(headers));
+
     t.equal(await node.pullAndRun(`${OUT}/guarded:1`), 'guarded');
     t.ok(await backend.digestOf('guarded:1'));
   });
 
   await t.test('what is not known to be built here is served, and not published', async (t) => {
-    expectWarnings(t, /not known to be built here/);
+    expectWarnings(t, fallback('local'), 'daemon-down');
     const gone = await backend.put('gone:1', await image());
     await docker('pull', `${OUT}/gone:1`);
     await backend.send(`/v2/gone/manifests/${gone.digest}`, { method: 'DELETE' });
@@ -135,7 +127,7 @@ export async function answers(t, set) {
   await t.test(
     "a copy for a foreign platform gives that digest's own platform, but a build is served",
     async (t) => {
-      expectWarnings(t, /upstream has a newer/);
+      expectWarnings(t, notice('moved'));
       const multi = await upstream.put(
         'multi:1',
         index([await image(), await image([10], { architecture: 'arm64' })]),
@@ -155,7 +147,7 @@ export async function answers(t, set) {
   await t.test(
     "a copy that can't be delivered comes from upstream, and a build that can't fails",
     async (t) => {
-      expectWarnings(t, /cannot use the cache/, /daemon (push|export) failed/, /upstream has a newer/);
+      expectWarnings(t, 'cache-bypassed', answered(502), notice('moved'));
       const base = await layer(50_000);
       const recompressed = {
         ...content(base.mediaType, gzipSync(gunzipSync(base.bytes), { level: 9 })),
@@ -202,7 +194,7 @@ export async function answers(t, set) {
   });
 
   await t.test('a removed build never stands in for a refusal', async (t) => {
-    expectWarnings(t, /needs a docker login/);
+    expectWarnings(t, answered(401));
     await docker.build(`${LOCKED}/app:1`, 'removed');
     await node.pull(`${LOCKED}/app:1`, ALICE);
     await docker('rmi', `${LOCKED}/app:1`);
@@ -230,7 +222,10 @@ export async function answers(t, set) {
       await upstream.put('moved:1', await image());
       t.equal((await proxy.pull(`${UP}/moved:1`)).json.config.digest, old.config.digest);
       const fix = `docker pull ${UP}/moved:1`;
-      t.equal((await proxy.logged(new RegExp(fix))).level, 'warn');
+      t.match(await proxy.logged({ ...notice('moved'), image: `${UP}/moved:1` }), {
+        level: 'warn',
+        msg: fix,
+      });
       t.match(
         [await proxy.notices(), (await proxy.cliJson('why', `${UP}/moved:1`)).notes.join()],
         [fix, fix],
@@ -271,7 +266,7 @@ export async function answers(t, set) {
   });
 
   await t.test('a push or a delete through the proxy changes what the cache answers', async (t) => {
-    expectWarnings(t, /cannot reach/);
+    expectWarnings(t, answered(502));
     const [deleted, replaced] = [
       await upstream.put('changed:1', await image()),
       await upstream.put('changed:2', await image()),

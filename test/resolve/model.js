@@ -1,16 +1,13 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
 import { image, push } from '../rig/images.js';
-import { addNames } from '../rig/network.js';
-import { startProxy } from '../rig/proxy.js';
 import { holds } from '../rig/properties.js';
-import { ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { startProxy } from '../rig/proxy.js';
+import { ALICE } from '../rig/registry.js';
+import { expectWarnings, notice } from '../rig/warnings.js';
 
-const STEPS = Number(process.env.STEPS ?? 200);
 const PER_RUN = 50;
 const ERROR = 'an error';
 
@@ -36,21 +33,22 @@ function learn({ running, upstream, daemon, registry, last, cached }, name, isHo
   if (upstream === 'open') cached.set(name, registry.has(name) ? { image: registry.get(name) } : undefined);
 }
 
-export async function modelOfPulls(t, set) {
-  expectWarnings(
-    t,
-    /^(failed|refused) |serving the (offline copy|last local build)|upstream has a newer|images pushed by hand take/,
-  );
-  addNames('127.0.0.1', 'up.registry.test');
-  const backend = await startRegistry(t, { quiet: true });
+/** `startDaemon` is given the URL of the registry's host. */
+export async function modelOfPulls(t, backend, startDaemon, usualSteps) {
+  const STEPS = Number(process.env.STEPS ?? usualSteps);
+  expectWarnings(t, 'failure', 'refusal', 'fallback', 'daemon-down', notice('moved'), notice('over-budget'));
+
   const front = await startFaults(t, backend.url, { tls: true });
-  const docker = await startDockerd(t, set, { env: { SSL_CERT_FILE: front.settings.caFile } });
+
   const [UP, HOSTED] = [`up.registry.test:${front.port}`, 'dev.registry.test'];
+  const docker = await startDaemon({ [UP]: front.url });
   const settings = (transfer = 'auto') => ({ docker: { host: docker.host, transfer, prewarm: false } });
-  const proxy = await startProxy(t, {
-    ...settings(),
-    registries: { [UP]: front.settings, [HOSTED]: { upstream: 'none' } },
-  });
+  // Upstream changes its mind from one step to the next, so a refusal must not be remembered.
+  const proxy = await startProxy(
+    t,
+    { ...settings(), registries: { [UP]: front.settings, [HOSTED]: { upstream: 'none' } } },
+    { timeouts: { refusalKept: 1 } },
+  );
   const login = { headers: { authorization: basic(ALICE) } };
   const FAULTS = {
     open: undefined,
@@ -60,8 +58,7 @@ export async function modelOfPulls(t, set) {
         ? pass()
         : response.writeHead(401, { 'www-authenticate': 'Basic realm="up"' }).end(),
   };
-  const topLayer = (name) =>
-    docker('inspect', '-f', '{{json .RootFS.Layers}}', name).then((json) => JSON.parse(json).at(-1));
+
   const mayBeGone = ({ last, cached }) =>
     [...last.values(), ...cached.values()].forEach((held) => held && (held.mayBeGone = true));
   const isWritable = (model, { host }) => host === HOSTED || model.upstream === 'open';
@@ -74,7 +71,7 @@ export async function modelOfPulls(t, set) {
       (model) => model.running,
       async (model, { name }) => {
         await docker.build(name, `build ${builds++}`);
-        model.daemon.set(name, await topLayer(name));
+        model.daemon.set(name, await docker.topLayer(name));
       },
     ],
     tag: [
@@ -225,16 +222,11 @@ export async function modelOfPulls(t, set) {
     await fc.asyncModelRun(() => ({ model, real: {} }), sequence);
     front.heal();
     if (!model.running) await docker.start();
-    await docker('image', 'prune', '-af');
+    for (const name of model.daemon.keys()) await docker('rmi', name);
   }
   const sequences = fc.commands(commands, { maxCommands: 4 * PER_RUN, size: 'max' });
-  await holds(
-    t,
-    `a pull from the ${set} daemon gets what the model says`,
-    [sequences],
-    oneRun,
-    Math.ceil(STEPS / 25),
-    { endOnFailure: true },
-  );
+  await holds(t, 'a pull gets what the model says', [sequences], oneRun, Math.ceil(STEPS / 25), {
+    endOnFailure: true,
+  });
   t.equal(done, STEPS, 'steps were taken');
 }

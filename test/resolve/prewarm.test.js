@@ -1,16 +1,11 @@
-import '../rig/isolate.js';
-
-import { join } from 'node:path';
 import t from 'tap';
-
-import { startDockerd } from '../rig/dockerd.js';
-
-import { startFaults } from '../rig/faults.js';
-import { folder, gate, waitFor } from '../rig/processes.js';
+import { startDaemonFaults } from '../rig/faults.js';
+import { gate, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
+import { startDaemonStandIn } from '../rig/stand-ins/daemon.js';
 
-const docker = await startDockerd(t, 'old');
-const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+const docker = await startDaemonStandIn(t);
+const api = await startDaemonFaults(t, docker);
 const settings = { docker: { host: api.url }, registries: { 'docker.io': { upstream: 'none' } } };
 
 await t.test(
@@ -18,7 +13,7 @@ await t.test(
   async (t) => {
     const proxy = await startProxy(t, settings);
     const delivered = () => proxy.events('delivery').map(({ id }) => id);
-    await proxy.logged(/^using Docker/);
+    await proxy.logged('daemon-found');
     await docker.build('unwanted:dev', 'never pulled');
     const first = await docker.build('app:dev', 'first');
     await proxy.pull('app:dev');

@@ -4,10 +4,10 @@ import t from 'tap';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { startFaults } from '../rig/faults.js';
+import { image } from '../rig/images.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
-import { image } from '../rig/images.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const [docker, registry] = [await startDockerd(t, 'old'), await startRegistry(t, { auth: 'bearer' })];
 const front = await startFaults(t, registry.url, { tls: true });
@@ -40,7 +40,7 @@ for (const [way, fault] of Object.entries(WAYS_TO_LACK)) {
 }
 
 await t.test('a real refusal stays one', async (t) => {
-  expectWarnings(t, /^refused up.test.app:dev/);
+  expectWarnings(t, answered(401), answered(403));
   front.on(/manifests/, says(403, 'POLICY', 'blocked: 3 vulnerabilities'));
   await t.rejects(node.pull('up.test/app:dev'), /403 blocked/);
   front.heal();

@@ -1,14 +1,13 @@
-import { join } from 'node:path';
 import { serverAt, startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
-import { startFaults } from '../rig/faults.js';
+import { startDaemonFaults } from '../rig/faults.js';
 import { image, index } from '../rig/images.js';
 import { addNames } from '../rig/network.js';
 import { testPki } from '../rig/pki.js';
-import { file, folder, run } from '../rig/processes.js';
+import { file, run } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ACCEPT, ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
 
 /** `pushTo: upstream`, and which clients can have a build published, on one set of engines. */
 export async function publishing(t, set) {
@@ -18,7 +17,7 @@ export async function publishing(t, set) {
   const REMOTE = `remote.registry.test:${remote.port}`;
   const { ca } = await testPki();
   const docker = await startDockerd(t, set, { env: { SSL_CERT_FILE: ca.certFile } });
-  const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+  const api = await startDaemonFaults(t, docker);
   const credentials = { username: ALICE.username, passwordFile: file(ALICE.password) };
   const proxy = await startProxy(t, {
     listen: [':5000', ':3128'],
@@ -62,7 +61,7 @@ export async function publishing(t, set) {
   });
 
   await t.test("all else passes through, with the backend's errors", async (t) => {
-    expectWarnings(t, /cannot reach/);
+    expectWarnings(t, answered(502));
     const theirs = await backend.put('theirs:1', await image());
     t.same((await atPort('theirs/manifests/1')).body, theirs.bytes);
     for (const path of [
@@ -108,7 +107,7 @@ export async function publishing(t, set) {
   });
 
   await t.test("a remote registry gets listed repositories only, with the developer's login", async (t) => {
-    expectWarnings(t, /daemon (push|export) failed/);
+    expectWarnings(t, answered(502));
     await docker.build(`${REMOTE}/team/app:dev`, 'remote');
     t.equal(await node.pullAndRun(`${REMOTE}/team/app:dev`), 'remote');
     t.equal(await remote.digestOf('team/app:dev'), proxy.events('publish').at(-1).digest);
@@ -121,7 +120,7 @@ export async function publishing(t, set) {
   });
 
   await t.test('an image that was only pulled never overwrites its tag', async (t) => {
-    expectWarnings(t, /never overwrites the tag/);
+    expectWarnings(t, fallback('upstream'));
     await docker('login', '-u', ALICE.username, '-p', ALICE.password, REMOTE);
     const multi = await remote.put(
       'team/multi:1',

@@ -1,30 +1,28 @@
 // What rollouts will and won't do, on a real Kubernetes beside Docker 28.
 import '../rig/isolate.js';
+import '../rig/needs-kubernetes.js';
 import { createServer } from 'node:net';
-import { join } from 'node:path';
+import Docker from 'dockerode';
 import t from 'tap';
 import { connect } from '../../dist/kubernetes/connect.js';
 import { findNodes } from '../../dist/nodes/discovery.js';
-import Docker from 'dockerode';
+import { defaultTimeouts } from '../../dist/timeouts.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { engines } from '../rig/engines.js';
-import { DELIVERY, startFaults } from '../rig/faults.js';
-import { pod, podSpec, SERVER, startCluster, workload } from '../rig/kubernetes.js';
-import { file, folder, gate, listen, run, start, waitFor } from '../rig/processes.js';
-import { cleanEnv, CLI, startProxy } from '../rig/proxy.js';
+import { cleanEnv } from '../rig/environment.js';
+import { DELIVERY, startDaemonFaults, startFaults } from '../rig/faults.js';
+import { startCluster } from '../rig/kubernetes.js';
+import { file, gate, listen, run, start, waitFor } from '../rig/processes.js';
+import { CLI, startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
-import { prepareStandIns, startStandIn } from '../rig/stand-in.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { prepareStandIns, startStandIn } from '../rig/stand-ins/node.js';
+import { testTimeouts } from '../rig/timeouts.js';
+import { answered, expectWarnings, notice, refreshed } from '../rig/warnings.js';
+import { pod, podSpec, SERVER, workload } from '../rig/workloads.js';
 import { dataIn, randomRun, withData } from './random-run.js';
 
 // The kubelet goes on trying a failed pull after the test that caused it.
-expectWarnings(
-  t,
-  /daemon (push|export) failed/,
-  /manifest unknown/,
-  /may go on running old builds/,
-  /upstream has a newer/,
-);
+expectWarnings(t, answered(502), answered(404), notice('rollouts'), notice('moved'));
 
 const OUT = { annotations: { 'autoregistry/rollout': 'false' } };
 const SET = { kind: 'StatefulSet', serviceName: 'set' };
@@ -34,9 +32,9 @@ const upstream = await startRegistry(t);
 await startFaults(t, upstream.url, { port: 80 });
 const docker = await startDockerd(t, 'new', { args: ['--insecure-registry=up.registry.test'] });
 const elsewhere = await startDockerd(t, 'old');
-const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+const api = await startDaemonFaults(t, docker);
 const registries = { 'docker.io': upstream.settings, 'up.registry.test': upstream.settings };
-const proxy = await startProxy(t, { registries, docker: { host: docker.host } });
+const proxy = await startProxy(t, { registries, docker: { host: docker.host } }, { ownProcess: true });
 const cluster = await startCluster(t, docker, { options: ['--publish=127.0.0.1:16443:6443'] });
 const data = dataIn(cluster);
 
@@ -142,9 +140,14 @@ await test('a pull restarts nothing; a tag and a load do; a removed build leaves
   await docker('load', '-i', archive);
   await cluster.runs('db', 'loaded');
 
+  const dropsBefore = proxy.events(refreshed(DB, 'drop')).length;
   await docker('rmi', DB);
   await becomes('db', 'outdated', /a build that was removed/);
-  await proxy.logged(/^dropped up.registry.test\/postgres:16 .* was removed/);
+  await waitFor('the drop', () => proxy.events(refreshed(DB, 'drop')).length > dropsBefore);
+  t.match(
+    proxy.events(refreshed(DB, 'drop')).at(-1).msg,
+    /^dropped up.registry.test\/postgres:16 .* was removed/,
+  );
   await cluster.create(pod('after', podSpec(DB)));
   await cluster.runs('after', '16.2');
   t.equal(await cluster.marks('db'), 'loaded');
@@ -228,7 +231,7 @@ await test('each way to run an image gets the build, or is named with its fix', 
     pod('bare', podSpec('all:dev')),
     { apiVersion: 'batch/v1', kind: 'Job', metadata: { name: 'job' }, spec: job },
     {
-      apiVersion: 'batch/v1beta1',
+      apiVersion: 'batch/v1',
       kind: 'CronJob',
       metadata: { name: 'cron' },
       spec: { schedule: '0 0 1 1 *', jobTemplate: { spec: job } },
@@ -297,7 +300,7 @@ await test('a slow delivery, a stopped node and a refused patch delay nothing el
     network: 'k3d-dev',
   });
   t.teardown(() => docker('rm', '-f', agent.name));
-  await proxy.restart({ docker: { host: api.url } });
+  await proxy.restart({ docker: { host: api.url } }, { nodeListing: defaultTimeouts.nodeListing });
   const apps = ['slow', 'refused', 'quick'];
   for (const app of apps) await build(`${app}:dev`, 'A');
   await cluster.create(...apps.map((app) => workload(app, podSpec(`${app}:dev`))));
@@ -343,7 +346,7 @@ await test('a slow delivery, a stopped node and a refused patch delay nothing el
   await t.resolves(waitFor("the agent's old copy to go", async () => !(await agent.has('quick:dev'))));
   released.open();
   await cluster.kubectl('delete', 'validatingwebhookconfiguration/guard');
-  for (const app of ['slow', 'refused']) await cluster.runs(app, 'B', 120);
+  for (const app of ['slow', 'refused']) await cluster.runs(app, 'B');
   t.same(restarts().sort(), apps.sort());
 });
 
@@ -357,19 +360,22 @@ await test("a container that can't get the new build gets the image that it had"
   api.on(DELIVERY, (request, response) => response.end('{"error":"no space left"}'));
   await build('kept:dev', 'B');
   await becomes('kept', 'outdated', /no space left/);
-  await proxy.logged(/^dropped docker.io\/library\/kept:dev/);
+  await proxy.logged(refreshed('kept:dev', 'drop'));
   const container = async () => (await cluster.pods('kept'))[0].status.containerStatuses[0];
   await cluster.sh(`ctr -n k8s.io tasks kill -s KILL ${(await container()).containerID.replace(/.*\//, '')}`);
-  await proxy.logged(/^put the earlier docker.io\/library\/kept:dev back/);
+  await proxy.logged(refreshed('kept:dev', 'restore'));
   await waitFor('its restart', async () => (await container()).state.running, 90, 300);
   t.same([await cluster.marks('kept'), await data.read('kept')], ['A', 'kept']);
   api.heal();
-  await proxy.restart({ docker: { host: docker.host } });
+  await proxy.restart({ docker: { host: docker.host } }, testTimeouts);
   await cluster.runs('kept', 'B');
 });
 
 await test("the API is reached at its published port, or else through the node's kubectl", async (t) => {
-  const [node] = await findNodes(new Docker({ socketPath: docker.socket }));
+  const [node] = await findNodes({
+    docker: new Docker({ socketPath: docker.socket }),
+    timeouts: testTimeouts,
+  });
   const published = await connect([Object.assign(node, { gateways: [] })]);
   t.match(
     [published.address, JSON.parse(await published.get('/api/v1/nodes'))],

@@ -1,6 +1,6 @@
-import { podSpec, SERVER, workload } from '../rig/kubernetes.js';
 import { sleep, waitFor } from '../rig/processes.js';
 import { seeded } from '../rig/random.js';
+import { podSpec, SERVER, workload } from '../rig/workloads.js';
 
 const choose = (value) => ({ annotations: { 'autoregistry/rollout': value } });
 

@@ -3,15 +3,16 @@ import '../rig/isolate.js';
 import { randomUUID } from 'node:crypto';
 import t from 'tap';
 import { Engine } from '../../dist/daemon/engine-api.js';
-import { jsonLines } from '../../dist/daemon/json-lines.js';
-import { listUsersNames } from '../../dist/daemon/images/names.js';
 import { recentEvents } from '../../dist/daemon/events.js';
+import { listUsersNames } from '../../dist/daemon/images/names.js';
+import { jsonLines } from '../../dist/daemon/json-lines.js';
 import { tagNewsIn } from '../../dist/rollout/observe/daemon/tag-events.js';
 import { updateHistory } from '../../dist/rollout/observe/daemon/tag-history.js';
 import { tools } from '../rig/clients.js';
 import { context, startDockerd } from '../rig/dockerd.js';
 import { file, waitFor } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
+import { testTimeouts } from '../rig/timeouts.js';
 
 const registry = await startRegistry(t);
 const HOST = `127.0.0.1:${registry.port}`;
@@ -46,7 +47,7 @@ const DAEMONS = {
 for (const [title, startDaemon] of Object.entries(DAEMONS)) {
   await t.test(title, async (t) => {
     const { host, cli, build, pull } = await startDaemon(t);
-    const engine = await Engine.connect({ url: host });
+    const engine = await Engine.connect({ url: host }, testTimeouts);
     t.teardown(() => engine.close());
     const heard = [];
     const signal = AbortSignal.timeout(120_000);

@@ -126,7 +126,7 @@ await t.test('RHEL and Alpine get it where their tools look', async (t) => {
 });
 
 await t.test("Debian's own tool makes curl trust it, until --uninstall", async (t) => {
-  expectWarnings(t, /rejected our certificate/);
+  expectWarnings(t, 'distrust');
   const trusts = async () =>
     (
       await attempt(['curl', '-s', '-x', proxy.url, 'https://a.registry.test/v2/'], {

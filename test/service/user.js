@@ -2,9 +2,9 @@ import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } f
 import { join } from 'node:path';
 import { hashName } from '../../dist/oci/digest.js';
 import { root } from '../rig/engines.js';
+import { cleanEnv } from '../rig/environment.js';
 import { ask } from '../rig/http.js';
 import { attempt, folder, freePort, start, waitFor } from '../rig/processes.js';
-import { cleanEnv } from '../rig/proxy.js';
 import { RUNTIME_FOLDER, startSystemd } from '../rig/systemd.js';
 
 /** A copy of the built project. */

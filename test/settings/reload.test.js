@@ -10,7 +10,7 @@ import { addNames } from '../rig/network.js';
 import { file, gate, waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, fallback, notice } from '../rig/warnings.js';
 
 const registry = await startRegistry(t);
 const front = await startFaults(t, registry.url, { tls: true });
@@ -23,8 +23,8 @@ t.afterEach(front.heal);
 await t.test(
   'an edit takes effect with no restart and drops no transfer, and a bad one changes nothing',
   async (t) => {
-    expectWarnings(t, /cannot resolve/, /needs a login/);
-    const proxy = await startProxy(t, { registries: { [UP]: front.settings } });
+    expectWarnings(t, answered(502), answered(401), answered(407));
+    const proxy = await startProxy(t, { registries: { [UP]: front.settings } }, { ownProcess: true });
     const [{ bytes, digest }] = app.layers;
     const rest = gate();
     front.on(/^GET .*blobs/, (request, response) => {
@@ -33,7 +33,7 @@ await t.test(
     });
     const { response } = await proxy.open(urlOf(`${UP}/app@${digest}`, 'blobs'));
     edit(proxy, (text) => text.replace(UP, 'new.registry.test'));
-    await proxy.logged(/^read the settings/);
+    await proxy.logged('settings');
     rest.open();
     t.same(await buffer(response), bytes);
     t.same(
@@ -52,12 +52,12 @@ await t.test(
       [() => rmSync(proxy.settingsFile), /is gone; the settings from before still apply/],
     ]) {
       damage();
-      await proxy.logged(cause);
+      t.match((await proxy.logged(notice('bad-settings'))).msg, cause);
       t.match(await proxy.notices(), cause);
       t.equal((await proxy.manifest('new.registry.test/app:1')).status, 200);
     }
     await proxy.configure({ tls: true, access: { users: file(htpasswd([ALICE])) } });
-    await proxy.logged(/the change of tls needs a restart/);
+    t.match((await proxy.logged(notice('restart'))).msg, /the change of tls needs a restart/);
     t.same(
       [
         (await proxy.manifest(`${UP}/app:1`)).status,
@@ -69,7 +69,7 @@ await t.test(
 );
 
 await t.test('a pattern covers its hosts, an exact host wins, and keepDeleted keeps', async (t) => {
-  expectWarnings(t, /cannot resolve/);
+  expectWarnings(t, answered(502));
   addNames('127.0.0.1', 'a.corp.test');
   const registries = {
     [`*.corp.test:${front.port}`]: { caFile: front.settings.caFile, keepDeleted: true },
@@ -85,14 +85,14 @@ await t.test('a pattern covers its hosts, an exact host wins, and keepDeleted ke
 await t.test(
   'a build for a host that is not configured is warned of once, and add or followBuilds serves it',
   async (t) => {
-    expectWarnings(t, /cannot resolve/);
+    expectWarnings(t, answered(502));
     const docker = await startDockerd(t, 'new');
     const proxy = await startProxy(t, { docker: { host: docker.host } });
     const node = await startNode(t, 'old', { proxy });
     const [ECR, OTHER] = ['1.dkr.ecr.registry.test', 'Other.Registry.Test:8443'];
     for (const host of [ECR, OTHER]) await docker.build(`${host}/a/b/c:1`, host);
     for (const round of [1, 2]) await t.rejects(node.pull(`${ECR}/a/b/c:1`), undefined, `pull ${round}`);
-    await proxy.logged(/is not intercepted/);
+    await proxy.logged(notice('unconfigured'));
     t.match(proxy.events('notice'), { length: 1, 0: { msg: `autoregistry add ${ECR}` } });
     t.match(await proxy.notices(), `autoregistry add ${ECR}`);
 
@@ -113,7 +113,7 @@ await t.test(
 );
 
 await t.test('pull fills the cache for going offline, and rm drops one image', async (t) => {
-  expectWarnings(t, /cannot reach/, /serving the offline copy/);
+  expectWarnings(t, answered(502), fallback('offline'));
   const proxy = await startProxy(t, { registries: { [UP]: front.settings } });
   const [amd, arm] = [await image([app.layers[0], 100]), await image([100], { architecture: 'arm64' })];
   await registry.put('multi:1', index([amd, arm]));

@@ -3,12 +3,12 @@ import { join } from 'node:path';
 import { chromium } from 'playwright-core';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { DELIVERY, startFaults } from '../rig/faults.js';
+import { DELIVERY, startDaemonFaults, startFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
-import { attempt, folder, gate } from '../rig/processes.js';
+import { attempt, gate } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ACCEPT, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 // SCREENSHOTS=DIR keeps pictures of the page.
 const screenshots = process.env.SCREENSHOTS;
@@ -17,9 +17,9 @@ const executablePath = (
 ).stdout.trim();
 
 await t.test('the status page', { skip: !executablePath && 'Chromium is not on the PATH' }, async (t) => {
-  expectWarnings(t, /manifest unknown/, /daemon push failed/);
+  expectWarnings(t, answered(404), answered(502));
   const docker = await startDockerd(t, 'new');
-  const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+  const api = await startDaemonFaults(t, docker);
   const registry = await startRegistry(t);
   const front = await startFaults(t, registry.url);
   const proxy = await startProxy(t, {

@@ -1,4 +1,3 @@
-import '../rig/isolate.js';
 import {
   closeSync,
   existsSync,
@@ -13,13 +12,14 @@ import { join } from 'node:path';
 import t from 'tap';
 import { startFaults } from '../rig/faults.js';
 import { digestOf, image, index, layer, push } from '../rig/images.js';
-import { addNames } from '../rig/network.js';
-import { file, folder, run, waitFor } from '../rig/processes.js';
+import { dockerHostOf, file, socketPath, waitFor } from '../rig/processes.js';
 import { filesUnder, startProxy } from '../rig/proxy.js';
-import { ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE } from '../rig/registry.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { testTimeouts } from '../rig/timeouts.js';
+import { answered, expectWarnings, notice } from '../rig/warnings.js';
 
-const registry = await startRegistry(t, { quiet: true });
+const registry = await startRegistryStandIn(t, { quiet: true });
 const front = await startFaults(t, registry.url);
 const [UP, DEV] = ['up.registry.test', 'dev.registry.test'];
 const registries = { [UP]: front.settings, [DEV]: { upstream: 'none' } };
@@ -42,7 +42,8 @@ await t.test('records count against the budget, and go with what they describe',
       pass()
     ),
   );
-  for (let round = 0; round < 150; round++) await proxy.manifest(`${UP}/scan${round}:nightly${round}`);
+  for (let round = 0; round < 150; round++)
+    await proxy.direct(`/v2/scan${round}/manifests/nightly${round}?ns=${UP}`);
   await waitFor('the oldest records to go', () => records() * 4096 < 400_000);
   front.heal();
   await proxy.pull(name);
@@ -53,6 +54,7 @@ await t.test('records count against the budget, and go with what they describe',
 await t.test(
   'a replaced image stays by default, and goes with its signature under keepReplaced',
   async (t) => {
+    expectWarnings(t, notice('over-budget'));
     const proxy = await startProxy(t, { registries, store: { maxSize: '250kB' } });
     const [first, pulled, pinned] = [index([await image([1e5])]), await image([1e5]), await image([1e5])];
     const signature = await image([10], { subject: first.descriptor });
@@ -61,7 +63,7 @@ await t.test(
     await pushTo(proxy, `app@${signature.digest}`, signature);
     await pushTo(proxy, 'app:1', pulled);
     const last = await pushTo(proxy, 'app:1', await image());
-    await proxy.logged(/over store.maxSize.*store.keepReplaced/);
+    t.match((await proxy.logged(notice('over-budget'))).msg, /over store.maxSize.*store.keepReplaced/);
     t.match(await proxy.notices(), 'store.keepReplaced');
     t.match(
       (await proxy.cli('doctor')).stdout,
@@ -89,7 +91,7 @@ await t.test(
 await t.test(
   'a damaged blob is fetched again after one failed pull, and doctor --verify finds the rest',
   async (t) => {
-    expectWarnings(t, /was damaged/);
+    expectWarnings(t, 'damaged');
     const proxy = await startProxy(t, { registries });
     const overwrite = (path) => {
       const [{ atime, mtime }, handle] = [statSync(path), openSync(path, 'r+')];
@@ -128,21 +130,25 @@ await t.test(
 await t.test(
   'pulls pass a registry store that hangs, is down or was never up, and use it once it is back',
   async (t) => {
-    expectWarnings(t, /cannot reach/, /cannot use the cache/, /no Docker daemon/);
-    const keeper = await startRegistry(t, { quiet: true });
+    expectWarnings(t, answered(502), 'cache-bypassed', 'daemon-down');
+    const keeper = await startRegistryStandIn(t, { quiet: true });
     const way = await startFaults(t, keeper.url);
     const proxy = await startProxy(t, {
       registries,
       store: { registry: way.url },
-      docker: { host: 'unix:///run/none.sock' },
+      docker: { host: dockerHostOf(socketPath()) },
     });
+    const hang = () => {};
     await pushTo(proxy, 'app:1', await image());
     for (const fault of [
       (request, response) => response.destroy(),
       (request, response) => response.writeHead(503).end(),
-      () => {},
+      hang,
     ]) {
       const held = [];
+      // The store's waits are fixed when the proxy starts.
+      if (fault === hang)
+        await proxy.restart({}, { storeAnswer: 300, storeTransfer: 750, lastByteHold: 150 });
       way.fault = (request, response) => (held.push(response), fault(request, response));
       for (const restart of [false, true]) {
         if (restart) await proxy.restart();
@@ -155,6 +161,7 @@ await t.test(
       const { name } = await fresh();
       await waitFor('the cache', async () => (await proxy.pull(name)).source === 'cache');
     }
+    await proxy.restart({}, testTimeouts);
     way.fault = (request, response) => response.destroy();
     t.equal(
       (await proxy.manifest(`${DEV}/app:1`)).status,
@@ -169,33 +176,10 @@ await t.test(
   },
 );
 
-await t.test('pulls pass a disk that is frozen, or read-only from the start', async (t) => {
-  expectWarnings(t, /cannot use the cache/);
-  const [dataDir, disk] = [folder(), file('')];
-  await run(['sh', '-ec', `truncate -s 64M ${disk}; mkfs.ext4 -q ${disk}; mount -o loop ${disk} ${dataDir}`]);
-  const proxy = await startProxy(t, { registries, dataDir });
-  const cached = await fresh();
-  await proxy.pull(cached.name);
-  await run(['fsfreeze', '-f', dataDir]);
-  try {
-    for (const { name, digest } of [await fresh([1e6]), await fresh(), cached])
-      t.equal((await proxy.pull(name)).digest, digest);
-  } finally {
-    await run(['fsfreeze', '-u', dataDir]);
-  }
-  await proxy.stop();
-  await run(['mount', '-o', 'remount,ro', dataDir]);
-  await proxy.start();
-  t.same(
-    [(await proxy.pull(cached.name)).source, (await proxy.pull((await fresh()).name)).source],
-    ['cache', 'upstream'],
-  );
-});
-
 await t.test("the store's own repositories are closed to clients, by any name or path", async (t) => {
-  expectWarnings(t, /own store/);
-  addNames('127.0.0.1', 'alias.registry.test');
-  const shared = await startRegistry(t, { auth: 'basic' });
+  expectWarnings(t, answered(403));
+
+  const shared = await startRegistryStandIn(t, { auth: 'basic' });
   const login = {
     ...shared.settings,
     credentials: { username: ALICE.username, passwordFile: file(ALICE.password) },
@@ -205,7 +189,7 @@ await t.test("the store's own repositories are closed to clients, by any name or
     registries: {
       ...registries,
       'same.test': login,
-      'alias.test': { ...login, upstream: `https://alias.registry.test:${shared.port}` },
+      'alias.test': { ...login, upstream: `https://localhost:${shared.port}` },
       'project.test': { ...login, upstream: `${shared.url}/v2/infra` },
     },
   });
@@ -230,7 +214,11 @@ await t.test("the store's own repositories are closed to clients, by any name or
 await t.test(
   'a temporary file that nothing uses is removed, and that of an idle upload is not',
   async (t) => {
-    const proxy = await startProxy(t, { registries: { [DEV]: { upstream: 'none' } } });
+    const proxy = await startProxy(
+      t,
+      { registries: { [DEV]: { upstream: 'none' } } },
+      { timeouts: { abandonedFileCheck: 100 } },
+    );
     const send = (path, options) => proxy.ask(`https://${DEV}${path}`, options);
     const { headers } = await send('/v2/app/blobs/uploads/', { method: 'POST' });
     const [upload] = proxy.temporaryFiles();

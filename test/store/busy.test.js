@@ -2,6 +2,7 @@ import t from 'tap';
 import { BestEffortStore } from '../../dist/store/best-effort.js';
 import { DiskStore } from '../../dist/store/disk/disk-store.js';
 import { onDisk } from '../../dist/store/disk/files.js';
+import { defaultTimeouts } from '../../dist/timeouts.js';
 import { digestOf } from '../rig/images.js';
 import { folder, gate, sleep } from '../rig/processes.js';
 
@@ -15,12 +16,19 @@ async function cacheWithBlob() {
   await disk.add(staged, DIGEST);
   await staged.close();
   const warnings = [];
-  return { cache: new BestEffortStore(disk, { warn: (text) => warnings.push(text) }), warnings };
+  return {
+    cache: new BestEffortStore(
+      disk,
+      { ...defaultTimeouts, storeAnswer: 1000 },
+      { warn: (_, text) => warnings.push(text) },
+    ),
+    warnings,
+  };
 }
 
 await t.test('a disk with a long queue that moves is still used', async (t) => {
   const { cache, warnings } = await cacheWithBlob();
-  const queue = Array.from({ length: 90 }, () => onDisk(() => sleep(100)));
+  const queue = Array.from({ length: 90 }, () => onDisk(() => sleep(50)));
   const [size, staged] = await Promise.all([cache.sizeOf(DIGEST), cache.stage(), ...queue]);
   await staged.close();
   t.equal(size, BYTES.length);
@@ -30,7 +38,7 @@ await t.test('a disk with a long queue that moves is still used', async (t) => {
 await t.test('a process that was too busy to listen does not blame the disk', async (t) => {
   const { cache, warnings } = await cacheWithBlob();
   const opening = cache.open(DIGEST);
-  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2500);
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1300);
   const content = await opening;
   t.equal(content?.size, BYTES.length);
   await content?.close();
@@ -42,7 +50,7 @@ await t.test('a queue that stands still is given up on', async (t) => {
   const thaw = gate();
   const hung = Array.from({ length: 3 }, () => onDisk(() => thaw));
   t.equal(await cache.sizeOf(DIGEST), undefined);
-  t.match(warnings, [/no answer in 2 s/]);
+  t.match(warnings, [/no answer in 1 s/]);
   t.notOk(cache.usable);
   thaw.open();
   await Promise.all(hung);

@@ -8,20 +8,24 @@ import { sleep, waitFor } from '../rig/processes.js';
 import { filesUnder, startProxy } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
 import { startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { expectWarnings, notice } from '../rig/warnings.js';
 
 const UP = 'up.registry.test';
 
 /** Kills the proxy at random points of delivery, download, eviction and upload, and checks what is left. */
 export async function crashRounds(t, { rounds, set, seed }) {
-  expectWarnings(t, /images pushed by hand take|temporary tag|^failed /);
+  expectWarnings(t, notice('over-budget'));
   const random = seeded(seed);
   const docker = await startDockerd(t, set);
   const upstream = await startRegistry(t, { quiet: true });
-  const proxy = await startProxy(t, {
-    registries: { [UP]: upstream.settings, 'dev.registry.test': { upstream: 'none' } },
-    store: { maxSize: '12MB' },
-  });
+  const proxy = await startProxy(
+    t,
+    {
+      registries: { [UP]: upstream.settings, 'dev.registry.test': { upstream: 'none' } },
+      store: { maxSize: '12MB' },
+    },
+    { ownProcess: true },
+  );
   const acknowledged = [];
   const interrupted = { delivery: 0, download: 0, upload: 0 };
   let busyFor = 500;

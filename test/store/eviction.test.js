@@ -1,16 +1,15 @@
-import '../rig/isolate.js';
 import { existsSync, utimesSync } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
-import { startDockerd } from '../rig/dockerd.js';
 import { image, layer, push } from '../rig/images.js';
 import { waitFor } from '../rig/processes.js';
 import { startProxy, urlOf } from '../rig/proxy.js';
-import { startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { startDaemonStandIn } from '../rig/stand-ins/daemon.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const MB = 1_000_000;
-const registry = await startRegistry(t);
+const registry = await startRegistryStandIn(t);
 const UP = 'up.registry.test';
 const registries = { [UP]: registry.settings, 'dev.registry.test': { upstream: 'none' } };
 const stored =
@@ -65,14 +64,18 @@ await t.test('eviction breaks no read, and spares what was pushed by hand', asyn
 });
 
 await t.test('a local build that is larger than the store is still served', async (t) => {
-  expectWarnings(t, /the Docker daemon is not running/);
-  const docker = await startDockerd(t, 'old');
-  const proxy = await startProxy(t, { registries, docker: { host: docker.host }, store: { maxSize: '1kB' } });
+  expectWarnings(t, 'daemon-down', answered(502));
+  const docker = await startDaemonStandIn(t);
+  const proxy = await startProxy(t, {
+    registries,
+    docker: { host: docker.host },
+    store: { maxSize: '100B' },
+  });
   await docker.build('dev.registry.test/app:1', 'large');
   t.equal((await proxy.pull('dev.registry.test/app:1')).source, 'local');
   t.equal(proxy.events('delivery').length, 1);
   await proxy.restart();
-  await waitFor('eviction', () => proxy.storedBytes() <= 1000);
+  await waitFor('eviction', () => proxy.storedBytes() <= 100);
   await docker.stop();
   t.match(await proxy.manifest('dev.registry.test/app:1'), {
     status: 502,

@@ -2,7 +2,7 @@ import t from 'tap';
 import { digestOf, image } from '../rig/images.js';
 import { folder, freePort } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { expectWarnings, fallback } from '../rig/warnings.js';
 
 const hashed = (text) => digestOf(text).slice(7, 47);
 const record = (table, group, name, row) => [
@@ -36,7 +36,7 @@ function filesOf(origin, repository, { digest, mediaType, bytes, blobs, config }
 }
 
 await t.test('a store of format 1 opens whole', async (t) => {
-  expectWarnings(t, /serving the offline copy/);
+  expectWarnings(t, fallback('offline'));
   const images = [
     ['pushed', 'dev.registry.test/pushed', await image(), 'pushed'],
     ['local', 'dev.registry.test/built', await image(), 'local'],

@@ -9,7 +9,7 @@ import { startBalancer } from '../rig/peers.js';
 import { file, folder, gate, waitFor } from '../rig/processes.js';
 import { filesUnder, startProxy } from '../rig/proxy.js';
 import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
 
 const backing = await startRegistry(t, { auth: 'basic' });
 const registry = await startRegistry(t, { auth: 'bearer' });
@@ -24,13 +24,13 @@ const settings = {
     credentials: { username: BOB.username, passwordFile: file(BOB.password) },
   },
 };
-const [one, two] = await Promise.all([startProxy(t, settings), startProxy(t, settings)]);
+const [one, two] = await Promise.all([1, 2].map(() => startProxy(t, settings, { ownProcess: true })));
 const balancer = await startBalancer(t, [one.port, two.port]);
 const node = await startNode(t, 'new', { proxy: { url: balancer.url, caFile: one.caFile } });
 t.afterEach(front.heal);
 
 await t.test("replicas serve each other's images, and hold no state", async (t) => {
-  expectWarnings(t, /serving the offline copy/);
+  expectWarnings(t, fallback('offline'));
   const [app, pushed] = [await registry.put('public/app:1', await image([300_000])), await image()];
   await one.pull(`${UP}/public/app:1`);
   await push((path, options) => one.ask(`https://dev.registry.test${path}`, options), 'hand:1', pushed);
@@ -51,7 +51,7 @@ await t.test("replicas serve each other's images, and hold no state", async (t) 
 await t.test(
   'private content stays private on both, and a token from one is good on the other',
   async (t) => {
-    expectWarnings(t, /a way around/, /needs a docker login/);
+    expectWarnings(t, answered(403), answered(401));
     const secret = await registry.put('private/app:1', await image());
     await node.pull(`${UP}/private/app:1`, ALICE);
     const { token } = (
@@ -105,7 +105,7 @@ await t.test('a pull survives the loss of the replica that is serving it', async
 });
 
 await t.test('without its store a replica is not ready, but still relays pulls', async (t) => {
-  expectWarnings(t, /cannot use the cache/);
+  expectWarnings(t, 'cache-bypassed');
   await backing.stop();
   t.equal((await one.direct('/readyz')).status, 503);
   t.equal((await one.pull(`${UP}/public/app:1`)).sources[1], 'upstream');

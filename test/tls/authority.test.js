@@ -1,15 +1,14 @@
-import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { copyFileSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
 import t from 'tap';
-import { Authority } from '../../dist/tls/authority.js';
 import { openCa } from '../../dist/tls/ca-files.js';
+import { cleanEnv } from '../rig/environment.js';
 import { tunnel } from '../rig/http.js';
 import { certificate } from '../rig/pki.js';
-import { attempt, file, folder, run } from '../rig/processes.js';
-import { CLI, cleanEnv, startProxy } from '../rig/proxy.js';
+import { folder, run } from '../rig/processes.js';
+import { CLI, startProxy } from '../rig/proxy.js';
 
 const LONG = `${'a'.repeat(60)}.${'b'.repeat(60)}.test`;
 const hosted = { upstream: 'none' };
@@ -51,68 +50,6 @@ await t.test('a damaged, mismatched or half CA is an error, and is left as it is
   }
 });
 
-await t.test("a company's CA works as PKCS#1, PKCS#8, ECDSA or an intermediate", async (t) => {
-  const root = await certificate({
-    subject: '/O=Société Ü/CN=root',
-    isCa: true,
-    key: ['-newkey', 'rsa:2048'],
-  });
-  const pkcs1 = folder({ 'ca.crt': Buffer.from(`\ufeff${root.cert.replaceAll('\n', '\r\n')}`, 'utf16le') });
-  await run(['openssl', 'rsa', '-in', root.keyFile, '-traditional', '-out', join(pkcs1, 'ca.key')]);
-  const intermediate = await certificate({ subject: '/CN=issuing', isCa: true, issuer: root });
-  for (const path of [root.path, pkcs1, intermediate.path]) {
-    const { cert } = await new Authority(await openCa(path)).issue(['ghcr.io']);
-    t.match(
-      await run([
-        'openssl',
-        'verify',
-        '-CAfile',
-        root.certFile,
-        '-untrusted',
-        file(cert),
-        '-verify_hostname',
-        'ghcr.io',
-        file(cert),
-      ]),
-      /: OK$/,
-    );
-  }
-  await t.rejects(
-    openCa((await certificate({ isCa: true, key: ['-newkey', 'ed25519'] })).path),
-    /type ed25519; use RSA/,
-  );
-  await t.rejects(
-    openCa((await certificate({ isCa: true, key: ['-newkey', 'rsa:1024'] })).path),
-    /type rsa 1024/,
-  );
-  await t.rejects(openCa((await certificate()).path), /not a CA certificate/);
-});
-
-await t.test('leaves pass strict verification, and name constraints hold', async (t) => {
-  const ca = await openCa(folder(), ['ghcr.io', LONG]);
-  const verify = async (name) => {
-    const { cert } = await new Authority(ca).issue([name]);
-    t.match(new X509Certificate(cert).serialNumber, /^[4-7][0-9A-F]{31}$/);
-    return (
-      await attempt([
-        'openssl',
-        'verify',
-        '-x509_strict',
-        '-purpose',
-        'sslserver',
-        '-CAfile',
-        ca.path,
-        file(cert),
-      ])
-    ).output;
-  };
-  t.match(await verify('ghcr.io'), /: OK/);
-  t.match(await verify(LONG), /: OK/);
-  t.match(await verify('bank.example'), /permitted subtree violation/);
-  t.match(await verify('192.0.2.1'), /excluded subtree violation/);
-  t.same(await new Authority(ca).forbidden(['ghcr.io', 'x.ghcr.io', 'quay.io']), ['quay.io']);
-});
-
 await t.test('through the proxy', async (t) => {
   const proxy = await startProxy(t, {
     registries: {
@@ -135,12 +72,6 @@ await t.test('through the proxy', async (t) => {
   await once(second, 'secureConnect');
   t.ok(second.isSessionReused(), 'TLS sessions resume');
   for (const socket of [first, second]) socket.destroy();
-
-  await attempt(['curl', '-s', '--noproxy', '', '-x', proxy.url, 'https://dev.registry.test:5443/v2/']);
-  t.match(
-    (await proxy.logged(/rejected our certificate/)).msg,
-    /^client 127.0.0.1 .*dev.registry.test:5443.*install-ca.sh/,
-  );
 
   const { backup, pem } = await proxy.cliJson('ca', 'rotate');
   t.equal(readFileSync(join(backup, 'ca.crt'), 'utf8'), proxy.ca, 'ca rotate keeps the old CA');

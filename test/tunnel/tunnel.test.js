@@ -1,23 +1,22 @@
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
 import { connect, createServer as createTcpServer } from 'node:net';
 import { buffer, text } from 'node:stream/consumers';
-import { randomBytes } from 'node:crypto';
 import t from 'tap';
 import { ask, tunnel } from '../rig/http.js';
 import { certificate, testPki } from '../rig/pki.js';
 import { freePort, listen, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
-const proxy = await startProxy(t, { registries: { 'dev.registry.test': { upstream: 'none' } } });
+const settings = { registries: { 'dev.registry.test': { upstream: 'none' } } };
+const proxy = await startProxy(t, settings);
 const echo = await listen(
   t,
   createTcpServer((socket) => socket.pipe(socket)),
 );
-const idle = await tunnel(proxy.port, `127.0.0.1:${echo}`);
-const idleSince = Date.now();
 
 await t.test('a tunnel carries bytes untouched, up to a half close', async (t) => {
   const { status, socket } = await tunnel(proxy.port, `127.0.0.1:${echo}`);
@@ -92,7 +91,7 @@ await t.test('an offer of HTTP/2 to the port itself is passed over', async (t) =
 });
 
 await t.test('a target that refuses, or is no target, is explained', async (t) => {
-  expectWarnings(t, /cannot reach/, /expected CONNECT/);
+  expectWarnings(t, answered(502), answered(400));
   const closed = await freePort();
   t.match(await tunnel(proxy.port, `127.0.0.1:${closed}`), {
     status: 502,
@@ -104,7 +103,7 @@ await t.test('a target that refuses, or is no target, is explained', async (t) =
 });
 
 await t.test('the port answers to its own names only', async (t) => {
-  expectWarnings(t, /unexpected Host/);
+  expectWarnings(t, answered(403));
   const statusFor = async (host) => (await proxy.direct('/ca.crt', { headers: { host } })).status;
   for (const host of ['localhost:1', '10.1.2.3', '[::1]:3128', 'HOST.k3d.internal:3128', 'dev.registry.test'])
     t.equal(await statusFor(host), 200, host);
@@ -113,7 +112,7 @@ await t.test('the port answers to its own names only', async (t) => {
   t.equal((await proxy.direct('/ca.crt')).text, proxy.ca);
 });
 
-await t.test('oversized headers, garbage and silence each end the connection', async (t) => {
+await t.test('oversized headers and garbage each end the connection', async (t) => {
   t.equal((await proxy.direct('/healthz', { headers: { big: 'x'.repeat(40_000) } })).status, 200);
   t.equal((await proxy.direct('/healthz', { headers: { big: 'x'.repeat(70_000) } })).status, 431);
   t.equal(
@@ -121,15 +120,19 @@ await t.test('oversized headers, garbage and silence each end the connection', a
     431,
   );
   t.match(await text(connect(proxy.port, '127.0.0.1').end('\x16\x03garbage')), /^HTTP\/1.1 400/);
+});
+
+await t.test('silence ends a connection, but a tunnel that idles past those limits stays open', async (t) => {
+  const timeouts = { handshake: 1000, requestHeaders: 1000, keepAlive: 1000, stalledTransfer: 1500 };
+  const proxy = await startProxy(t, settings, { timeouts });
+  const idle = await tunnel(proxy.port, `127.0.0.1:${echo}`);
+  const pastAllLimits = sleep(2500);
   const [silent, noHandshake] = [
     connect(proxy.port, '127.0.0.1'),
     (await tunnel(proxy.port, 'dev.registry.test:443')).socket,
   ];
   t.equal(await text(noHandshake), '');
   t.match(await text(silent), /^HTTP\/1.1 408/);
-});
-
-await t.test('a tunnel that idles past those limits stays open', async (t) => {
-  await sleep(Math.max(0, idleSince + 35_000 - Date.now()));
+  await pastAllLimits;
   t.equal(await text(idle.socket.end('still here')), 'still here');
 });

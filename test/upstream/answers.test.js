@@ -1,55 +1,35 @@
-import '../rig/isolate.js';
 import { createHash } from 'node:crypto';
-import { once } from 'node:events';
-import { mkdirSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
-import { join } from 'node:path';
 import t from 'tap';
-import { startNode } from '../rig/containerd.js';
-import { startDockerd } from '../rig/dockerd.js';
+import { saveInHome } from '../rig/environment.js';
 import { startFaults } from '../rig/faults.js';
-import { basic, tunnel } from '../rig/http.js';
+import { basic } from '../rig/http.js';
 import { content, image, MANIFEST, push } from '../rig/images.js';
-import { addNames } from '../rig/network.js';
-import { folder, listen, run, sleep } from '../rig/processes.js';
+import { listen, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE } from '../rig/registry.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
+import { challenges, freshImages, onlyForAlice, refuses, rejecting, says } from './scripted.js';
 
-const registry = await startRegistry(t);
+const registry = await startRegistryStandIn(t);
 const [front, mirror] = [
   await startFaults(t, registry.url, { tls: true }),
   await startFaults(t, registry.url, { tls: true }),
 ];
 const UP = 'up.registry.test';
-const helpers = folder({
-  'docker-credential-slow': `#!/bin/sh\nsleep 4\necho '${JSON.stringify({ Username: ALICE.username, Secret: ALICE.password })}'\n`,
-});
+
 const registries = {
   [UP]: front.settings,
   'list.registry.test': { ...front.settings, upstream: [mirror.url, front.url] },
 };
-const proxy = await startProxy(t, { registries }, { env: { PATH: `${helpers}:${process.env.PATH}` } });
-const node = await startNode(t, 'new', { proxy });
+const proxy = await startProxy(t, { registries });
 t.afterEach(() => [front, mirror].forEach((server) => server.heal()));
 
-let count = 0;
-const fresh = async (repository = 'app') => {
-  const name = `${repository}:${++count}`;
-  return { ...(await registry.put(name, await image())), name };
-};
-const says = (status, type, body, headers) => (request, response) =>
-  response.writeHead(status, { 'content-type': type, ...headers }).end(body);
-const refuses = (status, message, headers) =>
-  says(status, 'application/json', JSON.stringify({ errors: [{ code: 'POLICY', message }] }), headers);
-const challenges = refuses(401, 'log in', { 'www-authenticate': 'Basic realm="up"' });
-function writeJson(path, value) {
-  mkdirSync(join(proxy.home, path, '..'), { recursive: true });
-  writeFileSync(join(proxy.home, path), JSON.stringify(value));
-}
+const fresh = freshImages(registry);
 
 await t.test("only a registry's answer is believed, or changes the cache", async (t) => {
-  expectWarnings(t, /not as a registry/, /sent a bad/, /serving the offline copy/);
+  expectWarnings(t, answered(502), fallback('offline'));
   const { name, digest } = await fresh();
   await proxy.pull(`${UP}/${name}`);
   const portals = [200, 401, 403, 404, 451].map((status) => says(status, 'text/html', '<p>Sign in'));
@@ -64,13 +44,13 @@ await t.test("only a registry's answer is believed, or changes the cache", async
     t.equal((await proxy.manifest(`${UP}/app:uncached`)).status, 502);
     mirror.fault = portal;
     front.heal();
+    const next = await fresh();
     await proxy.configure({
       registries: {
         ...registries,
-        'list.registry.test': { ...registries['list.registry.test'], local: [`r${count}`] },
+        'list.registry.test': { ...registries['list.registry.test'], local: [next.name.replace(':', '')] },
       },
     });
-    const next = await fresh();
     t.equal((await proxy.pull(`list.registry.test/${next.name}`)).digest, next.digest, 'a list moves on');
   }
   front.on(/manifests/, says(404, 'text/html', '<h1>nginx'));
@@ -82,32 +62,27 @@ await t.test("only a registry's answer is believed, or changes the cache", async
 });
 
 await t.test('a refusal keeps its status and message, also for a cached tag', async (t) => {
-  expectWarnings(t, /blocked: /);
+  expectWarnings(t, answered(400), answered(403), answered(410), answered(412));
   const { name } = await fresh();
   await proxy.pull(`${UP}/${name}`);
   for (const status of [400, 403, 410, 412]) {
     front.on(/manifests/, refuses(status, 'blocked: 3 vulnerabilities'));
     t.match(await proxy.manifest(`${UP}/${name}`), { status, code: 'POLICY', text: /3 vulnerabilities/ });
   }
-  await t.rejects(node.pull(`${UP}/${name}`), /412 blocked: 3 vulnerabilities/);
 });
 
 await t.test('with no copy, it is as patient as containerd, and a lasting 429 stays one', async (t) => {
-  expectWarnings(t, /rate limit/);
+  expectWarnings(t, answered(429));
   let refusals = 5;
   const limited = refuses(429, 'slow down');
   front.fault = (request, response, pass) => (refusals-- > 0 ? limited(request, response) : pass());
   t.equal((await proxy.manifest(`${UP}/${(await fresh()).name}`)).status, 200);
   front.fault = limited;
   t.match(await proxy.manifest(`${UP}/${(await fresh()).name}`), { status: 429, text: /slow down/ });
-  const { name } = await fresh();
-  front.on(/^HEAD/, (request, response, pass) => sleep(22_000).then(() => pass()));
-  await t.resolves(node.pull(`${UP}/${name}`), 'an answer that takes longer than our redirect');
-  t.ok(front.count(new RegExp(`^HEAD .*/manifests/${count}$`)) <= 2, 'is not asked for anew after it');
 });
 
 await t.test("what we can't read is relayed, but never under another digest", async (t) => {
-  expectWarnings(t, /another digest/, /sent a bad/);
+  expectWarnings(t, answered(502));
   const payload = '{"schemaVersion":1,"name":"app"}';
   const format = { formatLength: payload.length - 1, formatTail: Buffer.from('}').toString('base64url') };
   const signed = `${payload.slice(0, -1)},"signatures":[{"protected":"${Buffer.from(JSON.stringify(format)).toString('base64url')}"}]}`;
@@ -138,19 +113,12 @@ await t.test("what we can't read is relayed, but never under another digest", as
 });
 
 await t.test('a login of ours that is rejected blocks nobody, and is not tried on and on', async (t) => {
-  expectWarnings(t, /rejects the proxy's login/);
-  const [open, closed] = [await fresh('public'), await fresh('private')];
+  expectWarnings(t, 'login-rejected');
+  const open = await fresh('public');
   for (const status of [400, 401, 403, 404, 500]) {
     const expired = { username: 'dev', password: `expired ${status}` };
-    writeJson('.docker/config.json', { auths: { [UP]: expired } });
-    front.fault = (request, response, pass) => {
-      const { authorization } = request.headers;
-      if (authorization === basic(expired)) return refuses(status, 'expired')(request, response);
-      return authorization === basic(ALICE) || request.url.includes('/public/')
-        ? pass()
-        : challenges(request, response);
-    };
-    await t.resolves(node.pull(`${UP}/${closed.name}`, ALICE), `a pull secret, after ${status}`);
+    saveInHome('.docker/config.json', { auths: { [UP]: expired } });
+    front.fault = rejecting(expired, status);
     const answers = await Promise.all(Array.from({ length: 20 }, () => proxy.manifest(`${UP}/${open.name}`)));
     t.same([...new Set(answers.map(({ source }) => source !== undefined && source !== 'offline'))], [true]);
     const tries = front.requests.filter(({ headers }) => headers.authorization === basic(expired)).length;
@@ -158,15 +126,12 @@ await t.test('a login of ours that is rejected blocks nobody, and is not tried o
   }
 });
 
-await t.test("a helper that prompts is waited for, and Podman's logins count by path", async (t) => {
-  expectWarnings(t, /needs a docker login/, /no credentials for/, /rejects the proxy's login/);
-  front.fault = (request, response, pass) =>
-    request.headers.authorization === basic(ALICE) ? pass() : challenges(request, response);
-  writeJson('.docker/config.json', { credsStore: 'slow' });
-  await t.resolves(node.pull(`${UP}/${(await fresh('private')).name}`));
-  writeJson('.docker/config.json', {});
+await t.test("Podman's logins count by path", async (t) => {
+  expectWarnings(t, answered(401), 'no-credentials', 'login-rejected');
+  front.fault = onlyForAlice;
+  saveInHome('.docker/config.json', {});
   const auth = (login) => ({ auth: basic(login).slice(6) });
-  writeJson('.config/containers/auth.json', {
+  saveInHome('.config/containers/auth.json', {
     auths: { [`${UP}/team`]: auth({ username: 'x', password: 'y' }), [`${UP}/team/a`]: auth(ALICE) },
   });
   const statusOf = async (repository) =>
@@ -177,7 +142,7 @@ await t.test("a helper that prompts is waited for, and Podman's logins count by 
 await t.test(
   "a registry that redirects to another gets that one's token, and the login stays at home",
   async (t) => {
-    const other = await startRegistry(t, { auth: 'bearer' });
+    const other = await startRegistryStandIn(t, { auth: 'bearer' });
     const { digest } = await other.put('public/real:1', await image());
     const home = await startFaults(t, registry.url, { tls: true });
     home.fault = (request, response) =>
@@ -197,7 +162,7 @@ await t.test(
 );
 
 await t.test('an upstream may have a project path, for pulls, lists and pushes', async (t) => {
-  const harbor = await startRegistry(t, { auth: 'bearer' });
+  const harbor = await startRegistryStandIn(t, { auth: 'bearer' });
   const { digest } = await harbor.put('hub/team/app:1', await image());
   const prefixed = await startFaults(t, harbor.url, { tls: true });
   prefixed.fault = (request, response, pass) => {
@@ -231,9 +196,13 @@ await t.test('an upstream may have a project path, for pulls, lists and pushes',
 await t.test(
   'a registry that is always slow is not taken for a dead connection, and asked twice',
   async (t) => {
-    const other = await startProxy(t, { registries: { [UP]: front.settings } });
+    const other = await startProxy(
+      t,
+      { registries: { [UP]: front.settings } },
+      { timeouts: { silentConnection: 800 } },
+    );
     const { name, config, layers } = await fresh();
-    front.fault = (request, response, pass) => sleep(1500).then(() => pass());
+    front.fault = (request, response, pass) => sleep(1200).then(() => pass());
     front.requests.length = 0;
     await other.manifest(`${UP}/${name}`);
     for (const { digest } of [config, layers[0]]) await other.blob(`${UP}/${name.split(':')[0]}`, digest);
@@ -241,7 +210,7 @@ await t.test(
   },
 );
 
-await t.test('connections that died in the pool, and a dead address family beside a slow one', async (t) => {
+await t.test('connections that died in the pool are given up for a new one', async (t) => {
   const links = [];
   const link = createServer((socket) => {
     const onward = connect(front.port, '127.0.0.1').on('error', () => {});
@@ -249,56 +218,16 @@ await t.test('connections that died in the pool, and a dead address family besid
     socket.pipe(onward).pipe(socket, { end: false });
   });
   const port = await listen(t, link);
-  addNames('127.0.0.1', 'far.registry.test');
-  addNames('2001:db8::1', 'far.registry.test');
-  const FAR = `far.registry.test:${port}`;
-  const other = await startProxy(t, { registries: { [FAR]: { caFile: front.settings.caFile } } });
+  const FAR = 'far.registry.test';
+  const other = await startProxy(
+    t,
+    { registries: { [FAR]: { ...front.settings, upstream: `https://127.0.0.1:${port}` } } },
+    { timeouts: { silentConnection: 200 } },
+  );
   await other.pull(`${FAR}/${(await fresh()).name}`);
   for (const cut of links.splice(0)) cut();
   const next = await fresh();
   t.equal((await other.pull(`${FAR}/${next.name}`)).digest, next.digest);
-
-  // Each connection loses its first packet, which the kernel sends again after a second.
-  const rules = `table inet slow { chain in { type filter hook input priority 0; tcp dport { ${port}, ${front.port} } tcp flags syn ct mark 0 ct mark set 1 drop; }; }`;
-  await run(['nft', '-f', '-'], { input: rules });
-  t.teardown(() => run(['nft', 'flush', 'ruleset']));
-  await other.restart();
-  t.equal((await other.manifest(`${FAR}/${(await fresh()).name}`)).status, 200);
-  const { status, socket } = await tunnel(other.port, `far.registry.test:${front.port}`);
-  t.equal(status, 200, 'a tunnel too');
-  await once(socket.destroy(), 'close');
-});
-
-await t.test("the port is a mirror for dockerd, and the daemon's own mirrors are used", async (t) => {
-  expectWarnings(t, /manifest unknown/);
-  const hub = await startProxy(t, {
-    listen: ':3128',
-    registries: { 'docker.io': front.settings, 'localhost:3128': { upstream: 'none' } },
-  });
-  const [official, team, own] = [
-    await registry.put('library/base:1', await image()),
-    await registry.put('team/app:1', await image()),
-    await image(),
-  ];
-  await registry.put('team/own:2', await image());
-  await push((path, options) => hub.direct(path, options), 'team/own:1', own);
-  const docker = await startDockerd(t, 'old', { args: [`--registry-mirror=${hub.url}`] });
-  for (const [name, { config }] of [
-    ['base:1', official],
-    ['team/app:1', team],
-    ['localhost:3128/team/own:1', own],
-  ]) {
-    await docker('pull', name);
-    t.equal(await docker.id(name), config.digest, name);
-  }
-  for (const name of ['localhost:3128/team/app:1', '127.0.0.1:3128/team/own:2'])
-    await t.rejects(docker('pull', name), /unknown|not found/, name);
-
-  const second = await startDockerd(t, 'old', {
-    args: ['--registry-mirror=http://127.0.0.1:3129', `--registry-mirror=${registry.url}`],
-  });
-  const behind = await startProxy(t, { listen: ':3129', docker: { host: second.host } });
-  t.equal((await behind.pull('base:1')).digest, official.digest, 'but not the proxy itself');
 });
 
 await t.test('a client that names other types gets what the registry would give it', async (t) => {

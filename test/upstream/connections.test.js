@@ -3,6 +3,7 @@ import { createServer } from 'node:http';
 import t from 'tap';
 import { Connections } from '../../dist/upstream/http/connections.js';
 import { listen, waitFor } from '../rig/processes.js';
+import { testTimeouts } from '../rig/timeouts.js';
 
 /** Three requests are expected, so two spare connections are opened beside that of the first. */
 async function withSpares(t) {
@@ -10,7 +11,7 @@ async function withSpares(t) {
   const server = createServer((request, response) => response.end(String(sockets.indexOf(request.socket))));
   server.on('connection', (socket) => sockets.push(socket));
   const url = new URL(`http://127.0.0.1:${await listen(t, server)}`);
-  const connections = new Connections(undefined, undefined);
+  const connections = new Connections(undefined, undefined, testTimeouts);
   t.teardown(() => connections.dispatcher.destroy());
   const prepare = () => connections.prepare(url, 3);
   prepare();

@@ -12,7 +12,7 @@ import { startTinyproxy } from '../rig/peers.js';
 import { file, freePort, listen } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 addNames('127.0.0.1', ...['up', 'plain', 'auth', 'cdn', 'site', 'inside'].map((name) => `${name}.corp.test`));
 const authPort = await freePort();
@@ -54,7 +54,7 @@ async function throughTunnel(proxy, host) {
 
 for (const way of ['upstreamProxy', 'the proxy variables']) {
   await t.test(`with ${way}, all traffic goes through tinyproxy, with its login and NO_PROXY`, async (t) => {
-    expectWarnings(t, /cannot reach/);
+    expectWarnings(t, answered(502));
     const corporate = await startTinyproxy(t, login);
     const url = corporate.url.replace('//', '//corp:secret@');
     const env = {
@@ -89,12 +89,12 @@ for (const way of ['upstreamProxy', 'the proxy variables']) {
       'HEAD plain',
     ]);
     t.match(await proxy.manifest(`${UP}/team/app:2`), { status: 502, reason: /through the proxy 127.0.0.1/ });
-    t.notMatch(proxy.process.output, 'secret');
+    t.notMatch(proxy.log(), 'secret');
   });
 }
 
 await t.test('a wrong login at the corporate proxy is named as the cause', async (t) => {
-  expectWarnings(t, /cannot reach/);
+  expectWarnings(t, answered(502));
   const corporate = await startTinyproxy(t, login);
   const proxy = await startProxy(t, { registries, upstreamProxy: corporate.url });
   for (const host of [UP, 'plain.test'])
@@ -122,10 +122,10 @@ await t.test('a proxy that points at itself is reported, not looped', async (t) 
   const port = await freePort();
   const itself = `http://inside.corp.test:${port}`;
   await t.rejects(
-    startProxy(t, { listen: `:${port}`, registries, upstreamProxy: itself }),
+    startProxy(t, { listen: `:${port}`, registries, upstreamProxy: itself }, { ownProcess: true }),
     /upstreamProxy inside.corp.test:\d+ is this proxy itself/,
   );
   const proxy = await startProxy(t, { listen: `:${port}`, registries }, { env: { HTTPS_PROXY: itself } });
-  await proxy.logged(/HTTPS_PROXY points at this proxy itself/);
+  t.match((await proxy.logged('proxy-loop')).msg, /HTTPS_PROXY points at this proxy itself/);
   t.equal((await proxy.pull(`${UP}/team/app:1`)).digest, app.digest);
 });

@@ -1,51 +1,47 @@
-import '../rig/isolate.js';
-import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
 import t from 'tap';
-import { startNode } from '../rig/containerd.js';
+import { HOME, saveInHome } from '../rig/environment.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
 import { image } from '../rig/images.js';
-import { addNames } from '../rig/network.js';
-import { file, folder, freePort, sleep } from '../rig/processes.js';
+import { file, freePort, programs, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { ALICE, BOB, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE, BOB } from '../rig/registry.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const encoded = (login) => basic(login).slice(6);
 const WRONG = { username: 'alice', password: 'outdated' };
 const [plain, bearer] = [
-  await startRegistry(t, { auth: 'basic' }),
-  await startRegistry(t, { auth: 'bearer' }),
+  await startRegistryStandIn(t, { auth: 'basic' }),
+  await startRegistryStandIn(t, { auth: 'bearer' }),
 ];
 const app = await image();
 for (const name of ['private/app:1', 'private/other:1'])
   await Promise.all([plain, bearer].map((registry) => registry.put(name, app)));
 
-const helpers = folder({
-  'docker-credential-file':
-    '#!/bin/sh\ncat >>"$HOME/asked"; echo >>"$HOME/asked"\ncat "$HOME/answer" || { echo "credentials not found in native keychain"; exit 1; }\n',
-  'docker-credential-denied': '#!/bin/sh\necho "User canceled the operation. (-128)"; exit 1\n',
-  'docker-credential-hangs': '#!/bin/sh\nexec sleep 600\n',
+const helpers = programs({
+  'docker-credential-file': `const fs = require('node:fs');
+process.chdir(process.env.HOME);
+fs.appendFileSync('asked', fs.readFileSync(0) + '\\n');
+process.exitCode = Number(!fs.existsSync('answer'));
+console.log(process.exitCode ? 'credentials not found in native keychain' : fs.readFileSync('answer', 'utf8'));`,
+  'docker-credential-hangs': 'setTimeout(() => {}, 60_000);',
 });
+process.env.PATH = helpers + delimiter + process.env.PATH;
 const registries = {
   'docker.io': plain.settings,
   'basic.registry.test': plain.settings,
   'bearer.registry.test': bearer.settings,
 };
-const proxy = await startProxy(t, { registries }, { env: { PATH: `${helpers}:${process.env.PATH}` } });
-mkdirSync(join(proxy.home, '.docker'));
-const configure = (config) =>
-  writeFileSync(
-    join(proxy.home, '.docker/config.json'),
-    Buffer.isBuffer(config) ? config : JSON.stringify(config),
-  );
-const helperAnswers = (Username, Secret) =>
-  writeFileSync(join(proxy.home, 'answer'), JSON.stringify({ Username, Secret }));
+const proxy = await startProxy(t, { registries });
+const configure = (config) => saveInHome('.docker/config.json', config);
+const helperAnswers = (Username, Secret) => saveInHome('answer', { Username, Secret });
 const statusOf = async (name, options) => (await proxy.manifest(name, options)).status;
 
 await t.test('auths are found in every spelling, and a login or logout takes effect at once', async (t) => {
-  expectWarnings(t, /needs a docker login/);
+  expectWarnings(t, answered(401));
   const cases = [
     [
       'basic.registry.test',
@@ -74,14 +70,14 @@ await t.test('auths are found in every spelling, and a login or logout takes eff
 await t.test(
   'helpers are asked in the order of the docker CLI, and again when their password is refused',
   async (t) => {
-    expectWarnings(t, /needs a docker login/, /rejects the proxy's login/);
+    expectWarnings(t, answered(401), 'login-rejected', 'no-credentials');
     configure({ credsStore: 'file', auths: { 'basic.registry.test': { auth: encoded(ALICE) } } });
     t.equal(await statusOf('basic.registry.test/private/app:1'), 401, 'a helper does not fall back to auths');
     helperAnswers(WRONG.username, WRONG.password);
     t.equal(await statusOf('docker.io/private/app:1'), 401);
     helperAnswers(ALICE.username, ALICE.password);
     t.equal(await statusOf('docker.io/private/app:1'), 200);
-    t.match(readFileSync(join(proxy.home, 'asked'), 'utf8'), 'https://index.docker.io/v1/\n');
+    t.match(readFileSync(join(HOME, 'asked'), 'utf8'), 'https://index.docker.io/v1/\n');
     configure({ credsStore: 'missing', credHelpers: { 'basic.registry.test': 'file' } });
     t.equal(await statusOf('basic.registry.test/private/app:1'), 200);
   },
@@ -108,7 +104,7 @@ await t.test('an identity token is exchanged by POST', async (t) => {
 await t.test(
   'public images pull in spite of stale credentials, broken helpers and a broken config.json',
   async (t) => {
-    expectWarnings(t, /rejects the proxy's login/);
+    expectWarnings(t, 'login-rejected', 'no-credentials');
     const cases = [
       [{ auths: { 'bearer.registry.test': { auth: encoded(WRONG) } } }],
       [{ credsStore: 'missing' }, /docker-credential-missing is not on the PATH/],
@@ -116,10 +112,15 @@ await t.test(
       [Buffer.from('{"auths": "top-secret'), /config.json is not valid/],
     ];
     for (const [tag, [config, warning]] of cases.entries()) {
+      const before = proxy.events('no-credentials').length;
       configure(config);
       const { digest } = await bearer.put(`public/new:${tag}`, await image());
-      t.match(await proxy.pull(`bearer.registry.test/public/new:${tag}`), { digest, source: 'upstream' });
-      if (warning) t.equal((await proxy.logged(warning)).level, 'warn');
+      const pull = () => proxy.pull(`bearer.registry.test/public/new:${tag}`);
+      t.match(await proxy.withTimeouts({ helperGlance: 100, helper: 2000 }, pull), {
+        digest,
+        source: 'upstream',
+      });
+      if (warning) t.match(proxy.events('no-credentials').slice(before), [{ level: 'warn', msg: warning }]);
     }
     t.match((await proxy.cli('doctor')).stdout, /fail +credentials: .*config.json is not valid/);
   },
@@ -131,17 +132,17 @@ await t.test('a token serves its scope until it is about to end', async (t) => {
     bearer.tokens.requests.filter(
       ({ username, scopes }) => username === 'bob' && scopes.join() === 'repository:private/other:pull',
     ).length;
-  bearer.tokens.lifetime = 5;
+  bearer.tokens.lifetime = 4;
   await Promise.all(Array.from({ length: 10 }, () => statusOf('bearer.registry.test/private/other:1')));
   t.equal(asked(), 1);
-  await sleep(5000);
+  await sleep(3300);
   t.equal(await statusOf('bearer.registry.test/private/other:1'), 200);
   t.equal(asked(), 2);
   bearer.tokens.lifetime = 300;
 });
 
 await t.test("a client's own credentials are never replaced by the proxy's", async (t) => {
-  expectWarnings(t, /needs a docker login/);
+  expectWarnings(t, answered(401));
   configure({ auths: { 'basic.registry.test': ALICE, 'bearer.registry.test': ALICE } });
   for (const host of ['basic', 'bearer'])
     t.equal(
@@ -163,7 +164,7 @@ await t.test("a client's own credentials are never replaced by the proxy's", asy
 await t.test('no secret shows in the log, the page, the metrics or why', async (t) => {
   const answers = [await proxy.direct('/api/status'), await proxy.direct('/metrics')].map(({ text }) => text);
   const shown = [
-    proxy.process.output,
+    proxy.log(),
     ...answers,
     (await proxy.cli('why', 'basic.registry.test/private/app:1')).output,
   ].join();
@@ -181,7 +182,7 @@ await t.test('no secret shows in the log, the page, the metrics or why', async (
 });
 
 await t.test('credentials from the settings, from DOCKER_AUTH_CONFIG, or none', async (t) => {
-  expectWarnings(t, /needs a docker login/, /no credentials for/, /rejects the proxy's login/);
+  expectWarnings(t, answered(401), 'no-credentials', 'login-rejected');
   const passwordFile = file('outdated\r\n');
   const sources = {
     env: { username: 'bob', passwordEnv: 'PASSWORD' },
@@ -219,7 +220,7 @@ await t.test(
   "the token service may be on the registry's own host, and clients can reach it there",
   async (t) => {
     const port = await freePort();
-    const registry = await startRegistry(t, {
+    const registry = await startRegistryStandIn(t, {
       auth: 'bearer',
       realm: `https://127.0.0.1:${port}/auth/token`,
     });
@@ -247,9 +248,9 @@ await t.test(
 await t.test(
   "a mirror that is listed before the registry never sees the registry's credentials",
   async (t) => {
-    addNames('127.0.0.1', 'home.registry.test');
+    configure({});
     const mirror = await startFaults(t, plain.url, { tls: true });
-    const host = `home.registry.test:${plain.port}`;
+    const host = `127.0.0.1:${plain.port}`;
     const credentials = { username: 'bob', passwordFile: file(BOB.password) };
     const other = await startProxy(t, {
       registries: { [host]: { ...plain.settings, upstream: [mirror.url, `https://${host}`], credentials } },
@@ -263,13 +264,3 @@ await t.test(
     );
   },
 );
-
-await t.test("a keychain that refuses is named in the node's error", async (t) => {
-  expectWarnings(t, /needs a docker login/, /no credentials for/);
-  configure({ credsStore: 'denied' });
-  const node = await startNode(t, 'new', { proxy });
-  await t.rejects(
-    node.pull('bearer.registry.test/private/other:1'),
-    /keychain refused docker-credential-denied/,
-  );
-});

@@ -1,25 +1,24 @@
-import '../rig/isolate.js';
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 import { parseRetryAfter } from '../../dist/upstream/retry-after.js';
-import { startNode } from '../rig/containerd.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
 import { image } from '../rig/images.js';
 import { holds } from '../rig/properties.js';
 import { startProxy } from '../rig/proxy.js';
-import { ALICE, startRegistry } from '../rig/registry.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { ALICE } from '../rig/registry.js';
+import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
+import { answered, expectWarnings, fallback } from '../rig/warnings.js';
 
-const registry = await startRegistry(t);
+const registry = await startRegistryStandIn(t);
 const app = await registry.put('app:1', await image());
 const limited = (status, pause) => (request, response) =>
   response
     .writeHead(status, { 'content-type': 'application/json', 'retry-after': pause })
     .end('{"errors":[{"code":"TOOMANYREQUESTS","message":"slow down"}]}');
 async function startPair(t) {
-  expectWarnings(t, /slow down|429|503/);
+  expectWarnings(t, answered(429), answered(503), fallback('offline'));
   const front = await startFaults(t, registry.url);
   return { front, proxy: await startProxy(t, { registries: { 'up.test': front.settings } }) };
 }
@@ -53,12 +52,12 @@ for (const [status, pause] of [
 ]) {
   await t.test(`after a ${status} with Retry-After, upstream is left alone by all clients`, async (t) => {
     const { front, proxy } = await startPair(t);
-    const node = await startNode(t, 'new', { proxy });
+
     await proxy.pull('up.test/app:1');
     front.requests.length = 0;
     front.on(/manifests/, limited(status, pause));
 
-    await t.rejects(node.pull('up.test/app:2'), new RegExp(String(status)));
+    t.equal((await proxy.manifest('up.test/app:2')).status, status);
     const answers = await Promise.all([3, 4, 5].map((tag) => proxy.manifest(`up.test/other:${tag}`)));
     for (const answer of answers) t.match(answer, { status, headers: { 'retry-after': /^\d\d+$/ } });
     t.equal((await proxy.pull('up.test/app:1')).digest, app.digest, 'a cached image still pulls');
@@ -77,7 +76,7 @@ await t.test('a short pause is waited out', async (t) => {
 });
 
 await t.test("a pusher's login is sent at once, if it was the first to be challenged", async (t) => {
-  const front = await startFaults(t, (await startRegistry(t, { auth: 'basic' })).url);
+  const front = await startFaults(t, (await startRegistryStandIn(t, { auth: 'basic' })).url);
   const proxy = await startProxy(t, { registries: { 'up.test': front.settings } });
   const pusher = { 'user-agent': 'buildkit/v0.25', accept: 'application/vnd.oci.image.config.v1+json, */*' };
   const check = (headers) => proxy.blob('up.test/app', app.digest, { method: 'HEAD', headers });

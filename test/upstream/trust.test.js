@@ -5,13 +5,14 @@ import { join } from 'node:path';
 import t from 'tap';
 import { systemRoots } from '../../dist/tls/system-roots.js';
 import { certsFolders } from '../../dist/tls/trust.js';
+import { HOME } from '../rig/environment.js';
 import { open } from '../rig/http.js';
 import { image, MANIFEST } from '../rig/images.js';
 import { addNames } from '../rig/network.js';
 import { certificate } from '../rig/pki.js';
 import { attempt, file, folder, listen, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { answered, expectWarnings, notice } from '../rig/warnings.js';
 
 addNames('127.0.0.1', 'corp.test');
 const company = await certificate({ subject: '/CN=company', isCa: true });
@@ -36,7 +37,7 @@ function place(target, files) {
 await t.test(
   "the system's store and the usual variables are trusted, also a CA that comes later",
   async (t) => {
-    expectWarnings(t, /unable to verify/);
+    expectWarnings(t, answered(502));
     for (const env of [
       { SSL_CERT_FILE: company.certFile },
       { SSL_CERT_DIR: `/none:${company.path}` },
@@ -54,10 +55,10 @@ await t.test(
 await t.test(
   "Docker's and Podman's certs.d count for their own host only, with client certificates",
   async (t) => {
-    expectWarnings(t, /unable to verify/);
+    expectWarnings(t, answered(502));
     for (const parent of ['/etc/docker', '/etc/containers', '.docker', '.config/containers']) {
       const proxy = await startProxy(t, { registries });
-      const certs = join(parent.startsWith('/') ? '' : proxy.home, parent, 'certs.d');
+      const certs = join(parent.startsWith('/') ? '' : HOME, parent, 'certs.d');
       place(join(certs, MUTUAL), {
         'any.crt': company.certFile,
         'me.cert': laptop.certFile,
@@ -70,7 +71,7 @@ await t.test(
 );
 
 await t.test('certFile and keyFile give a client certificate, and its lack is explained', async (t) => {
-  expectWarnings(t, /cannot reach/, /not a PEM certificate/);
+  expectWarnings(t, answered(502), notice('bad-settings'));
   const caFile = company.certFile;
   const proxy = await startProxy(t, { registries: { [MUTUAL]: { caFile } } });
   t.match(await proxy.manifest(`${MUTUAL}/app:1`), { status: 502 });

@@ -3,16 +3,17 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { startFaults } from '../rig/faults.js';
+import { startDaemonFaults } from '../rig/faults.js';
 import { image } from '../rig/images.js';
 import { folder, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
-import { K3S_CERTS, prepareStandIns, startStandIn } from '../rig/stand-in.js';
+import { K3S_CERTS, prepareStandIns, startStandIn } from '../rig/stand-ins/node.js';
+import { expectWarnings } from '../rig/warnings.js';
 
 const docker = await startDockerd(t, 'old');
 await prepareStandIns(docker);
-const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+const api = await startDaemonFaults(t, docker);
 const upstream = await startRegistry(t);
 await upstream.put('library/other:1', await image());
 await upstream.put('library/app:dev', await image());
@@ -217,7 +218,7 @@ await t.test('a rebuild reaches pods under IfNotPresent, and harms nothing else'
 await t.test('builds made while the proxy was down are caught up, unless refreshNodes is off', async (t) => {
   await proxy.restart({ cluster: { ...WITHOUT_API, refreshNodes: false } });
   await docker.build('app:dev', 'C');
-  await proxy.logged(/^delivered/);
+  await proxy.logged('delivery');
   await proxy.cli('doctor');
   t.ok(await nodes.agent.has('app:dev'));
   await proxy.restart({ cluster: WITHOUT_API });
@@ -231,6 +232,7 @@ await t.test('doctor finds a node that does not trust the CA, and both of its fi
     code: 0,
     stdout: /ok +node k3d-byhand-server-0: reaches http:\/\/host.k3d.internal:\d+, and trusts the CA/,
   });
+  expectWarnings(t, 'distrust');
   const env = [`CONTAINERD_HTTPS_PROXY=http://host.k3d.internal:${proxy.port}`];
   for (const mend of [
     ({ fix }) => run(['sh', '-c', fix], docker.cliOptions()),
@@ -238,7 +240,11 @@ await t.test('doctor finds a node that does not trust the CA, and both of its fi
   ]) {
     const node = await k3dNode('bare', { env });
     await t.rejects(node.pull('app:dev'), /x509/);
-    await proxy.logged(/client 172.31.0.\d+ rejected our certificate/);
+    // The second node may get the first one's address, which is warned of only once.
+    t.match(
+      (await waitFor('the warning', () => proxy.events('distrust').at(-1))).msg,
+      /client 172.31.0.\d+ rejected our certificate/,
+    );
     const check = await checkOf('node k3d-bare-server-0');
     t.match(check, { status: 'fail', detail: 'does not trust the CA' });
     await mend(check);

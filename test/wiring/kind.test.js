@@ -5,7 +5,7 @@ import { startDockerd } from '../rig/dockerd.js';
 import { engines, envOf } from '../rig/engines.js';
 import { file, folder, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
-import { nodeIn, prepareStandIns } from '../rig/stand-in.js';
+import { nodeIn, prepareStandIns } from '../rig/stand-ins/node.js';
 
 const docker = await startDockerd(t, 'old');
 await prepareStandIns(docker);

@@ -2,9 +2,10 @@
 import '../rig/isolate.js';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
+import { cleanEnv } from '../rig/environment.js';
 import { folder, start, waitFor } from '../rig/processes.js';
-import { cleanEnv, CLI, startProxy } from '../rig/proxy.js';
-import { prepareStandIns, startStandIn } from '../rig/stand-in.js';
+import { CLI, startProxy } from '../rig/proxy.js';
+import { prepareStandIns, startStandIn } from '../rig/stand-ins/node.js';
 
 const APP = 'dev.registry.test/app:dev';
 const docker = await startDockerd(t, 'old');

@@ -1,23 +1,22 @@
 // What a cluster pulled before it was wired, it pulls after.
 import '../rig/isolate.js';
-import { createServer, connect } from 'node:net';
-import { join } from 'node:path';
+import { connect, createServer } from 'node:net';
 import t from 'tap';
 import { startDockerd } from '../rig/dockerd.js';
-import { DELIVERY, startFaults } from '../rig/faults.js';
+import { DELIVERY, startDaemonFaults } from '../rig/faults.js';
 import { ask } from '../rig/http.js';
 import { image } from '../rig/images.js';
 import { startTinyproxy } from '../rig/peers.js';
 import { file, folder, listen, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../rig/registry.js';
-import { K3S_CERTS, prepareStandIns, startStandIn } from '../rig/stand-in.js';
-import { expectWarnings } from '../rig/warnings.js';
+import { K3S_CERTS, prepareStandIns, startStandIn } from '../rig/stand-ins/node.js';
+import { answered, expectWarnings } from '../rig/warnings.js';
 
 const GATEWAY = '172.31.0.1';
 const docker = await startDockerd(t, 'old');
 await prepareStandIns(docker);
-const api = await startFaults(t, docker.socket, { socket: join(folder(), 'api.sock') });
+const api = await startDaemonFaults(t, docker);
 const [hub, mirror, closed] = [
   await startRegistry(t),
   await startRegistry(t),
@@ -51,7 +50,7 @@ await docker.build('app:dev', 'A');
 
 for (const set of ['old', 'new']) {
   await t.test(`a mirror and a login stay, and never stand in for a build (${set})`, async (t) => {
-    expectWarnings(t, /daemon (push|export) failed/, /manifest unknown/, /needs a docker login/);
+    expectWarnings(t, answered(502), answered(404), answered(401));
     const own = `[${REGISTRY}.configs."${CLOSED}".auth]\nusername = "${ALICE.username}"\npassword = "${ALICE.password}"\n`;
     const node = await startStandIn(docker, {
       flavour: 'k3d',

@@ -1,3 +1,4 @@
+import { defaultTimeouts } from '../../../dist/timeouts.js';
 import { seeded } from '../../rig/random.js';
 import { useVirtualClock } from './clock.js';
 import { SimulatedCluster } from './cluster.js';
@@ -56,7 +57,13 @@ class World {
     };
     const daemon = (proxy.tags = new DaemonTags(this.daemon.source(call), store));
     const watch = this.cluster.watch(call, () => proxy.reconciler.clusterChanged());
-    proxy.reconciler = new Reconciler({ kubectlContext: 'dev', daemon, watch, policy: () => this.policy });
+    proxy.reconciler = new Reconciler({
+      kubectlContext: 'dev',
+      daemon,
+      watch,
+      timeouts: defaultTimeouts,
+      policy: () => this.policy,
+    });
     proxy.reconciler.on('acted', (_, { text }) => this.note(`  proxy: ${text}`));
     proxy.reconciler.setNodes(
       this.nodes.map((node) => ({
