@@ -217,6 +217,7 @@ await t.test('a rebuild reaches pods under IfNotPresent, and harms nothing else'
 
 await t.test('builds made while the proxy was down are caught up, unless refreshNodes is off', async (t) => {
   await proxy.restart({ cluster: { ...WITHOUT_API, refreshNodes: false } });
+  await proxy.logged('daemon-found');
   await docker.build('app:dev', 'C');
   await proxy.logged('delivery');
   await proxy.cli('doctor');
