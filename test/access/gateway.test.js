@@ -1,43 +1,30 @@
 import '../rig/isolate.js';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
-import { createServer } from 'node:http';
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
 import { startNode } from '../rig/containerd.js';
 import { startDockerd } from '../rig/dockerd.js';
 import { SETS } from '../rig/engines.js';
-import { ask, basic, tunnel } from '../rig/http.js';
-import { image, push } from '../rig/images.js';
+import { ask, tunnel } from '../rig/http.js';
+import { push } from '../rig/images.js';
 import { addNames } from '../rig/network.js';
 import { testPki } from '../rig/pki.js';
-import { file, listen, run, waitFor } from '../rig/processes.js';
+import { file, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { htpasswd, startRegistry } from '../rig/registry.js';
 import { answered, expectWarnings } from '../rig/warnings.js';
+import { as, CI, DEV, startTeam } from './team.js';
 
-const DEV = { username: 'dev', password: 'p:ss wörd' };
-const CI = { username: 'ci', password: 'robot' };
 const proxyUrl = (base, { username, password }) =>
   base.replace('//', `//${username}:${encodeURIComponent(password)}@`);
-const as = (login) => ({ headers: { authorization: basic(login) } });
 
 addNames('127.0.0.1', 'up.registry.test', 'gw.corp.test');
 const docker = await startDockerd(t, 'old');
 const upstream = await startRegistry(t, { tls: true });
 const UP = `up.registry.test:${upstream.port}`;
-const [open, secret] = [
-  await upstream.put('open/app:1', await image()),
-  await upstream.put('secret/app:1', await image()),
-];
-const users = file(
-  `\ufeff# the team\r\n${htpasswd([DEV, CI]).replaceAll('\n', '\r\n').replace('$2b$', '$2y$')}`,
-);
-const site = await listen(
-  t,
-  createServer((request, response) => response.end('site')),
-);
+const { open, secret, users, site } = await startTeam(t, upstream);
 const access = {
   users,
   hostnames: ['gw.corp.test'],

@@ -1,31 +1,15 @@
-import { createServer } from 'node:http';
 import t from 'tap';
-import { basic, tunnel } from '../rig/http.js';
-import { image, push } from '../rig/images.js';
-import { file, listen } from '../rig/processes.js';
+import { tunnel } from '../rig/http.js';
+import { push } from '../rig/images.js';
 import { startProxy } from '../rig/proxy.js';
-import { htpasswd } from '../rig/registry.js';
 import { startDaemonStandIn } from '../rig/stand-ins/daemon.js';
 import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
 import { answered, expectWarnings } from '../rig/warnings.js';
-
-const DEV = { username: 'dev', password: 'p:ss wörd' };
-const CI = { username: 'ci', password: 'robot' };
-const as = (login) => ({ headers: { authorization: basic(login) } });
+import { as, CI, DEV, startTeam } from './team.js';
 
 const upstream = await startRegistryStandIn(t, { tls: true });
 const UP = 'up.registry.test';
-const [open, secret] = [
-  await upstream.put('open/app:1', await image()),
-  await upstream.put('secret/app:1', await image()),
-];
-const users = file(
-  `\ufeff# the team\r\n${htpasswd([DEV, CI]).replaceAll('\n', '\r\n').replace('$2b$', '$2y$')}`,
-);
-const site = await listen(
-  t,
-  createServer((request, response) => response.end('site')),
-);
+const { open, secret, users, site } = await startTeam(t, upstream);
 const access = {
   users,
   repositories: { ci: [`${UP}/open/**`, 'dev.registry.test/ci/**'] },
