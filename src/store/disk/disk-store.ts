@@ -104,7 +104,7 @@ export class DiskStore implements EvictableBackend {
     await staged.verify(digest);
     await this.additions.take(digest, async () => {
       // The cache may have stored it, with no flush of its folder.
-      if (await this.hasUndamaged(digest))
+      if (await this.hasUndamaged(digest, staged.size))
         return replaceable ? undefined : flushFolder(dirname(this.pathOf(digest)));
       await staged.moveTo(this.pathOf(digest));
       if (!replaceable) await flushFolder(dirname(this.pathOf(digest)));
@@ -112,9 +112,11 @@ export class DiskStore implements EvictableBackend {
     });
   }
 
-  private async hasUndamaged(digest: Digest): Promise<boolean> {
-    const known = this.checked.get(digest);
-    if (known && known.ctime === (await this.stat(digest))?.ctimeMs) return true;
+  private async hasUndamaged(digest: Digest, size: number): Promise<boolean> {
+    const [known, stats] = [this.checked.get(digest), await this.stat(digest)];
+    // The ctime alone misses a write that came while `markUsed` was changing it too.
+    if (stats?.size !== size) return false;
+    if (known?.ctime === stats.ctimeMs) return true;
     // Elsewhere it is cheaper to replace the file than to hash it. On Windows a download may have it open.
     const content = process.platform === 'win32' ? await this.open(digest) : undefined;
     if (!content) return false;
