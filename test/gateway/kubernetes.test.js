@@ -6,7 +6,7 @@ import { startDockerd } from '../rig/dockerd.js';
 import { CLUSTER, DEV, startGateway, startLaptop } from '../rig/gateway.js';
 import { startCluster } from '../rig/kubernetes.js';
 import { addNames, otherHost } from '../rig/network.js';
-import { file, waitFor } from '../rig/processes.js';
+import { file } from '../rig/processes.js';
 import { ALICE } from '../rig/registry.js';
 import { answered, expectWarnings, notice } from '../rig/warnings.js';
 import { podSpec, SERVER, workload } from '../rig/workloads.js';
@@ -67,16 +67,7 @@ const connectTo = (namespace) => [
 ];
 const NAME = `${DEV}/alice/app:dev`;
 const IN = { annotations: { 'autoregistry/rollout': 'true' } };
-async function becomes(name, state, detail = /(?:)/) {
-  let last;
-  const holds = async () => {
-    last = await (await laptop.operations()).clusters();
-    return last[0]?.workloads.find(
-      (status) => status.name === name && status.state === state && detail.test(status.detail ?? ''),
-    );
-  };
-  return waitFor(() => `${name} to be ${state}, not ${JSON.stringify(last)}`, holds, 90, 300);
-}
+const becomes = (name, state, detail = /(?:)/) => laptop.workload(name, { state, detail });
 const policyOf = (name) => inAlice('get', `deployment/${name}`, '-o=jsonpath={..imagePullPolicy}');
 
 await t.test('connect checks the account', async (t) => {

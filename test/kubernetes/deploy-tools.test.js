@@ -40,16 +40,7 @@ const prints = (workload, message) =>
   );
 const restartsOf = (name) =>
   proxy.events({ event: 'rollout', workload: `default/deployment/${name}` }).length;
-const isCurrent = (name) =>
-  waitFor(
-    `${name} to be current`,
-    async () =>
-      (await (await proxy.operations()).clusters())[0].workloads.some(
-        (status) => status.name === name && status.state === 'current' && status.ready,
-      ),
-    120,
-    300,
-  );
+const isCurrent = (name) => proxy.workload(name, { state: 'current', ready: true });
 
 await t.test(
   'docker compose build, and a chart from helm create with an upgrade between builds',

@@ -24,19 +24,7 @@ await proxy.cli('attach', 'dev', '--rollout');
 const build = (name, mark) => docker.build(name, mark, SERVER);
 const restartsOf = (name) => proxy.events({ event: 'rollout', workload: new RegExp(`/${name}$`) });
 const becomesCurrent = (name, image) =>
-  waitFor(
-    `${name} to be current`,
-    async () =>
-      (await (await proxy.operations()).clusters())[0].workloads.find(
-        (status) =>
-          status.name === name &&
-          status.image === fullName(image) &&
-          status.state === 'current' &&
-          status.ready,
-      ),
-    120,
-    300,
-  );
+  proxy.workload(name, { image: fullName(image), state: 'current', ready: true });
 await build('main:1', 'main');
 
 await t.test('a sidecar gets its build', async (t) => {

@@ -25,10 +25,6 @@ const cluster = await startCluster(t, docker);
 const build = (name, mark) => docker.build(name, mark, SERVER);
 const generationOf = async (name, kind = 'deployment', namespace = 'default') =>
   Number(await cluster.kubectl('get', kind, name, '-n', namespace, '-o', 'jsonpath={.metadata.generation}'));
-const statusOf = (name) =>
-  waitFor(`the status of ${name}`, async () =>
-    (await (await proxy.operations()).clusters())[0].workloads.find((workload) => workload.name === name),
-  );
 const clear = () =>
   cluster.kubectl('delete', 'deployments,statefulsets,daemonsets,pods', '--all', '--wait=false');
 const restarts = () => proxy.events('rollout').map(({ workload }) => workload);
@@ -49,7 +45,7 @@ await t.test('a first build runs, and a rebuild reaches new pods under either po
   const before = Date.now() - 1000;
   await build('app:dev', 'B');
   await proxy.logged(refreshed('app:dev', 'drop'));
-  const outdated = await statusOf('lazy');
+  const outdated = await proxy.workload('lazy');
   t.match([outdated.state, Date.parse(outdated.since) > before], ['outdated', true]);
   t.match(
     (await proxy.cli('why', 'app:dev')).stdout,
@@ -106,7 +102,7 @@ await t.test('a build restarts what is annotated, once, and nothing else', async
   t.not(await build('web:dev', 'B'), id);
   for (const name of ['web', 'set', 'agent']) await cluster.runs(name, 'B');
   await docker('tag', 'web:dev', 'web:dev');
-  await waitFor('the init container', async () => (await statusOf('init')).ready, 60, 500);
+  await waitFor('the init container', async () => (await proxy.workload('init')).ready, 60, 500);
   t.same(restarts().slice(earlier).sort(), [
     'default/deployment/init',
     'default/deployment/web',
@@ -133,7 +129,7 @@ await t.test(
   'a burst ends on the last build, and builds made while the proxy was down are caught up',
   async (t) => {
     for (const mark of ['C', 'D', 'E', 'B']) await build('web:dev', mark);
-    await waitFor('the burst to settle', async () => (await statusOf('web')).ready, 90, 500);
+    await waitFor('the burst to settle', async () => (await proxy.workload('web')).ready, 90, 500);
     await cluster.runs('web', 'B');
     await proxy.stop();
     await build('web:dev', 'G');
@@ -148,7 +144,10 @@ await t.test('--rollout takes every workload, and off takes none', async (t) => 
   t.equal((await proxy.cli('attach', 'dev', '--rollout')).code, 0);
   await build('web:dev', 'H');
   await proxy.logged(refreshed('web:dev', 'drop'));
-  t.match([await statusOf('web'), await statusOf('plain')], [{ state: 'outdated' }, { state: 'outdated' }]);
+  t.match(
+    [await proxy.workload('web'), await proxy.workload('plain')],
+    [{ state: 'outdated' }, { state: 'outdated' }],
+  );
   t.equal(restarts().length, 1);
   await proxy.configure({ cluster: {} });
   for (const name of ['web', 'plain']) await cluster.runs(name, 'H');
@@ -192,7 +191,7 @@ await t.test('pods that wait for an image say so, and start when it is built', a
   );
   for (const name of names) await cluster.backsOff(name);
   const hint = 'no late:dev; the daemon has late:latest';
-  t.match(await statusOf('owned'), { state: 'waiting', detail: hint });
+  t.match(await proxy.workload('owned'), { state: 'waiting', detail: hint });
   t.match(
     await cluster.kubectl('get', 'events', '--field-selector=involvedObject.name=bare'),
     hint,

@@ -98,3 +98,12 @@ export async function push(send, name, { bytes, mediaType, blobs = [], children 
     }),
   );
 }
+
+/** Gives a function that publishes a new image under a new tag. Its `name` begins with `host`, if that is given. */
+export function freshImages(registry, host) {
+  let count = 0;
+  return async ({ repository = 'app', layers } = {}) => {
+    const name = `${repository}:${++count}`;
+    return { ...(await registry.put(name, await image(layers))), name: host ? `${host}/${name}` : name };
+  };
+}

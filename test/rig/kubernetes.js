@@ -7,8 +7,8 @@ import { certificate, RSA } from './pki.js';
 import { file, folder, run, waitFor } from './processes.js';
 import { SERVER } from './workloads.js';
 
-/** kubectl, helm, kustomize and tilt are here. */
-export const KUBERNETES_TOOLS = join(engines, 'conda/bin');
+/** Kubernetes, helm, kustomize and tilt are here. */
+const CONDA_PROGRAMS = 'conda/bin';
 const NETWORK = 'k3d-dev';
 /** Where the nodes reach the test. */
 export const HOST_ADDRESS = '172.30.0.1';
@@ -54,7 +54,7 @@ async function clusterPki() {
 }
 
 function nodeFlags(name, number, { pki, services }) {
-  const programs = ['conda/bin', 'etcd/usr/bin', 'new/usr/bin', 'old/usr/bin', 'old/usr/sbin'];
+  const programs = [CONDA_PROGRAMS, 'etcd/usr/bin', 'new/usr/bin', 'old/usr/bin', 'old/usr/sbin'];
   const env = {
     PATH: [...programs.map((path) => join(engines, path)), '/usr/bin', '/usr/sbin', '/bin'].join(':'),
     LD_LIBRARY_PATH: envOf().LD_LIBRARY_PATH,
@@ -135,7 +135,7 @@ export async function startCluster(t, docker, { services = false, options = [] }
 
   const env = {
     KUBECONFIG: file(JSON.stringify(await kubeconfig())),
-    PATH: `${KUBERNETES_TOOLS}:${envOf(docker.set).PATH}`,
+    PATH: `${join(engines, CONDA_PROGRAMS)}:${envOf(docker.set).PATH}`,
   };
   const cluster = {
     node: 'k3d-dev-server-0',

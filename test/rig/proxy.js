@@ -83,6 +83,16 @@ export async function startProxy(t, settings = {}, { timeouts: given = {}, ...pl
       save(changes);
       await (await proxy.operations()).reloadSettings();
     },
+    /** Waits for a workload's state with these fields, each a value or a regular expression, and gives it. */
+    workload(name, fields = {}) {
+      let seen;
+      const fits = (status) =>
+        Object.entries({ name, ...fields }).every(([field, wanted]) =>
+          wanted instanceof RegExp ? wanted.test(status[field] ?? '') : status[field] === wanted,
+        );
+      const find = async () => (seen = await (await proxy.operations()).clusters())[0]?.workloads.find(fits);
+      return waitFor(() => `${name} to have ${inspect(fields)} in ${JSON.stringify(seen)}`, find, 120, 200);
+    },
     notices: async () => (await proxy.direct('/api/status')).json.notices.map(({ text }) => text).join('\n'),
     dataDir,
     certsDir,

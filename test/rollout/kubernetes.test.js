@@ -44,15 +44,7 @@ async function release(name, mark) {
   await elsewhere.build(there, mark, SERVER);
   await elsewhere('push', there);
 }
-const statuses = async () => (await (await proxy.operations()).clusters())[0].workloads;
-async function becomes(name, state, detail = /(?:)/) {
-  let last;
-  const holds = async () => {
-    last = (await statuses()).find((status) => status.name === name);
-    return last?.state === state && detail.test(last.detail ?? '') && last;
-  };
-  return waitFor(() => `${name} to be ${state}, not ${JSON.stringify(last)}`, holds, 90, 300);
-}
+const becomes = (name, state, detail = /(?:)/) => proxy.workload(name, { state, detail });
 const restarts = () => proxy.events('rollout').map(({ workload }) => workload.split('/')[2]);
 const uidOf = async (app) => (await cluster.pods(app)).map(({ metadata }) => metadata.uid).join();
 const clear = () =>

@@ -11,7 +11,7 @@ import {
 import { join } from 'node:path';
 import t from 'tap';
 import { startFaults } from '../rig/faults.js';
-import { digestOf, image, index, layer, push } from '../rig/images.js';
+import { digestOf, freshImages, image, index, layer, push } from '../rig/images.js';
 import { dockerHostOf, file, socketPath, waitFor } from '../rig/processes.js';
 import { filesUnder, startProxy } from '../rig/proxy.js';
 import { ALICE } from '../rig/registry.js';
@@ -25,11 +25,7 @@ const [UP, DEV] = ['up.registry.test', 'dev.registry.test'];
 const registries = { [UP]: front.settings, [DEV]: { upstream: 'none' } };
 const pushTo = (proxy, name, made) =>
   push((path, options) => proxy.ask(`https://${DEV}${path}`, options), name, made).then(() => made);
-let count = 0;
-const fresh = async (parts) => {
-  const name = `app:${++count}`;
-  return { ...(await registry.put(name, await image(parts))), name: `${UP}/${name}` };
-};
+const fresh = freshImages(registry, UP);
 
 await t.test('records count against the budget, and go with what they describe', async (t) => {
   const proxy = await startProxy(t, { registries, store: { maxSize: '400kB' } });
@@ -38,7 +34,7 @@ await t.test('records count against the budget, and go with what they describe',
   front.on(
     /manifests/,
     (request, response, pass) => (
-      (request.url = request.url.replace(/\/scan\d+/, '/app').replace(/nightly\d+/, count)),
+      (request.url = request.url.replace(/\/scan\d+/, '/app').replace(/nightly\d+/, name.split(':')[1])),
       pass()
     ),
   );
@@ -107,7 +103,7 @@ await t.test(
       const {
         name,
         layers: [{ digest }],
-      } = await fresh([size]);
+      } = await fresh({ layers: [size] });
       await proxy.pull(name);
       await waitFor('the blob', () => existsSync(proxy.blobPath(digest)));
       damage(proxy.blobPath(digest));

@@ -1,7 +1,7 @@
 // The store on disks that fail, as only root can make them.
 import '../rig/isolate.js';
 import t from 'tap';
-import { image } from '../rig/images.js';
+import { freshImages, image } from '../rig/images.js';
 import { file, folder, run, waitFor } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { startRegistry } from '../rig/registry.js';
@@ -11,11 +11,7 @@ import { expectWarnings } from '../rig/warnings.js';
 const registry = await startRegistry(t);
 const UP = 'up.registry.test';
 const registries = { [UP]: registry.settings };
-let count = 0;
-const fresh = async (parts) => {
-  const name = `app:${++count}`;
-  return { ...(await registry.put(name, await image(parts))), name: `${UP}/${name}` };
-};
+const fresh = freshImages(registry, UP);
 
 await t.test('pulls pass a disk that is frozen, or read-only from the start', async (t) => {
   expectWarnings(t, 'cache-bypassed');
@@ -27,7 +23,7 @@ await t.test('pulls pass a disk that is frozen, or read-only from the start', as
   await proxy.restart({}, { storeAnswer: 500, storeTransfer: 1000, lastByteHold: 200 });
   await run(['fsfreeze', '-f', dataDir]);
   try {
-    for (const { name, digest } of [await fresh([1e6]), await fresh(), cached])
+    for (const { name, digest } of [await fresh({ layers: [1e6] }), await fresh(), cached])
       t.equal((await proxy.pull(name)).digest, digest);
   } finally {
     await run(['fsfreeze', '-u', dataDir]);

@@ -4,13 +4,13 @@ import t from 'tap';
 import { saveInHome } from '../rig/environment.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
-import { content, image, MANIFEST, push } from '../rig/images.js';
+import { content, freshImages, image, MANIFEST, push } from '../rig/images.js';
 import { listen, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE } from '../rig/registry.js';
 import { startRegistryStandIn } from '../rig/stand-ins/registry.js';
 import { answered, expectWarnings, fallback } from '../rig/warnings.js';
-import { challenges, freshImages, onlyForAlice, refuses, rejecting, says } from './scripted.js';
+import { challenges, onlyForAlice, refuses, rejecting, says } from './scripted.js';
 
 const registry = await startRegistryStandIn(t);
 const [front, mirror] = [
@@ -114,7 +114,7 @@ await t.test("what we can't read is relayed, but never under another digest", as
 
 await t.test('a login of ours that is rejected blocks nobody, and is not tried on and on', async (t) => {
   expectWarnings(t, 'login-rejected');
-  const open = await fresh('public');
+  const open = await fresh({ repository: 'public' });
   for (const status of [400, 401, 403, 404, 500]) {
     const expired = { username: 'dev', password: `expired ${status}` };
     saveInHome('.docker/config.json', { auths: { [UP]: expired } });
@@ -135,7 +135,7 @@ await t.test("Podman's logins count by path", async (t) => {
     auths: { [`${UP}/team`]: auth({ username: 'x', password: 'y' }), [`${UP}/team/a`]: auth(ALICE) },
   });
   const statusOf = async (repository) =>
-    (await proxy.manifest(`${UP}/${(await fresh(repository)).name}`)).status;
+    (await proxy.manifest(`${UP}/${(await fresh({ repository })).name}`)).status;
   t.same([await statusOf('team/a/app'), await statusOf('team/ab'), await statusOf('other')], [200, 401, 401]);
 });
 

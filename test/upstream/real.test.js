@@ -7,14 +7,14 @@ import { startDockerd } from '../rig/dockerd.js';
 import { saveInHome } from '../rig/environment.js';
 import { startFaults } from '../rig/faults.js';
 import { basic, tunnel } from '../rig/http.js';
-import { image, push } from '../rig/images.js';
+import { freshImages, image, push } from '../rig/images.js';
 import { addNames } from '../rig/network.js';
 import { programs, run, sleep } from '../rig/processes.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE, startRegistry } from '../rig/registry.js';
 import { answered, expectWarnings } from '../rig/warnings.js';
 import { startWire } from '../rig/wire.js';
-import { freshImages, onlyForAlice, refuses, rejecting } from './scripted.js';
+import { onlyForAlice, refuses, rejecting } from './scripted.js';
 
 const registry = await startRegistry(t);
 const front = await startFaults(t, registry.url, { tls: true });
@@ -61,7 +61,7 @@ for (const status of [429, 503]) {
 
 await t.test("a login of ours that is rejected does not block a node's pull secret", async (t) => {
   expectWarnings(t, 'login-rejected');
-  const { name } = await fresh('private');
+  const { name } = await fresh({ repository: 'private' });
   for (const status of [400, 401, 403, 404, 500]) {
     const expired = { username: 'dev', password: `expired ${status}` };
     saveInHome('.docker/config.json', { auths: { [UP]: expired } });
@@ -76,7 +76,7 @@ await t.test('a helper that prompts is waited for', async (t) => {
   expectWarnings(t, 'no-credentials');
   front.fault = onlyForAlice;
   saveInHome('.docker/config.json', { credsStore: 'slow' });
-  const { name } = await fresh('private');
+  const { name } = await fresh({ repository: 'private' });
   await proxy.withTimeouts({ helperGlance: 100 }, () => t.resolves(node.pull(`${UP}/${name}`)));
 });
 

@@ -1,6 +1,5 @@
 // What the tests of upstream's answers have it say.
 import { basic } from '../rig/http.js';
-import { image } from '../rig/images.js';
 import { ALICE } from '../rig/registry.js';
 
 export const says = (status, type, body, headers) => (request, response) =>
@@ -17,12 +16,3 @@ export const rejecting = (login, status) => (request, response, pass) => {
   if (request.headers.authorization === basic(login)) return refuses(status, 'expired')(request, response);
   return request.url.includes('/public/') ? pass() : onlyForAlice(request, response, pass);
 };
-
-/** Gives a function that publishes a new image under a new tag. */
-export function freshImages(registry) {
-  let count = 0;
-  return async (repository = 'app') => {
-    const name = `${repository}:${++count}`;
-    return { ...(await registry.put(name, await image())), name };
-  };
-}
