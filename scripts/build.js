@@ -1,5 +1,5 @@
-// Compiles src into dist. With --if-stale it first installs what a fresh clone lacks, skips what is up to date, and
-// leaves out the type check, which takes most of the time.
+// Checks the types, and compiles src into dist. With --if-stale it first installs what a fresh clone lacks, skips what
+// is up to date, and leaves out the check, which takes most of the time.
 import { execSync } from 'node:child_process';
 import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
@@ -9,6 +9,16 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const run = (command) => execSync(command, { stdio: ['ignore', 2, 2] });
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 const onlyIfStale = process.argv.includes('--if-stale');
+
+function checkTypes() {
+  for (const project of ['src/status/page', '.'])
+    run(`"${process.execPath}" node_modules/typescript/bin/tsc --project ${project}`);
+}
+
+async function compile(entryPoints) {
+  const { build } = await import('esbuild');
+  await build({ entryPoints, outbase: 'src', outdir: 'dist', target: 'es2023', logLevel: 'warning' });
+}
 
 /**
  * Node takes a millisecond to load each module, and the proxy has 300. So `dist/cli.js` is replaced by one that loads
@@ -44,11 +54,9 @@ try {
     ...readdirSync('src', { recursive: true }).map((name) => join('src', name)),
   ];
   if (!onlyIfStale || sources.some((path) => changedAt(path) > changedAt('dist/cli.js'))) {
+    if (!onlyIfStale) checkTypes();
     rmSync('dist', { recursive: true, force: true });
-    for (const project of ['src/status/page', '.'])
-      run(
-        `"${process.execPath}" node_modules/typescript/bin/tsc ${onlyIfStale ? '--noCheck' : '--noEmitOnError'} --project ${project}`,
-      );
+    await compile(sources.filter((name) => name.endsWith('.ts')));
     for (const path of sources.filter((name) => /\.(sh|css|html)$/.test(name)))
       cpSync(path, path.replace('src', 'dist'));
     await bundleCli();

@@ -14,7 +14,6 @@ import type { RelayHandler } from './stdio-channel.js';
 
 /** Below the ports that Linux hands out by itself, and below Kubernetes's node ports. */
 const PORTS = { first: 20_000, count: 10_000, tries: 3 };
-
 const CHECK_EVERY = 250;
 
 type Probe = (engine: Engine, host: string) => Promise<boolean>;

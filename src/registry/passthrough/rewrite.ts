@@ -41,7 +41,6 @@ export function callFor(
     path: `${pathname}${kept.length > 0 ? `?${kept.join('&')}` : ''}`,
     headers: endToEnd(headers),
     body: hasBody ? request.body : undefined,
-
     signal: request.left(),
   };
 }
