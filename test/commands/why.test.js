@@ -79,7 +79,6 @@ await t.test(
         ...cleanEnv(),
         FORCE_COLOR: '1',
         NO_COLOR: undefined,
-
         AUTOREGISTRY_LOG_LEVEL: 'debug',
       },
     });

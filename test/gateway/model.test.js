@@ -102,7 +102,6 @@ const steps = {
     },
   ],
   'the network changes': [2, ({ state }) => state === 'awake', ({ wire }) => wire.cut()],
-
   'the laptop sleeps': [
     1,
     ({ state }) => state === 'awake' && sleeps < STEPS / 75,

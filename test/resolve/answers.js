@@ -88,7 +88,6 @@ export async function answers(t, set) {
 
   await t.test("a node's pull has a build published", async (t) => {
     await docker.build(`${OUT}/guarded:1`, 'guarded');
-
     t.equal(await node.pullAndRun(`${OUT}/guarded:1`), 'guarded');
     t.ok(await backend.digestOf('guarded:1'));
   });

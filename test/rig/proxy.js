@@ -59,7 +59,6 @@ export async function startProxy(t, settings = {}, { timeouts: given = {}, ...pl
   const settingsFile = join(home, 'autoregistry.yaml');
   function save(changes) {
     settings = { ...settings, ...changes };
-
     const all = {
       listen,
       dataDir,

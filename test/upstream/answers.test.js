@@ -18,7 +18,6 @@ const [front, mirror] = [
   await startFaults(t, registry.url, { tls: true }),
 ];
 const UP = 'up.registry.test';
-
 const registries = {
   [UP]: front.settings,
   'list.registry.test': { ...front.settings, upstream: [mirror.url, front.url] },

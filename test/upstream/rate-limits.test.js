@@ -52,7 +52,6 @@ for (const [status, pause] of [
 ]) {
   await t.test(`after a ${status} with Retry-After, upstream is left alone by all clients`, async (t) => {
     const { front, proxy } = await startPair(t);
-
     await proxy.pull('up.test/app:1');
     front.requests.length = 0;
     front.on(/manifests/, limited(status, pause));
