@@ -5,6 +5,7 @@ import { startCluster } from '../rig/kubernetes.js';
 import { sleep, waitFor } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
 import { K3S_CERTS } from '../rig/stand-ins/node.js';
+import { answered, expectWarnings, notice } from '../rig/warnings.js';
 import { podSpec, SERVER, workload } from '../rig/workloads.js';
 import { idleShare, startMeasured, statusOf } from './fixtures.js';
 import { alternate, milliseconds, reportRatio, reportValue } from './report.js';
@@ -25,6 +26,8 @@ async function startWired(t) {
 }
 
 export async function onCluster(t) {
+  // The manual way's registry is not intercepted, and the last pods ask before their image is built.
+  expectWarnings(t, notice('unconfigured'), answered(404));
   const { docker, cluster, proxy } = await startWired(t);
   const registry = await startRegistry(t, { quiet: true, netns: { address: GATEWAY } });
   const PUSHED = `localhost:${registry.port}/app:dev`;
