@@ -90,7 +90,7 @@ export async function startUp(t) {
 
 /** The waits that the docs promise to keep short. */
 export async function boundedWaits(t) {
-  expectWarnings(t, fallback('offline'), answered(502));
+  expectWarnings(t, fallback('offline'), fallback('cache'), answered(502));
   const registry = await startRegistry(t);
   const front = await startFaults(t, registry.url);
   const { netns } = await otherHost();
