@@ -67,7 +67,7 @@ const connectTo = (namespace) => [
 ];
 const NAME = `${DEV}/alice/app:dev`;
 const IN = { annotations: { 'autoregistry/rollout': 'true' } };
-const becomes = (name, state, detail = /(?:)/) => laptop.workload(name, { state, detail });
+const becomes = (name, state, detail = /(?:)/) => laptop.workload(name, { state, detail }, 90);
 const policyOf = (name) => inAlice('get', `deployment/${name}`, '-o=jsonpath={..imagePullPolicy}');
 
 await t.test('connect checks the account', async (t) => {

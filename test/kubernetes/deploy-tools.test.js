@@ -40,7 +40,7 @@ const prints = (workload, message) =>
   );
 const restartsOf = (name) =>
   proxy.events({ event: 'rollout', workload: `default/deployment/${name}` }).length;
-const isCurrent = (name) => proxy.workload(name, { state: 'current', ready: true });
+const isCurrent = (name) => proxy.workload(name, { state: 'current', ready: true }, 120);
 
 await t.test(
   'docker compose build, and a chart from helm create with an upgrade between builds',

@@ -24,7 +24,7 @@ await proxy.cli('attach', 'dev', '--rollout');
 const build = (name, mark) => docker.build(name, mark, SERVER);
 const restartsOf = (name) => proxy.events({ event: 'rollout', workload: new RegExp(`/${name}$`) });
 const becomesCurrent = (name, image) =>
-  proxy.workload(name, { image: fullName(image), state: 'current', ready: true });
+  proxy.workload(name, { image: fullName(image), state: 'current', ready: true }, 120);
 await build('main:1', 'main');
 
 await t.test('a sidecar gets its build', async (t) => {

@@ -102,7 +102,7 @@ await t.test('a build restarts what is annotated, once, and nothing else', async
   t.not(await build('web:dev', 'B'), id);
   for (const name of ['web', 'set', 'agent']) await cluster.runs(name, 'B');
   await docker('tag', 'web:dev', 'web:dev');
-  await waitFor('the init container', async () => (await proxy.workload('init')).ready, 60, 500);
+  await proxy.workload('init', { ready: true });
   t.same(restarts().slice(earlier).sort(), [
     'default/deployment/init',
     'default/deployment/web',
@@ -129,7 +129,7 @@ await t.test(
   'a burst ends on the last build, and builds made while the proxy was down are caught up',
   async (t) => {
     for (const mark of ['C', 'D', 'E', 'B']) await build('web:dev', mark);
-    await waitFor('the burst to settle', async () => (await proxy.workload('web')).ready, 90, 500);
+    await proxy.workload('web', { ready: true }, 90);
     await cluster.runs('web', 'B');
     await proxy.stop();
     await build('web:dev', 'G');

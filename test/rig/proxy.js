@@ -12,7 +12,7 @@ import { digestOf } from './images.js';
 import { launchHere, launchProcess } from './launch.js';
 import { attempt, folder, freePort, waitFor } from './processes.js';
 import { checkNames, testTimeouts } from './timeouts.js';
-import { lineMatcher, unexpectedWarnings } from './warnings.js';
+import { hasFields, lineMatcher, unexpectedWarnings } from './warnings.js';
 
 export const CLI = [process.execPath, join(root, 'dist/cli.js')];
 
@@ -83,14 +83,16 @@ export async function startProxy(t, settings = {}, { timeouts: given = {}, ...pl
       await (await proxy.operations()).reloadSettings();
     },
     /** Waits for a workload's state with these fields, each a value or a regular expression, and gives it. */
-    workload(name, fields = {}) {
+    workload(name, fields = {}, seconds = 60) {
       let seen;
-      const fits = (status) =>
-        Object.entries({ name, ...fields }).every(([field, wanted]) =>
-          wanted instanceof RegExp ? wanted.test(status[field] ?? '') : status[field] === wanted,
-        );
+      const fits = hasFields({ name, ...fields });
       const find = async () => (seen = await (await proxy.operations()).clusters())[0]?.workloads.find(fits);
-      return waitFor(() => `${name} to have ${inspect(fields)} in ${JSON.stringify(seen)}`, find, 120, 200);
+      return waitFor(
+        () => `${name} to have ${inspect(fields)} in ${JSON.stringify(seen)}`,
+        find,
+        seconds,
+        200,
+      );
     },
     notices: async () => (await proxy.direct('/api/status')).json.notices.map(({ text }) => text).join('\n'),
     dataDir,

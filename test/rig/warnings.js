@@ -2,18 +2,18 @@
 import { isDeepStrictEqual } from 'node:util';
 import { fullName } from './containerd.js';
 
-/**
- * Makes a test for log lines. A pattern is an event's name, or some fields with `event` among them. A field is given
- * as its value, or as a regular expression for it.
- */
+/** Makes a test for objects. A field is given as its value, or as a regular expression for it. */
+export const hasFields = (fields) => (object) =>
+  Object.entries(fields).every(([name, value]) =>
+    value instanceof RegExp ? value.test(object[name] ?? '') : isDeepStrictEqual(object[name], value),
+  );
+
+/** Makes a test for log lines. A pattern is an event's name, or some fields with `event` among them. */
 export function lineMatcher(pattern) {
   const fields = typeof pattern === 'string' ? { event: pattern } : pattern;
   if (typeof fields.event !== 'string' || 'msg' in fields)
     throw new Error('a log line is named by its event and its fields, and not by its wording');
-  return (line) =>
-    Object.entries(fields).every(([name, value]) =>
-      value instanceof RegExp ? value.test(line[name] ?? '') : isDeepStrictEqual(line[name], value),
-    );
+  return hasFields(fields);
 }
 
 /** A request that the proxy answered with this status. */

@@ -44,7 +44,7 @@ async function release(name, mark) {
   await elsewhere.build(there, mark, SERVER);
   await elsewhere('push', there);
 }
-const becomes = (name, state, detail = /(?:)/) => proxy.workload(name, { state, detail });
+const becomes = (name, state, detail = /(?:)/) => proxy.workload(name, { state, detail }, 90);
 const restarts = () => proxy.events('rollout').map(({ workload }) => workload.split('/')[2]);
 const uidOf = async (app) => (await cluster.pods(app)).map(({ metadata }) => metadata.uid).join();
 const clear = () =>
