@@ -74,7 +74,7 @@ export interface ImageReference {
 export interface PodImage extends ImageReference {
   pod: Pod;
   status?: ContainerStatus;
-  /** The image that the container runs or ran. Undefined until it has started, and always for a volume. */
+  /** The image that the container runs or ran, once it has started. For a volume, the one that it is taken to have. */
   digest?: Digest;
   /** The container was seen to restart with another image, and has not restarted since. */
   lastRunHadOtherImage?: boolean;

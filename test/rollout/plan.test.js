@@ -96,7 +96,7 @@ function node(name, digest, more, held) {
 /** The states, and the actions with what they wait for, as text. */
 function planned(
   items,
-  { build, policy, failures = {}, parts = {}, now = 5, seen = new PodImages(), ...more } = {},
+  { build, policy, failures = {}, parts = {}, now = 5, seen = new PodImages(new Map()), ...more } = {},
 ) {
   const objects = noObjects();
   for (const { kind, ...item } of items) {
@@ -272,6 +272,39 @@ t.test('init containers, sidecars and image volumes count', async (t) => {
   });
 });
 
+t.test('an image volume whose pod was starting as the build ended is outdated', async (t) => {
+  const volumes = [{ name: 'v', image: { reference: 'app:dev' } }];
+  const [creating, started] = [pulling('ContainerCreating'), running(CONFIG, 0)];
+  /** Shows the pod as it is `before` the build, and then plans for it as it is `after`. */
+  const plannedAfter = (before, after, { nodeName = 'a', ...more } = {}) => {
+    const tags = new Map([[APP, { id: OLD }]]);
+    const seen = new PodImages(tags);
+    const spec = { containers: containers('IfNotPresent', 'other:1'), volumes };
+    for (const main of before) planned(deployment(IN, main, { ...spec, nodeName }), { seen });
+    tags.set(APP, { id: NEW });
+    return planned(deployment(IN, after, spec), { seen, ...more });
+  };
+  t.equal(plannedAfter([started], started).steps, RESTART, 'it ran, in the second of the build');
+  t.equal(plannedAfter([creating], running(CONFIG, 3)).steps, RESTART, 'it pulled before, and started after');
+  t.match(plannedAfter([creating], creating), { states: /^updating$/, steps: /^$/ }, 'it has yet to start');
+  t.match(
+    plannedAfter([creating], started, { parts: { [OLD]: undefined } }),
+    { states: /^updating$/, lookups: { length: 1, 0: { do: 'identify', digest: OLD } } },
+    'the two builds are compared first',
+  );
+  for (const [title, ...args] of [
+    ['it came after the build', [], started],
+    ['it had no node before the build', [creating], started, { nodeName: '' }],
+    ['it waited for the image', [creating, pulling('ErrImagePull', 'failed to pull "app:dev"')], started],
+    ['it waited for another image', [creating, pulling()], started],
+    ['its container has started anew', [creating], { ...running(CONFIG, 3), restartCount: 1 }],
+    ['only the attestations differ', [creating], started, { parts: { [OLD]: [CONFIG] } }],
+  ])
+    t.match(plannedAfter(...args), { states: /^current$/, steps: /^$/ }, title);
+  const removal = { build: { cause: 'removal', removed: [OLD] } };
+  t.equal(plannedAfter([creating], started, removal).states, '', "a removed tag's id says nothing");
+});
+
 t.test('a StatefulSet that is stuck on a crashed pod loses that pod, and only then', async (t) => {
   const set = (choice, spec) => restarted(controller('StatefulSet', choice, { replicas: 2, ...spec }));
   const fresh = { metadata: set().spec.template.metadata };
@@ -412,7 +445,7 @@ t.test('a crash is told from a recovery, a reboot and an old build', async (t) =
 });
 
 t.test("an old image's crash that began after the build is not held against the build", async (t) => {
-  const seen = new PodImages();
+  const seen = new PodImages(new Map());
   const stateWith = (main) => planned(deployment(IN, main), { seen, now: 9 }).states;
   const again = (restartCount) => ({ ...running(NEW, 8), restartCount, lastState: exit(3, 6, 7) });
   stateWith(crashing(OLD));

@@ -20,7 +20,7 @@ export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem' | 'refresh'
 export class ClusterObserver {
   private nodes = new Map<string, NodeObserver>();
   private grouped?: { objects: ClusterObjects; workloads: Workload[] };
-  private readonly podImages = new PodImages();
+  private readonly podImages: PodImages;
   private readonly parts = new LRUCache<Digest, Digest[]>({ max: 20_000 });
   readonly sentRestarts = new LRUCache<string, SentRestart>({ max: 20_000 });
   private isConnecting = true;
@@ -31,6 +31,7 @@ export class ClusterObserver {
     private readonly changed: () => void,
     private readonly timeouts: Timeouts,
   ) {
+    this.podImages = new PodImages(daemon.tags);
     setActiveTimeout(() => {
       this.isConnecting = false;
       changed();

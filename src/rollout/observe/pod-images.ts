@@ -1,8 +1,8 @@
 import { memoized } from '../../async/memoized.js';
 import { type ContainerStatus, type Pod, type PodSpec, statusesOf } from '../../kubernetes/objects.js';
-import { isDigest } from '../../oci/digest.js';
+import { type Digest, isDigest } from '../../oci/digest.js';
 import { formatImageName, parseImageName } from '../../oci/reference.js';
-import type { ImageReference, PodImage, Tick } from '../snapshot.js';
+import type { DaemonTag, ImageReference, PodImage, Tick } from '../snapshot.js';
 import { nextTick } from './tick.js';
 
 const PULL_FAILURES = ['ErrImagePull', 'ImagePullBackOff', 'ErrImageNeverPull', 'RegistryUnavailable'];
@@ -72,9 +72,15 @@ function lastRunHadOtherImage({ digest, status }: Omit<PodImage, 'seenAt'>, earl
   return digest !== earlier.digest || (isSameRun && earlier.lastRunHadOtherImage === true);
 }
 
+/** Whether the pod is on a node, and has had no failed pull or restart that would make it get its volumes anew. */
+const isOnFirstAttempt = (pod: Pod): boolean =>
+  Boolean(pod.spec.nodeName) && !statusesOf(pod).some((status) => status.restartCount || pullErrorIn(status));
+
 /** Reads pods' images, and notes when they change: that is a sign that the node's images have changed too. */
 export class PodImages {
   private seen = new Map<string, { pod: Pod; signature: string; seenAt: Tick; images: PodImage[] }>();
+
+  constructor(private readonly tags: ReadonlyMap<string, DaemonTag>) {}
 
   /** Takes in every pod that exists now. */
   update(pods: Iterable<Pod>): void {
@@ -89,6 +95,7 @@ export class PodImages {
         const images = uses.map((use, index) => ({
           ...use,
           seenAt,
+          ...(use.list === 'volumes' && { digest: this.volumeDigest(use, entry?.images[index]) }),
           lastRunHadOtherImage: lastRunHadOtherImage(use, entry?.images[index]),
         }));
         entry = { pod, signature, seenAt, images };
@@ -99,5 +106,10 @@ export class PodImages {
 
   of(pod: Pod): PodImage[] {
     return this.seen.get(pod.metadata.uid)?.images ?? [];
+  }
+
+  /** A pod does not say which image a volume has. We take the one that the tag had when the pod reached its node. */
+  private volumeDigest({ pod, name }: Omit<PodImage, 'seenAt'>, earlier?: PodImage): Digest | undefined {
+    return isOnFirstAttempt(pod) ? (earlier?.digest ?? this.tags.get(name)?.id) : undefined;
   }
 }

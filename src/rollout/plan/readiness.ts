@@ -60,7 +60,7 @@ export function nodeObstacle(
   // it.
   const unstarted = [
     ...starting,
-    ...workload.terminating.filter(({ name, digest }) => name === image && !digest),
+    ...workload.terminating.filter(({ name, status }) => name === image && !status?.imageID),
   ];
   if (
     pullsOn(node, snapshot).some((start) => start <= build.since) &&

@@ -21,7 +21,7 @@ export interface Usage {
 type Standing = 'current' | 'outdated' | 'unidentified';
 
 /** Kubernetes gives times in whole seconds, so this is true only if rounding can't be the reason. */
-export const isBefore = (time: string | undefined, { since }: Build): boolean =>
+const isBefore = (time: string | undefined, { since }: Build): boolean =>
   Date.parse(time ?? '') + 1000 <= since;
 
 /** An image has many digests: of its index, its manifest and its config. Two images are the same if they share one. */
@@ -38,13 +38,18 @@ export function compare(digests: Digest[], build: Build, snapshot: Snapshot): St
 }
 
 /**
- * A pod does not say which image a volume has. So a volume is outdated if the pod's first container started before
- * the build.
+ * A volume is outdated if a container of its pod started before the build. A later start proves nothing, since the
+ * image is pulled first, so then its `digest` decides. That is no help after a removal, which leaves a tag its last id.
  */
-function standingOfVolume({ pod }: PodImage, build: Build): Standing | 'starting' {
+function standingOfVolume(
+  { pod, digest }: PodImage,
+  build: Build,
+  snapshot: Snapshot,
+): Standing | 'starting' {
   const starts = statusesOf(pod).flatMap(({ state }) => (state.running ?? state.terminated)?.startedAt ?? []);
   if (starts.length === 0) return 'starting';
-  return starts.some((time) => isBefore(time, build)) ? 'outdated' : 'current';
+  if (starts.some((time) => isBefore(time, build))) return 'outdated';
+  return digest && build.cause !== 'removal' ? compare([digest], build, snapshot) : 'current';
 }
 
 function standingOf(
@@ -54,7 +59,7 @@ function standingOf(
 ): Standing | 'waiting' | 'starting' {
   if (use.pullError) return 'waiting';
   if (!build) return 'unidentified';
-  if (use.list === 'volumes') return standingOfVolume(use, build);
+  if (use.list === 'volumes') return standingOfVolume(use, build, snapshot);
   return use.digest ? compare([use.digest], build, snapshot) : 'starting';
 }
 
