@@ -1,11 +1,20 @@
 import { spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LATE, withinWallClock } from '../../dist/async/deadline.js';
 import { envOf, isTestFile } from './engines.js';
 
 export { sleep };
@@ -60,9 +69,24 @@ export function start(command, { set, env, netns, input, ...options } = {}) {
   return handle;
 }
 
-/** Runs a program to its end, whatever its exit code. */
-export async function attempt(command, options) {
+/** Where in the kernel each thread of a process sleeps. Only Linux tells. */
+function threadsOf(pid) {
+  const tasks = `/proc/${pid}/task`;
+  return existsSync(tasks)
+    ? readdirSync(tasks).map((id) => readFileSync(`${tasks}/${id}/wchan`, 'utf8'))
+    : [];
+}
+
+/** Runs a program to its end, whatever its exit code. If it takes over `seconds`, the error says how far it came. */
+export async function attempt(command, { seconds, ...options } = {}) {
   const handle = start(command, options);
+  if (seconds && (await withinWallClock(seconds * 1000, handle.closed)) === LATE) {
+    const threads = threadsOf(handle.child.pid).join(', ');
+    handle.child.kill('SIGKILL');
+    throw new Error(
+      `${command.join(' ')} hung, with threads in ${threads}, after printing: ${handle.output}`,
+    );
+  }
   const [code] = await handle.closed;
   return { code, stdout: handle.stdout, stderr: handle.stderr, output: handle.output };
 }

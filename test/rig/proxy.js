@@ -15,6 +15,8 @@ import { checkNames, testTimeouts } from './timeouts.js';
 import { hasFields, lineMatcher, unexpectedWarnings } from './warnings.js';
 
 export const CLI = [process.execPath, join(root, 'dist/cli.js')];
+/** In seconds. It is more than `rollout --wait` may take. */
+const LONGEST_COMMAND = 360;
 
 export const filesUnder = (path) =>
   readdirSync(path, { recursive: true })
@@ -161,9 +163,10 @@ export async function startProxy(t, settings = {}, { timeouts: given = {}, ...pl
       }
       return { ...answer, config: blobs[0].json, sources: blobs.map(({ source }) => source) };
     },
-    cli: (...words) => attempt([...(command ?? CLI), ...words], options),
+    cli: (...words) => proxy.cliGiven(undefined, ...words),
     /** As `cli`, with this text as its input. */
-    cliGiven: (input, ...words) => attempt([...(command ?? CLI), ...words], { ...options, input }),
+    cliGiven: (input, ...words) =>
+      attempt([...(command ?? CLI), ...words], { ...options, input, seconds: LONGEST_COMMAND }),
     cliJson: async (...words) => JSON.parse((await proxy.cli(...words, '--json')).stdout),
     blobPath: (digest) => join(dataDir, 'blobs/sha256', digest.slice(7, 9), digest.slice(7)),
     storedBytes: () =>
