@@ -12,5 +12,7 @@ const bundled = (name) =>
   );
 
 const [{ serve }, { loadSettings }] = await Promise.all([bundled('serve'), bundled('settings')]);
+// As in cli.ts. Once the test has gone, each failed log line would otherwise be logged in turn, for ever.
+process.stdout.on('error', () => {});
 await serve(await loadSettings({}), JSON.parse(process.argv[2]));
 process.stdout.write('', () => process.exit());
