@@ -1,26 +1,20 @@
 import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
-import { noImportCycle } from './scripts/eslint-no-import-cycle.js';
+import { importsPointDown, noImportCycle } from './scripts/eslint-import-rules.js';
 
-// A folder in src may import only from the folders after it. docs/development.md says what each is for.
-const layers =
-  `commands assembly service control checks listener tunnel registry access rollout resolve gateway laptop link cache delivery relay
-  daemon kubernetes wiring nodes upstream store tls http settings status net oci os text async`.split(/\s+/);
-
-const importsPointDown = layers.slice(1).map((layer) => {
-  const above = layers.slice(0, layers.indexOf(layer));
-  // `../registry/` may also be a neighbouring subfolder, so each depth in src gets a rule of its own.
-  return [1, 2, 3].map((depth) => {
-    const regex = `^(\\.\\./){${depth}}((${above.join('|')})/|(app|cli)\\.js)`;
-    return {
-      files: [`src/${layer}/${'*/'.repeat(depth - 1)}*.ts`],
-      rules: {
-        'no-restricted-imports': ['error', { patterns: [{ regex, message: 'Imports point down.' }] }],
-      },
-    };
-  });
-});
+// An area of src imports only from the areas after it, and so does a folder from the folders of its own area.
+const areas = {
+  cli: ['commands', 'service'],
+  app: ['assembly', 'control', 'checks'],
+  proxy: ['listener', 'tunnel', 'registry', 'access'],
+  cluster: ['rollout', 'kubernetes', 'wiring', 'nodes'],
+  resolve: [],
+  team: ['gateway', 'laptop', 'link'],
+  docker: ['delivery', 'relay', 'daemon'],
+  content: ['cache', 'upstream', 'store'],
+  base: ['tls', 'http', 'settings', 'status', 'net', 'oci', 'os', 'text', 'async'],
+};
 
 export default typescript.config(
   { ignores: ['dist', '.bench', '.engines', '.tap'] },
@@ -30,8 +24,11 @@ export default typescript.config(
     files: ['src/**/*.ts'],
     extends: [typescript.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
-    plugins: { local: { rules: { 'no-import-cycle': noImportCycle } } },
+    plugins: {
+      local: { rules: { 'imports-point-down': importsPointDown, 'no-import-cycle': noImportCycle } },
+    },
     rules: {
+      'local/imports-point-down': ['error', areas],
       'local/no-import-cycle': 'error',
       'no-restricted-syntax': [
         'error',
@@ -41,5 +38,4 @@ export default typescript.config(
     },
   },
   { files: ['src/package-files.ts'], rules: { 'no-restricted-syntax': 'off' } },
-  ...importsPointDown.flat(),
 );

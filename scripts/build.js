@@ -11,7 +11,7 @@ const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?
 const onlyIfStale = process.argv.includes('--if-stale');
 
 function checkTypes() {
-  for (const project of ['src/status/page', '.'])
+  for (const project of ['src/base/status/page', '.'])
     run(`"${process.execPath}" node_modules/typescript/bin/tsc --project ${project}`);
 }
 

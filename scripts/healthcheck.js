@@ -1,7 +1,7 @@
 // The container's health check. It asks over the control socket, so it needs to know neither port nor TLS.
-import { loadSettings } from '../dist/settings/settings.js';
-import { remoteOperations } from '../dist/control/socket.js';
-import { findHolder } from '../dist/control/folder-lock.js';
+import { loadSettings } from '../dist/base/settings/settings.js';
+import { remoteOperations } from '../dist/app/control/socket.js';
+import { findHolder } from '../dist/app/control/folder-lock.js';
 
 const socket = await findHolder((await loadSettings({})).dataDir);
 const about = socket && (await remoteOperations(socket).about());

@@ -1,5 +1,5 @@
 import { writeFileSync } from 'node:fs';
-import { jsonSchema } from '../dist/settings/schema.js';
+import { jsonSchema } from '../dist/base/settings/schema.js';
 
 writeFileSync(
   new URL('../docs/settings.schema.json', import.meta.url),

@@ -1,11 +1,11 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
-import { type Reporting, warn } from './commands/output.js';
-import { messageOf, UsageError } from './errors.js';
-import type { Flags } from './settings/overrides.js';
-import type { Settings } from './settings/settings.js';
-import { defaultTimeouts } from './timeouts.js';
-import { VERSION } from './version.js';
+import { messageOf, UsageError } from './base/errors.js';
+import type { Flags } from './base/settings/overrides.js';
+import type { Settings } from './base/settings/settings.js';
+import { defaultTimeouts } from './base/timeouts.js';
+import { VERSION } from './base/version.js';
+import { type Reporting, warn } from './cli/commands/output.js';
 
 type Options = Flags &
   Reporting &
@@ -67,7 +67,7 @@ function define(
       `\nExamples:\n${examples.map((example) => `  autoregistry ${example}`).join('\n')}`,
     );
   return command.action(async () => {
-    const { loadSettings } = await import('./settings/settings.js');
+    const { loadSettings } = await import('./base/settings/settings.js');
     const options = command.opts<Options>();
     await action(await loadSettings(options), options, ...command.args);
   });
@@ -81,7 +81,7 @@ define(
   'serve',
   'run the proxy',
   ['serve', 'serve --listen :5000 --registry registry.corp.example'],
-  async (settings) => (await import('./commands/serve.js')).serve(settings, defaultTimeouts),
+  async (settings) => (await import('./cli/commands/serve.js')).serve(settings, defaultTimeouts),
 ).option('--log-format <format>', 'text or json (default: text)');
 
 reporting(
@@ -89,10 +89,10 @@ reporting(
   'up',
   'run the proxy in the background, also after a login or a crash',
   ['up', 'up --listen :5000'],
-  async (settings, options) => (await import('./commands/service.js')).up(settings, options),
+  async (settings, options) => (await import('./cli/commands/service.js')).up(settings, options),
 ).option('--log-format <format>', 'text or json (default: text)');
 reporting(program, 'down', 'stop the proxy, and undo up', ['down'], async (settings, options) =>
-  (await import('./commands/service.js')).down(settings, options),
+  (await import('./cli/commands/service.js')).down(settings, options),
 );
 reporting(
   program,
@@ -101,11 +101,11 @@ reporting(
   ['status', 'status --watch'],
   async (settings, options) =>
     options.watch
-      ? (await import('./commands/status/watch.js')).watchStatus(settings, options)
-      : (await import('./commands/status/status.js')).status(settings, options),
+      ? (await import('./cli/commands/status/watch.js')).watchStatus(settings, options)
+      : (await import('./cli/commands/status/status.js')).status(settings, options),
 ).option('-w, --watch', 'redraw as things change; when piped, print a line for each change');
 define(program, 'logs', "show the background proxy's log", ['logs -f'], async (settings, options) =>
-  (await import('./commands/service.js')).logs(settings, options),
+  (await import('./cli/commands/service.js')).logs(settings, options),
 ).option('-f, --follow', 'go on printing new lines');
 reporting(
   program,
@@ -113,7 +113,7 @@ reporting(
   'restart the workloads that run an outdated build',
   ['rollout', 'rollout myapp:dev --wait', 'rollout --dry-run'],
   async (settings, options, ...[image]) =>
-    (await import('./commands/rollout/rollout.js')).rollout(settings, image, options, defaultTimeouts),
+    (await import('./cli/commands/rollout/rollout.js')).rollout(settings, image, options, defaultTimeouts),
 )
   .option('--dry-run', 'print the plan, with reasons, and change nothing')
   .option('--wait', 'show progress, and fail if the new build does not become ready')
@@ -136,7 +136,7 @@ for (const [flavour, example] of [
     `create a ${flavour} cluster that uses the proxy`,
     [`${flavour} create dev`, `${flavour} create dev --print -- ${example}`],
     async (settings, options, name, ...more) =>
-      (await import('./commands/create.js')).create(settings, flavour, name, more, options),
+      (await import('./cli/commands/create.js')).create(settings, flavour, name, more, options),
   );
   wiring(create).option('--print', 'only print the command');
 }
@@ -148,11 +148,11 @@ wiring(
     'wire up a running k3d, kind or minikube cluster',
     ['attach dev'],
     async (settings, options, cluster) =>
-      (await import('./commands/attach.js')).attachCluster(settings, cluster, options),
+      (await import('./cli/commands/attach.js')).attachCluster(settings, cluster, options),
   ),
 );
 reporting(program, 'detach <cluster>', 'undo attach', ['detach dev'], async (settings, options, cluster) =>
-  (await import('./commands/attach.js')).detachCluster(settings, cluster, options),
+  (await import('./cli/commands/attach.js')).detachCluster(settings, cluster, options),
 );
 reporting(
   program,
@@ -163,7 +163,7 @@ reporting(
     'connect https://alice@gw.corp.example:3128 --context team --namespace alice',
   ],
   async (settings, options, url) =>
-    (await import('./commands/connect/connect.js')).connect(settings, url, options),
+    (await import('./cli/commands/connect/connect.js')).connect(settings, url, options),
 )
   .option('--password-stdin', 'read the password from standard input')
   .option('--ca-file <file>', "the gateway's CA (default: show an unknown one, and ask)")
@@ -173,7 +173,7 @@ reporting(
   .option('--no-up', 'do not start the proxy');
 
 reporting(program, 'disconnect', 'undo connect', ['disconnect'], async (settings, options) =>
-  (await import('./commands/connect/connect.js')).disconnect(settings, options),
+  (await import('./cli/commands/connect/connect.js')).disconnect(settings, options),
 );
 
 reporting(
@@ -181,7 +181,7 @@ reporting(
   'doctor',
   'check every link from daemon to node, and name the fix',
   ['doctor', 'doctor --live', 'doctor --report > report.txt'],
-  async (settings, options) => (await import('./commands/doctor/doctor.js')).doctor(settings, options),
+  async (settings, options) => (await import('./cli/commands/doctor/doctor.js')).doctor(settings, options),
 )
   .option('--fix', 'start the proxy, and repair wired nodes')
   .option('--live', 'build a tiny image twice, have every wired node pull each, and remove it all')
@@ -197,7 +197,7 @@ for (const [change, description] of [
     description,
     [`${change} registry.corp.example "*.azurecr.io"`],
     async (settings, options, ...hosts) =>
-      (await import('./commands/registries.js')).changeRegistries(settings, change, hosts, options),
+      (await import('./cli/commands/registries.js')).changeRegistries(settings, change, hosts, options),
   );
 }
 reporting(
@@ -205,7 +205,8 @@ reporting(
   'pull <images...>',
   'fill the cache ahead of going offline',
   ['pull postgres:17 redis'],
-  async (settings, options, ...names) => (await import('./commands/store.js')).pull(settings, names, options),
+  async (settings, options, ...names) =>
+    (await import('./cli/commands/store.js')).pull(settings, names, options),
 ).option('--platform <os/arch>', "or all (default: the daemon's)");
 reporting(
   program,
@@ -213,24 +214,24 @@ reporting(
   'drop images from the store',
   ['rm postgres:16'],
   async (settings, options, ...names) =>
-    (await import('./commands/store.js')).removeImages(settings, names, options),
+    (await import('./cli/commands/store.js')).removeImages(settings, names, options),
 );
 reporting(
   program,
   'why <image>',
   'say which source answers for an image now, and why',
   ['why myapp:dev'],
-  async (settings, options, image) => (await import('./commands/why.js')).why(settings, image, options),
+  async (settings, options, image) => (await import('./cli/commands/why.js')).why(settings, image, options),
 );
 reporting(program, 'images', 'list the store', ['images --json'], async (settings, options) =>
-  (await import('./commands/store.js')).images(settings, options),
+  (await import('./cli/commands/store.js')).images(settings, options),
 );
 reporting(
   program,
   'prune',
   'remove what no tag needs from the store',
   ['prune --dry-run', 'prune --all'],
-  async (settings, options) => (await import('./commands/store.js')).prune(settings, options),
+  async (settings, options) => (await import('./cli/commands/store.js')).prune(settings, options),
 )
   .option('--dry-run', 'only say what would go')
   .option('--all', 'also tagged images, except those pushed by hand');
@@ -241,10 +242,10 @@ reporting(
   'print',
   'print the CA certificate',
   ['ca print > ca.crt', 'ca print --json'],
-  async (settings, options) => (await import('./commands/ca.js')).printCa(settings, options),
+  async (settings, options) => (await import('./cli/commands/ca.js')).printCa(settings, options),
 );
 reporting(ca, 'rotate', 'replace the CA with a new one', ['ca rotate'], async (settings, options) =>
-  (await import('./commands/ca.js')).rotate(settings, options),
+  (await import('./cli/commands/ca.js')).rotate(settings, options),
 );
 
 // When the reader of our output has gone, as with `| head`, the command has not failed.

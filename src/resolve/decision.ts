@@ -1,7 +1,7 @@
-import type { Digest } from '../oci/digest.js';
-import { badGateway, manifestUnknown, RegistryError } from '../oci/errors.js';
-import type { Source } from '../status/format.js';
-import type { Verdict } from '../upstream/verdict.js';
+import type { Digest } from '../base/oci/digest.js';
+import { badGateway, manifestUnknown, RegistryError } from '../base/oci/errors.js';
+import type { Source } from '../base/status/format.js';
+import type { Verdict } from '../content/upstream/verdict.js';
 import type { Facts, ImageFacts, Requester } from './facts.js';
 
 export type Action =

@@ -1,10 +1,10 @@
-import type { BlobCache } from '../cache/blob-cache.js';
-import type { ManifestCache } from '../cache/manifest-cache.js';
-import { knownBlob } from '../delivery/known-layers.js';
-import type { Digest } from '../oci/digest.js';
-import { blobUnknown, manifestUnknown } from '../oci/errors.js';
-import type { Source } from '../status/format.js';
-import type { BlobAnswer, ManifestAnswer } from '../store/answers.js';
+import type { Digest } from '../base/oci/digest.js';
+import { blobUnknown, manifestUnknown } from '../base/oci/errors.js';
+import type { Source } from '../base/status/format.js';
+import type { BlobCache } from '../content/cache/blob-cache.js';
+import type { ManifestCache } from '../content/cache/manifest-cache.js';
+import type { BlobAnswer, ManifestAnswer } from '../content/store/answers.js';
+import { knownBlob } from '../docker/delivery/known-layers.js';
 import type { LocalBuilds } from './builds/local-builds.js';
 import { mayGetBuilds } from './decision.js';
 import type { RepositoryView } from './repository-view.js';

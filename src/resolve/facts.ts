@@ -1,6 +1,6 @@
-import type { ImageOrigin } from '../daemon/images/inspect.js';
-import type { Digest } from '../oci/digest.js';
-import type { Verdict } from '../upstream/verdict.js';
+import type { Digest } from '../base/oci/digest.js';
+import type { Verdict } from '../content/upstream/verdict.js';
+import type { ImageOrigin } from '../docker/daemon/images/inspect.js';
 
 /**
  * Who asks.

@@ -1,4 +1,4 @@
-import type { Verdict } from '../upstream/verdict.js';
+import type { Verdict } from '../content/upstream/verdict.js';
 import type { DaemonFacts } from './facts.js';
 import type { RepositoryView } from './repository-view.js';
 import { type FactSources, TagLookup } from './tag-lookup.js';

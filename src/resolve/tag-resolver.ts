@@ -1,10 +1,10 @@
-import { type Digest, isDigest } from '../oci/digest.js';
-import { formatImageName, type ImageName } from '../oci/reference.js';
-import { badGateway, manifestUnknown } from '../oci/errors.js';
-import type { Source } from '../status/format.js';
-import type { Log } from '../status/log.js';
-import type { ManifestAnswer, RelayAnswer } from '../store/answers.js';
-import { verdictFrom } from '../upstream/verdict.js';
+import { type Digest, isDigest } from '../base/oci/digest.js';
+import { badGateway, manifestUnknown } from '../base/oci/errors.js';
+import { formatImageName, type ImageName } from '../base/oci/reference.js';
+import type { Source } from '../base/status/format.js';
+import type { Log } from '../base/status/log.js';
+import type { ManifestAnswer, RelayAnswer } from '../content/store/answers.js';
+import { verdictFrom } from '../content/upstream/verdict.js';
 import type { MovedTags } from './advice/moved-tags.js';
 import type { Decision } from './decision.js';
 import type { DigestResolver } from './digest-resolver.js';

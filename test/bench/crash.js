@@ -2,7 +2,7 @@
 import '../rig/isolate.js';
 import { SETS } from '../rig/engines.js';
 import { scope } from '../rig/scope.js';
-import { crashRounds } from '../store/crash-rounds.js';
+import { crashRounds } from '../content/store/crash-rounds.js';
 
 const [rounds = 100, seed = 1] = process.argv.slice(2).map(Number);
 for (const set of SETS) {

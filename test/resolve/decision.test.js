@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
-import { originIn } from '../../dist/daemon/images/inspect.js';
-import { declaresDaemon } from '../../dist/registry/auth/daemon-identity.js';
-import { requesterOf } from '../../dist/registry/requester.js';
+import { originIn } from '../../dist/docker/daemon/images/inspect.js';
+import { declaresDaemon } from '../../dist/proxy/registry/auth/daemon-identity.js';
+import { requesterOf } from '../../dist/proxy/registry/requester.js';
 import { decide } from '../../dist/resolve/decision.js';
 import { holds } from '../rig/properties.js';
 

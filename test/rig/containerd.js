@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { formatImageName, parseImageName } from '../../dist/oci/reference.js';
+import { formatImageName, parseImageName } from '../../dist/base/oci/reference.js';
 import { cri } from './cri.js';
 import { file, folder, run, start, waitFor } from './processes.js';
 

@@ -1,5 +1,5 @@
 import { performServerHandshake } from 'node:http2';
-import { dialGateway } from '../../dist/laptop/dial.js';
+import { dialGateway } from '../../dist/team/laptop/dial.js';
 import { file, waitFor } from './processes.js';
 import { startProxy } from './proxy.js';
 import { ALICE, BOB, htpasswd } from './registry.js';

@@ -5,8 +5,8 @@ import { start, waitFor } from './processes.js';
 
 /** It reads this process's environment, and it sees later changes to `timeouts`. */
 export async function launchHere(config, timeouts) {
-  const { startProxy } = await import('../../dist/app.js');
-  const { loadSettings } = await import('../../dist/settings/settings.js');
+  const { startProxy } = await import('../../dist/app/app.js');
+  const { loadSettings } = await import('../../dist/base/settings/settings.js');
   const settings = await loadSettings({ config });
   let [log, isEnded, stopping] = ['', false];
   const close = (deadline) => (stopping ??= session.close(deadline));

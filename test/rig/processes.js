@@ -14,7 +14,7 @@ import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LATE, withinWallClock } from '../../dist/async/deadline.js';
+import { LATE, withinWallClock } from '../../dist/base/async/deadline.js';
 import { envOf, isTestFile } from './engines.js';
 
 export { sleep };

@@ -2,9 +2,9 @@ import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from '
 import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { parse } from 'yaml';
-import { parseImageName } from '../../dist/oci/reference.js';
-import { remoteOperations } from '../../dist/control/socket.js';
-import { findHolder } from '../../dist/control/folder-lock.js';
+import { parseImageName } from '../../dist/base/oci/reference.js';
+import { remoteOperations } from '../../dist/app/control/socket.js';
+import { findHolder } from '../../dist/app/control/folder-lock.js';
 import { root } from './engines.js';
 import { cleanEnv, HOME } from './environment.js';
 import { ask, open } from './http.js';

@@ -1,4 +1,4 @@
-import { defaultTimeouts } from '../../dist/timeouts.js';
+import { defaultTimeouts } from '../../dist/base/timeouts.js';
 
 /**
  * The waits after which the proxy goes on without an answer. A busy machine must not decide what a test sees, so none

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import type { Daemon } from '../../daemon/daemon.js';
-import type { LocalImage } from '../../daemon/images/inspect.js';
-import type { Digest } from '../../oci/digest.js';
-import { digestsUnder, formatImageName, type ImageName } from '../../oci/reference.js';
-import type { Notices } from '../../status/notices.js';
-import type { UpstreamRepository } from '../../upstream/repository.js';
+import type { Digest } from '../../base/oci/digest.js';
+import { digestsUnder, formatImageName, type ImageName } from '../../base/oci/reference.js';
+import type { Notices } from '../../base/status/notices.js';
+import type { UpstreamRepository } from '../../content/upstream/repository.js';
+import type { Daemon } from '../../docker/daemon/daemon.js';
+import type { LocalImage } from '../../docker/daemon/images/inspect.js';
 import type { RepositoryView } from '../repository-view.js';
 
 const CHECK_EVERY = 60 * 60 * 1000;

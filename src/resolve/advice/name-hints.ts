@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import { within } from '../../async/deadline.js';
-import type { Daemon } from '../../daemon/daemon.js';
-import { listUsersNames } from '../../daemon/images/names.js';
-import { formatImageName, type ImageName, shortName } from '../../oci/reference.js';
-import type { Settings } from '../../settings/settings.js';
-import { editDistance } from '../../text/edit-distance.js';
+import { within } from '../../base/async/deadline.js';
+import { formatImageName, type ImageName, shortName } from '../../base/oci/reference.js';
+import type { Settings } from '../../base/settings/settings.js';
+import { editDistance } from '../../base/text/edit-distance.js';
+import type { Daemon } from '../../docker/daemon/daemon.js';
+import { listUsersNames } from '../../docker/daemon/images/names.js';
 
 const baseName = ({ repository }: ImageName): string => repository.path.split('/').at(-1)!;
 

@@ -1,13 +1,13 @@
 import { isIP } from 'node:net';
 import { LRUCache } from 'lru-cache';
-import { LATE, within } from '../../async/deadline.js';
-import type { Daemon } from '../../daemon/daemon.js';
-import { DELIVERY_REPOSITORY, listNames, PODMAN_REGISTRY } from '../../daemon/images/names.js';
-import { hostnameOf, normalizeHost } from '../../oci/reference.js';
-import type { Registry } from '../../settings/registries.js';
-import type { Settings } from '../../settings/settings.js';
-import type { Log } from '../../status/log.js';
-import type { Notices } from '../../status/notices.js';
+import { LATE, within } from '../../base/async/deadline.js';
+import { hostnameOf, normalizeHost } from '../../base/oci/reference.js';
+import type { Registry } from '../../base/settings/registries.js';
+import type { Settings } from '../../base/settings/settings.js';
+import type { Log } from '../../base/status/log.js';
+import type { Notices } from '../../base/status/notices.js';
+import type { Daemon } from '../../docker/daemon/daemon.js';
+import { DELIVERY_REPOSITORY, listNames, PODMAN_REGISTRY } from '../../docker/daemon/images/names.js';
 
 /**
  * Warns when a client tunnels to a registry that is not intercepted, though the daemon has builds for it. That

@@ -1,10 +1,10 @@
-import type { Daemon } from '../../daemon/daemon.js';
-import type { DaemonsInUse } from '../../daemon/daemons-in-use.js';
-import { messageOf } from '../../errors.js';
-import { formatImageName, type ImageName } from '../../oci/reference.js';
-import type { Settings } from '../../settings/settings.js';
-import type { Log } from '../../status/log.js';
-import type { ImageStore } from '../../store/image-store.js';
+import { messageOf } from '../../base/errors.js';
+import { formatImageName, type ImageName } from '../../base/oci/reference.js';
+import type { Settings } from '../../base/settings/settings.js';
+import type { Log } from '../../base/status/log.js';
+import type { ImageStore } from '../../content/store/image-store.js';
+import type { Daemon } from '../../docker/daemon/daemon.js';
+import type { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
 import type { TagResolver } from '../tag-resolver.js';
 
 interface Parts {

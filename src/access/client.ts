@@ -1,9 +1,0 @@
-import type { Peer } from '../os/socket-owner.js';
-
-export interface Client extends Peer {
-  /** The user name in its proxy URL. Unlike `user`, it is set also where no login is checked. */
-  proxyUser?: string;
-  user?: string;
-  /** Set where `access.repositories` lists the user. */
-  mayUse?: (repository: string) => boolean;
-}

@@ -1,0 +1,78 @@
+import { realpathSync } from 'node:fs';
+import { within } from '../../base/async/deadline.js';
+import { messageOf } from '../../base/errors.js';
+import { hashName } from '../../base/oci/digest.js';
+import { type Daemon, daemonFor } from '../../docker/daemon/daemon.js';
+import { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
+import { EventWatcher } from '../../docker/daemon/event-watcher.js';
+import { PODMAN_REGISTRY } from '../../docker/daemon/images/names.js';
+import { ImageOrigins } from '../../docker/daemon/images/origins.js';
+import { Deliveries } from '../../docker/delivery/deliveries.js';
+import { ExpectedPushes } from '../../docker/delivery/push/expected-pushes.js';
+import type { PushParts } from '../../docker/delivery/push/push-image.js';
+import { PushRoute } from '../../docker/delivery/push/route.js';
+import { TemporaryTags } from '../../docker/delivery/push/temporary-tags.js';
+import { TransferMonitor } from '../../docker/delivery/transfer-monitor.js';
+import type { Context } from './context.js';
+import type { Stores } from './store.js';
+
+/** The Docker daemon, and the ways to bring its images into the store. */
+export interface DockerParts {
+  daemon: Daemon;
+  inUse: DaemonsInUse;
+  watcher: EventWatcher;
+  origins: ImageOrigins;
+  push: PushParts;
+  monitor: TransferMonitor;
+  deliveries: Deliveries;
+}
+
+/** The daemon's events are not followed until `watcher.run` is called. */
+export function assembleDocker(
+  { settings, timeouts, activity, notices, log, cleanup }: Context,
+  { store, cache }: Stores,
+): DockerParts {
+  const inUse = new DaemonsInUse(settings.dataDir, log);
+  const daemon = daemonFor(settings.docker.host, timeouts, inUse);
+  const watcher = new EventWatcher(daemon, log);
+  const origins = new ImageOrigins(
+    cache.catalog.origins,
+    () => settings.registries.anyPublishes() || settings.connect !== undefined,
+  );
+
+  const expectedPushes = new ExpectedPushes();
+  const temporaryTags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);
+  const route = new PushRoute(settings, expectedPushes, temporaryTags, { timeouts, activity, log });
+  const push = { route, expectedPushes, temporaryTags };
+  const monitor = new TransferMonitor(timeouts, activity, log);
+  const deliveries = new Deliveries({ settings, timeouts, store, push, monitor, activity, log });
+
+  daemon.on('found', (engine) => {
+    if (engine.isPodman) settings.registries.addLocal(PODMAN_REGISTRY);
+  });
+  watcher.on('imageEvent', (engine, event) => origins.note(engine, event));
+  watcher.on('connected', (engine) => {
+    origins.watching(engine);
+    route
+      .prepare(engine)
+      .catch((error: unknown) =>
+        log.debug({ event: 'background-failure' }, `cannot prepare deliveries: ${messageOf(error)}`),
+      );
+    temporaryTags.sweep(engine).catch((error: unknown) => {
+      // If the connection has ended, as when the proxy stops, the next one sweeps.
+      if (!engine.isRetired)
+        log.warn({ event: 'tag-left' }, `cannot sweep temporary tags: ${messageOf(error)}`);
+    });
+  });
+  watcher.on('passedOver', (other) => {
+    if (!other) return notices.clear('other-daemon');
+    notices.raise(
+      'other-daemon',
+      `the docker CLI now uses ${other.url}, whose builds are not served: the proxy stays with ${inUse.withClusters?.url} until ${inUse.clusters.join(' and ')} is detached or deleted`,
+    );
+  });
+  cleanup.add(() => daemon.close());
+  cleanup.add(() => within(timeouts.storeAnswer, inUse.saved()));
+  cleanup.add(() => within(timeouts.shutdownStep, route.relay.close()));
+  return { daemon, inUse, watcher, origins, push, monitor, deliveries };
+}

@@ -1,0 +1,108 @@
+import { BlobCache } from '../../content/cache/blob-cache.js';
+import { Grants } from '../../content/cache/grants.js';
+import { ManifestCache } from '../../content/cache/manifest-cache.js';
+import { UpstreamPool } from '../../content/upstream/pool.js';
+import { AccessControl } from '../../proxy/access/access-control.js';
+import { Bridges } from '../../proxy/access/bridges.js';
+import { NodeTokens } from '../../proxy/access/node-tokens.js';
+import { MovedTags } from '../../resolve/advice/moved-tags.js';
+import { NameHints } from '../../resolve/advice/name-hints.js';
+import { LocalBuilds } from '../../resolve/builds/local-builds.js';
+import { Prewarmer } from '../../resolve/builds/prewarm.js';
+import { Publisher } from '../../resolve/builds/publisher.js';
+import { DigestResolver } from '../../resolve/digest-resolver.js';
+import { RepositoryViews } from '../../resolve/repository-view.js';
+import type { FactSources } from '../../resolve/tag-lookup.js';
+import { TagResolver } from '../../resolve/tag-resolver.js';
+import type { Context } from './context.js';
+import { assembleDocker, type DockerParts } from './daemon.js';
+import { assembleGateway, type GatewayParts } from './gateway.js';
+import { openStore, type Stores } from './store.js';
+
+/** The parts that say which image a name has, and fetch it. */
+export interface Resolvers {
+  views: RepositoryViews;
+  facts: FactSources;
+  tags: TagResolver;
+  digests: DigestResolver;
+  blobs: BlobCache;
+  hints: NameHints;
+}
+
+/** The places that images come from, the resolvers that choose among them, and who may use them. */
+export interface ImageSources {
+  docker: DockerParts;
+  upstreams: UpstreamPool;
+  stores: Stores;
+  resolvers: Resolvers;
+  gateway: GatewayParts;
+  accessControl: AccessControl;
+  nodeTokens: NodeTokens;
+}
+
+function assembleAccess(
+  { settings, log, cleanup }: Context,
+  { daemon, watcher }: DockerParts,
+  nodeTokens: NodeTokens,
+): AccessControl {
+  const bridges = new Bridges(daemon);
+  for (const event of ['connected', 'networksChanged'] as const)
+    watcher.on(event, () => void bridges.refresh());
+  const accessControl = new AccessControl(settings, bridges, nodeTokens, log);
+  cleanup.add(() => accessControl.close());
+  return accessControl;
+}
+
+/** `secret` gives the key with which clients' credentials are hashed for the store. */
+export async function assembleSources(context: Context, secret: () => Buffer): Promise<ImageSources> {
+  const { settings, timeouts, activity, notices, log, cleanup } = context;
+  const upstreams = new UpstreamPool({ settings, timeouts, activity, log });
+  cleanup.add(() => upstreams.close());
+  const stores = await openStore(context, upstreams);
+  const docker = assembleDocker(context, stores);
+  const { store, cache } = stores;
+  const { daemon, inUse, watcher, origins, push, monitor, deliveries } = docker;
+  daemon.on('found', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));
+
+  const nodeTokens = new NodeTokens(secret);
+  const accessControl = assembleAccess(context, docker, nodeTokens);
+  const gateway = assembleGateway(context, stores, accessControl, secret);
+
+  const grants = new Grants(cache.catalog, secret);
+  const manifests = new ManifestCache(cache, grants, timeouts);
+  const blobs = new BlobCache(cache, grants, timeouts);
+  cleanup.add(() => blobs.close());
+
+  const local = new LocalBuilds(daemon, inUse, deliveries, store);
+  const publisher = new Publisher({
+    store,
+    local,
+    daemon,
+    upstreams,
+    origins,
+    deliveries,
+    route: push.route,
+    monitor,
+    activity,
+    log,
+  });
+  const facts = { local, laptops: gateway.laptops, origins, manifests, publisher };
+  const views = new RepositoryViews(settings.registries, upstreams, store, cache);
+  const movedTags = new MovedTags(notices, daemon);
+  const digests = new DigestResolver({ local, manifests, blobs });
+  const tags = new TagResolver({ sources: facts, views, digests, movedTags, log });
+  const hints = new NameHints(daemon, settings);
+
+  const prewarmer = new Prewarmer({ settings, daemon, inUse, cache, tags, log });
+  watcher.on('tagged', (image) => void prewarmer.tagged(image));
+  watcher.on('imagesChanged', () => void movedTags.imagesChanged());
+  return {
+    docker,
+    upstreams,
+    stores,
+    gateway,
+    accessControl,
+    nodeTokens,
+    resolvers: { views, facts, tags, digests, blobs, hints },
+  };
+}

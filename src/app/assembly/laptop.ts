@@ -1,0 +1,98 @@
+import { Rollouts } from '../../cluster/rollout/all-clusters.js';
+import { type ClusterTarget, sharedTarget } from '../../cluster/rollout/cluster-target.js';
+import { CurrentBuilds } from '../../cluster/rollout/observe/daemon/current-builds.js';
+import { SentBuilds } from '../../cluster/rollout/observe/daemon/sent-builds.js';
+import { tagNewsIn } from '../../cluster/rollout/observe/daemon/tag-events.js';
+import { GatewayLink } from '../../team/laptop/gateway-link.js';
+import { Offers } from '../../team/laptop/offers.js';
+import { Outbox } from '../../team/laptop/outbox.js';
+import type { Context } from './context.js';
+import type { ImageSources } from './image-sources.js';
+
+/** What supplies this machine's builds to a gateway. It is idle without `connect`. */
+export interface LaptopParts {
+  link: GatewayLink;
+  /** The rollouts in the namespace that `connect` has named. */
+  rollouts: Rollouts;
+  applySettings(): void;
+}
+
+export function assembleLaptop(
+  { settings, timeouts, activity, notices, log, cleanup }: Context,
+  sources: ImageSources,
+): LaptopParts {
+  const { daemon, inUse, watcher, origins, deliveries } = sources.docker;
+  const { store, cache } = sources.stores;
+  const { facts, views, tags, hints } = sources.resolvers;
+  const offers = new Offers({ settings, daemon, inUse, origins, deliveries, store });
+  const outbox = new Outbox({ activity, notices, log });
+  const link = new GatewayLink({
+    settings,
+    timeouts,
+    trustStore: sources.upstreams.trustStore,
+    offers,
+    outbox,
+    notices,
+    log,
+  });
+
+  const rollouts = new Rollouts({
+    dataDir: settings.dataDir,
+    historyName: ' shared',
+    sourceAt: (url) =>
+      new SentBuilds(new CurrentBuilds(url, { sources: facts, daemon, views, cache, tags, hints }), {
+        offers,
+        outbox,
+        link,
+        cache,
+      }),
+    clustersRecognised: () => Promise.resolve(),
+    forEachCluster: {
+      policy: () => ({ ...settings.cluster, prewarm: false }),
+      sawHost: () => undefined,
+      timeouts,
+      activity,
+      notices,
+      log,
+    },
+    log,
+  });
+  let watched: ClusterTarget | undefined;
+  const watchCluster = (): void => {
+    const target = settings.connect && sharedTarget(settings.connect, timeouts);
+    if (
+      watched &&
+      (watched.kubectlContext !== target?.kubectlContext || watched.namespace !== target.namespace)
+    )
+      rollouts.wired(watched.kubectlContext);
+    if (target) rollouts.wired(target.kubectlContext, target);
+    watched = target;
+  };
+
+  outbox.on('changed', (name) => rollouts.reinspect(name));
+  watcher.on('connected', (engine) => {
+    link.announce();
+    rollouts.connected(engine.address.url);
+    watchCluster();
+  });
+  watcher.on('imageEvent', (engine, event) => {
+    for (const news of settings.connect ? tagNewsIn(engine, event) : []) {
+      // An event with no name and no evidence is a removal, which can only concern the names that are on offer.
+      link.announce(
+        news.name ? [news.name] : news.evidence ? undefined : outbox.builds.map(({ image }) => image),
+      );
+      rollouts.heard(news);
+    }
+  });
+  cleanup.add(
+    () => link.close(),
+    () => rollouts.stop(),
+  );
+
+  const applySettings = (): void => {
+    link.applySettings();
+    watchCluster();
+    rollouts.settingsChanged();
+  };
+  return { link, rollouts, applySettings };
+}

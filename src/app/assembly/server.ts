@@ -1,0 +1,176 @@
+import { randomUUID } from 'node:crypto';
+import { within } from '../../base/async/deadline.js';
+import { isService, SERVICE_VARIABLES } from '../../base/settings/overrides.js';
+import { SettingsReloader } from '../../base/settings/reloader.js';
+import type { Settings } from '../../base/settings/settings.js';
+import type { Authority } from '../../base/tls/authority.js';
+import { VERSION } from '../../base/version.js';
+import { type RolloutReports, together } from '../../cluster/rollout/all-clusters.js';
+import { installCaCommand } from '../../cluster/wiring/create-commands.js';
+import type { UpstreamPool } from '../../content/upstream/pool.js';
+import { readHtpasswd } from '../../proxy/access/htpasswd.js';
+import { listenerCertificate } from '../../proxy/listener/certificate.js';
+import { ConnectionTracker } from '../../proxy/listener/connection-tracker.js';
+import { Interceptor } from '../../proxy/listener/interceptor.js';
+import { LinkEndpoint } from '../../proxy/listener/link-endpoint.js';
+import { checkForLoop, daemonMirrors } from '../../proxy/listener/loop-check.js';
+import { ProxyServer } from '../../proxy/listener/proxy-server.js';
+import { RequestRouter } from '../../proxy/listener/request-router.js';
+import { Audit } from '../../proxy/registry/audit.js';
+import { Destinations } from '../../proxy/tunnel/destinations.js';
+import { UnconfiguredHosts } from '../../resolve/advice/unconfigured-hosts.js';
+import type { GatewayLink } from '../../team/laptop/gateway-link.js';
+import { describeSettings, type ProxyDescription } from '../control/description.js';
+import { type ClusterParts, watchClusters } from './clusters.js';
+import type { Context } from './context.js';
+import type { ImageSources } from './image-sources.js';
+import { assembleLaptop } from './laptop.js';
+import { assembleApi } from './registry-api.js';
+import { assembleStatusRoutes } from './status-routes.js';
+import { warnOfForbiddenHosts, warnOfOpenAccess } from './warnings.js';
+
+export interface RunningProxy extends Omit<ClusterParts, 'rollouts'> {
+  rollouts: RolloutReports;
+  link: GatewayLink;
+  server: ProxyServer;
+  reloader: SettingsReloader;
+  describe: () => ProxyDescription;
+}
+
+function reloadSettingsOnChange(
+  { settings, timeouts, notices, log, cleanup }: Context,
+  upstreams: UpstreamPool,
+  authority: Authority,
+  instance: string,
+): SettingsReloader {
+  const check = async (next: Settings): Promise<void> => {
+    upstreams.check(next);
+    if (next.access.users) readHtpasswd(next.access.users);
+    await checkForLoop(next.upstreamProxy, instance, timeouts, log);
+  };
+  const reloader = new SettingsReloader({ settings, timeouts, check, notices, log });
+  reloader.on('changed', () => {
+    upstreams.closeRemoved();
+    warnOfForbiddenHosts(settings, authority, log);
+    warnOfOpenAccess(settings, log);
+  });
+  cleanup.add(() => reloader.stop());
+  return reloader;
+}
+
+/** Builds everything behind the port, and listens. At shutdown, transfers that are under way may finish first. */
+export async function startServer(
+  context: Context,
+  sources: ImageSources,
+  authority: Authority,
+): Promise<RunningProxy> {
+  const { settings, timeouts, activity, notices, log, cleanup } = context;
+  const { upstreams, docker, accessControl, nodeTokens, gateway } = sources;
+  const { daemon, watcher, deliveries } = docker;
+  const { route, expectedPushes } = docker.push;
+  const instance = randomUUID();
+  const describe = (): ProxyDescription => ({
+    ...describeSettings(settings, server.addresses),
+    distrustfulClients: [...activity.distrustfulClients],
+    instance,
+    version: VERSION,
+    pid: process.pid,
+    inBackground: isService(),
+    serviceId: process.env[SERVICE_VARIABLES.id],
+    node: { path: process.execPath, version: process.version },
+    needsRestart: notices.has('restart'),
+    daemonAddress: daemon.known?.address,
+    daemon: watcher.status,
+    delivery: route.status,
+    link: laptop.link.status,
+    notices: notices.all().map(({ text }) => text),
+  });
+
+  accessControl.check();
+  const laptop = assembleLaptop(context, sources);
+  const unconfigured = new UnconfiguredHosts(settings, daemon, notices, log);
+  watcher.on('imagesChanged', () => unconfigured.imagesChanged());
+  const clusterParts = watchClusters(context, sources, {
+    describe,
+    authority,
+    nodeTokens,
+    unconfigured,
+  });
+
+  const { clusters, selfTest } = clusterParts;
+  const rollouts = together(clusterParts.rollouts, laptop.rollouts);
+
+  const audit = new Audit(activity, log);
+  const tracker = new ConnectionTracker(activity);
+  const api = assembleApi(context, sources, audit, () => authority.secret);
+  const statusRoutes = assembleStatusRoutes(context, sources, {
+    instance,
+    authority,
+    tracker,
+    describe,
+    rollouts,
+  });
+  const router = new RequestRouter(settings, accessControl, api, statusRoutes, audit, unconfigured);
+  const trustAdvice = (): string =>
+    `make it trust ${authority.ca.path}. For a k3d or kind node, run: ${installCaCommand('NODE', authority.ca.path)}`;
+  const interceptor = new Interceptor(
+    authority,
+    timeouts,
+    activity,
+    log,
+    trustAdvice,
+    (request, response, interception) => {
+      tracker.request(response);
+      void router.intercepted(request, response, interception);
+    },
+  );
+  const server: ProxyServer = new ProxyServer(
+    {
+      registries: settings.registries,
+      timeouts,
+      accessControl,
+      destinations: new Destinations(settings, timeouts),
+      interceptor,
+      router,
+      tracker,
+      unconfigured,
+      proxyTrust: () =>
+        upstreams.trustStore.forHosts([], { caFiles: [settings.upstreamProxy.caFile] }).context(),
+      instance,
+      relay: route.relay,
+      linkEndpoint: new LinkEndpoint(settings, accessControl, gateway.links),
+    },
+    () => listenerCertificate(settings, authority),
+    log,
+  );
+  cleanup.add(() => server.close());
+  await server.listen(settings.listen);
+  gateway.start(server.addresses);
+
+  // The rest needs the bound port: the daemon pushes to it, and a loop back to the proxy ends there.
+  expectedPushes.host = server.loopbackHost;
+  if (!settings.tls) route.relay.proxyPort = server.addresses[0]?.port;
+  await checkForLoop(settings.upstreamProxy, instance, timeouts, log);
+  upstreams.hubMirrors = daemonMirrors(daemon, instance);
+
+  const reloader = reloadSettingsOnChange(context, upstreams, authority, instance).on('changed', () => {
+    unconfigured.settingsChanged();
+    clusters.rewire();
+    clusterParts.rollouts.settingsChanged();
+    laptop.applySettings();
+  });
+  laptop.applySettings();
+
+  // Cleanup runs last to first: end a self-test, drain, stop the daemon's pushes while the port still answers them, close the port.
+  cleanup.add(
+    () => within(timeouts.shutdownStep, deliveries.close()),
+    async (deadline) => {
+      if (!(await server.drain(deadline, () => deliveries.awaited > 0)))
+        log.warn({ event: 'transfers-cut' }, 'stopping with transfers still under way');
+    },
+    // A replica that drains takes no new connection from the others, so its laptops must move to them first.
+    () => gateway.links.replicas && gateway.links.close(),
+    () => within(timeouts.shutdownStep, selfTest.cancel()),
+  );
+  return { server, describe, reloader, ...clusterParts, rollouts, link: laptop.link };
+}

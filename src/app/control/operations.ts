@@ -1,0 +1,67 @@
+import { UsageError } from '../../base/errors.js';
+import type { Digest } from '../../base/oci/digest.js';
+import { type ImageName, parseImageName } from '../../base/oci/reference.js';
+import type { LocalBuild } from '../../base/status/snapshot.js';
+import type { ClusterStatus } from '../../base/status/workloads.js';
+import type { RolloutResult } from '../../cluster/rollout/request.js';
+import type { Detachment, Outcomes } from '../../cluster/wiring/all-clusters.js';
+import type { Attachment } from '../../cluster/wiring/target.js';
+import type { PruneReport, PruneRequest } from '../../content/store/cleanup/garbage-collector.js';
+import type { StoredImage } from '../../content/store/image-list.js';
+import type { Explanation } from '../../resolve/advice/why.js';
+import type { FilledImage, FillRequest } from '../../resolve/fill-store.js';
+import type { LinkStatus } from '../../team/laptop/gateway-link.js';
+import type { Check } from '../checks/check.js';
+import type { Subject } from '../checks/surroundings.js';
+import type { ProxyDescription } from './description.js';
+
+export interface StoreHealth {
+  /** A notice with its fix, if images pushed by hand take more than `store.maxSize`. */
+  overBudget?: string;
+  verified?: { checked: number; damaged: Digest[] };
+}
+
+/** What commands can ask for. */
+export interface Operations {
+  /** Nothing, unless a proxy is serving. */
+  about(): Promise<ProxyDescription | undefined>;
+  why(image: string): Promise<Explanation>;
+  images(): Promise<StoredImage[]>;
+  builds(): Promise<LocalBuild[]>;
+  prune(request: PruneRequest): Promise<PruneReport>;
+  pull(request: FillRequest): Promise<FilledImage>;
+  remove(image: string): Promise<PruneReport>;
+  checkStore(verify: boolean): Promise<StoreHealth>;
+  reloadCa(): Promise<void>;
+  reloadSettings(): Promise<string[]>;
+  /** Resolves once an attempt to connect to the gateway has ended. Nothing, without `connect`. */
+  awaitLink(): Promise<LinkStatus | undefined>;
+  clusters(): Promise<ClusterStatus[]>;
+  /** As `clusters`, but from what the proxy knows already. It is cheap enough to call several times a second. */
+  glance(): Promise<ClusterStatus[]>;
+  attach(request: { cluster: string; rollout?: boolean }): Promise<Outcomes<Attachment>>;
+  detach(cluster: string): Promise<Outcomes<Detachment>>;
+  repairClusters(): Promise<void>;
+  rollout(image?: string): Promise<RolloutResult[]>;
+  /**
+   * `rollout --dry-run`. It is not an option of `rollout`, since an older proxy would ignore that option and restart
+   * workloads.
+   */
+  planRollout(image?: string): Promise<RolloutResult[]>;
+  /** Stops the proxy as SIGTERM does. Windows has no such signal. */
+  stop(): Promise<void>;
+  /** Frees the port and the data folder for `up`. If that command ends with no proxy running, this one goes on. */
+  standBy(): Promise<void>;
+  /** Checks what this process can reach. A service has other variables and rights than the user's shell. */
+  checkSurroundings(subjects: Subject[]): Promise<Check[]>;
+  /** `doctor --live`. It always cleans up, also if the command has gone. */
+  selfTest(): Promise<Check[]>;
+  /** Makes a running `selfTest` skip to its clean-up. */
+  cancelSelfTest(): Promise<void>;
+}
+
+export function requireImageName(text: string): ImageName {
+  const image = parseImageName(text);
+  if (!image) throw new UsageError(`"${text}" is not an image name like myapp:dev or ghcr.io/acme/app:1.2`);
+  return image;
+}

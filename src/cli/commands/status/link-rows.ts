@@ -1,0 +1,22 @@
+import { formatBytes } from '../../../base/status/format.js';
+import type { LinkStatus } from '../../../team/laptop/gateway-link.js';
+import type { SentBuild } from '../../../team/laptop/outbox.js';
+
+function describeSent({ state, bytes, total, reason }: SentBuild): string {
+  if (state === 'sending')
+    return total ? `sending, ${formatBytes(Math.min(bytes, total))} of ${formatBytes(total)}` : 'sending';
+  return reason ? `${state}: ${reason}` : state;
+}
+
+/** The rows of `status` for the link to a gateway. */
+export function linkRows({ gateway, user, state, since, problem, names, builds }: LinkStatus): string[][] {
+  const standing = { connected: 'connected', connecting: 'not connected', replaced: 'replaced' }[state];
+  return [
+    [
+      'Gateway',
+      `${gateway} as ${user}, ${standing} since ${new Date(since).toLocaleString()}${problem ? `: ${problem}` : ''}`,
+    ],
+    ['', `for ${names.join(', ')}`],
+    ...builds.map((build) => ['', `${build.image}: ${describeSent(build)}`]),
+  ];
+}

@@ -1,0 +1,92 @@
+import { type Operations, requireImageName } from '../../app/control/operations.js';
+import { messageOf } from '../../base/errors.js';
+import { shortDigest } from '../../base/oci/digest.js';
+import type { Settings } from '../../base/settings/settings.js';
+import { formatBytes, SOURCE_LABELS } from '../../base/status/format.js';
+import { printable } from '../../base/text/terminal.js';
+import { print, report, type Reporting, table, warn } from './output.js';
+import { withOperations } from './running-proxy.js';
+
+const ORIGINS = { ...SOURCE_LABELS, private: "cache, with a client's login" };
+
+export async function images(settings: Settings, options: Reporting): Promise<void> {
+  const stored = await withOperations(settings, (operations) => operations.images());
+  const rows = stored.map(({ image, origin, digest, size, updated }) => [
+    image,
+    ORIGINS[origin],
+    shortDigest(digest),
+    formatBytes(size),
+    `${updated.slice(0, 16).replace('T', ' ')} UTC`,
+  ]);
+  report(options, stored, () =>
+    rows.length > 0
+      ? table([['IMAGE', 'SOURCE', 'DIGEST', 'SIZE', 'UPDATED'], ...rows])
+      : 'The store has no images yet. They arrive with the first pull.',
+  );
+}
+
+export async function prune(
+  settings: Settings,
+  options: Reporting & { dryRun?: boolean; all?: boolean },
+): Promise<void> {
+  const request = { dryRun: Boolean(options.dryRun), all: Boolean(options.all) };
+  const result = await withOperations(settings, (operations) => operations.prune(request));
+  report(
+    options,
+    result,
+    () =>
+      `${result.dryRun ? 'Would remove' : 'Removed'} ${result.blobs} blobs, ${formatBytes(result.bytes)}.`,
+  );
+}
+
+/** One image's failure doesn't keep the others from being done. */
+async function forEachImage<T>(
+  settings: Settings,
+  names: string[],
+  options: Reporting,
+  work: (operations: Operations, name: string) => Promise<T>,
+  asText: (result: T) => string,
+): Promise<void> {
+  names.forEach(requireImageName);
+  const results: T[] = [];
+  await withOperations(settings, async (operations) => {
+    for (const name of names) {
+      try {
+        results.push(await work(operations, name));
+        if (!options.json) print(printable(asText(results.at(-1)!)));
+      } catch (error) {
+        warn(`${name}: ${messageOf(error)}`);
+        process.exitCode = 1;
+      }
+    }
+  });
+  if (options.json) report(options, results, () => '');
+}
+
+export function pull(
+  settings: Settings,
+  names: string[],
+  options: Reporting & { platform?: string },
+): Promise<void> {
+  return forEachImage(
+    settings,
+    names,
+    options,
+    (operations, image) => operations.pull({ image, platform: options.platform }),
+    ({ image, digest, size, source }) =>
+      `${image} is in the store (${shortDigest(digest)}, ${formatBytes(size)}, from ${SOURCE_LABELS[source]})`,
+  );
+}
+
+export function removeImages(settings: Settings, names: string[], options: Reporting): Promise<void> {
+  return forEachImage(
+    settings,
+    names,
+    options,
+    async (operations, image) => {
+      const { blobs, bytes } = await operations.remove(image);
+      return { image, blobs, bytes };
+    },
+    ({ image, bytes }) => `Removed ${image}, which freed ${formatBytes(bytes)}.`,
+  );
+}

@@ -1,0 +1,102 @@
+import { setMaxListeners } from 'node:events';
+import { backOff } from '../../base/async/back-off.js';
+import { messageOf } from '../../base/errors.js';
+import type { Timeouts } from '../../base/timeouts.js';
+import type { KubernetesApi } from './api.js';
+import { KindWatch, Unwatchable } from './list-watch.js';
+import { type ClusterObjects, KINDS, noObjects } from './objects.js';
+
+const RETRY = { first: 500, longest: 30_000 };
+/** After a connection has lasted this long, the back-off starts again from its shortest wait. */
+const STABLE_AFTER = 10_000;
+
+/** A copy of a cluster's workloads and pods, which watches keep current. */
+export class ClusterWatch {
+  /** The objects as last seen. They may be outdated while `api` is undefined. */
+  objects: ClusterObjects = noObjects();
+  /** Set while the watches are open, and so `objects` is current. */
+  api?: KubernetesApi;
+  /**
+   * Why the watches are not open, and since when. Before the first attempt has ended, neither this nor `api` is set.
+   */
+  problem?: { text: string; since: number };
+  /** The current connection, from the start of the attempt until its watches end. */
+  private session?: { listed: Promise<void>; end: AbortController };
+  private failures = 0;
+  private retry?: NodeJS.Timeout;
+  private stopped = false;
+
+  constructor(
+    private readonly connect: () => Promise<KubernetesApi>,
+    private readonly changed: () => void,
+    private readonly timeouts: Timeouts,
+    /** Limits the watches to what an account with rights in this one namespace may see. */
+    private readonly namespace?: string,
+  ) {}
+
+  /** Connects now, unless the watches are open. Resolves when the objects are listed, or can't be. */
+  refresh(): Promise<void> {
+    if (this.stopped) return Promise.resolve();
+    clearTimeout(this.retry);
+    const end = new AbortController();
+    return (this.session ??= { end, listed: this.open(end) }).listed;
+  }
+
+  /** Ends the watches and opens them again, because the API's address has changed. */
+  disconnect(): void {
+    this.session?.end.abort();
+  }
+
+  stop(): void {
+    this.stopped = true;
+    clearTimeout(this.retry);
+    this.session?.end.abort();
+    this.api?.close();
+  }
+
+  private async open(end: AbortController): Promise<void> {
+    let api: KubernetesApi | undefined;
+    try {
+      api = await this.connect();
+      const watches = KINDS.map((kind) => new KindWatch(api!, kind, this.timeouts, this.namespace));
+      await Promise.all(watches.map((watch) => watch.list()));
+      end.signal.throwIfAborted();
+      this.api?.close();
+      [this.api, this.problem] = [api, undefined];
+      void this.follow(watches, end);
+    } catch (error) {
+      api?.close();
+      this.fail(error);
+    }
+  }
+
+  private async follow(watches: KindWatch[], end: AbortController): Promise<void> {
+    const publish = (): void => {
+      this.objects = Object.fromEntries(
+        watches.map(({ kind, objects }) => [kind, objects]),
+      ) as ClusterObjects;
+      this.changed();
+    };
+    publish();
+    setMaxListeners(watches.length, end.signal);
+    const started = Date.now();
+    const error = await Promise.all(watches.map((watch) => watch.follow(end.signal, publish))).catch(
+      (cause: unknown) => cause,
+    );
+    end.abort();
+    if (Date.now() > started + STABLE_AFTER) this.failures = 0;
+    // A retry would fail in the same way. The lists are right for now, and the next build or command renews them.
+    if (error instanceof Unwatchable) this.session = undefined;
+    else this.fail(error);
+  }
+
+  private fail(error: unknown): void {
+    if (this.stopped) return;
+    this.api?.close();
+    this.api = this.session = undefined;
+    this.problem = { text: messageOf(error), since: this.problem?.since ?? Date.now() };
+    const delay = backOff(++this.failures, RETRY.first, RETRY.longest);
+    this.retry = setTimeout(() => void this.refresh(), delay).unref();
+    this.changed();
+  }
+}

@@ -1,0 +1,117 @@
+import { within } from '../../base/async/deadline.js';
+import type { Log } from '../../base/status/log.js';
+import type { ClusterStatus } from '../../base/status/workloads.js';
+import type { Timeouts } from '../../base/timeouts.js';
+import type { ClusterTarget } from './cluster-target.js';
+import type { BuildSource } from './observe/daemon/build-source.js';
+import { DaemonTags, type TagNews } from './observe/daemon/daemon-tags.js';
+import { HistoryFile } from './observe/daemon/history-file.js';
+import { ClusterRollouts, type RolloutParts } from './one-cluster.js';
+import type { RolloutOrder, RolloutResult } from './request.js';
+
+interface Parts {
+  forEachCluster: RolloutParts;
+  log: Log;
+  dataDir: string;
+  /** Keeps the tag history apart from that of another `Rollouts` on the same daemon. */
+  historyName?: string;
+  /**
+   * Gives the builds of one daemon. Its calls must fail once the user has switched to another daemon, whose builds
+   * are not for these clusters.
+   */
+  sourceAt(daemonUrl: string): BuildSource;
+  /** Resolves once `wired` has been called for every running cluster that uses this proxy. */
+  clustersRecognised(): Promise<void>;
+}
+
+/** Runs rollouts for all wired clusters: one `ClusterRollouts` for each, sharing one view of the daemon's tags. */
+export class Rollouts {
+  private readonly clusters = new Map<string, ClusterRollouts>();
+  private daemon?: { url: string; tags: DaemonTags; file: HistoryFile };
+
+  constructor(private readonly parts: Parts) {}
+
+  private get timeouts(): Timeouts {
+    return this.parts.forEachCluster.timeouts;
+  }
+
+  /** Called when we have connected to a daemon. Events from before may have been missed, so all tags are read again. */
+  connected(url: string): void {
+    if (this.daemon?.url === url) return void this.daemon.tags.reset();
+    for (const name of [...this.clusters.keys()]) this.wired(name);
+    const file = new HistoryFile(this.parts.dataDir, url + (this.parts.historyName ?? ''), this.parts.log);
+    this.daemon = { url, file, tags: new DaemonTags(this.parts.sourceAt(url), file) };
+  }
+
+  /**
+   * Called after each check of a cluster's wiring. `cluster` is undefined once it has stopped, or no longer uses
+   * this proxy.
+   */
+  wired(name: string, cluster?: ClusterTarget): void {
+    const known = this.clusters.get(name);
+    if (!cluster) {
+      known?.stop();
+      this.clusters.delete(name);
+    } else if (known) known.rewired(cluster);
+    else if (this.daemon) {
+      this.clusters.set(
+        name,
+        new ClusterRollouts(name, cluster, this.daemon.tags, this.parts.forEachCluster),
+      );
+      void this.daemon.tags.look();
+    }
+  }
+
+  heard(news: TagNews): void {
+    this.daemon?.tags.heard(news);
+    if (news.evidence) for (const cluster of this.clusters.values()) cluster.tagsMoved();
+  }
+
+  /** What a pull of this tag gets has changed, though the daemon's image has not. */
+  reinspect(name: string): void {
+    this.daemon?.tags.reinspect(name);
+  }
+
+  settingsChanged(): void {
+    void this.daemon?.tags.reset();
+  }
+
+  /** Reads the daemon's tags now, since a command may come straight after a build, before the daemon's event has. */
+  private async lookNow(): Promise<ClusterRollouts[]> {
+    await within(this.timeouts.clusterStatus, this.parts.clustersRecognised());
+    await within(this.timeouts.daemonAnswer, this.daemon?.tags.look() ?? Promise.resolve());
+    return [...this.clusters.values()];
+  }
+
+  async rollout(order: RolloutOrder): Promise<RolloutResult[]> {
+    return Promise.all((await this.lookNow()).map((cluster) => cluster.rollout(order)));
+  }
+
+  async status(): Promise<ClusterStatus[]> {
+    return Promise.all((await this.lookNow()).map((cluster) => cluster.status(this.timeouts.clusterStatus)));
+  }
+
+  glance(): Promise<ClusterStatus[]> {
+    return Promise.all(
+      [...this.clusters.values()].map((cluster) => cluster.glance(this.timeouts.clusterGlance)),
+    );
+  }
+
+  async stop(): Promise<void> {
+    for (const name of [...this.clusters.keys()]) this.wired(name);
+    await within(this.timeouts.storeAnswer, this.daemon?.file.saved() ?? Promise.resolve());
+  }
+}
+
+export type RolloutReports = Pick<Rollouts, 'rollout' | 'status' | 'glance'>;
+
+/** Answers for the clusters of several `Rollouts` at once. */
+export function together(...all: Rollouts[]): RolloutReports {
+  const ofEach = async <T>(ask: (rollouts: Rollouts) => Promise<T[]>): Promise<T[]> =>
+    (await Promise.all(all.map(ask))).flat();
+  return {
+    rollout: (order) => ofEach((rollouts) => rollouts.rollout(order)),
+    status: () => ofEach((rollouts) => rollouts.status()),
+    glance: () => ofEach((rollouts) => rollouts.glance()),
+  };
+}

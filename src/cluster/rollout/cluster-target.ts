@@ -1,0 +1,74 @@
+import type { ConnectSettings } from '../../base/settings/schema.js';
+import type { Timeouts } from '../../base/timeouts.js';
+import type { KubernetesApi } from '../kubernetes/api.js';
+import { connect } from '../kubernetes/connect.js';
+import { usersApi } from '../kubernetes/users-kubectl.js';
+import { NodeImages } from '../nodes/images.js';
+import { routeOf, type WiredNode } from '../wiring/routes.js';
+import type { WiredCluster } from '../wiring/wire-cluster.js';
+import type { ObservedNode } from './observe/node-observer.js';
+
+/** A cluster as rollouts need it: a wired one, or one namespace of a shared one. */
+export interface ClusterTarget {
+  kubectlContext: string;
+  /** Set for a shared cluster. Only this namespace is watched there, and no node is reached. */
+  namespace?: string;
+  /** Every build restarts the workloads that use it. */
+  rollsOutAll: boolean;
+  /** Changes when the way to the API does. */
+  route: string;
+  connect(): Promise<KubernetesApi>;
+  /** `observed` is set for those that pull through this proxy. */
+  nodes: { name: string; problem?: string; observed?: ObservedNode }[];
+}
+
+function observed(wired: WiredNode): ObservedNode {
+  const routed = new Map<string, boolean>();
+  const routes = (registry: string): boolean => {
+    if (!routed.has(registry)) routed.set(registry, routeOf(registry, wired) !== undefined);
+    return routed.get(registry)!;
+  };
+  return {
+    id: wired.node.id,
+    name: wired.node.name,
+    routes,
+    images: new NodeImages(wired.node, wired.pullConfig),
+  };
+}
+
+/** Undefined for a cluster that has no running node. */
+export function wiredTarget({ nodes, rollsOutAll }: WiredCluster): ClusterTarget | undefined {
+  // Only the credentials of control planes that are wired to this proxy may be used.
+  const controlPlanes = nodes.flatMap(({ node, origins }) =>
+    node.isControlPlane && origins.length > 0 ? node : [],
+  );
+  return (
+    nodes[0] && {
+      kubectlContext: nodes[0].node.kubectlContext,
+      rollsOutAll: Boolean(rollsOutAll),
+      route: JSON.stringify(controlPlanes.map((node) => [node.id, node.addresses, node.publishedPorts])),
+      connect: () => connect(controlPlanes),
+      nodes: nodes.map((wired) => ({
+        name: wired.node.name,
+        problem: wired.problem ?? (wired.origins.length > 0 ? undefined : 'does not use this proxy'),
+        observed: wired.origins.length > 0 && !wired.pullConfig.agentless ? observed(wired) : undefined,
+      })),
+    }
+  );
+}
+
+/** Undefined unless `connect` has named a context. */
+export function sharedTarget(
+  { context, namespace, kubeconfig, rollout }: ConnectSettings,
+  timeouts: Timeouts,
+): ClusterTarget | undefined {
+  if (!context) return undefined;
+  return {
+    kubectlContext: context,
+    namespace,
+    rollsOutAll: Boolean(rollout),
+    route: kubeconfig ?? '',
+    connect: () => Promise.resolve(usersApi(context, kubeconfig, timeouts)),
+    nodes: [],
+  };
+}

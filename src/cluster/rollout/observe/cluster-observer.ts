@@ -1,0 +1,100 @@
+import { LRUCache } from 'lru-cache';
+import { setActiveTimeout } from '../../../base/async/deadline.js';
+import type { Digest } from '../../../base/oci/digest.js';
+import type { Timeouts } from '../../../base/timeouts.js';
+import type { ClusterWatch } from '../../kubernetes/cluster-watch.js';
+import type { ClusterObjects } from '../../kubernetes/objects.js';
+import type { Lookup } from '../plan/steps.js';
+import type { SentRestart, Snapshot, Workload } from '../snapshot.js';
+import type { DaemonTags } from './daemon/daemon-tags.js';
+import { NodeObserver, type ObservedNode } from './node-observer.js';
+import { PodImages } from './pod-images.js';
+import { workloadsIn } from './workloads.js';
+
+export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem' | 'refresh' | 'stop'>;
+
+/**
+ * Holds what is known of one cluster and of the daemon, and gives it as a snapshot. It also runs the lookups that
+ * the plan asks for.
+ */
+export class ClusterObserver {
+  private nodes = new Map<string, NodeObserver>();
+  private grouped?: { objects: ClusterObjects; workloads: Workload[] };
+  private readonly podImages: PodImages;
+  private readonly parts = new LRUCache<Digest, Digest[]>({ max: 20_000 });
+  readonly sentRestarts = new LRUCache<string, SentRestart>({ max: 20_000 });
+  private isConnecting = true;
+
+  constructor(
+    readonly daemon: DaemonTags,
+    readonly watch: Watch,
+    private readonly changed: () => void,
+    private readonly timeouts: Timeouts,
+  ) {
+    this.podImages = new PodImages(daemon.tags);
+    setActiveTimeout(() => {
+      this.isConnecting = false;
+      changed();
+    }, timeouts.firstListing).unref();
+  }
+
+  /** What is known of a node stays for as long as it is the same container. */
+  setNodes(nodes: ObservedNode[]): void {
+    const observerOf = (node: ObservedNode): NodeObserver => {
+      const known = this.nodes.get(node.name);
+      return known?.node.id === node.id
+        ? Object.assign(known, { node })
+        : new NodeObserver(node, this.changed, this.timeouts);
+    };
+    this.nodes = new Map(nodes.map((node) => [node.name, observerOf(node)]));
+  }
+
+  node(name: string): NodeObserver {
+    return this.nodes.get(name)!;
+  }
+
+  observe(): Omit<Snapshot, 'kubectlContext' | 'policy' | 'requests' | 'failureOf'> {
+    const { objects, api, problem } = this.watch;
+    if (this.grouped?.objects !== objects)
+      this.grouped = { objects, workloads: workloadsIn(objects, this.podImages) };
+    return {
+      tags: this.daemon.tags,
+      nodes: [...this.nodes.values()].map(({ snapshot }) => snapshot),
+      api: api ? 'watched' : this.isConnecting && !problem ? 'connecting' : 'lost',
+      workloads: this.grouped.workloads,
+      partsOf: (digest) => this.parts.get(digest),
+      sentRestart: (uid) => this.sentRestarts.get(uid),
+      now: Date.now(),
+    };
+  }
+
+  lookUp(lookup: Lookup): Promise<void> {
+    switch (lookup.do) {
+      case 'inspect':
+        return this.daemon.inspect(lookup.image);
+      case 'list':
+        return this.node(lookup.node).read();
+      case 'identify':
+        return this.identify(lookup.digest, lookup.node ? this.node(lookup.node).node.images : undefined);
+    }
+  }
+
+  /**
+   * Finds the manifests and configs behind a digest. The store knows images that came through the proxy; only the
+   * node knows those from `kind load`.
+   */
+  private async identify(digest: Digest, images?: ObservedNode['images']): Promise<void> {
+    const { source } = this.daemon;
+    let parts = await source.partsOf(digest);
+    if (parts.length === 0 && images) {
+      const read = images.manifest.bind(images);
+      parts = await source.partsOf(digest, read);
+      // It is no manifest, so it is a config's digest. That is how a pod's status names an image that was imported.
+      if (parts.length === 0) {
+        const target = await images.targetOf(digest);
+        parts = target ? [target, ...(await source.partsOf(target, read))] : [];
+      }
+    }
+    this.parts.set(digest, parts);
+  }
+}

@@ -1,0 +1,172 @@
+import type { Digest } from '../../../../base/oci/digest.js';
+import {
+  digestsUnder,
+  formatImageName,
+  parseImageName,
+  type Repository,
+  shorten,
+} from '../../../../base/oci/reference.js';
+import type { ImageStore } from '../../../../content/store/image-store.js';
+import type { Daemon } from '../../../../docker/daemon/daemon.js';
+import type { Engine } from '../../../../docker/daemon/engine-api.js';
+import { recentEvents } from '../../../../docker/daemon/events.js';
+import type { LocalImage } from '../../../../docker/daemon/images/inspect.js';
+import { asImageId, listUsersNames, PODMAN_PREFIX } from '../../../../docker/daemon/images/names.js';
+import type { NameHints } from '../../../../resolve/advice/name-hints.js';
+import type { RepositoryViews } from '../../../../resolve/repository-view.js';
+import { type FactSources, TagLookup } from '../../../../resolve/tag-lookup.js';
+import type { TagResolver } from '../../../../resolve/tag-resolver.js';
+import type { BuildSource, HeldImage, ManifestReader } from './build-source.js';
+import { tagNewsIn } from './tag-events.js';
+import type { TagEvent } from './tag-history.js';
+
+interface Parts {
+  sources: FactSources;
+  daemon: Daemon;
+  views: RepositoryViews;
+  cache: ImageStore;
+  tags: TagResolver;
+  hints: NameHints;
+}
+
+/** How deep indexes are followed. An imported archive has an index of indexes of manifests. */
+const DEEPEST_INDEX = 3;
+
+/** Whether the image itself shows that no `docker pull` gave it this name, for when the daemon's events are lost. */
+async function cannotBePulled(image: LocalImage, repository: Repository): Promise<boolean> {
+  const { engine, digests, origin, attested, name } = image;
+  if (engine.isPodman) return name.startsWith(PODMAN_PREFIX);
+  // On the classic store, a pull always leaves a digest under the repository's name.
+  if (!(await engine.info()).containerdStore) return digestsUnder(repository, digests).length === 0;
+  // Docker 28 makes attestations when it builds, and fetches none when it pulls.
+  return origin === 'built' || (attested && parseInt(engine.version) === 28);
+}
+
+/** Tells rollouts what a pull would get from one daemon, by calling `decide` as a pull does. */
+export class CurrentBuilds implements BuildSource {
+  constructor(
+    private readonly daemonUrl: string,
+    private readonly parts: Parts,
+  ) {}
+
+  private async engine(): Promise<Engine> {
+    const engine = await this.parts.daemon.engine();
+    if (engine.address.url !== this.daemonUrl)
+      throw new Error(`the Docker daemon is now ${engine.address.url}`);
+    return engine;
+  }
+
+  private async lookUp(name: string): Promise<TagLookup | undefined> {
+    await this.engine();
+    const image = parseImageName(name)!;
+    const view = this.parts.views.forPull(image.repository);
+    const lookup = view && (await TagLookup.open(this.parts.sources, view, image.reference));
+    const daemon = lookup?.facts.daemon;
+    if (daemon && 'cause' in daemon) throw new Error(`the Docker daemon does not answer: ${daemon.cause}`);
+    return lookup;
+  }
+
+  async ids(): Promise<Map<string, Digest>> {
+    const engine = await this.engine();
+    const ids = new Map<string, Digest>();
+    for (const held of await listUsersNames(engine)) {
+      const name = formatImageName(held);
+      // Of two spellings of one name, only a lookup tells which a pull gets.
+      const id = ids.has(name) ? await this.idOf(name) : asImageId(held.id);
+      if (id) ids.set(name, id);
+    }
+    return ids;
+  }
+
+  async idOf(name: string): Promise<Digest | undefined> {
+    return (await this.parts.daemon.images.find(await this.engine(), parseImageName(name)!))?.id;
+  }
+
+  async pastEvents(): Promise<TagEvent[]> {
+    const engine = await this.engine();
+    // A proxy in front of Docker's socket may refuse this call. Then only the images themselves can show whether
+    // they were built.
+    const events = await recentEvents(engine).catch(() => []);
+    return events
+      .filter(({ Type }) => Type === 'image')
+      .flatMap((event) => tagNewsIn(engine, event))
+      .flatMap(({ evidence }) => evidence ?? []);
+  }
+
+  async find(name: string): Promise<HeldImage | undefined> {
+    const lookup = await this.lookUp(name);
+    if (!lookup?.image || lookup.facts.daemon.state !== 'has') return undefined;
+    const { view, image, facts } = lookup;
+    const decision = await lookup.decide();
+    const isCopy = decision.do === 'fetch' && decision.copied;
+    if (decision.source !== 'local' && !isCopy) return undefined;
+    const own = [...image.content, ...(await this.parts.sources.local.digestsOf(view, image))];
+    const parts = await Promise.all([...new Set(own)].map((digest) => this.partsOf(digest)));
+    return {
+      id: image.id,
+      digests: [...new Set([...own, ...parts.flat()])],
+      content: image.content,
+      tagged: image.tagged || Date.now(),
+      cannotBePulled: await cannotBePulled(image, view.repository),
+      delivered:
+        decision.do === 'deliver'
+          ? lookup.facts.daemon.image.delivered !== undefined
+          : decision.do !== 'publish',
+      publishes: facts.registry.publishes,
+    };
+  }
+
+  async fallback(name: string): Promise<Digest[] | undefined> {
+    const lookup = await this.lookUp(name);
+    if (lookup?.facts.daemon.state !== 'lacks') return undefined;
+    const { view, reference, facts } = lookup;
+    const decision = await lookup.decide();
+    if (decision.do === 'fetch' || decision.do === 'serve')
+      return [decision.digest, ...(await this.partsOf(decision.digest))];
+    const verdict =
+      decision.do === 'relay'
+        ? await this.parts.sources.manifests.verdict(view.remote!, reference, false)
+        : facts.upstream;
+    if (verdict?.state === 'unavailable') throw verdict.error;
+    return verdict?.state === 'found' ? [verdict.digest] : undefined;
+  }
+
+  async deliver(name: string): Promise<void> {
+    await this.engine();
+    const image = parseImageName(name)!;
+    const view = this.parts.views.forPull(image.repository);
+    if (view) await this.parts.tags.resolve(view, image.reference);
+  }
+
+  async partsOf(digest: Digest, read?: ManifestReader, depth = 0): Promise<Digest[]> {
+    // On the classic store a digest may be a config's, which is no manifest.
+    const manifest = await (read?.(digest) ?? this.parts.cache.manifest(digest).catch(() => undefined));
+    if (!manifest || depth > DEEPEST_INDEX) return [];
+    if (manifest.config) return [digest, manifest.config.digest];
+    // Nodes run on the daemon's own platform, so the other platforms of an index don't count as a change.
+    const images = manifest.children.filter(({ platform }) => platform?.os !== 'unknown');
+    const native = images.filter(
+      ({ platform }) => `${platform?.os}/${platform?.architecture}` === this.parts.daemon.known?.platform,
+    );
+    const children = (native.length > 0 ? native : images).map((child) => child.digest);
+    const below = await Promise.all(children.map((child) => this.partsOf(child, read, depth + 1)));
+    return [digest, ...children, ...below.flat()];
+  }
+
+  async pullFailure(name: string): Promise<string | undefined> {
+    const lookup = await this.lookUp(name);
+    const decision = await lookup?.decide();
+    if (!lookup || decision?.do !== 'fail') return undefined;
+    const nearest = await this.parts.hints.nearest(parseImageName(name)!);
+    const { state } = lookup.facts.upstream ?? {};
+    if (state === 'unavailable') return [nearest, decision.error.message].filter(Boolean).join('; ');
+    // If the registry refuses the proxy, the pod may still have a pull secret. The kubelet's own error then says
+    // more than ours.
+    return (
+      nearest ??
+      (state === 'refused'
+        ? undefined
+        : `no ${shorten(name)}: neither the daemon nor its registry supplies it`)
+    );
+  }
+}

@@ -1,0 +1,192 @@
+import { EventEmitter } from 'node:events';
+import { backOff } from '../../../../base/async/back-off.js';
+import { SingleFlight } from '../../../../base/async/single-flight.js';
+import { messageOf } from '../../../../base/errors.js';
+import { type Digest, hashName } from '../../../../base/oci/digest.js';
+import type { Build, DaemonTag } from '../../snapshot.js';
+import { nextTick } from '../tick.js';
+import type { BuildSource, HeldImage } from './build-source.js';
+import { contentOf, type TagEvent, type TagHistory, type TagRecord, updateHistory } from './tag-history.js';
+
+export interface HistoryStore {
+  load(): Promise<TagHistory | undefined>;
+  save(history: TagHistory): void;
+}
+
+/** An event of the daemon's. Without a name or an id, any tag may have moved. */
+export interface TagNews {
+  name?: string;
+  id?: Digest;
+  evidence?: TagEvent;
+}
+
+const MOST_EVENTS = 1000;
+const RETRY = { first: 500, longest: 30_000 };
+
+const fingerprintOf = (digests: Digest[]): string => hashName(digests.join()).slice(0, 12);
+
+/** Keeps track of one daemon's tags, for all of its clusters. It calls the daemon only while some cluster listens. */
+export class DaemonTags extends EventEmitter<{ changed: [] }> {
+  readonly tags = new Map<string, DaemonTag>();
+  /** Why the tags could not be read the last time. */
+  problem?: string;
+  private history?: TagHistory;
+  private readonly images = new Map<string, HeldImage>();
+  private due: { names: Set<string> | 'all'; events: TagEvent[]; replay: boolean } = {
+    names: 'all',
+    events: [],
+    replay: true,
+  };
+  private looking = Promise.resolve();
+  private failures = 0;
+  private retry?: NodeJS.Timeout;
+  private readonly inspections = new SingleFlight<void>();
+
+  constructor(
+    readonly source: BuildSource,
+    private readonly store: HistoryStore,
+  ) {
+    super();
+    this.setMaxListeners(0);
+  }
+
+  heard({ name, id, evidence }: TagNews): void {
+    if (evidence) this.due.events = [...this.due.events.slice(-MOST_EVENTS), evidence];
+    const holders = [...this.tags].filter(([, tag]) => tag.id === id).map(([holder]) => holder);
+    // Listing every image takes seconds on a large containerd store, so only the tags that the event concerns are
+    // read.
+    void this.look(name ? [name] : id && !evidence ? holders : undefined);
+  }
+
+  /** Reads all tags again, since events may have been missed or the settings may have changed what a pull gets. */
+  reset(): Promise<void> {
+    this.due.replay = true;
+    this.images.clear();
+    for (const [name, { id }] of this.tags) this.tags.set(name, { id, seenAt: nextTick(), inspected: false });
+    return this.look();
+  }
+
+  reinspect(name: string): void {
+    const tag = this.tags.get(name);
+    if (!tag) return;
+    this.images.delete(name);
+    this.tags.set(name, { id: tag.id, seenAt: nextTick(), inspected: false });
+    this.emit('changed');
+  }
+
+  /** Reads these tags, or all, from the daemon. It resolves once a reading that began after this call has ended. */
+  look(names?: string[]): Promise<void> {
+    const { due } = this;
+    due.names = names && due.names !== 'all' ? new Set([...due.names, ...names]) : 'all';
+    return (this.looking = this.looking.then(() => this.lookOnce()));
+  }
+
+  private async lookOnce(): Promise<void> {
+    const { names, events, replay } = this.due;
+    if (this.listenerCount('changed') === 0 || (names !== 'all' && names.size === 0)) return;
+    clearTimeout(this.retry);
+    this.due = { names: new Set(), events: [], replay: false };
+    try {
+      this.history ??= await this.store.load();
+      const past = replay ? await this.source.pastEvents() : [];
+      const ids = await this.readIds(names);
+      const all = [...past, ...events].sort((a, b) => a.time - b.time);
+      this.record(updateHistory(this.history, ids, all, Date.now()));
+      [this.failures, this.problem] = [0, undefined];
+    } catch (error) {
+      this.due = { names: 'all', events: [...events, ...this.due.events], replay: replay || this.due.replay };
+      this.problem = messageOf(error);
+      const delay = backOff(++this.failures, RETRY.first, RETRY.longest);
+      this.retry = setTimeout(() => void this.look(), delay).unref();
+    }
+    this.emit('changed');
+  }
+
+  private async readIds(names: Set<string> | 'all'): Promise<Map<string, Digest | undefined>> {
+    if (names !== 'all')
+      return new Map(
+        await Promise.all([...names].map(async (name) => [name, await this.source.idOf(name)] as const)),
+      );
+    const earlier = [...(this.history?.keys() ?? [])].map((name) => [name, undefined] as const);
+    return new Map<string, Digest | undefined>([...earlier, ...(await this.source.ids())]);
+  }
+
+  private record(history: TagHistory): void {
+    const before = this.history;
+    this.store.save((this.history = history));
+    for (const name of this.tags.keys()) if (!history.has(name)) this.tags.delete(name);
+    for (const name of this.images.keys()) if (!history.has(name)) this.images.delete(name);
+    for (const [name, record] of history) {
+      const [tag, earlier, image] = [this.tags.get(name), before?.get(name), this.images.get(name)];
+      if (tag?.id !== record.id || (earlier?.cause === 'removal') !== (record.cause === 'removal')) {
+        this.images.delete(name);
+        this.tags.set(name, { id: record.id, seenAt: nextTick(), inspected: false });
+      } else if (image && record !== earlier) this.tags.set(name, { ...tag, build: buildOf(record, image) });
+    }
+  }
+
+  /** Finds out what a pull of the tag gets. Several clusters may ask at once. */
+  inspect(name: string): Promise<void> {
+    const key = `${name} ${this.tags.get(name)?.seenAt}`;
+    const isRemoved = this.history?.get(name)?.cause === 'removal';
+    return this.inspections.run(key, () => (isRemoved ? this.inspectRemoved(name) : this.inspectHeld(name)));
+  }
+
+  async deliver(name: string): Promise<void> {
+    const { seenAt } = this.tags.get(name) ?? {};
+    await this.source.deliver(name);
+    // A delivery gives the image more digests.
+    if (this.tags.get(name)?.seenAt === seenAt) await this.inspectHeld(name, true);
+  }
+
+  private async inspectHeld(name: string, isDelivered = false): Promise<void> {
+    const { seenAt } = this.tags.get(name) ?? {};
+    const found = await this.source.find(name);
+    const [tag, record] = [this.tags.get(name), this.history?.get(name)];
+    if (!tag || !record || tag.seenAt !== seenAt) return;
+    if (found && found.id !== tag.id) return this.look([name]);
+    this.tags.set(name, { ...tag, inspected: true });
+    if (found) {
+      this.images.set(name, { ...found, delivered: found.delivered || isDelivered });
+      const content = contentOf(record, found.content, found.tagged, Date.now());
+      this.record(new Map(this.history).set(name, { ...record, content }));
+    }
+    this.emit('changed');
+  }
+
+  private async inspectRemoved(name: string): Promise<void> {
+    const { seenAt } = this.tags.get(name) ?? {};
+    const digests = await this.source.fallback(name);
+    const [tag, record] = [this.tags.get(name), this.history?.get(name)];
+    if (!tag || !record || tag.seenAt !== seenAt) return;
+    const removed = [record.id, ...(record.content?.digests ?? [])];
+    if (digests?.[0] && !digests.some((digest) => removed.includes(digest))) {
+      const [id, since, fingerprint] = [digests[0], record.time ?? 0, fingerprintOf(digests.slice(0, 1))];
+      const build = { id, digests, fingerprint, removed, since, movedAt: Math.floor(since / 1000) };
+      this.tags.set(name, {
+        ...tag,
+        inspected: true,
+        build: { ...build, cause: 'removal', delivered: true, publishes: false },
+      });
+    } else {
+      // A pull would fail, or get the stored copy of the same build. Nodes keep theirs, and the tag is forgotten.
+      this.record(new Map([...(this.history ?? [])].filter(([other]) => other !== name)));
+    }
+    this.emit('changed');
+  }
+}
+
+function buildOf({ cause, content }: TagRecord, image: HeldImage): Build {
+  const { id, digests, delivered, publishes, cannotBePulled } = image;
+  const { since = image.tagged, movedAt = 0 } = content ?? {};
+  return {
+    id,
+    digests,
+    fingerprint: fingerprintOf(image.content),
+    cause: cause === 'unknown' && cannotBePulled ? 'user' : cause,
+    since,
+    movedAt,
+    delivered,
+    publishes,
+  };
+}

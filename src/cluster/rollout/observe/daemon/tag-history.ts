@@ -1,0 +1,92 @@
+// Before Docker 29.2, an image does not say whether it was built or pulled. Only the daemon's events do, and it
+// forgets those. So we keep a record for each tag. Where events were lost, its cause stays `unknown`.
+import type { Digest } from '../../../../base/oci/digest.js';
+import type { Cause } from '../../snapshot.js';
+
+/** What a daemon's event says about how a tag got its image. */
+export type TagEvent = { time: number } & (
+  | { action: 'tag'; name: string; id: Digest }
+  | { action: 'pull'; name: string }
+  | { action: 'load'; id: Digest }
+);
+
+export interface TagContent {
+  digests: Digest[];
+  since: number;
+  movedAt: number;
+}
+
+export interface TagRecord {
+  id: Digest;
+  cause: Cause;
+  /** The time of the event that gave the cause. For a removal, the time when it was noticed. */
+  time?: number;
+  /** The time of the latest event about this name. An event that is no newer has been seen before. */
+  heardUntil: number;
+  /** The tag had this id when the history began. */
+  original?: boolean;
+  /** The image as last inspected. It may be an earlier one than `id`. */
+  content?: TagContent;
+}
+
+export type TagHistory = ReadonlyMap<string, TagRecord>;
+
+/** A removed tag is remembered this long, so that a node which was stopped meanwhile still drops the build. */
+const REMOVAL_KEPT = 7 * 24 * 60 * 60 * 1000;
+
+function moved(before: TagRecord | undefined, id: Digest): TagRecord {
+  const content = before?.cause === 'removal' ? undefined : before?.content;
+  return { id, cause: 'unknown', heardUntil: before?.heardUntil ?? 0, content };
+}
+
+/**
+ * Works out a tag's cause from the events, of which the latest decides. A pull that finds the user's own build up to
+ * date does not make it a pulled image.
+ */
+function explained(name: string, record: TagRecord, events: TagEvent[]): TagRecord {
+  const news = events.filter(
+    (event) =>
+      event.time > record.heardUntil && ('name' in event ? event.name === name : event.id === record.id),
+  );
+  const last = news.at(-1);
+  if (!last) return record;
+  const heard = { ...record, heardUntil: last.time };
+  if (last.action === 'pull')
+    return record.cause === 'unknown' ? { ...heard, cause: 'pull', time: last.time } : heard;
+  return last.id === record.id && record.cause !== 'user'
+    ? { ...heard, cause: 'user', time: last.time }
+    : heard;
+}
+
+/**
+ * Gives the history after a reading of the daemon's tags. `ids` has each name that was read, with undefined if the
+ * daemon lacks it. `events` are those from before the reading, oldest first.
+ */
+export function updateHistory(
+  history: TagHistory | undefined,
+  ids: Map<string, Digest | undefined>,
+  events: TagEvent[],
+  now: number,
+): TagHistory {
+  const isKept = ({ cause, time = 0 }: TagRecord): boolean =>
+    cause !== 'removal' || time > now - REMOVAL_KEPT;
+  const next = new Map([...(history ?? [])].filter(([, record]) => isKept(record)));
+  for (const [name, id] of ids) {
+    const before = next.get(name);
+    if (id) {
+      const isSame = before?.id === id && before.cause !== 'removal';
+      const record = isSame ? before : { ...moved(before, id), ...(!history && { original: true }) };
+      next.set(name, explained(name, record, events));
+    } else if (before && before.cause !== 'removal')
+      next.set(name, { ...before, cause: 'removal', time: now });
+  }
+  return next;
+}
+
+/** A rebuild that changes only attestations has a new id and the same content. For rollouts, the tag has not moved. */
+export function contentOf(record: TagRecord, digests: Digest[], tagged: number, now: number): TagContent {
+  const { content } = record;
+  if (content?.digests.join() === digests.join()) return content;
+  const movedAt = record.original ? 0 : Math.max(Math.floor(now / 1000), (content?.movedAt ?? 0) + 1);
+  return { digests, since: record.time ?? tagged, movedAt };
+}

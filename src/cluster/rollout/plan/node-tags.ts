@@ -1,0 +1,131 @@
+// Under `IfNotPresent` a node never asks again for a tag that it has. So a copy that a pull would no longer give is
+// dropped, at once and whatever else is under way. Where pods may never pull, the new build is pulled over it.
+import { shorten } from '../../../base/oci/reference.js';
+import type { Build, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
+import { deliveryObstacles, listingNeededAfter, pullsOn, standingOfCopy, usesOn } from './readiness.js';
+import type { Judged } from './restart-decision.js';
+import { type Action, inspection, keys, type Lookup, type Step } from './steps.js';
+
+const registryOf = (image: string): string => image.slice(0, image.indexOf('/'));
+
+const needsNodesCopy = ({ pullPolicy }: Pick<PodImage, 'pullPolicy'>): boolean => pullPolicy !== 'Always';
+
+/**
+ * The pods on a node that are waiting for this tag. With `cluster.rollout: off`, only containers that have run
+ * before count.
+ */
+function waitingOn(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): PodImage[] {
+  const waiting = usesOn(
+    node,
+    usages.flatMap((usage) => usage.waiting),
+    snapshot,
+  ).filter(needsNodesCopy);
+  return snapshot.policy.rollout === 'off' ? waiting.filter(({ digest }) => digest) : waiting;
+}
+
+function planTag(
+  node: NodeSnapshot,
+  image: string,
+  build: Build,
+  usages: Judged[],
+  snapshot: Snapshot,
+): Step[] {
+  const { policy } = snapshot;
+  const held = node.listing?.tags.get(image);
+  const base = { key: keys.nodeTag(node.name, image), version: build.id, node: node.name, image };
+  const pull = (reason: string): Action => ({
+    ...base,
+    do: 'pull',
+    reason,
+    waitsFor: deliveryObstacles(image, build, snapshot),
+  });
+  const waiting = waitingOn(node, usages, snapshot);
+  // A container that has run before now can't restart: the old tag is dropped, and the build can't be pulled.
+  const supplyFails =
+    deliveryObstacles(image, build, snapshot)[0]?.failed ?? snapshot.failureOf(base.key) !== undefined;
+  const stranded = supplyFails ? waiting.find(({ status }) => status?.imageID) : undefined;
+
+  if (!held) {
+    const staying = usesOn(
+      node,
+      usages.flatMap((usage) => (usage.isReplacing ? [] : usage.outdated)),
+      snapshot,
+    );
+    if (stranded && node.canDrop) {
+      const reason = `pod ${stranded.pod.metadata.name} cannot get the new build, and has no image to start from`;
+      const restore = { key: keys.restore(node.name, image), source: stranded.status!.imageID!, reason };
+      return [pull(reason), { ...base, ...restore, do: 'restore' }];
+    }
+    if (waiting.length > 0) return [pull(`pod ${waiting[0]!.pod.metadata.name} waits for it`)];
+    const keeper = policy.refreshNodes && policy.prewarm && !build.publishes && staying.find(needsNodesCopy);
+    return keeper ? [pull(`pod ${keeper.pod.metadata.name} needs an image to restart from`)] : [];
+  }
+
+  if (!policy.refreshNodes && waiting.length === 0 && !usages.some(({ isReplacing }) => isReplacing))
+    return [];
+  const standing = standingOfCopy(held, build, snapshot);
+  const digest = held.digests[0]!;
+  if (standing === 'unidentified')
+    return [{ do: 'identify', key: keys.identify(digest), digest, node: node.name }];
+  if (standing === 'current') return [];
+  const reason =
+    build.cause === 'removal'
+      ? `that build of ${shorten(image)} was removed`
+      : `the daemon has another ${shorten(image)}`;
+  /** @guard `Never` keeps a tag */
+  const neverPulls = usages.some(({ workload }) =>
+    [...workload.references, ...workload.podImages].some(
+      (use) => use.name === image && use.pullPolicy === 'Never',
+    ),
+  );
+  if (held.byHand || !node.canDrop || neverPulls || stranded) return [pull(reason)];
+  // No tag is dropped before the workloads are listed, since one of them may have `imagePullPolicy: Never`.
+  const waitsFor = snapshot.api === 'connecting' ? [{ text: 'connecting to Kubernetes' }] : [];
+  return [{ ...base, do: 'drop', reason, waitsFor }];
+}
+
+/**
+ * A node's images are listed again after a tag has moved, after one of its pods has started an old image, and while
+ * it is pulling.
+ */
+function planListing(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): Lookup[] {
+  const { policy, tags } = snapshot;
+  let neededAfter = 0;
+  if (policy.refreshNodes)
+    for (const { seenAt } of tags.values()) neededAfter = Math.max(neededAfter, seenAt);
+  for (const usage of usages) {
+    const uses = usesOn(node, [...usage.outdated, ...usage.waiting], snapshot);
+    if (
+      usage.build &&
+      (usage.isReplacing || (uses.length > 0 && (policy.refreshNodes || usage.waiting.length > 0)))
+    )
+      neededAfter = Math.max(neededAfter, listingNeededAfter(usage, uses, snapshot));
+  }
+  const isDue = node.readAt < neededAfter || (neededAfter > 0 && pullsOn(node, snapshot).length > 0);
+  return isDue ? [{ do: 'list', key: keys.list(node.name), version: neededAfter, node: node.name }] : [];
+}
+
+export function planNode(
+  node: NodeSnapshot,
+  usagesByImage: Map<string, Judged[]>,
+  snapshot: Snapshot,
+): Step[] {
+  const images = [...new Set([...(node.listing?.tags.keys() ?? []), ...usagesByImage.keys()])].filter(
+    (image) => snapshot.tags.has(image) && node.routes(registryOf(image)),
+  );
+  const steps = images.flatMap((image): Step[] => {
+    const [tag, usages] = [snapshot.tags.get(image)!, usagesByImage.get(image) ?? []];
+    if (!tag.inspected) return [inspection(image, tag)];
+    // A listing from before the tag moved is not acted on: the node may have pulled the new build since.
+    const isListed = node.readAt > tag.seenAt;
+    return tag.build && isListed ? planTag(node, image, tag.build, usages, snapshot) : [];
+  });
+  return [
+    ...planListing(
+      node,
+      images.flatMap((image) => usagesByImage.get(image) ?? []),
+      snapshot,
+    ),
+    ...steps,
+  ];
+}

@@ -1,0 +1,86 @@
+// After a failed pull the kubelet waits for up to five minutes. It keeps that wait by pod and by the image's
+// spelling, and skips it for an image that the node has. Each way to end it below rests on one of those facts.
+import { shorten } from '../../../base/oci/reference.js';
+import type { Build, PodImage, Snapshot } from '../snapshot.js';
+import { hasEverRun } from './pod-health.js';
+import { awaiting, deliveryObstacles, nodeObstacle } from './readiness.js';
+import { markOf, marksIn } from './restart-marks.js';
+import { type Action, keys, type Obstacle } from './steps.js';
+import { nodeOf, type Usage } from './usage.js';
+
+/**
+ * An annotation on a pod. For each container, it says for which build and run the pod was last woken, so that it is
+ * not woken twice.
+ */
+export const WOKEN_ANNOTATION = 'autoregistry/woken';
+
+/**
+ * Controllers that replace a deleted pod at once. A Job is not among them, since it would count the deletion as a
+ * failure.
+ */
+const REPLACING_KINDS = ['Deployment', 'ReplicaSet', 'StatefulSet', 'DaemonSet', 'ReplicationController'];
+
+/** Another way to write the same name, if there is one. */
+const respelled = ({ name, text }: PodImage): string | undefined =>
+  [name, shorten(name), name.replace(/:latest$/, '')].find((spelling) => spelling !== text);
+
+/**
+ * Whether the pod may be deleted. It must be older than the build, so that its replacement is not deleted too if
+ * that pull fails.
+ */
+function mayReplace({ workload }: Usage, { pod }: PodImage, build: Build): boolean {
+  /** @guard a successor is not deleted */
+  const waitedForBuild = Date.parse(pod.metadata.creationTimestamp ?? '') < build.since;
+  const hasController = workload.controller !== undefined && REPLACING_KINDS.includes(workload.kind);
+  /** @guard a pod that has run stays */
+  const hasRun = hasEverRun(pod);
+  return waitedForBuild && hasController && !hasRun;
+}
+
+/** Waits for the image to be on the pod's node. node-tags.ts plans that pull. */
+function imageOnNodeObstacle(
+  usage: Usage,
+  { pod }: PodImage,
+  build: Build,
+  snapshot: Snapshot,
+): Obstacle | undefined {
+  const node = nodeOf(pod, snapshot)!;
+  const obstacle = nodeObstacle(node, usage, build, snapshot);
+  if (obstacle || node.listing?.tags.has(usage.image)) return obstacle;
+  return awaiting(keys.nodeTag(node.name, usage.image), `pulling it on ${node.name}`, snapshot);
+}
+
+function help(usage: Usage, use: PodImage, build: Build, snapshot: Snapshot): Action | undefined {
+  const { pod, pullPolicy, item, status } = use;
+  // No image can be put on a shared cluster's node, so the kubelet has to pull it.
+  const mustPull = pullPolicy === 'Always' || Boolean(snapshot.isShared);
+  const delivery = deliveryObstacles(usage.image, build, snapshot);
+  const base = { key: keys.pod(pod), version: markOf(build), reason: `it waits for ${shorten(usage.image)}` };
+  if (mustPull && mayReplace(usage, use, build))
+    return { ...base, do: 'delete', pod, images: [usage.image], waitsFor: delivery };
+  const mark = `${markOf(build)}.${status?.restartCount ?? 0}`;
+  if (marksIn(pod.metadata, WOKEN_ANNOTATION)[item] === mark) return undefined;
+  if (!mustPull)
+    return {
+      ...base,
+      do: 'wake',
+      use,
+      mark,
+      waitsFor: delivery.concat(imageOnNodeObstacle(usage, use, build, snapshot) ?? []),
+    };
+  // A volume can't be changed in a pod that exists.
+  const spelling = use.list === 'volumes' ? undefined : respelled(use);
+  return spelling ? { ...base, do: 'wake', use, mark, spelling, waitsFor: delivery } : undefined;
+}
+
+export function planWaitingPods(usage: Usage, snapshot: Snapshot): Action[] {
+  const { build, workload, registry } = usage;
+  /** @guard an opt-out covers pods */
+  const isOptedOut = workload.annotated === false;
+  if (!build || build.cause === 'removal' || snapshot.policy.rollout === 'off' || isOptedOut) return [];
+  return usage.waiting
+    .filter(({ pod, pullPolicy }) =>
+      snapshot.isShared ? pullPolicy !== 'Never' : nodeOf(pod, snapshot)?.routes(registry),
+    )
+    .flatMap((use) => help(usage, use, build, snapshot) ?? []);
+}

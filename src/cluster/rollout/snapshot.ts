@@ -1,0 +1,150 @@
+// Rollouts work as a Kubernetes controller does. `observe/` keeps a snapshot of the daemon's tags, the nodes' images
+// and the workloads. `plan/` turns a snapshot into states and actions, with no I/O. `apply/` carries those out.
+// An event only makes `reconciler.ts` look again. This file is what the plan gets to see.
+import type { Digest } from '../../base/oci/digest.js';
+import type { ContainerStatus, Controller, Pod, PodTemplate } from '../kubernetes/objects.js';
+import type { NodeListing } from '../nodes/images.js';
+
+export const ROLLOUT_ANNOTATION = 'autoregistry/rollout';
+
+/** Puts observations in order: a later one has a higher number. */
+export type Tick = number;
+
+/** Why a tag has the image that it has. `user` is a build, `docker tag` or `docker load`. */
+export type Cause = 'user' | 'pull' | 'unknown' | 'removal';
+
+/** The image that a pull of a tag gets now. */
+export interface Build {
+  id: Digest;
+  /** Every digest by which a node or a pod may know this image. */
+  digests: Digest[];
+  /** A hash of what the image runs. Builds that differ only in their attestations have the same one. */
+  fingerprint: string;
+  cause: Cause;
+  /** Set after `docker rmi`, to the digests of the removed build. Only pods and nodes that have those are outdated. */
+  removed?: Digest[];
+  /** When the tag got this image, by the daemon's clock, which is also the nodes'. */
+  since: number;
+  /**
+   * When we saw the tag get this image, in seconds; 0 if it had it from the start. It tells a return to an earlier
+   * image from no change.
+   */
+  movedAt: number;
+  /** The build is in the store, so a pull would not have to wait for the daemon. */
+  delivered: boolean;
+  /** Its registry has `pushTo: upstream`, so a pull publishes it. */
+  publishes: boolean;
+}
+
+export interface DaemonTag {
+  id: Digest;
+  seenAt: Tick;
+  /** Tags are inspected only once a cluster turns out to use them. */
+  inspected: boolean;
+  /** Absent where a pull would not get the daemon's image. */
+  build?: Build;
+}
+
+export interface NodeSnapshot {
+  name: string;
+  /** Whether it pulls a registry's images through this proxy. */
+  routes: (registry: string) => boolean;
+  canDrop: boolean;
+  listing?: NodeListing;
+  /** When the reading of `listing` began. */
+  readAt: Tick;
+  /** Its runtime fails, or is slow to answer. */
+  unresponsive: boolean;
+}
+
+/** A tag, as a container or an image volume names it. */
+export interface ImageReference {
+  /** The full name, like `docker.io/library/myapp:dev`. */
+  name: string;
+  registry: string;
+  /** As the pod spells it. */
+  text: string;
+  pullPolicy: string;
+  /** The list in the pod's spec that names the image. `item` is the container's or the volume's name in that list. */
+  list: 'containers' | 'initContainers' | 'volumes';
+  item: string;
+}
+
+/** One use of a tag by one pod. */
+export interface PodImage extends ImageReference {
+  pod: Pod;
+  status?: ContainerStatus;
+  /** The image that the container runs or ran, once it has started. For a volume, the one that it is taken to have. */
+  digest?: Digest;
+  /** The container was seen to restart with another image, and has not restarted since. */
+  lastRunHadOtherImage?: boolean;
+  /** Why the kubelet can't get the image. */
+  pullError?: string;
+  /** When the pod last started another image, or began to wait for one. */
+  seenAt: Tick;
+}
+
+/** A controller with its pods, or a pod that has none. */
+export interface Workload {
+  kind: string;
+  namespace: string;
+  name: string;
+  /** Absent for a bare pod, and for kinds that are not watched. */
+  controller?: Controller;
+  template?: PodTemplate;
+  /** The tags that its pod template names. If it has no template, those that its pods name. */
+  references: ImageReference[];
+  /** Its pods that are neither finished nor being deleted, and the tags that they use. */
+  pods: Pod[];
+  podImages: PodImage[];
+  /** The uses of pods that are being deleted. */
+  terminating: PodImage[];
+  /** The uses of its newest pod, if that has failed for good. */
+  failed: PodImage[];
+  /** What the annotation `autoregistry/rollout` says, on the workload, its pods or its namespace. */
+  annotated?: boolean;
+}
+
+export type RolloutPolicy = 'annotated' | 'all' | 'off';
+
+export interface Policy {
+  rollout: RolloutPolicy;
+  refreshNodes: boolean;
+  prewarm: boolean;
+}
+
+/** An `autoregistry rollout` that is waiting for its answer. */
+export interface RolloutRequest {
+  image?: string;
+  seenAt: Tick;
+}
+
+/** A restart that this process has sent. It prevents a second one even if something has removed our label since. */
+export interface SentRestart {
+  /** The mark for each tag, as written in the workload's labels. */
+  marks: Record<string, string>;
+  /** The controller's `metadata.generation` before the restart. */
+  generation: number;
+  sentAt: Tick;
+}
+
+export interface Snapshot {
+  /** For the kubectl commands that are suggested to the user. */
+  kubectlContext: string;
+  /** The cluster pulls through a gateway. Its nodes are out of reach, so `nodes` is empty. */
+  isShared?: boolean;
+  policy: Policy;
+  tags: ReadonlyMap<string, DaemonTag>;
+  nodes: NodeSnapshot[];
+  /** With `lost`, the workloads are the last that were known. */
+  api: 'connecting' | 'watched' | 'lost';
+  workloads: Workload[];
+  /** The manifests and configs that a digest leads to. Undefined until that has been looked up. */
+  partsOf(digest: Digest): Digest[] | undefined;
+  /** Takes the controller's uid. */
+  sentRestart(uid: string): SentRestart | undefined;
+  /** Takes a step's key, and gives why its last attempt failed. */
+  failureOf(key: string): string | undefined;
+  requests: RolloutRequest[];
+  now: number;
+}

@@ -1,0 +1,119 @@
+import { backOff } from '../../base/async/back-off.js';
+import { messageOf } from '../../base/errors.js';
+import type { Log } from '../../base/status/log.js';
+import type { Notices } from '../../base/status/notices.js';
+import type { Timeouts } from '../../base/timeouts.js';
+import type { ClusterNode } from '../nodes/node.js';
+import type { WiringTarget } from './target.js';
+import { type NodeState, wireCluster, type WiredCluster } from './wire-cluster.js';
+
+export interface WiringParts {
+  /** The running nodes of every cluster. */
+  nodes(): Promise<ClusterNode[]>;
+  target(): Promise<WiringTarget>;
+  /** Called after each check of a cluster. `cluster` is undefined once it has stopped, or no longer uses this proxy. */
+  onWired(name: string, cluster?: WiredCluster): void;
+  /** Called after each check that finds a running cluster not to use this proxy. */
+  onUnwired(name: string): void;
+  timeouts: Timeouts;
+  notices: Notices;
+  log: Log;
+}
+
+const LONGEST_BACK_OFF = 300_000;
+
+/** Keeps one cluster's nodes wired, and tries again for those that could not be. */
+export class WiringLoop {
+  /** As of the last check. */
+  wired?: WiredCluster;
+  private failedTries = 0;
+  private timer?: NodeJS.Timeout;
+  private stopped = false;
+  private isQueued = false;
+  private lastTurn: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    readonly name: string,
+    public nodes: ClusterNode[],
+    private readonly parts: WiringParts,
+  ) {}
+
+  get isFailing(): boolean {
+    return this.failedTries > 0;
+  }
+
+  /** Checks the wiring again soon, because a node or the settings have changed. */
+  rewire(): void {
+    if (this.isQueued || this.stopped) return;
+    this.isQueued = true;
+    this.inTurn(() => {
+      this.isQueued = false;
+      return this.wire();
+    }).catch((error: unknown) =>
+      this.parts.log.debug(
+        { event: 'background-failure', cluster: this.name },
+        `cannot wire ${this.name}: ${messageOf(error)}`,
+      ),
+    );
+  }
+
+  async recognised(): Promise<void> {
+    if (!this.wired) await this.lastTurn;
+  }
+
+  /** With `order`, attaches the cluster. Without, it only repairs a cluster that is attached already. */
+  async attach(order?: { rollout?: boolean }): Promise<NodeState[]> {
+    await this.inTurn(() => this.wire(order));
+    return this.wired?.nodes ?? [];
+  }
+
+  /** Runs `work` while no node is being wired, and then reads the nodes again. */
+  whileIdle<T>(work: () => Promise<T>): Promise<T> {
+    return this.inTurn(() => work().finally(() => this.wire().catch(() => undefined)));
+  }
+
+  stop(): void {
+    this.stopped = true;
+    clearTimeout(this.timer);
+    this.parts.notices.replace(`wiring ${this.name}`, new Map());
+    this.parts.onWired(this.name);
+  }
+
+  private inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const turn = this.lastTurn.then(work);
+    this.lastTurn = turn.catch(() => undefined);
+    return turn;
+  }
+
+  private async wire(order?: { rollout?: boolean }): Promise<void> {
+    clearTimeout(this.timer);
+    let isWhole = false;
+    try {
+      this.nodes = (await this.parts.nodes()).filter(({ context }) => context === this.name);
+      this.wired = await wireCluster(this.nodes, await this.parts.target(), this.parts.log, order);
+      isWhole = !this.wired?.nodes.some(({ problem }) => problem);
+      if (!this.stopped) this.parts.onWired(this.name, this.wired);
+      if (!this.wired && this.nodes.some((node) => node.isControlPlane)) this.parts.onUnwired(this.name);
+    } finally {
+      this.failedTries = isWhole ? 0 : this.failedTries + 1;
+      if (!this.stopped) this.retryAndReport();
+    }
+  }
+
+  private retryAndReport(): void {
+    const { clusterStart, wiringRetry } = this.parts.timeouts;
+    // A node that is starting fails for a while. For so long it is retried at an even pace, and the user is not told.
+    const lateTries = Math.max(0, this.failedTries - Math.ceil(clusterStart / wiringRetry));
+    if (this.isFailing)
+      this.timer = setTimeout(
+        () => this.rewire(),
+        backOff(lateTries + 1, wiringRetry, LONGEST_BACK_OFF),
+      ).unref();
+    const problems = (lateTries > 0 ? (this.wired?.nodes ?? []) : []).flatMap(({ node, problem }) =>
+      problem
+        ? [[node.name, `${this.name} may go on running old builds: node ${node.name}: ${problem}`] as const]
+        : [],
+    );
+    this.parts.notices.replace(`wiring ${this.name}`, new Map(problems));
+  }
+}

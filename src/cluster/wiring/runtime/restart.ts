@@ -1,0 +1,17 @@
+import { eventually } from '../../../base/async/deadline.js';
+import { succeeds } from '../../../base/os/programs.js';
+import type { ClusterNode } from '../../nodes/node.js';
+import type { Runtime } from '../../nodes/pull-config.js';
+
+const apiIsReady = (node: ClusterNode): Promise<boolean> =>
+  succeeds(node.script('kubectl', 'run', '', 'get', '--raw', '/readyz?timeout=5s'));
+
+/** A restart of Docker stops every pod on the node, the API server too. So this waits until that is back. */
+export async function restartRuntime(node: ClusterNode, runtime: Runtime): Promise<void> {
+  const servedApi = node.isControlPlane && (await apiIsReady(node));
+  await node.script('restart-runtime', runtime);
+  if (servedApi && !(await eventually(node.timeouts.nodeRestart, () => apiIsReady(node))))
+    throw new Error(
+      `${node.name}: Kubernetes is not back ${node.timeouts.nodeRestart / 1000} s after ${runtime} restarted; see: docker logs ${node.name}`,
+    );
+}

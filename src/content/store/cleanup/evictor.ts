@@ -1,0 +1,257 @@
+import { LRUCache } from 'lru-cache';
+import { within } from '../../../base/async/deadline.js';
+import { messageOf } from '../../../base/errors.js';
+import type { Digest } from '../../../base/oci/digest.js';
+import type { Log } from '../../../base/status/log.js';
+import type { Timeouts } from '../../../base/timeouts.js';
+import type { EvictableBackend, StoredBlob } from '../backend.js';
+
+export const PUSH_UNDER_WAY = 24 * 60 * 60 * 1000;
+/**
+ * The part of `store.maxSize` that records may take at the cost of blobs. Above it, `StaleRecords` removes the
+ * oldest records.
+ */
+export const RECORDS_SHARE = 0.25;
+
+/** Keeps the disk store under its size by removing the least recently used blobs. */
+export class Evictor {
+  /** Least recently used first. */
+  private blobs = new Map<Digest, StoredBlob>();
+  private total = 0;
+  /** When blobs were last used, until `save` writes that to their files' modification times. */
+  private readonly unsaved = new Map<Digest, number>();
+  /** Blobs that were pushed by hand or sent by laptops. They have no other copy, so they are never evicted. */
+  private pinned = new Set<Digest>();
+  /** Blobs of a push that is under way. They are kept until its manifest comes and pins them. */
+  private readonly awaitingManifest = new LRUCache<Digest, true>({ max: 50_000, ttl: PUSH_UNDER_WAY });
+  private readonly leases = new Map<string, { digests: Digest[]; until: number }>();
+  private readonly removals = new Map<Digest, Promise<void>>();
+  private pauses = 0;
+  private clock = 0;
+  private loading?: Promise<void>;
+  private loaded = false;
+  private trimming = Promise.resolve();
+  private closed = false;
+  private readonly timer: NodeJS.Timeout;
+  /** Blobs removed since the process began. */
+  evictions = 0;
+
+  constructor(
+    private readonly backend: EvictableBackend,
+    private readonly budget: () => number,
+    private readonly pins: () => AsyncIterable<Digest>,
+    private readonly timeouts: Timeouts,
+    private readonly log: Log,
+  ) {
+    this.timer = setInterval(() => void this.upkeep(), timeouts.storeUpkeep).unref();
+  }
+
+  get maxSize(): number {
+    return this.budget();
+  }
+
+  /** The bytes of all blobs and records. Undefined until `load` has read the folder. */
+  get size(): number | undefined {
+    return this.loaded ? this.total + this.backend.records.size : undefined;
+  }
+
+  /** The bytes of the blobs that are never evicted, if those alone are over the budget. */
+  pinnedOverBudget(): number | undefined {
+    const { size = 0, maxSize } = this;
+    if (size <= maxSize) return undefined;
+    const pinned = new Set([...this.pinned, ...this.awaitingManifest.keys()]);
+    const bytes = [...pinned].reduce((sum, digest) => sum + (this.sizeOf(digest) ?? 0), 0);
+    return bytes > maxSize ? bytes : undefined;
+  }
+
+  /** Reads the folder once. Start-up doesn't wait for it, so its cost doesn't grow with the store. */
+  load(): Promise<void> {
+    return (this.loading ??= this.scan().catch((error: unknown) => {
+      this.loading = undefined;
+      throw error;
+    }));
+  }
+
+  private async scan(): Promise<void> {
+    const found = new Map<Digest, StoredBlob>();
+    for await (const digest of this.pins()) this.pinned.add(digest);
+    await this.backend.records.count();
+    for await (const blob of this.backend.blobs()) {
+      if (this.closed) return;
+      found.set(blob.digest, blob);
+    }
+    for (const blob of this.blobs.values()) found.set(blob.digest, blob);
+    for (const blob of found.values()) blob.usedAt = this.unsaved.get(blob.digest) ?? blob.usedAt;
+    const oldestFirst = [...found.values()].sort((a, b) => a.usedAt - b.usedAt);
+    this.blobs = new Map(oldestFirst.map((blob) => [blob.digest, blob]));
+    this.total = oldestFirst.reduce((sum, blob) => sum + blob.size, 0);
+    this.loaded = true;
+  }
+
+  /** Whether the blob may be stored. It is true for any blob until `load` has read the folder. */
+  holds(digest: Digest): boolean {
+    return !this.loaded || this.blobs.has(digest);
+  }
+
+  sizeOf(digest: Digest): number | undefined {
+    return this.blobs.get(digest)?.size;
+  }
+
+  usedAt(digest: Digest): number {
+    return this.blobs.get(digest)?.usedAt ?? 0;
+  }
+
+  /** The removal of this blob, if one is under way. Its file may still exist then, but must not be relied on. */
+  removalOf(digest: Digest): Promise<void> | undefined {
+    return this.removals.get(digest);
+  }
+
+  added(digest: Digest, size: number): void {
+    this.total += size - (this.blobs.get(digest)?.size ?? 0);
+    this.blobs.set(digest, { digest, size, usedAt: 0 });
+    this.used(digest);
+    void this.trim();
+  }
+
+  used(digest: Digest): void {
+    // No two uses get the same time, so that sorting by file time after a restart gives the same order.
+    this.clock = Math.max(Date.now(), this.clock + 0.01);
+    const blob = this.blobs.get(digest);
+    if (blob || !this.loaded) this.unsaved.set(digest, this.clock);
+    if (!blob) return;
+    this.blobs.delete(digest);
+    this.blobs.set(digest, { ...blob, usedAt: this.clock });
+  }
+
+  isPinned(digest: Digest): boolean {
+    return this.pinned.has(digest) || this.isHeldForPush(digest);
+  }
+
+  /** Protects a blob from eviction for good, because a manifest that is pushed by hand names it. */
+  pin(digest: Digest): void {
+    this.pinned.add(digest);
+    this.awaitingManifest.delete(digest);
+    this.used(digest);
+  }
+
+  /** Replaces all pins. The caller must hold `ImageStore.pushes` exclusively, or a push's new pin could be lost. */
+  setPins(digests: Set<Digest>): void {
+    this.pinned = digests;
+  }
+
+  holdForPush(digest: Digest): void {
+    this.awaitingManifest.set(digest, true);
+    this.used(digest);
+  }
+
+  isHeldForPush(digest: Digest): boolean {
+    return this.awaitingManifest.has(digest);
+  }
+
+  /** Protects an image for a minute, in which the client that got its manifest will ask for its layers. */
+  lease(owner: string, digests: Digest[]): void {
+    this.leases.set(owner, { digests, until: Date.now() + this.timeouts.pullUnderWay });
+  }
+
+  endLease(owner: string): void {
+    this.leases.delete(owner);
+  }
+
+  /** Evicts nothing while `work` runs. A delivery's first blobs must still be there when its manifest comes. */
+  async pausedFor<T>(work: () => Promise<T>): Promise<T> {
+    this.pauses++;
+    try {
+      return await work();
+    } finally {
+      this.pauses--;
+      void this.trim();
+    }
+  }
+
+  /** Blobs under no lease, least recently used first. */
+  *unleased(): Generator<StoredBlob> {
+    const leased = new Set([...this.leases.values()].flatMap(({ digests }) => digests));
+    for (const blob of this.blobs.values()) if (!leased.has(blob.digest)) yield blob;
+  }
+
+  /** The least recently used blobs that have to go for the store to fit. Pinned and leased ones are skipped. */
+  private victims(): StoredBlob[] {
+    const victims: StoredBlob[] = [];
+    let excess =
+      this.total + Math.min(this.backend.records.size, this.maxSize * RECORDS_SHARE) - this.maxSize;
+    for (const blob of excess > 0 ? this.unleased() : []) {
+      if (excess <= 0) break;
+      if (this.isPinned(blob.digest)) continue;
+      victims.push(blob);
+      excess -= blob.size;
+    }
+    return victims;
+  }
+
+  /** Removes the victims, except those that have been used since they were chosen. Gives those that it removed. */
+  async evict(victims: StoredBlob[]): Promise<StoredBlob[]> {
+    const removed: StoredBlob[] = [];
+    for (const blob of victims) {
+      if (this.pauses > 0 || this.blobs.get(blob.digest) !== blob || this.isPinned(blob.digest)) continue;
+      await this.remove(blob.digest);
+      removed.push(blob);
+    }
+    return removed;
+  }
+
+  async remove(digest: Digest): Promise<void> {
+    const blob = this.blobs.get(digest);
+    this.blobs.delete(digest);
+    this.total -= blob?.size ?? 0;
+    const removal = this.backend.remove(digest);
+    this.removals.set(
+      digest,
+      removal.catch(() => undefined),
+    );
+    try {
+      await removal;
+      this.evictions++;
+    } catch (error) {
+      // The file could not be removed, so it goes back into the count.
+      if (blob) this.blobs.set(digest, blob);
+      this.total += blob?.size ?? 0;
+      throw error;
+    } finally {
+      this.removals.delete(digest);
+    }
+  }
+
+  trim(): Promise<void> {
+    const trimOnce = async (): Promise<void> => {
+      await this.load();
+      if (this.loaded && this.pauses === 0) await this.evict(this.victims());
+    };
+    return (this.trimming = this.trimming.then(trimOnce).catch((error: unknown) => {
+      this.log.warn({ event: 'store-failure' }, `cannot trim the store: ${messageOf(error)}`);
+    }));
+  }
+
+  private async save(): Promise<void> {
+    if (!this.loaded && !this.closed) return;
+    for (const [digest, time] of [...this.unsaved]) {
+      this.unsaved.delete(digest);
+      // If this fails, the blob is at worst evicted too early after a restart.
+      await this.backend.markUsed(digest, time).catch(() => undefined);
+    }
+  }
+
+  private async upkeep(): Promise<void> {
+    for (const [owner, { until }] of this.leases) if (until < Date.now()) this.leases.delete(owner);
+    await this.save();
+    await this.trim();
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    clearInterval(this.timer);
+    await within(
+      this.timeouts.storeTransfer,
+      this.trimming.then(() => this.save()),
+    );
+  }
+}

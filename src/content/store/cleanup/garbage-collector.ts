@@ -1,0 +1,176 @@
+import { ReadWriteLock } from '../../../base/async/read-write-lock.js';
+import { messageOf } from '../../../base/errors.js';
+import { type Digest, isDigest } from '../../../base/oci/digest.js';
+import { formatImageName, type ImageName } from '../../../base/oci/reference.js';
+import type { Log } from '../../../base/status/log.js';
+import type { Notices } from '../../../base/status/notices.js';
+import type { Timeouts } from '../../../base/timeouts.js';
+import type { StoredBlob } from '../backend.js';
+import { contentOfBuilds, ORIGINS } from '../catalog.js';
+import type { ImageStore } from '../image-store.js';
+import { overBudgetNotice } from './over-budget.js';
+import { markFrom, markPushed, markTagged, type PushedContent } from './reachability.js';
+import type { StaleRecords } from './stale-records.js';
+
+export interface PruneRequest {
+  dryRun: boolean;
+  /** Also remove tagged builds and cached images. Only images pushed by hand stay. */
+  all: boolean;
+}
+
+export interface PruneReport {
+  dryRun: boolean;
+  blobs: number;
+  bytes: number;
+}
+
+const HOUR = 60 * 60 * 1000;
+
+/**
+ * Removes blobs that nothing refers to any more, and then their records. It serves `prune`, `rm` and
+ * `store.keepReplaced`, and is safe beside any write. The `Evictor` is the other way that content goes: it looks
+ * only at size and age.
+ */
+export class GarbageCollector {
+  private readonly running = new ReadWriteLock();
+
+  constructor(
+    private readonly store: ImageStore,
+    private readonly keepReplaced: () => number | undefined,
+    private readonly timeouts: Timeouts,
+    /** Undefined with `store.registry`, where that registry's own rules remove content. */
+    private readonly staleRecords?: StaleRecords,
+  ) {}
+
+  /** Removes what no tag needs: superseded builds, old versions, deleted images. */
+  prune({ dryRun, all }: PruneRequest): Promise<PruneReport> {
+    return this.collect(
+      dryRun,
+      !all,
+      ({ digest, usedAt }, { released }) =>
+        all || released.has(digest) || usedAt < Date.now() - this.timeouts.pullUnderWay,
+    );
+  }
+
+  /**
+   * Removes the pushed images that `store.keepReplaced` has let go, and the content in `removed`. It leaves all
+   * else.
+   */
+  collectReleased(removed?: Set<Digest>): Promise<PruneReport> {
+    return this.collect(false, true, ({ digest }, { released }) => released.has(digest), removed);
+  }
+
+  /**
+   * `autoregistry rm`: drops a tag or a digest of any origin, and the content that nothing else needs. Undefined if
+   * there is none.
+   */
+  async remove({ repository, reference }: ImageName): Promise<PruneReport | undefined> {
+    const { store } = this;
+    const { tags, manifests } = store.catalog;
+    const removed = await store.pushes.exclusive(async () => {
+      const content = await this.forgetLaptopBuilds(formatImageName({ repository, reference }));
+      for (const origin of ORIGINS) {
+        const rows = await tags[origin].all(repository.name);
+        const named = rows.filter(({ tag, digest }) => reference === tag || reference === digest);
+        const isLinked = isDigest(reference) && (await manifests[origin].get(repository.name, reference));
+        const parts = await markFrom(store, isLinked ? [isLinked] : named);
+        const kept = await markFrom(
+          store,
+          rows.filter((row) => !named.includes(row)),
+        );
+        for (const row of named) await tags[origin].deleteRow(row);
+        for (const digest of parts)
+          if (content.add(digest) && !kept.has(digest))
+            await manifests[origin].delete(repository.name, digest);
+      }
+      return content;
+    });
+    if (removed.size === 0) return undefined;
+    store.evictor?.endLease(formatImageName({ repository, reference }));
+    return store.evictor ? this.collectReleased(removed) : { dryRun: false, blobs: 0, bytes: 0 };
+  }
+
+  /** Drops all builds that laptops sent under a name, and gives their content. */
+  private async forgetLaptopBuilds(image: string): Promise<Set<Digest>> {
+    const { laptopTags, replacedBuilds } = this.store.catalog;
+    const tags = (await laptopTags.all()).filter((row) => row.image === image);
+    const replaced = (await replacedBuilds.all()).filter((row) => row.image === image);
+    for (const row of tags) await laptopTags.drop(row);
+    for (const row of replaced) await replacedBuilds.drop(row);
+    const builds = [
+      ...tags.flatMap((row) => [row.current, row.incoming]),
+      ...replaced.map((row) => row.build),
+    ];
+    return new Set(contentOfBuilds(...builds).map(({ digest }) => digest));
+  }
+
+  /**
+   * Collects in the background while the proxy serves, and reports a store that pushed images keep over its size.
+   * After each round it rests twenty times as long as the round took. Gives the function that stops it.
+   */
+  start(notices: Notices, log: Log): () => void {
+    const [{ evictor }, { staleRecords }] = [this.store, this];
+    if (!evictor || !staleRecords) return () => undefined;
+    let [seenEvictions, collectedAt, restUntil] = [0, 0, 0];
+    const round = async (): Promise<void> => {
+      await evictor.load();
+      if (Date.now() > collectedAt + Math.min(HOUR, (this.keepReplaced() ?? Infinity) / 4)) {
+        collectedAt = Date.now();
+        await this.collectReleased();
+      }
+      if (evictor.evictions !== seenEvictions || staleRecords.isOverShare) {
+        seenEvictions = evictor.evictions;
+        await staleRecords.remove();
+      }
+      const notice = await overBudgetNotice(this.store);
+      if (notice) notices.raise('over-budget', notice);
+      else notices.clear('over-budget');
+    };
+    const timer = setInterval(() => {
+      const started = Date.now();
+      if (started < restUntil) return;
+      restUntil = Infinity;
+      void round()
+        .catch((error: unknown) =>
+          log.warn({ event: 'store-failure' }, `cannot sweep the store: ${messageOf(error)}`),
+        )
+        .finally(
+          () => (restUntil = Date.now() + (staleRecords.isOverShare ? 1 : 20) * (Date.now() - started)),
+        );
+    }, this.timeouts.storeUpkeep).unref();
+    return () => clearInterval(timer);
+  }
+
+  private collect(
+    dryRun: boolean,
+    spareTagged: boolean,
+    mayGo: (blob: StoredBlob, pushed: PushedContent) => boolean,
+    removed?: Set<Digest>,
+  ): Promise<PruneReport> {
+    const { store } = this;
+    const { catalog, evictor } = store;
+    if (!evictor)
+      throw new Error("store.registry keeps the content: trim it with that registry's retention rules");
+    return this.running.exclusive(async () => {
+      await evictor.load();
+      // The blobs are listed before marking. One that is used after this gets a new entry, which `evict` notices and
+      // skips.
+      const stored = [...evictor.unleased()];
+      const pushed = await store.pushes.exclusive(async () => {
+        const account = await markPushed(store, evictor, this.keepReplaced(), removed);
+        if (dryRun) return account;
+        // Manifests first, so that a crash leaves no image without its blobs.
+        for (const row of account.dead.manifests) await catalog.manifests.pushed.drop(row);
+        for (const row of account.dead.blobs) await catalog.blobs.pushed.drop(row);
+        evictor.setPins(account.live);
+        return account;
+      });
+      const candidates = stored.filter((blob) => !pushed.live.has(blob.digest) && mayGo(blob, pushed));
+      const tagged = spareTagged && candidates.length > 0 ? await markTagged(store) : new Set();
+      const victims = candidates.filter(({ digest }) => !tagged.has(digest));
+      const gone = dryRun ? victims : await evictor.evict(victims);
+      if (!dryRun && gone.length > 0) await this.staleRecords?.remove();
+      return { dryRun, blobs: gone.length, bytes: gone.reduce((sum, blob) => sum + blob.size, 0) };
+    });
+  }
+}

@@ -1,0 +1,93 @@
+import pLimit from 'p-limit';
+import { within } from '../../../base/async/deadline.js';
+import { messageOf } from '../../../base/errors.js';
+import { algorithmOf, type Digest, digestOfStream } from '../../../base/oci/digest.js';
+import type { Log } from '../../../base/status/log.js';
+import type { Timeouts } from '../../../base/timeouts.js';
+import type { DiskStore } from '../disk/disk-store.js';
+import type { Evictor } from './evictor.js';
+
+/** Milliseconds before a blob that is served again is hashed again. It keeps the hashing under 1% of a core. */
+const recheckAfter = (size: number, { rehash }: Timeouts): number => Math.max(rehash, size / 5000);
+
+/**
+ * Finds stored blobs that no longer match their digest, and removes them. It hashes a blob after it was served, so
+ * no pull waits for that.
+ */
+export class Scrubber {
+  private readonly queue = pLimit(1);
+  private readonly due = new Map<Digest, { suspect: boolean; check: () => Promise<unknown> }>();
+
+  constructor(
+    private readonly disk: DiskStore,
+    private readonly evictor: Evictor,
+    private readonly timeouts: Timeouts,
+    private readonly log: Log,
+  ) {}
+
+  async served(digest: Digest): Promise<void> {
+    const [stats, known] = [await this.disk.stat(digest), this.disk.checked.get(digest)];
+    if (!stats || this.due.has(digest)) return;
+    const suspect = known?.ctime !== stats.ctimeMs;
+    if (!suspect && Date.now() < known.at + recheckAfter(stats.size, this.timeouts)) return;
+    let running: Promise<unknown> | undefined;
+    const check = (): Promise<unknown> =>
+      (running ??= this.verify(digest)
+        .catch((error: unknown) =>
+          this.log.debug(
+            { event: 'background-failure', digest },
+            `cannot check ${digest}: ${messageOf(error)}`,
+          ),
+        )
+        .finally(() => this.due.delete(digest)));
+    this.due.set(digest, { suspect, check });
+    void this.queue(check);
+  }
+
+  /**
+   * If a blob whose file has changed is waiting for its check, waits for that. The client may be retrying a pull
+   * that has just failed on this file.
+   */
+  async beforeServing(digest: Digest): Promise<void> {
+    const due = this.due.get(digest);
+    if (due?.suspect) await within(this.timeouts.storeTransfer, due.check());
+  }
+
+  /** Hashes a blob. If it is damaged, removes it and gives false. */
+  async verify(digest: Digest): Promise<boolean> {
+    const stats = await this.disk.stat(digest);
+    if (!stats) return true;
+    if ((await this.hashOf(digest)) === digest) {
+      this.disk.checked.set(digest, { ctime: stats.ctimeMs, at: Date.now() });
+      return true;
+    }
+    // A new download may have replaced the file meanwhile.
+    if ((await this.disk.stat(digest))?.ino !== stats.ino) return true;
+    const loss = this.evictor.isPinned(digest)
+      ? 'it was pushed by hand, so push its image again'
+      : 'it will be fetched again';
+    await this.evictor.remove(digest);
+    this.log.error({ event: 'damaged', digest }, `the stored ${digest} was damaged, and is dropped; ${loss}`);
+    return false;
+  }
+
+  private async hashOf(digest: Digest): Promise<Digest> {
+    const content = await this.disk.open(digest);
+    if (!content) throw new Error('it has left the store');
+    return digestOfStream(content.read(), algorithmOf(digest)).finally(() => content.close());
+  }
+
+  async verifyAll(): Promise<{ checked: number; damaged: Digest[] }> {
+    const report = { checked: 0, damaged: [] as Digest[] };
+    for await (const { digest } of this.disk.blobs()) {
+      // A blob that is evicted while it is read is not damaged.
+      const isIntact = await this.verify(digest).catch(async (error: unknown) => {
+        if (await this.disk.stat(digest)) throw error;
+        return true;
+      });
+      report.checked++;
+      if (!isIntact) report.damaged.push(digest);
+    }
+    return report;
+  }
+}

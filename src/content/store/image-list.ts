@@ -1,0 +1,54 @@
+import type { Digest } from '../../base/oci/digest.js';
+import { type Origin, ORIGINS } from './catalog.js';
+import type { ImageStore } from './image-store.js';
+
+export interface StoredImage {
+  image: string;
+  origin: Origin;
+  digest: Digest;
+  /** The bytes of its parts that are stored. A layer that several images share counts for each. */
+  size: number;
+  updated: string;
+}
+
+export async function listImages(
+  store: ImageStore,
+  origins: readonly Origin[] = ORIGINS,
+): Promise<StoredImage[]> {
+  const images: StoredImage[] = [];
+  for (const origin of origins) {
+    for await (const { repository, tag, digest, time, copied } of store.catalog.tags[origin].list()) {
+      const manifest = copied ? undefined : await store.storedManifest(digest);
+      if (!manifest) continue;
+      const { size } = await store.tree(manifest, { bounded: false });
+      images.push({
+        image: `${repository}:${tag}`,
+        origin,
+        digest,
+        size,
+        updated: new Date(time).toISOString(),
+      });
+    }
+  }
+  return images.sort((a, b) => a.image.localeCompare(b.image));
+}
+
+/**
+ * Gives a function that lists the local builds, newest first. The status page calls it often, so a list is reused
+ * for a moment.
+ */
+export function recentBuilds(store: ImageStore): () => Promise<StoredImage[]> {
+  let known: { list: Promise<StoredImage[]>; until: number } | undefined;
+  return () => {
+    if (!known || known.until < Date.now()) {
+      const started = Date.now();
+      const list = listImages(store, ['local']).then((images) =>
+        images.sort((a, b) => b.updated.localeCompare(a.updated)),
+      );
+      const reading = (known = { list, until: Infinity });
+      // A list is reused for twenty times as long as it took to make.
+      void Promise.allSettled([list]).then(() => (reading.until = Date.now() + 20 * (Date.now() - started)));
+    }
+    return known.list;
+  };
+}

@@ -1,0 +1,119 @@
+import { EventEmitter } from 'node:events';
+import { setTimeout } from 'node:timers/promises';
+import { messageOf } from '../../base/errors.js';
+import type { ImageName } from '../../base/oci/reference.js';
+import type { Log } from '../../base/status/log.js';
+import type { Daemon } from './daemon.js';
+import type { Engine } from './engine-api.js';
+import type { DockerEvent } from './events.js';
+import { isProxysOwn, readNames } from './images/names.js';
+import { jsonLines } from './json-lines.js';
+import type { DaemonAddress } from './locate.js';
+
+interface Events {
+  connected: [Engine];
+  imageEvent: [Engine, DockerEvent];
+  /** A tag was set here, by a build or by `docker tag`. */
+  tagged: [ImageName];
+  /** A build, a pull or a load may have moved this tag. If no name is given, it may have moved any. */
+  imagesChanged: [ImageName?];
+  networksChanged: [];
+  /** The docker CLI points at this daemon, and the proxy stays with its own. Undefined once the two agree again. */
+  passedOver: [DaemonAddress?];
+  containerRemoved: [Engine, Record<string, string | undefined>];
+  /** A container with these labels has started or stopped. */
+  containerChanged: [Record<string, string | undefined>];
+}
+
+/**
+ * Follows the daemon's events, and reconnects after its restarts. Events may be lost, so the answer to a pull never
+ * depends on them.
+ */
+export class EventWatcher extends EventEmitter<Events> {
+  status = { connected: false, text: 'not connected yet' };
+  private readonly stopped = new AbortController();
+
+  constructor(
+    private readonly daemon: Daemon,
+    private readonly log: Log,
+  ) {
+    super();
+  }
+
+  async run(): Promise<void> {
+    if (!this.daemon.enabled)
+      return void (this.status = { connected: false, text: 'none (docker.host: none)' });
+    while (!this.stopped.signal.aborted) {
+      try {
+        await this.follow(await this.daemon.engine());
+      } catch (error) {
+        const text = `no Docker daemon: ${messageOf(error)}`;
+        if (text !== this.status.text && !this.stopped.signal.aborted) {
+          this.log.warn({ event: 'daemon-down' }, `${text}; local builds are served once it is up`);
+        }
+        this.status = { connected: false, text };
+      }
+      await setTimeout(this.daemon.timeouts.daemonReconnect, undefined, {
+        signal: this.stopped.signal,
+      }).catch(() => undefined);
+    }
+  }
+
+  private async follow(engine: Engine): Promise<void> {
+    const left = new AbortController();
+    const leave = (): void => left.abort();
+    const contextCheck = setInterval(() => {
+      this.daemon.engine().then((current) => current === engine || leave(), leave);
+      this.emit('passedOver', this.daemon.passedOver);
+    }, this.daemon.timeouts.daemonReconnect).unref();
+    this.stopped.signal.addEventListener('abort', leave);
+    try {
+      const filters = JSON.stringify({ type: ['image', 'network', 'container'] });
+      // Podman sends no headers until its first event, so this is not awaited yet.
+      const events = engine.stream({ path: '/events', query: { filters }, signal: left.signal });
+      events.catch(() => undefined);
+      const store = (await engine.info()).containerdStore ? ', containerd image store' : '';
+      const { url, source } = engine.address;
+      this.status = {
+        connected: true,
+        text: `${engine.isPodman ? 'Podman' : 'Docker'} ${engine.version}${store}`,
+      };
+      this.log.info({ event: 'daemon-found', url }, `using ${this.status.text} at ${url} (${source})`);
+      this.emit('connected', engine);
+      for await (const event of jsonLines<DockerEvent>(await events)) this.dispatch(engine, event);
+    } catch (error) {
+      // If the stream broke after we had connected, the next attempt will report why.
+      if (!this.status.connected) throw error;
+    } finally {
+      leave();
+      clearInterval(contextCheck);
+      this.stopped.signal.removeEventListener('abort', leave);
+      this.status = { ...this.status, connected: false };
+      this.daemon.forget(engine);
+      this.emit('passedOver');
+    }
+  }
+
+  private dispatch(engine: Engine, event: DockerEvent): void {
+    const { Type, Action = '', Actor } = event;
+    if (Type === 'image') this.emit('imageEvent', engine, event);
+    if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
+    if (Type === 'container' && ['start', 'die', 'died', 'unpause'].includes(Action))
+      this.emit('containerChanged', Actor?.Attributes ?? {});
+    if (Type === 'container' && ['destroy', 'remove'].includes(Action))
+      this.emit('containerRemoved', engine, Actor?.Attributes ?? {});
+    if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
+    const names = readNames(engine, Actor?.Attributes?.name ?? '');
+    if (names.some(isProxysOwn)) return;
+    this.daemon.images.expectChanges();
+    if (Action !== 'tag' || names.length === 0) return void this.emit('imagesChanged');
+    for (const name of names) {
+      this.emit('tagged', name);
+      this.emit('imagesChanged', name);
+    }
+  }
+
+  stop(): void {
+    this.stopped.abort();
+  }
+}

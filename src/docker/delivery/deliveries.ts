@@ -1,0 +1,209 @@
+import { LATE, within } from '../../base/async/deadline.js';
+import { SingleFlight } from '../../base/async/single-flight.js';
+import { messageOf } from '../../base/errors.js';
+import { type Digest, shortDigest } from '../../base/oci/digest.js';
+import { badGateway } from '../../base/oci/errors.js';
+import type { Manifest } from '../../base/oci/manifest.js';
+import type { Settings } from '../../base/settings/settings.js';
+import type { Activity } from '../../base/status/activity.js';
+import { formatBytes, formatDuration } from '../../base/status/format.js';
+import type { Log } from '../../base/status/log.js';
+import type { Timeouts } from '../../base/timeouts.js';
+import type { DeliveryRow } from '../../content/store/catalog.js';
+import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
+import { inspect, type LocalImage } from '../daemon/images/inspect.js';
+import type { Transfer } from '../daemon/transfers.js';
+import { importArchive } from './import-archive.js';
+import { exportIsFaster, rememberLayers, withTrueLayerTypes } from './known-layers.js';
+import { PullBack } from './pull-back.js';
+import { pushImage, type PushParts } from './push/push-image.js';
+import { findDelivery, type Method, METHODS, recordDelivery } from './records.js';
+import type { TransferMonitor } from './transfer-monitor.js';
+
+interface Parts {
+  settings: Pick<Settings, 'docker'>;
+  timeouts: Timeouts;
+  store: ImageStore;
+  push: PushParts;
+  monitor: TransferMonitor;
+  activity: Activity;
+  log: Log;
+}
+
+/**
+ * Brings an image from the daemon into the store, by a push or an export. It chooses the method, and all who ask for
+ * the same image share one delivery. docs/how-it-works.md explains the choice.
+ */
+export class Deliveries {
+  /** How many deliveries a client may be waiting for. Shutdown keeps the port open for those. */
+  awaited = 0;
+  private readonly flights = new SingleFlight<DeliveryRow>();
+  private readonly pullBack: PullBack;
+  private closed = false;
+
+  constructor(private readonly parts: Parts) {
+    this.pullBack = new PullBack(parts, (image) => this.deliverBy('push', image));
+  }
+
+  async deliver(image: LocalImage): Promise<DeliveryRow> {
+    return (
+      (await findDelivery(this.parts.store, image)) ??
+      this.awaiting(this.flights.run(`${image.id}${image.parts}`, () => this.deliverByBestMethod(image)))
+    );
+  }
+
+  /**
+   * Delivers an image so that the result has a given digest, if any method does. A push and an export of one image
+   * give different digests.
+   */
+  async reproduce(image: LocalImage, digest: Digest): Promise<DeliveryRow | undefined> {
+    const { catalog } = this.parts.store;
+    const earlier = await Promise.all(METHODS.map((method) => catalog.deliveries.get(image.id, method)));
+    const known = image.diffIds.includes(digest)
+      ? 'export'
+      : earlier.find((row) => row && digestsIn(row).includes(digest))?.method;
+    // A digest from a registry is usually that of a push. But if the daemon holds only some platforms, only an
+    // export keeps the index.
+    const pushable = !image.partial && (await this.mayPush(image));
+    const method = pushable ? (known ?? 'push') : 'export';
+    if (method === 'export' && !known && !(await image.engine.info()).containerdStore) return undefined;
+    let row = await this.awaiting(this.deliverBy(method, image));
+    if (
+      !known &&
+      method === 'push' &&
+      row.blobs.some((blob) => image.diffIds.includes(blob)) &&
+      !digestsIn(row).includes(digest)
+    )
+      row = await this.awaiting(this.deliverBy('compressed push', image));
+    await this.cleanedUp(image);
+    return digestsIn(row).includes(digest) ? row : undefined;
+  }
+
+  /** Resolves once the image's deliveries have left nothing behind in the daemon. */
+  cleanedUp(image: LocalImage): Promise<void> {
+    return this.parts.push.temporaryTags.removed(image);
+  }
+
+  private async awaiting<T>(work: Promise<T>): Promise<T> {
+    this.awaited++;
+    return work.finally(() => this.awaited--);
+  }
+
+  private async mayPush({ engine }: LocalImage): Promise<boolean> {
+    const { route } = this.parts.push;
+    const { transfer } = this.parts.settings.docker;
+    if (transfer === 'push') return route.open(engine, this.parts.timeouts.daemonAnswer);
+    return transfer === 'auto' && !engine.isPodman && route.open(engine);
+  }
+
+  private async deliverByBestMethod(image: LocalImage): Promise<DeliveryRow> {
+    const { route } = this.parts.push;
+    const { transfer } = this.parts.settings.docker;
+    const mayPush = await this.mayPush(image);
+    if (transfer === 'push' && !mayPush) {
+      throw badGateway(
+        `daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto (${route.obstacleOn(image.engine)})`,
+      );
+    }
+    if (!mayPush) return this.deliverBy('export', image);
+    await this.pullBack.waitIfUseful(image);
+    if (transfer === 'push') return this.deliverBy('push', image);
+
+    const { containerdStore } = await image.engine.info();
+    if (!containerdStore && (await exportIsFaster(this.parts.store, image))) {
+      const started = performance.now();
+      const row = await this.deliverByEither('export', 'push', image);
+      if (row.method === 'export') this.pullBack.begin(image, performance.now() - started);
+      return row;
+    }
+    // The relay carries one push at a time, and a small edit must not wait behind another image's layers.
+    const wouldWait = route.isRelayed && route.relay.isBusy && !containerdStore;
+    // If the daemon holds only some platforms, a push picks one of them or fails, but an export sends them all.
+    return image.partial || wouldWait
+      ? this.deliverByEither('export', 'push', image)
+      : this.deliverByEither('push', 'export', image);
+  }
+
+  /** Each method has images that it can't carry. If both fail, the first one's error is thrown. */
+  private async deliverByEither(first: Method, second: Method, image: LocalImage): Promise<DeliveryRow> {
+    try {
+      return await this.deliverBy(first, image);
+    } catch (error) {
+      // A daemon that hangs would only keep the client waiting for as long again.
+      const found = await within(this.parts.timeouts.daemonGlance, inspect(image.engine, image.id)).catch(
+        () => undefined,
+      );
+      if (this.closed || !found || found === LATE) throw error;
+      this.parts.log.info(
+        { event: 'delivery-retry', image: image.name, method: second },
+        `trying to ${second} ${image.name}, since the ${messageOf(error)}`,
+      );
+      return this.deliverBy(second, image).catch(() => Promise.reject(error as Error));
+    }
+  }
+
+  private deliverBy(way: Method, image: LocalImage): Promise<DeliveryRow> {
+    const { store, monitor, activity, log } = this.parts;
+    const method = way === 'export' ? 'export' : 'push';
+    const run = async (): Promise<DeliveryRow> => {
+      const started = performance.now();
+      const root = await monitor.run(image, image.name, (transfer) => this.fetch(way, image, transfer));
+      const { row, size } = await recordDelivery(store, way, image, root);
+      const ms = Math.round(performance.now() - started);
+      activity.delivered(method, ms);
+      log.info(
+        { event: 'delivery', image: image.name, id: image.id, digest: row.digest, method, ms },
+        `delivered ${image.name} (${shortDigest(image.id)}, ${formatBytes(size)}) by ${method} in ${formatDuration(ms)}`,
+      );
+      return row;
+    };
+    return this.flights.run(`${image.id}${image.parts} ${way}`, async () => {
+      try {
+        return (await findDelivery(store, image, [way])) ?? (await (store.evictor?.pausedFor(run) ?? run()));
+      } catch (error) {
+        activity.deliveries.add('failed');
+        const isGone =
+          (await within(this.parts.timeouts.daemonGlance, inspect(image.engine, image.id)).catch(
+            () => LATE,
+          )) === undefined;
+        throw badGateway(
+          `daemon ${method} failed: ${isGone ? 'the image was removed from the daemon' : messageOf(error)}`,
+        );
+      }
+    });
+  }
+
+  private async fetch(method: Method, image: LocalImage, transfer: Transfer): Promise<Manifest> {
+    const { store, push } = this.parts;
+    if (method === 'export') {
+      const path = `/images/${image.id}/get`;
+      const open = (): ReturnType<typeof image.engine.stream> =>
+        image.engine.stream({ path, signal: transfer.signal });
+      return importArchive(store, {
+        id: image.id,
+        diffIds: image.diffIds,
+        open,
+        progress: (bytes) => transfer.progress(bytes),
+      });
+    }
+    const pushed = await pushImage(
+      push,
+      image,
+      transfer,
+      method === 'compressed push' ? image.diffIds : undefined,
+    );
+    if (pushed.config?.digest !== image.id) return pushed;
+    await rememberLayers(store, image.diffIds, pushed.blobs.slice(1));
+    const manifest = withTrueLayerTypes(pushed, image);
+    if (manifest !== pushed) await store.addBytes(manifest.bytes);
+    return manifest;
+  }
+
+  /** Aborts the running deliveries, and waits until their temporary tags are removed. */
+  async close(): Promise<void> {
+    this.closed = true;
+    this.parts.monitor.stop();
+    await Promise.all([this.pullBack.close(), this.flights.settled()]);
+    await this.parts.push.temporaryTags.removed();
+  }
+}

@@ -1,0 +1,70 @@
+import { randomBytes, timingSafeEqual } from 'node:crypto';
+import type { Credentials, Login } from '../../../base/oci/auth.js';
+import { type Digest, digestOf } from '../../../base/oci/digest.js';
+import type { Manifest } from '../../../base/oci/manifest.js';
+import type { Peer } from '../../../base/os/socket-owner.js';
+
+/** The temporary image that the daemon is to pull in a `PullBack`. */
+export interface Offer {
+  manifest: Manifest;
+  config: Buffer;
+}
+
+export interface Terms {
+  offer?: Offer;
+  /** Stored blobs that the daemon is told we lack. */
+  hidden?: Digest[];
+  /** Called with the daemon's end of the connection on which it asks about the tag, while that is still open. */
+  onProbe?: (peer: Peer) => Promise<void>;
+}
+
+export interface ExpectedPush extends Terms {
+  /** Set once the daemon has asked us about this tag, which proves that it reaches us. */
+  seen: boolean;
+  manifest?: Manifest;
+}
+
+/**
+ * The temporary tags that the daemon has been told to push or pull. The delivery endpoint accepts only these, and
+ * only with `login`, which is new for each process.
+ */
+export class ExpectedPushes {
+  readonly login: Login = { username: 'autoregistry', password: randomBytes(32).toString('hex') };
+  /** `127.0.0.1:PORT`, once the proxy listens on loopback. */
+  host?: string;
+  private readonly slots = new Map<string, ExpectedPush>();
+
+  get expecting(): boolean {
+    return this.slots.size > 0;
+  }
+
+  isSecret(credentials: Credentials | undefined): boolean {
+    if (!credentials || !('password' in credentials)) return false;
+    const hashed = (text: string): Buffer => Buffer.from(digestOf(text));
+    return timingSafeEqual(hashed(credentials.password), hashed(this.login.password));
+  }
+
+  slot(tag: string): ExpectedPush | undefined {
+    return this.slots.get(tag);
+  }
+
+  hides(digest: Digest): boolean {
+    return [...this.slots.values()].some(({ hidden }) => hidden?.includes(digest));
+  }
+
+  /** The offer that has this tag, manifest or blob. */
+  offerWith(reference: string): Offer | undefined {
+    const isWanted = ({ digest }: { digest: Digest }): boolean => digest === reference;
+    for (const [tag, { offer }] of this.slots)
+      if (offer && (tag === reference || [offer.manifest, ...offer.manifest.blobs].some(isWanted)))
+        return offer;
+    return undefined;
+  }
+
+  async expect(tag: string, work: () => Promise<unknown>, terms?: Terms): Promise<ExpectedPush> {
+    const slot: ExpectedPush = { seen: false, ...terms };
+    this.slots.set(tag, slot);
+    await work().finally(() => this.slots.delete(tag));
+    return slot;
+  }
+}

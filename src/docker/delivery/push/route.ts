@@ -1,0 +1,145 @@
+import { type LATE, within } from '../../../base/async/deadline.js';
+import type { Settings } from '../../../base/settings/settings.js';
+import type { Activity } from '../../../base/status/activity.js';
+import type { Log } from '../../../base/status/log.js';
+import type { Timeouts } from '../../../base/timeouts.js';
+import type { Engine } from '../../daemon/engine-api.js';
+import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
+import { isOnThisMachine } from '../../daemon/locate.js';
+import type { Transfer } from '../../daemon/transfers.js';
+import { Relay } from '../../relay/relay.js';
+import type { ExpectedPushes, Terms } from './expected-pushes.js';
+import type { TemporaryTags } from './temporary-tags.js';
+
+interface Destination {
+  repository: string;
+  carry: (work: (transfer: Transfer) => Promise<unknown>) => Promise<unknown>;
+}
+
+/** Whether the daemon reaches the proxy on loopback. */
+interface LoopbackProbe {
+  open: Promise<boolean>;
+  /** The same, but `LATE` if the answer takes longer than a pull should wait for it. */
+  early: Promise<boolean | typeof LATE>;
+  validUntil: number;
+}
+
+/** Finds the address on the daemon's loopback that it can push to: the proxy's own port, or else a relay's. */
+export class PushRoute {
+  readonly relay: Relay;
+  private readonly probes = new WeakMap<Engine, LoopbackProbe>();
+  private last?: { engine: Engine; isDirect: boolean };
+
+  constructor(
+    private readonly settings: Pick<Settings, 'docker'>,
+    private readonly expectedPushes: ExpectedPushes,
+    private readonly tags: TemporaryTags,
+    private readonly parts: { timeouts: Timeouts; activity: Activity; log: Log },
+  ) {
+    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), parts);
+  }
+
+  /** How builds are delivered and why, for `status` and `doctor`. */
+  get status(): string | undefined {
+    const { last, relay } = this;
+    const { transfer } = this.settings.docker;
+    if (transfer === 'export') return 'export (docker.transfer: export)';
+    if (last?.engine.isPodman && transfer === 'auto') return "export, which is Podman's faster way";
+    if (!last || last.isDirect) return last && "push, since the daemon shares this machine's loopback";
+    const why = "the daemon does not share this machine's loopback";
+    const obstacle = relay.obstacleOn(last.engine);
+    if (obstacle) return `export, since ${why}; ${obstacle}`;
+    return `push through a relay, since ${why}${relay.isRunning ? '' : '; the relay starts when a build needs it'}`;
+  }
+
+  /** Probes the route, so that the first build need not wait for that. It puts nothing on the daemon. */
+  async prepare(engine: Engine): Promise<void> {
+    this.last = engine.isPodman ? { engine, isDirect: false } : undefined;
+    await this.relay.movedTo(engine);
+    await this.relay.sweep(engine);
+    if (this.settings.docker.transfer !== 'export' && !engine.isPodman) await this.sharesLoopback(engine);
+  }
+
+  /**
+   * Whether the daemon can push to us now. It starts the relay if one is needed, so only a delivery may call it. With
+   * `patience`, a slow probe or relay is waited for that long.
+   */
+  async open(engine: Engine, patience?: number): Promise<boolean> {
+    const { open, early } = this.probeOf(engine);
+    const isDirect = await (patience ? open : Promise.race([open, early]));
+    if (isDirect !== false || engine.isPodman) return isDirect === true;
+    // If the last try failed, the next is likely to, and no build waits for it.
+    const wait = patience ?? (this.relay.obstacleOn(engine) ? 0 : this.parts.timeouts.relayStart);
+    return typeof (await within(wait, this.relay.hostFor(engine))) === 'string';
+  }
+
+  sharesLoopback(engine: Engine): Promise<boolean> {
+    return this.probeOf(engine).open;
+  }
+
+  obstacleOn(engine: Engine): string {
+    return this.relay.obstacleOn(engine) ?? 'the relay is not running';
+  }
+
+  get isRelayed(): boolean {
+    return this.last?.isDirect === false;
+  }
+
+  /** Whether the daemon is on this machine or in its VM, so that sending layers back to it is cheap. */
+  isNear(engine: Engine): boolean {
+    return !this.isRelayed || isOnThisMachine(engine.address);
+  }
+
+  /** Whether the daemon's loopback has the proxy's port. In a VM, nothing may listen there, or some other registry. */
+  private probeOf(engine: Engine): LoopbackProbe {
+    let probe = this.probes.get(engine);
+    if (!probe || probe.validUntil < Date.now()) {
+      const { host } = this.expectedPushes;
+      const answer = this.probe(engine, host);
+      const fresh = (probe = {
+        open: answer,
+        early: within(this.parts.timeouts.daemonProbe, answer),
+        validUntil: Infinity,
+      });
+      this.probes.set(engine, fresh);
+      void fresh.open.then((open) => {
+        this.last = { engine, isDirect: open };
+        if (open) return;
+        fresh.validUntil =
+          Date.now() +
+          (this.settings.docker.transfer === 'push' && !this.relay.isRunning
+            ? 1000
+            : this.parts.timeouts.probeAgain);
+        this.parts.log.info(
+          { event: 'no-loopback' },
+          `the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`,
+        );
+      });
+    }
+    return probe;
+  }
+
+  /** Has the daemon look up a random tag at `host`. If that request arrives here, the address leads to this proxy. */
+  async probe(engine: Engine, host: string | undefined, onProbe?: Terms['onProbe']): Promise<boolean> {
+    if (!host) return false;
+    // Podman has no such call. It shares our loopback if it has a Unix socket and this is Linux, where it needs no
+    // VM.
+    if (engine.isPodman) return engine.address.url.startsWith('unix:') && process.platform === 'linux';
+    const tag = this.tags.newTag();
+    const path = `/distribution/${host}/${DELIVERY_REPOSITORY}:${tag}/json`;
+    const ask = (): Promise<unknown> =>
+      engine.json({ path, authconfig: this.expectedPushes.login }).catch(() => undefined);
+    return (await this.expectedPushes.expect(tag, ask, { onProbe })).seen;
+  }
+
+  /** The delivery repository's name as the daemon must write it, and a function that runs a transfer to it. */
+  async destinationFor(engine: Engine, transfer: Transfer): Promise<Destination> {
+    const isDirect = await this.sharesLoopback(engine);
+    const host = isDirect ? this.expectedPushes.host : await this.relay.hostFor(engine);
+    if (!host) throw new Error(this.obstacleOn(engine));
+    return {
+      repository: `${host}/${DELIVERY_REPOSITORY}`,
+      carry: (work) => (isDirect ? work(transfer) : this.relay.carry(host, transfer, work)),
+    };
+  }
+}

@@ -1,0 +1,81 @@
+import { within } from '../../base/async/deadline.js';
+import { messageOf } from '../../base/errors.js';
+import type { ListenAddress } from '../../base/settings/values.js';
+import type { Log } from '../../base/status/log.js';
+import type { Leaf } from '../../base/tls/authority.js';
+import { Listener, type ListenerParts } from './listener.js';
+
+/** Picks up a renewed certificate file, and renews our own long before it ends. */
+const RENEW_EVERY = 60 * 60 * 1000;
+
+/** The proxy's server: one `Listener` for each listen address, with their certificate and their shutdown. */
+export class ProxyServer {
+  private readonly listeners: Listener[] = [];
+  private renewal?: NodeJS.Timeout;
+
+  constructor(
+    private readonly parts: ListenerParts,
+    private readonly certificate: () => Promise<Leaf | undefined>,
+
+    private readonly log: Log,
+  ) {}
+
+  /** With the ports that were really bound. */
+  get addresses(): ListenAddress[] {
+    return this.listeners.map(({ host, port }) => ({ host, port }));
+  }
+
+  /** Where a daemon on this machine finds us. */
+  get loopbackHost(): string | undefined {
+    const ipv4 = this.addresses.find(({ host }) =>
+      [undefined, '0.0.0.0', '::', '127.0.0.1', 'localhost'].includes(host),
+    );
+    const ipv6 = this.addresses.find(({ host }) => host === '::1');
+    return ipv4 ? `127.0.0.1:${ipv4.port}` : ipv6 && `[::1]:${ipv6.port}`;
+  }
+
+  async listen(addresses: ListenAddress[]): Promise<void> {
+    const tls = await this.certificate();
+
+    for (const address of addresses) {
+      const listener = new Listener(address, this.parts, tls);
+      await listener.listen();
+      this.listeners.push(listener);
+      this.parts.registries.addOwnPort(listener.port);
+    }
+    if (tls) this.renewal = setInterval(() => void this.renew(), RENEW_EVERY).unref();
+  }
+
+  async renew(): Promise<void> {
+    try {
+      const tls = await this.certificate();
+      for (const { server } of this.listeners)
+        if (tls && 'setSecureContext' in server) server.setSecureContext(tls);
+    } catch (error) {
+      this.log.error(
+        { event: 'renewal-failure' },
+        `cannot renew the listener's certificate: ${messageOf(error)}`,
+      );
+    }
+  }
+
+  /**
+   * Stops accepting connections, so that a balancer sends them elsewhere, and waits for what is under way. The
+   * daemon pushes to the same port, so it stays open while `delivering` is true.
+   */
+  async drain(deadline: AbortSignal, delivering: () => boolean): Promise<boolean> {
+    const stopAccepting = (): void => {
+      if (!delivering()) for (const listener of this.listeners) listener.stopAccepting();
+    };
+    stopAccepting();
+    const timer = setInterval(stopAccepting, 100);
+    return this.parts.tracker.drain(deadline).finally(() => clearInterval(timer));
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.renewal);
+    this.parts.interceptor.close();
+    for (const listener of this.listeners) listener.stopAccepting();
+    await within(1000, Promise.allSettled(this.listeners.map((listener) => listener.close(true))));
+  }
+}

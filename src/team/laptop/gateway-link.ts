@@ -1,0 +1,200 @@
+import { EventEmitter, once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backOff } from '../../base/async/back-off.js';
+import { activeTimeoutSignal, within } from '../../base/async/deadline.js';
+import { messageOf } from '../../base/errors.js';
+import type { ConnectSettings } from '../../base/settings/schema.js';
+import type { Settings } from '../../base/settings/settings.js';
+import type { Log } from '../../base/status/log.js';
+import type { Notices } from '../../base/status/notices.js';
+import { readText } from '../../base/text/text-file.js';
+import type { Timeouts } from '../../base/timeouts.js';
+import type { TrustStore } from '../../base/tls/trust.js';
+import { type Farewell, REPLACED } from '../link/protocol.js';
+import { answerGateway } from './answer-gateway.js';
+import { dialGateway, GatewayRefusal, userIn } from './dial.js';
+import type { Offers } from './offers.js';
+import type { Outbox, SentBuild } from './outbox.js';
+
+export interface LinkStatus {
+  /** The gateway's origin. */
+  gateway: string;
+  user: string;
+  /** After `replaced`, only another `connect` or a restart of the proxy tries again. */
+  state: 'connecting' | 'connected' | 'replaced';
+  /** When it got this state. */
+  since: string;
+  /** Why it is not connected. */
+  problem?: string;
+  names: string[];
+  builds: SentBuild[];
+}
+
+interface Parts {
+  settings: Pick<Settings, 'connect' | 'upstreamProxy'>;
+  timeouts: Timeouts;
+  trustStore: TrustStore;
+  offers: Offers;
+  outbox: Outbox;
+  notices: Notices;
+  log: Log;
+}
+
+const FIRST_REDIAL = 200;
+
+/** Keeps this machine's link to its gateway up, and tells the gateway of each new build. */
+export class GatewayLink extends EventEmitter<{ changed: [] }> {
+  private standing: Pick<LinkStatus, 'state' | 'problem'> & { since: number } = {
+    state: 'connecting',
+    since: Date.now(),
+  };
+  private running?: { settings: ConnectSettings; stop: AbortController; ended: Promise<void> };
+  private readonly startedAt = Date.now();
+
+  constructor(private readonly parts: Parts) {
+    super();
+    parts.offers.on('read', (reading) => this.isConnected && parts.outbox.note(reading));
+  }
+
+  private get isConnected(): boolean {
+    return this.running !== undefined && this.standing.state === 'connected';
+  }
+
+  get status(): LinkStatus | undefined {
+    if (!this.running) return undefined;
+    const { url, names } = this.running.settings;
+    const since = new Date(this.standing.since).toISOString();
+    return {
+      gateway: url.origin,
+      user: userIn(url),
+      ...this.standing,
+      since,
+      names: names.map(({ text }) => text),
+      builds: this.parts.outbox.builds,
+    };
+  }
+
+  /** Starts, changes or ends the link, as the settings now say. */
+  applySettings(): void {
+    const [{ connect }, before] = [this.parts.settings, this.running];
+    if (JSON.stringify(connect) === JSON.stringify(before?.settings)) return;
+    const isLeaving = connect?.url.href !== before?.settings.url.href;
+    before?.stop.abort({ why: isLeaving ? 'disconnected' : 'stopping' } satisfies Farewell);
+    const stop = new AbortController();
+    const ended = Promise.resolve(before?.ended).then(() => connect && this.keepUp(connect, stop.signal));
+    this.running = connect && { settings: connect, stop, ended };
+    this.enter('connecting');
+  }
+
+  /** Resolves once an attempt to connect has succeeded or failed. */
+  async settled(): Promise<LinkStatus | undefined> {
+    while (this.running && this.standing.state === 'connecting' && !this.standing.problem)
+      await once(this, 'changed');
+    return this.status;
+  }
+
+  async close(): Promise<void> {
+    this.running?.stop.abort({ why: 'stopping' } satisfies Farewell);
+    await within(2000, Promise.resolve(this.running?.ended));
+  }
+
+  /** Reads these names from the daemon, or else all. The outbox passes on what has changed. */
+  announce(names?: string[]): void {
+    const { offers, outbox, log } = this.parts;
+    const readAll = async (): Promise<void> => {
+      const all = names ?? [...outbox.builds.map(({ image }) => image), ...(await offers.names())];
+      for (const name of new Set(all)) if (offers.isAgreed(name)) await offers.read(name);
+    };
+    if (this.isConnected)
+      readAll().catch((error: unknown) =>
+        log.debug({ event: 'background-failure' }, `cannot look for builds to send: ${messageOf(error)}`),
+      );
+  }
+
+  private enter(state: LinkStatus['state'], problem?: string): void {
+    const isSame = state === this.standing.state && problem !== undefined;
+    this.standing = { state, problem, since: isSame ? this.standing.since : Date.now() };
+    if (!problem) this.parts.notices.clear('link');
+    this.emit('changed');
+  }
+
+  private async keepUp(connect: ConnectSettings, stop: AbortSignal): Promise<void> {
+    const { timeouts, notices, log } = this.parts;
+    const gateway = connect.url.host;
+    for (let failures = 1; !stop.aborted; failures++) {
+      const began = Date.now();
+      const { problem, status } = await this.connectOnce(connect, stop).catch((error: unknown) => ({
+        problem: messageOf(error),
+        status: error instanceof GatewayRefusal ? error.status : undefined,
+      }));
+      if (stop.aborted) return;
+      if (this.isConnected) {
+        log.info({ event: 'link', state: 'lost', gateway }, `the link to ${gateway} has ended: ${problem}`);
+        if (Date.now() > began + timeouts.longestRedial) failures = 1;
+      }
+      this.enter(status === REPLACED ? 'replaced' : 'connecting', problem);
+
+      const isRefused = [401, 403, 429, REPLACED].includes(status ?? 0);
+      const fix = isRefused ? '; to connect: autoregistry connect' : '';
+      if (isRefused || Date.now() > this.standing.since + timeouts.briefOutage)
+        notices.raise('link', `builds do not reach ${gateway}: ${problem}${fix}`);
+      if (status === REPLACED) return;
+      // The random part keeps a whole team from coming back in the same moment.
+      const pause = isRefused
+        ? timeouts.redialAfterRefusal
+        : backOff(failures, FIRST_REDIAL, timeouts.longestRedial) * (0.5 + Math.random() / 2);
+      await sleep(pause, undefined, { signal: stop }).catch(() => undefined);
+    }
+  }
+
+  /** Dials, and answers the gateway until the link ends. */
+  private async connectOnce(
+    { url, caFile, passwordFile, since = this.startedAt }: ConnectSettings,
+    stop: AbortSignal,
+  ): Promise<{ problem: string; status?: number }> {
+    const { settings, timeouts, trustStore, outbox, log } = this.parts;
+    const trust = trustStore.forHosts([], { caFiles: [caFile, settings.upstreamProxy.caFile] }).context();
+    const password = readText(passwordFile, 'the password file', false).replace(/\n$/, '');
+    const deadline = activeTimeoutSignal(timeouts.linkDial);
+    const socket = await dialGateway(
+      { url, proxyRules: settings.upstreamProxy, trust, timeouts },
+      password,
+      since,
+      AbortSignal.any([stop, deadline]),
+    ).catch((error: unknown) => {
+      throw deadline.aborted ? deadline.reason : error;
+    });
+
+    const session = answerGateway(socket, this.parts);
+    const leave = (): void => void session.close(stop.reason as Farewell);
+    stop.addEventListener('abort', leave);
+    if (stop.aborted) leave();
+    else this.enter('connected');
+    log.info(
+      { event: 'link', state: 'connected', gateway: url.host },
+      `connected to ${url.host} as ${userIn(url)}`,
+    );
+    this.announce();
+    const retrying = setInterval(() => outbox.retryRefused(), timeouts.offerRefusedAgain).unref();
+    // After a sleep the gateway has long dropped the connection, and waiting to find that out would only lose time.
+    const stopWatching = onWake(timeouts.laptopSilence, () => session.destroy());
+
+    const { farewell, wasSilent } = await session.ended;
+    stopWatching();
+    clearInterval(retrying);
+    stop.removeEventListener('abort', leave);
+    outbox.clear();
+    const problem = farewell?.reason ?? (wasSilent ? 'the gateway fell silent' : 'the connection broke');
+    return { problem, status: farewell?.why === 'replaced' ? REPLACED : undefined };
+  }
+}
+
+/** Calls back when this process has not run for that long. Gives the function that stops watching. */
+function onWake(milliseconds: number, callback: () => void): () => void {
+  let last = Date.now();
+  const timer = setInterval(() => {
+    if (Date.now() > last + milliseconds) callback();
+    last = Date.now();
+  }, milliseconds / 15).unref();
+  return () => clearInterval(timer);
+}

@@ -1,0 +1,98 @@
+// Whether a tag was built or pulled, as each real daemon's events tell it.
+import '../../rig/isolate.js';
+import { randomUUID } from 'node:crypto';
+import t from 'tap';
+import { Engine } from '../../../dist/docker/daemon/engine-api.js';
+import { recentEvents } from '../../../dist/docker/daemon/events.js';
+import { listUsersNames } from '../../../dist/docker/daemon/images/names.js';
+import { jsonLines } from '../../../dist/docker/daemon/json-lines.js';
+import { tagNewsIn } from '../../../dist/cluster/rollout/observe/daemon/tag-events.js';
+import { updateHistory } from '../../../dist/cluster/rollout/observe/daemon/tag-history.js';
+import { tools } from '../../rig/clients.js';
+import { context, startDockerd } from '../../rig/dockerd.js';
+import { file, waitFor } from '../../rig/processes.js';
+import { startRegistry } from '../../rig/registry.js';
+import { testTimeouts } from '../../rig/timeouts.js';
+
+const registry = await startRegistry(t);
+const HOST = `127.0.0.1:${registry.port}`;
+const elsewhere = await startDockerd(t, 'old');
+const [PULLED, LOADED] = [`${HOST}/db:1`, `${HOST}/loaded:1`];
+await elsewhere.build(PULLED, 'released');
+await elsewhere('push', PULLED);
+await elsewhere.build(LOADED, 'loaded');
+const archive = file('');
+await elsewhere('save', '-o', archive, LOADED);
+
+const withDocker = (set) => async (t) => {
+  const docker = await startDockerd(t, set);
+  return { host: docker.host, cli: docker, build: docker.build, pull: (name) => docker('pull', name) };
+};
+const withPodman = (set) => async (t) => {
+  const { podman, startPodmanService } = tools(undefined, { set });
+  return {
+    host: await startPodmanService(t),
+    cli: podman,
+    build: (name, mark) => podman('build', '-t', name, context(mark)),
+    pull: (name) => podman('pull', '--tls-verify=false', name),
+  };
+};
+const DAEMONS = {
+  'Docker 20.10': withDocker('old'),
+  'Docker 28': withDocker('new'),
+  'Podman 4': withPodman('old'),
+  'Podman 5': withPodman('new'),
+};
+
+for (const [title, startDaemon] of Object.entries(DAEMONS)) {
+  await t.test(title, async (t) => {
+    const { host, cli, build, pull } = await startDaemon(t);
+    const engine = await Engine.connect({ url: host }, testTimeouts);
+    t.teardown(() => engine.close());
+    const heard = [];
+    const signal = AbortSignal.timeout(120_000);
+    const listen = async () => {
+      for await (const event of jsonLines(await engine.stream({ path: '/events', signal })))
+        heard.push(event);
+    };
+    listen().catch(() => {});
+    /** Waits until the stream has brought a later event than any so far. */
+    async function flush() {
+      const name = randomUUID();
+      await waitFor('an event', async () => {
+        await cli('volume', 'create', name).then(() => cli('volume', 'rm', name));
+        return JSON.stringify(heard).includes(name);
+      });
+    }
+    await flush();
+    let history;
+    /** Each reading gets all events again. Podman replays only some past events, so its are taken from the live stream. */
+    async function causeOf(name) {
+      await flush();
+      const all = engine.isPodman ? heard : await recentEvents(engine);
+      const events = all.flatMap((event) =>
+        event.Type === 'image' ? tagNewsIn(engine, event).flatMap(({ evidence }) => evidence ?? []) : [],
+      );
+      const ids = (await listUsersNames(engine)).map(({ text, id }) => [text, id]);
+      history = updateHistory(history, new Map([[name, undefined], ...ids]), events, Date.now());
+      return history.get(name).cause;
+    }
+    await pull(PULLED);
+    t.equal(await causeOf(PULLED), 'pull');
+    await cli('tag', PULLED, `${HOST}/db:mine`);
+    t.same(
+      [await causeOf(`${HOST}/db:mine`), await causeOf(PULLED)],
+      ['user', 'pull'],
+      'a second name for a pulled image',
+    );
+    await build(PULLED, 'patched');
+    t.equal(await causeOf(PULLED), 'user');
+    await pull(PULLED);
+    t.equal(await causeOf(PULLED), 'pull', 'a pull over a build');
+    await cli('load', '-i', archive);
+    // Podman 4's event for a load names only the archive.
+    t.equal(await causeOf(LOADED), title === 'Podman 4' ? 'unknown' : 'user');
+    await cli('rmi', LOADED);
+    t.equal(await causeOf(LOADED), 'removal');
+  });
+}

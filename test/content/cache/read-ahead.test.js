@@ -1,0 +1,85 @@
+import t from 'tap';
+import { image, layer } from '../../rig/images.js';
+import { waitFor } from '../../rig/processes.js';
+import { startProxy } from '../../rig/proxy.js';
+import { startRegistryStandIn } from '../../rig/stand-ins/registry.js';
+import { startWire } from '../../rig/wire.js';
+import { RUNTIME, startPulls } from './runtime-pulls.js';
+
+const registry = await startRegistryStandIn(t);
+const { front, proxy, resolved } = await startPulls(t, registry);
+
+/** Anything that the proxy had begun to request has arrived by the end of this. */
+const settle = async () => proxy.pull((await resolved([10], {})).name);
+
+await t.test(
+  'only layers above are requested, if they are not stored, and if the client is sure to want them',
+  async (t) => {
+    const [base, stored, shared] = await Promise.all([layer(), layer(), layer()]);
+    await (await resolved([stored], {})).read(stored);
+    const made = await resolved([10, 10, stored, 10]);
+    await made.read(made.layers[1]);
+    await settle();
+    t.same(made.requests(), [0, 1, 1, 1]);
+
+    const [one, other] = [
+      await resolved([base, shared, 10], RUNTIME, 'pair'),
+      await resolved([base, shared, 10], RUNTIME, 'pair'),
+    ];
+    await one.read(base);
+    await settle();
+    t.same(
+      [one.requests(), other.requests()],
+      [
+        [1, 1, 0],
+        [1, 1, 0],
+      ],
+    );
+  },
+);
+
+await t.test('manifests, configs, ranges and other clients start nothing', async (t) => {
+  const lazy = await resolved([1000, 1000, 1000]);
+  await lazy.read(lazy.config);
+  await lazy.read(lazy.layers[0], { range: 'bytes=-51' });
+  const tools = [];
+  for (const agent of ['crane/0.20', 'buildkit/v0.25'])
+    tools.push(await resolved([1000, 1000], { 'user-agent': agent }));
+  for (const tool of tools) await tool.read(tool.layers[0]);
+  await settle();
+  t.same(
+    [lazy, ...tools].map((made) => made.requests()),
+    [
+      [1, 0, 0],
+      [1, 0],
+      [1, 0],
+    ],
+  );
+});
+
+await t.test('connections are opened while the config is fetched', async (t) => {
+  // With a proxy of its own, no connection is left over from another pull.
+  const wire = await startWire(t, front.port);
+  const proxy = await startProxy(t, {
+    registries: { 'up.test': { ...front.settings, upstream: `https://127.0.0.1:${wire.port}` } },
+  });
+  const { config, layers } = await registry.put('far:1', await image(Array(6).fill(1000)));
+  const read = ({ digest }) => proxy.blob('up.test/far', digest, { headers: RUNTIME });
+  await proxy.manifest('up.test/far:1', { headers: RUNTIME });
+  await read(config);
+  const before = await waitFor(
+    () => `6 connections, not ${wire.open}`,
+    () => wire.open >= 6 && wire.connections,
+  );
+  t.equal(
+    front.count(new RegExp(layers.map(({ digest }) => digest).join('|'))),
+    0,
+    'no layer is requested yet',
+  );
+  const answers = await Promise.all(layers.map(read));
+  t.same(
+    answers.map(({ status }) => status),
+    Array(6).fill(200),
+  );
+  t.equal(wire.connections, before, 'the layers come on those connections');
+});
