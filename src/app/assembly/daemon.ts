@@ -2,6 +2,7 @@ import { realpathSync } from 'node:fs';
 import { within } from '../../base/async/deadline.js';
 import { messageOf } from '../../base/errors.js';
 import { hashName } from '../../base/oci/digest.js';
+import { logFailure } from '../../base/status/log.js';
 import { type Daemon, daemonFor } from '../../docker/daemon/daemon.js';
 import { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
 import { EventWatcher } from '../../docker/daemon/event-watcher.js';
@@ -28,11 +29,11 @@ export interface DockerParts {
 }
 
 /** The daemon's events are not followed until `watcher.run` is called. */
-export function assembleDocker(
+export async function assembleDocker(
   { settings, timeouts, activity, notices, log, cleanup }: Context,
   { store, cache }: Stores,
-): DockerParts {
-  const inUse = new DaemonsInUse(settings.dataDir, log);
+): Promise<DockerParts> {
+  const inUse = await DaemonsInUse.open(settings.dataDir, log);
   const daemon = daemonFor(settings.docker.host, timeouts, inUse);
   const watcher = new EventWatcher(daemon, log);
   const origins = new ImageOrigins(
@@ -53,11 +54,7 @@ export function assembleDocker(
   watcher.on('imageEvent', (engine, event) => origins.note(engine, event));
   watcher.on('connected', (engine) => {
     origins.watching(engine);
-    route
-      .prepare(engine)
-      .catch((error: unknown) =>
-        log.debug({ event: 'background-failure' }, `cannot prepare deliveries: ${messageOf(error)}`),
-      );
+    route.prepare(engine).catch(logFailure(log, 'cannot prepare deliveries'));
     temporaryTags.sweep(engine).catch((error: unknown) => {
       // If the connection has ended, as when the proxy stops, the next one sweeps.
       if (!engine.isRetired)

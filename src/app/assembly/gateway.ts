@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { messageOf } from '../../base/errors.js';
 import { formatAddress, isHostOnly, ownAddresses } from '../../base/net/addresses.js';
 import type { ImageName } from '../../base/oci/reference.js';
 import type { ListenAddress } from '../../base/settings/values.js';
+import { logStoreFailure } from '../../base/status/log.js';
 import { LaptopBuilds } from '../../resolve/builds/laptop-builds.js';
 import { BlobReceiver } from '../../team/gateway/blob-receiver.js';
 import { Ledger } from '../../team/gateway/ledger.js';
@@ -57,11 +57,7 @@ export function assembleGateway(
   const sweep = (): void => {
     // With a store in a registry, looking for builds that can't exist would cost requests.
     if (settings.access.builds.length > 0 || !settings.store.registry)
-      ledger
-        .sweep(ownerOf)
-        .catch((error: unknown) =>
-          log.warn({ event: 'store-failure' }, `cannot sweep laptops' builds: ${messageOf(error)}`),
-        );
+      ledger.sweep(ownerOf).catch(logStoreFailure(log, "cannot sweep laptops' builds"));
   };
   const start = (addresses: ListenAddress[]): void => {
     links.self = { instance, urls: ownUrls(addresses, settings.tls !== false) };

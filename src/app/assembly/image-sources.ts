@@ -59,7 +59,7 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const upstreams = new UpstreamPool({ settings, timeouts, activity, log });
   cleanup.add(() => upstreams.close());
   const stores = await openStore(context, upstreams);
-  const docker = assembleDocker(context, stores);
+  const docker = await assembleDocker(context, stores);
   const { store, cache } = stores;
   const { daemon, inUse, watcher, origins, push, monitor, deliveries } = docker;
   daemon.on('found', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));

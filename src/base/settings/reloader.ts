@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { ReadWriteLock } from '../async/read-write-lock.js';
+import pLimit from 'p-limit';
 import { isShortage, messageOf, UsageError } from '../errors.js';
 import type { Log } from '../status/log.js';
 import type { Notices } from '../status/notices.js';
@@ -46,7 +46,7 @@ interface Parts {
  * use, so none is rebuilt.
  */
 export class SettingsReloader extends EventEmitter<{ changed: [] }> {
-  private readonly turns = new ReadWriteLock();
+  private readonly oneAtATime = pLimit(1);
   private applied: string;
   private seen: string;
 
@@ -77,7 +77,7 @@ export class SettingsReloader extends EventEmitter<{ changed: [] }> {
    */
   reload(): Promise<string[]> {
     const { settings, notices, log } = this.parts;
-    return this.turns.exclusive(async () => {
+    return this.oneAtATime(async () => {
       this.applied = versionOfAny(settings.source.candidates);
       try {
         const next = await loadSettings(settings.source.flags);

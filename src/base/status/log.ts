@@ -1,4 +1,5 @@
 import { pino } from 'pino';
+import { messageOf } from '../errors.js';
 import { paint, printable } from '../text/terminal.js';
 import type { LogEvent } from './log-events.js';
 
@@ -44,3 +45,15 @@ export function createLog(
 export function silentLog(): Log {
   return pino({ level: 'silent' }, { write: () => undefined });
 }
+
+/** A `catch` handler for work that no client waits for, and that is tried again or can be done without. */
+export const logFailure =
+  (log: Log, what: string, fields?: object) =>
+  (error: unknown): undefined =>
+    void log.debug({ event: 'background-failure', ...fields }, `${what}: ${messageOf(error)}`);
+
+/** The same for the store's upkeep, whose failure the user should hear of. */
+export const logStoreFailure =
+  (log: Log, what: string, fields?: object) =>
+  (error: unknown): undefined =>
+    void log.warn({ event: 'store-failure', ...fields }, `${what}: ${messageOf(error)}`);

@@ -5,7 +5,7 @@ import type { Timeouts } from '../../base/timeouts.js';
 import type { ClusterTarget } from './cluster-target.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
 import { DaemonTags, type TagNews } from './observe/daemon/daemon-tags.js';
-import { HistoryFile } from './observe/daemon/history-file.js';
+import { type HistoryFile, historyFile } from './observe/daemon/history-file.js';
 import { ClusterRollouts, type RolloutParts } from './one-cluster.js';
 import type { RolloutOrder, RolloutResult } from './request.js';
 
@@ -39,7 +39,7 @@ export class Rollouts {
   connected(url: string): void {
     if (this.daemon?.url === url) return void this.daemon.tags.reset();
     for (const name of [...this.clusters.keys()]) this.wired(name);
-    const file = new HistoryFile(this.parts.dataDir, url + (this.parts.historyName ?? ''), this.parts.log);
+    const file = historyFile(this.parts.dataDir, url + (this.parts.historyName ?? ''), this.parts.log);
     this.daemon = { url, file, tags: new DaemonTags(this.parts.sourceAt(url), file) };
   }
 

@@ -1,5 +1,6 @@
 import { within } from '../../base/async/deadline.js';
 import { messageOf } from '../../base/errors.js';
+import { logFailure } from '../../base/status/log.js';
 import { nodesOf } from '../nodes/discovery.js';
 import type { ClusterNode } from '../nodes/node.js';
 import { WiringLoop, type WiringParts } from './retry-loop.js';
@@ -61,9 +62,7 @@ export class Clusters {
   /** Checks the wiring of one cluster, or of all. */
   rewire(context?: string): void {
     for (const [name, loop] of this.loops) if (!context || name === context) loop.rewire();
-    this.discover().catch((error: unknown) =>
-      this.parts.log.debug({ event: 'background-failure' }, `cannot list nodes: ${messageOf(error)}`),
-    );
+    this.discover().catch(logFailure(this.parts.log, 'cannot list nodes'));
   }
 
   /** Ends the back-off of the clusters that could not be wired. */

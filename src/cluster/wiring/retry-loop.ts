@@ -1,6 +1,6 @@
+import pLimit from 'p-limit';
 import { backOff } from '../../base/async/back-off.js';
-import { messageOf } from '../../base/errors.js';
-import type { Log } from '../../base/status/log.js';
+import { type Log, logFailure } from '../../base/status/log.js';
 import type { Notices } from '../../base/status/notices.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import type { ClusterNode } from '../nodes/node.js';
@@ -30,7 +30,7 @@ export class WiringLoop {
   private timer?: NodeJS.Timeout;
   private stopped = false;
   private isQueued = false;
-  private lastTurn: Promise<unknown> = Promise.resolve();
+  private readonly oneAtATime = pLimit(1);
 
   constructor(
     readonly name: string,
@@ -46,30 +46,25 @@ export class WiringLoop {
   rewire(): void {
     if (this.isQueued || this.stopped) return;
     this.isQueued = true;
-    this.inTurn(() => {
+    this.oneAtATime(() => {
       this.isQueued = false;
       return this.wire();
-    }).catch((error: unknown) =>
-      this.parts.log.debug(
-        { event: 'background-failure', cluster: this.name },
-        `cannot wire ${this.name}: ${messageOf(error)}`,
-      ),
-    );
+    }).catch(logFailure(this.parts.log, `cannot wire ${this.name}`, { cluster: this.name }));
   }
 
   async recognised(): Promise<void> {
-    if (!this.wired) await this.lastTurn;
+    if (!this.wired) await this.oneAtATime(() => undefined);
   }
 
   /** With `order`, attaches the cluster. Without, it only repairs a cluster that is attached already. */
   async attach(order?: { rollout?: boolean }): Promise<NodeState[]> {
-    await this.inTurn(() => this.wire(order));
+    await this.oneAtATime(() => this.wire(order));
     return this.wired?.nodes ?? [];
   }
 
   /** Runs `work` while no node is being wired, and then reads the nodes again. */
   whileIdle<T>(work: () => Promise<T>): Promise<T> {
-    return this.inTurn(() => work().finally(() => this.wire().catch(() => undefined)));
+    return this.oneAtATime(() => work().finally(() => this.wire().catch(() => undefined)));
   }
 
   stop(): void {
@@ -77,12 +72,6 @@ export class WiringLoop {
     clearTimeout(this.timer);
     this.parts.notices.replace(`wiring ${this.name}`, new Map());
     this.parts.onWired(this.name);
-  }
-
-  private inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const turn = this.lastTurn.then(work);
-    this.lastTurn = turn.catch(() => undefined);
-    return turn;
   }
 
   private async wire(order?: { rollout?: boolean }): Promise<void> {

@@ -1,10 +1,6 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import * as z from 'zod';
-import { messageOf } from '../../base/errors.js';
-import { parseJson } from '../../base/oci/manifest.js';
 import type { Log } from '../../base/status/log.js';
-import { writeWhole } from '../../content/store/disk/files.js';
+import { StateFile } from '../../content/store/disk/state-file.js';
 import { type Engine, statusOf } from './engine-api.js';
 import { type DaemonAddress, isOnThisMachine } from './locate.js';
 
@@ -23,29 +19,19 @@ type State = z.infer<typeof stateSchema>;
 
 const MOST_REMEMBERED = 20;
 
-function readState(path: string): State {
-  try {
-    return stateSchema.parse(parseJson(readFileSync(path)));
-  } catch {
-    return { pulledFrom: [] };
-  }
-}
-
 /**
  * Remembers which daemons the user really uses with this proxy, as against those that the docker CLI was only pointed
  * at. It is kept in a file, since the proxy may start while the context names a server.
  */
 export class DaemonsInUse {
-  private readonly path: string;
-  private state: State;
-  private saving = Promise.resolve();
+  private constructor(
+    private readonly file: StateFile<State>,
+    private state: State,
+  ) {}
 
-  constructor(
-    private readonly dataDir: string,
-    private readonly log: Log,
-  ) {
-    this.path = join(dataDir, 'daemons.json');
-    this.state = readState(this.path);
+  static async open(dataDir: string, log: Log): Promise<DaemonsInUse> {
+    const file = new StateFile(dataDir, 'daemons.json', stateSchema, log);
+    return new DaemonsInUse(file, (await file.load()) ?? { pulledFrom: [] });
   }
 
   /** The daemon that the proxy stays with, whatever the context. Its clusters may be stopped. */
@@ -92,15 +78,10 @@ export class DaemonsInUse {
   }
 
   saved(): Promise<void> {
-    return this.saving;
+    return this.file.saved();
   }
 
   private change(changes: Partial<State>): void {
-    this.state = { ...this.state, ...changes };
-    this.saving = this.saving
-      .then(() => writeWhole(join(this.dataDir, 'tmp'), this.path, JSON.stringify(this.state), false))
-      .catch((error: unknown) =>
-        this.log.debug({ event: 'background-failure' }, `cannot save ${this.path}: ${messageOf(error)}`),
-      );
+    this.file.save((this.state = { ...this.state, ...changes }));
   }
 }

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { Turns } from '../../base/async/turns.js';
+import { KeyedLock } from '../../base/async/keyed-lock.js';
 import type { Digest } from '../../base/oci/digest.js';
 import type { Activity } from '../../base/status/activity.js';
 import type { LaptopBuild } from '../../content/store/catalog.js';
@@ -16,7 +16,7 @@ const KEEP_PARTIAL = 24 * 60 * 60 * 1000;
 
 /** Brings the blobs of laptops' builds into the store. A transfer that breaks off goes on where it stopped. */
 export class BlobReceiver {
-  private readonly turns = new Turns();
+  private readonly locks = new KeyedLock();
   /** By user and digest. */
   private readonly partials = new LRUCache<string, { name: OwnedName; digest: Digest; staged: StagedBlob }>({
     max: 256,
@@ -58,7 +58,7 @@ export class BlobReceiver {
   receive(name: OwnedName, blob: BlobEntry, laptop: LaptopClient, signal: AbortSignal): Promise<void> {
     const { catalog } = this.store;
     const row = { repository: name.repository.name, digest: blob.digest };
-    return this.turns.take(`${name.user} ${blob.digest}`, async () => {
+    return this.locks.run(`${name.user} ${blob.digest}`, async () => {
       if ((await this.lacking(name, blob)) !== undefined) {
         await this.transfer(name, blob, laptop, signal);
         await catalog.sentBlobs.put(row);

@@ -10,7 +10,7 @@ import { type Digest, shortDigest } from '../../base/oci/digest.js';
 import { type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { Activity } from '../../base/status/activity.js';
 import { formatBytes, formatDuration } from '../../base/status/format.js';
-import type { Log } from '../../base/status/log.js';
+import { type Log, logFailure, logStoreFailure } from '../../base/status/log.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import type { LaptopBuild } from '../../content/store/catalog.js';
 import type { ImageStore } from '../../content/store/image-store.js';
@@ -67,12 +67,7 @@ export class ConnectedLaptop implements Laptop {
   async follow(): Promise<void> {
     const { ledger, log } = this.parts;
     const logged = (work: Promise<unknown>): Promise<unknown> =>
-      work.catch((error: unknown) =>
-        log.debug(
-          { event: 'background-failure', user: this.user },
-          `${this.user}'s laptop: ${messageOf(error)}`,
-        ),
-      );
+      work.catch(logFailure(log, `${this.user}'s laptop`, { user: this.user }));
     // A tag may have been removed while the laptop was away.
     void logged(
       ledger
@@ -135,11 +130,7 @@ export class ConnectedLaptop implements Laptop {
     const known = this.learn(name, reading);
     const { tag } = known;
     // The answer holds even if it can't be written down.
-    const unrecorded = (error: unknown): undefined =>
-      void log.warn(
-        { event: 'store-failure', image: name.image },
-        `cannot record ${name.image}: ${messageOf(error)}`,
-      );
+    const unrecorded = logStoreFailure(log, `cannot record ${name.image}`, { image: name.image });
     if (tag.state === 'has') {
       const build = await ledger.laptopHas(name, tag.id).catch(unrecorded);
       if (build) this.tellSent(known, build);

@@ -1,13 +1,12 @@
 import { LRUCache } from 'lru-cache';
-import { Turns } from '../../base/async/turns.js';
-import { messageOf } from '../../base/errors.js';
+import { KeyedLock } from '../../base/async/keyed-lock.js';
 import { limits } from '../../base/limits.js';
 import { shortDigest } from '../../base/oci/digest.js';
 import { formatImageName, type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { Settings } from '../../base/settings/settings.js';
 import type { Activity } from '../../base/status/activity.js';
 import { formatBytes } from '../../base/status/format.js';
-import type { Log } from '../../base/status/log.js';
+import { type Log, logStoreFailure } from '../../base/status/log.js';
 import {
   type Catalog,
   contentOfBuilds,
@@ -57,7 +56,7 @@ const buildsIn = (rows: LaptopTagRow[]): (LaptopBuild | undefined)[] =>
  */
 export class Ledger {
   /** A user's records change one at a time, or two builds could each fit the quota alone. */
-  private readonly turns = new Turns();
+  private readonly locks = new KeyedLock();
   /** Each user's replaced builds, which are too many to read for every build. */
   private readonly replaced = new LRUCache<string, ReplacedBuildRow[]>({ max: 100, ttl: 10 * 60_000 });
 
@@ -91,7 +90,7 @@ export class Ledger {
 
   /** Points the tag at the laptop's image if that is stored, and otherwise at nothing. */
   laptopHas(name: OwnedName, id: string): Promise<LaptopBuild | undefined> {
-    return this.turns.take(name.user, async () => {
+    return this.locks.run(name.user, async () => {
       const { current } = await this.rowOf(name);
       const stored = current?.id === id && (await this.isStored(current)) ? current : undefined;
       await this.point(name, { digest: stored?.digest ?? UNDELIVERED });
@@ -101,7 +100,7 @@ export class Ledger {
 
   /** The laptop's image will not come. What has arrived of it stays as a replaced build does. */
   refuse(name: OwnedName, problem: string, isWanted = (): boolean => true): Promise<void> {
-    return this.turns.take(name.user, async () => {
+    return this.locks.run(name.user, async () => {
       if (!isWanted()) return;
       await this.point(name, { digest: UNDELIVERED, problem });
       const row = await this.rowOf(name);
@@ -111,7 +110,7 @@ export class Ledger {
 
   /** The tag has no current build any more. Its last one stands in where upstream lacks the tag. */
   laptopLacks(name: OwnedName): Promise<void> {
-    return this.turns.take(name.user, async () => {
+    return this.locks.run(name.user, async () => {
       const { local } = this.catalog.tags;
       const [row, tag] = await Promise.all([
         this.rowOf(name),
@@ -128,7 +127,7 @@ export class Ledger {
 
   /** Makes room for a build and protects it from eviction, or throws if it is over the quota. */
   admit(name: OwnedName, build: LaptopBuild, signal: AbortSignal): Promise<void> {
-    return this.turns.take(name.user, async () => {
+    return this.locks.run(name.user, async () => {
       signal.throwIfAborted();
       const { user, image } = name;
       const { buildQuota } = this.parts.settings.access;
@@ -148,7 +147,7 @@ export class Ledger {
 
   /** Makes a build that has arrived whole the tag's current one. */
   commit(name: OwnedName, build: LaptopBuild, signal: AbortSignal): Promise<void> {
-    return this.turns.take(name.user, async () => {
+    return this.locks.run(name.user, async () => {
       signal.throwIfAborted();
       await this.replace(await this.rowOf(name), { current: build });
       await this.point(name, { digest: build.digest });
@@ -160,12 +159,12 @@ export class Ledger {
     for (const { user, image } of await this.catalog.laptopTags.all()) {
       const name = ownedName(user, parseImageName(image)!);
       if (ownerOf(name) !== user)
-        await this.turns.take(user, async () => this.replace(await this.rowOf(name), {}));
+        await this.locks.run(user, async () => this.replace(await this.rowOf(name), {}));
     }
     const users = new Set<string>();
     for (const table of [this.catalog.laptopTags, this.catalog.replacedBuilds])
       for await (const { user } of table.list()) users.add(user);
-    for (const user of users) await this.turns.take(user, () => (this.reread(user), this.trim(user)));
+    for (const user of users) await this.locks.run(user, () => (this.reread(user), this.trim(user)));
   }
 
   /** Another replica may have changed the user's records. */
@@ -248,10 +247,6 @@ export class Ledger {
       contentOfBuilds(...surplus.map(({ build }) => build)).map(({ digest }) => digest),
     );
     if (content.size > 0 && store.evictor)
-      collector
-        .collectReleased(content)
-        .catch((error: unknown) =>
-          log.warn({ event: 'store-failure' }, `cannot sweep the store: ${messageOf(error)}`),
-        );
+      collector.collectReleased(content).catch(logStoreFailure(log, 'cannot sweep the store'));
   }
 }

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
-import { Turns } from '../../base/async/turns.js';
+import { KeyedLock } from '../../base/async/keyed-lock.js';
 import { messageOf } from '../../base/errors.js';
 import { RegistryError } from '../../base/oci/errors.js';
 import type { LinkRow } from '../../content/store/catalog.js';
@@ -49,7 +49,7 @@ export class Links {
   /** This process as other replicas reach it. It is unset while the process serves no port. */
   self?: Holder;
   private readonly held = new Map<string, Held>();
-  private readonly turns = new Turns();
+  private readonly locks = new KeyedLock();
   /** For links that the store says are open, when their holder was first found gone. */
   private readonly missedAt = new LRUCache<string, number>({ max: 10_000 });
   private readonly startedAt = Date.now();
@@ -79,7 +79,7 @@ export class Links {
   /** Takes a laptop's connection in place of the user's earlier one, or throws why not. */
   open(arrival: Arrival): Promise<void> {
     const { user, since, socket } = arrival;
-    return this.turns.take(user, async () => {
+    return this.locks.run(user, async () => {
       if (this.isClosing) throw new RegistryError(503, 'UNAVAILABLE', 'the gateway is shutting down');
       const before = await this.rows.get(user, '');
       if (before && since < before.since) throw new RegistryError(REPLACED, 'DENIED', REPLACED_REASON);
@@ -124,7 +124,7 @@ export class Links {
 
   /** A laptop that left without a word may only be changing networks, so it is waited for. */
   private recordEnd(row: LinkRow, { farewell, wasSilent }: Ending, heardAt: number): Promise<void> {
-    return this.turns.take(row.user, async () => {
+    return this.locks.run(row.user, async () => {
       if ((await this.rows.get(row.user, ''))?.id !== row.id) return;
       const away = {
         since: farewell ? Date.now() : heardAt,

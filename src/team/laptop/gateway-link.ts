@@ -5,7 +5,7 @@ import { activeTimeoutSignal, within } from '../../base/async/deadline.js';
 import { messageOf } from '../../base/errors.js';
 import type { ConnectSettings } from '../../base/settings/schema.js';
 import type { Settings } from '../../base/settings/settings.js';
-import type { Log } from '../../base/status/log.js';
+import { type Log, logFailure } from '../../base/status/log.js';
 import type { Notices } from '../../base/status/notices.js';
 import { readText } from '../../base/text/text-file.js';
 import type { Timeouts } from '../../base/timeouts.js';
@@ -105,10 +105,7 @@ export class GatewayLink extends EventEmitter<{ changed: [] }> {
       const all = names ?? [...outbox.builds.map(({ image }) => image), ...(await offers.names())];
       for (const name of new Set(all)) if (offers.isAgreed(name)) await offers.read(name);
     };
-    if (this.isConnected)
-      readAll().catch((error: unknown) =>
-        log.debug({ event: 'background-failure' }, `cannot look for builds to send: ${messageOf(error)}`),
-      );
+    if (this.isConnected) readAll().catch(logFailure(log, 'cannot look for builds to send'));
   }
 
   private enter(state: LinkStatus['state'], problem?: string): void {

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
+import pLimit from 'p-limit';
 import { within } from '../../../base/async/deadline.js';
-import { messageOf } from '../../../base/errors.js';
 import type { Digest } from '../../../base/oci/digest.js';
-import type { Log } from '../../../base/status/log.js';
+import { type Log, logStoreFailure } from '../../../base/status/log.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { EvictableBackend, StoredBlob } from '../backend.js';
 
@@ -30,7 +30,7 @@ export class Evictor {
   private clock = 0;
   private loading?: Promise<void>;
   private loaded = false;
-  private trimming = Promise.resolve();
+  private readonly oneAtATime = pLimit(1);
   private closed = false;
   private readonly timer: NodeJS.Timeout;
   /** Blobs removed since the process began. */
@@ -222,13 +222,10 @@ export class Evictor {
   }
 
   trim(): Promise<void> {
-    const trimOnce = async (): Promise<void> => {
+    return this.oneAtATime(async () => {
       await this.load();
       if (this.loaded && this.pauses === 0) await this.evict(this.victims());
-    };
-    return (this.trimming = this.trimming.then(trimOnce).catch((error: unknown) => {
-      this.log.warn({ event: 'store-failure' }, `cannot trim the store: ${messageOf(error)}`);
-    }));
+    }).catch(logStoreFailure(this.log, 'cannot trim the store'));
   }
 
   private async save(): Promise<void> {
@@ -251,7 +248,7 @@ export class Evictor {
     clearInterval(this.timer);
     await within(
       this.timeouts.storeTransfer,
-      this.trimming.then(() => this.save()),
+      this.oneAtATime(() => this.save()),
     );
   }
 }

@@ -1,8 +1,7 @@
-import { ReadWriteLock } from '../../../base/async/read-write-lock.js';
-import { messageOf } from '../../../base/errors.js';
+import pLimit from 'p-limit';
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import { formatImageName, type ImageName } from '../../../base/oci/reference.js';
-import type { Log } from '../../../base/status/log.js';
+import { type Log, logStoreFailure } from '../../../base/status/log.js';
 import type { Notices } from '../../../base/status/notices.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { StoredBlob } from '../backend.js';
@@ -32,7 +31,7 @@ const HOUR = 60 * 60 * 1000;
  * only at size and age.
  */
 export class GarbageCollector {
-  private readonly running = new ReadWriteLock();
+  private readonly oneAtATime = pLimit(1);
 
   constructor(
     private readonly store: ImageStore,
@@ -131,9 +130,7 @@ export class GarbageCollector {
       if (started < restUntil) return;
       restUntil = Infinity;
       void round()
-        .catch((error: unknown) =>
-          log.warn({ event: 'store-failure' }, `cannot sweep the store: ${messageOf(error)}`),
-        )
+        .catch(logStoreFailure(log, 'cannot sweep the store'))
         .finally(
           () => (restUntil = Date.now() + (staleRecords.isOverShare ? 1 : 20) * (Date.now() - started)),
         );
@@ -151,7 +148,7 @@ export class GarbageCollector {
     const { catalog, evictor } = store;
     if (!evictor)
       throw new Error("store.registry keeps the content: trim it with that registry's retention rules");
-    return this.running.exclusive(async () => {
+    return this.oneAtATime(async () => {
       await evictor.load();
       // The blobs are listed before marking. One that is used after this gets a new entry, which `evict` notices and
       // skips.

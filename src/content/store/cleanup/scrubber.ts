@@ -1,8 +1,7 @@
 import pLimit from 'p-limit';
 import { within } from '../../../base/async/deadline.js';
-import { messageOf } from '../../../base/errors.js';
 import { algorithmOf, type Digest, digestOfStream } from '../../../base/oci/digest.js';
-import type { Log } from '../../../base/status/log.js';
+import { type Log, logFailure } from '../../../base/status/log.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { DiskStore } from '../disk/disk-store.js';
 import type { Evictor } from './evictor.js';
@@ -33,12 +32,7 @@ export class Scrubber {
     let running: Promise<unknown> | undefined;
     const check = (): Promise<unknown> =>
       (running ??= this.verify(digest)
-        .catch((error: unknown) =>
-          this.log.debug(
-            { event: 'background-failure', digest },
-            `cannot check ${digest}: ${messageOf(error)}`,
-          ),
-        )
+        .catch(logFailure(this.log, `cannot check ${digest}`, { digest }))
         .finally(() => this.due.delete(digest)));
     this.due.set(digest, { suspect, check });
     void this.queue(check);

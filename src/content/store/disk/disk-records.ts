@@ -1,7 +1,7 @@
 import { readFile, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { Turns } from '../../../base/async/turns.js';
+import { KeyedLock } from '../../../base/async/keyed-lock.js';
 import { codeOf } from '../../../base/errors.js';
 import { hashName } from '../../../base/oci/digest.js';
 import { parseJson } from '../../../base/oci/manifest.js';
@@ -28,7 +28,7 @@ export class DiskRecords implements Records {
   /** By folder. Most lookups are in groups that have no folder, and then need no file call. */
   private readonly mayExist = new LRUCache<string, Promise<boolean>>({ max: 10_000 });
   /** By path. Each file is read or written by one call at a time, as Windows can't replace one that is being read. */
-  private readonly turns = new Turns();
+  private readonly locks = new KeyedLock();
 
   constructor(
     private readonly folder: string,
@@ -40,7 +40,7 @@ export class DiskRecords implements Records {
   }
 
   private inTurn<T>(key: RecordKey, work: () => Promise<T>): Promise<T> {
-    return this.turns.take(this.pathOf(key), work);
+    return this.locks.run(this.pathOf(key), work);
   }
 
   private remember(key: RecordKey, text = ''): unknown {
@@ -92,7 +92,7 @@ export class DiskRecords implements Records {
 
   delete(key: RecordKey): Promise<void> {
     const forgotten = (this.remember(key), this.memory.peek(memoryKey(key)));
-    const earlier = this.turns.isBusy(this.pathOf(key));
+    const earlier = this.locks.isBusy(this.pathOf(key));
     return this.inTurn(key, async () => {
       // A durable write that was under way when this was called has put the record back into memory. Take it out
       // again.
@@ -124,7 +124,7 @@ export class DiskRecords implements Records {
     dated: boolean,
   ): AsyncGenerator<{ value: unknown; time: number }> {
     for await (const path of paths) {
-      const bytes = await this.turns.take(path, () => onDisk(() => readFile(path))).catch(unlessMissing);
+      const bytes = await this.locks.run(path, () => onDisk(() => readFile(path))).catch(unlessMissing);
       const value = parseJson(bytes ?? '');
       const stats = dated ? await onDisk(() => stat(path)).catch(unlessMissing) : undefined;
       if (value !== undefined) yield { value, time: stats?.mtimeMs ?? 0 };

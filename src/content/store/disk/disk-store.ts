@@ -2,8 +2,8 @@ import type { Stats } from 'node:fs';
 import { open, readFile, rm, stat, utimes } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
+import { KeyedLock } from '../../../base/async/keyed-lock.js';
 import { SingleFlight } from '../../../base/async/single-flight.js';
-import { Turns } from '../../../base/async/turns.js';
 import { codeOf } from '../../../base/errors.js';
 import { algorithmOf, type Digest, digestOfStream, hexOf, isDigest } from '../../../base/oci/digest.js';
 import { parseJson } from '../../../base/oci/manifest.js';
@@ -40,7 +40,7 @@ export class DiskStore implements EvictableBackend {
    */
   readonly checked = new LRUCache<Digest, { ctime: number; at: number }>({ max: 10_000 });
   private readonly scratch: string;
-  private readonly additions = new Turns();
+  private readonly additions = new KeyedLock();
   /** Concurrent calls share a result, but none that began before the file was changed. */
   private readonly stats = new SingleFlight<Stats | undefined>();
 
@@ -102,7 +102,7 @@ export class DiskStore implements EvictableBackend {
   /** If the blob is there already it is replaced, unless it is known to be undamaged. */
   async add(staged: StagedBlob, digest: Digest, replaceable = false): Promise<void> {
     await staged.verify(digest);
-    await this.additions.take(digest, async () => {
+    await this.additions.run(digest, async () => {
       // The cache may have stored it, with no flush of its folder.
       if (await this.hasUndamaged(digest, staged.size))
         return replaceable ? undefined : flushFolder(dirname(this.pathOf(digest)));

@@ -1,6 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { type FileHandle, open } from 'node:fs/promises';
 import { join } from 'node:path';
+import pLimit from 'p-limit';
 import { LATE, within } from '../../../base/async/deadline.js';
 import { algorithmOf, type Digest, digestOfStream } from '../../../base/oci/digest.js';
 import { RegistryError } from '../../../base/oci/errors.js';
@@ -49,7 +50,9 @@ export class StagedBlob {
   private queue: WrittenChunk[] = [];
   private queued = 0;
   private gathering?: NodeJS.Timeout;
-  private writing = Promise.resolve();
+  private readonly oneAtATime = pLimit(1);
+  /** The latest batch's write. */
+  private writing?: Promise<void>;
   private failure?: Error;
   private flushedAt = 0;
   private isMoved = false;
@@ -93,13 +96,13 @@ export class StagedBlob {
     }
   }
 
+  private readonly noteFailure = (error: Error): void => void (this.failure ??= error);
+
   private startWrite(): void {
     clearTimeout(this.gathering);
     const { queue, size } = this;
     [this.queue, this.queued, this.gathering] = [[], 0, undefined];
-    this.writing = this.writing
-      .then(() => this.writeUpTo(size, queue))
-      .catch((error: Error) => void (this.failure ??= error));
+    this.writing = this.oneAtATime(() => this.writeUpTo(size, queue).catch(this.noteFailure));
   }
 
   private async writeUpTo(end: number, whole: WrittenChunk[]): Promise<void> {
@@ -114,7 +117,7 @@ export class StagedBlob {
     }
     if (this.written - this.flushedAt > FLUSH_EVERY) {
       this.flushedAt = this.written;
-      flushing(() => this.file.datasync()).catch((error: Error) => (this.failure ??= error));
+      flushing(() => this.file.datasync()).catch(this.noteFailure);
     }
     if (this.written === end) this.onWritten?.(whole);
   }

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import pLimit from 'p-limit';
 import { type Digest, hexOf, isDigest } from '../../../base/oci/digest.js';
 import type { FactRow } from '../../../content/store/catalog.js';
 import type { Table } from '../../../content/store/table.js';
@@ -25,7 +26,7 @@ const BY_ACTION: Record<string, Known> = {
  */
 export class ImageOrigins {
   private readonly seen = new LRUCache<Digest, Known>({ max: 5000 });
-  private noting: Promise<unknown> = Promise.resolve();
+  private readonly oneAtATime = pLimit(1);
   private watched?: { engine: Engine; since: number };
 
   constructor(
@@ -51,7 +52,7 @@ export class ImageOrigins {
       this.seen.set(id, origin);
       if (this.shouldKeep()) await this.rows.put({ subject: origin, name: id });
     };
-    this.noting = this.noting.then(record).catch(() => undefined);
+    this.oneAtATime(record).catch(() => undefined);
   }
 
   /** The origin from memory and the inspection, with no call to the daemon or the store. */
@@ -74,7 +75,7 @@ export class ImageOrigins {
     const events = await recentEvents(engine).catch(() => []);
     for (const event of events)
       if (event.Type === 'image' && event.Actor?.ID?.endsWith(hexOf(id))) this.note(engine, event);
-    await this.noting;
+    await this.oneAtATime(() => undefined);
     if (this.seen.get(id) === 'built' || (await this.rows.get('built', id))) return 'built';
     if (this.seen.has(id) || (await this.rows.get('pulled', id))) return 'pulled';
     if (image.origin !== 'unknown') return image.origin;

@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import pLimit from 'p-limit';
 import { backOff } from '../../../../base/async/back-off.js';
 import { SingleFlight } from '../../../../base/async/single-flight.js';
 import { messageOf } from '../../../../base/errors.js';
@@ -6,12 +7,8 @@ import { type Digest, hashName } from '../../../../base/oci/digest.js';
 import type { Build, DaemonTag } from '../../snapshot.js';
 import { nextTick } from '../tick.js';
 import type { BuildSource, HeldImage } from './build-source.js';
+import type { HistoryFile } from './history-file.js';
 import { contentOf, type TagEvent, type TagHistory, type TagRecord, updateHistory } from './tag-history.js';
-
-export interface HistoryStore {
-  load(): Promise<TagHistory | undefined>;
-  save(history: TagHistory): void;
-}
 
 /** An event of the daemon's. Without a name or an id, any tag may have moved. */
 export interface TagNews {
@@ -37,14 +34,14 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
     events: [],
     replay: true,
   };
-  private looking = Promise.resolve();
+  private readonly oneAtATime = pLimit(1);
   private failures = 0;
   private retry?: NodeJS.Timeout;
   private readonly inspections = new SingleFlight<void>();
 
   constructor(
     readonly source: BuildSource,
-    private readonly store: HistoryStore,
+    private readonly file: Pick<HistoryFile, 'load' | 'save'>,
   ) {
     super();
     this.setMaxListeners(0);
@@ -78,7 +75,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
   look(names?: string[]): Promise<void> {
     const { due } = this;
     due.names = names && due.names !== 'all' ? new Set([...due.names, ...names]) : 'all';
-    return (this.looking = this.looking.then(() => this.lookOnce()));
+    return this.oneAtATime(() => this.lookOnce());
   }
 
   private async lookOnce(): Promise<void> {
@@ -87,7 +84,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
     clearTimeout(this.retry);
     this.due = { names: new Set(), events: [], replay: false };
     try {
-      this.history ??= await this.store.load();
+      this.history ??= await this.file.load().then((saved) => saved && new Map(Object.entries(saved)));
       const past = replay ? await this.source.pastEvents() : [];
       const ids = await this.readIds(names);
       const all = [...past, ...events].sort((a, b) => a.time - b.time);
@@ -113,7 +110,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
 
   private record(history: TagHistory): void {
     const before = this.history;
-    this.store.save((this.history = history));
+    this.file.save(Object.fromEntries((this.history = history)));
     for (const name of this.tags.keys()) if (!history.has(name)) this.tags.delete(name);
     for (const name of this.images.keys()) if (!history.has(name)) this.images.delete(name);
     for (const [name, record] of history) {
