@@ -1,12 +1,11 @@
 import { setMaxListeners } from 'node:events';
-import { backOff } from '../../base/async/back-off.js';
+import { RetryTimer } from '../../base/async/back-off.js';
 import { messageOf } from '../../base/errors.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import type { KubernetesApi } from './api.js';
 import { KindWatch, Unwatchable } from './list-watch.js';
 import { type ClusterObjects, KINDS, noObjects } from './objects.js';
 
-const RETRY = { first: 500, longest: 30_000 };
 /** After a connection has lasted this long, the back-off starts again from its shortest wait. */
 const STABLE_AFTER = 10_000;
 
@@ -22,8 +21,7 @@ export class ClusterWatch {
   problem?: { text: string; since: number };
   /** The current connection, from the start of the attempt until its watches end. */
   private session?: { listed: Promise<void>; end: AbortController };
-  private failures = 0;
-  private retry?: NodeJS.Timeout;
+  private readonly retry = new RetryTimer(() => this.refresh());
   private stopped = false;
 
   constructor(
@@ -37,7 +35,7 @@ export class ClusterWatch {
   /** Connects now, unless the watches are open. Resolves when the objects are listed, or can't be. */
   refresh(): Promise<void> {
     if (this.stopped) return Promise.resolve();
-    clearTimeout(this.retry);
+    this.retry.cancel();
     const end = new AbortController();
     return (this.session ??= { end, listed: this.open(end) }).listed;
   }
@@ -49,7 +47,7 @@ export class ClusterWatch {
 
   stop(): void {
     this.stopped = true;
-    clearTimeout(this.retry);
+    this.retry.cancel();
     this.session?.end.abort();
     this.api?.close();
   }
@@ -84,7 +82,7 @@ export class ClusterWatch {
       (cause: unknown) => cause,
     );
     end.abort();
-    if (Date.now() > started + STABLE_AFTER) this.failures = 0;
+    if (Date.now() > started + STABLE_AFTER) this.retry.succeeded();
     // A retry would fail in the same way. The lists are right for now, and the next build or command renews them.
     if (error instanceof Unwatchable) this.session = undefined;
     else this.fail(error);
@@ -95,8 +93,7 @@ export class ClusterWatch {
     this.api?.close();
     this.api = this.session = undefined;
     this.problem = { text: messageOf(error), since: this.problem?.since ?? Date.now() };
-    const delay = backOff(++this.failures, RETRY.first, RETRY.longest);
-    this.retry = setTimeout(() => void this.refresh(), delay).unref();
+    this.retry.failed();
     this.changed();
   }
 }

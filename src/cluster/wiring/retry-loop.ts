@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { backOff } from '../../base/async/back-off.js';
+import { backOff, RetryTimer } from '../../base/async/back-off.js';
 import { type Log, logFailure } from '../../base/status/log.js';
 import type { Notices } from '../../base/status/notices.js';
 import type { Timeouts } from '../../base/timeouts.js';
@@ -26,8 +26,10 @@ const LONGEST_BACK_OFF = 300_000;
 export class WiringLoop {
   /** As of the last check. */
   wired?: WiredCluster;
-  private failedTries = 0;
-  private timer?: NodeJS.Timeout;
+  private readonly retry: RetryTimer = new RetryTimer(
+    () => this.rewire(),
+    () => backOff(this.lateTries + 1, this.parts.timeouts.wiringRetry, LONGEST_BACK_OFF),
+  );
   private stopped = false;
   private isQueued = false;
   private readonly oneAtATime = pLimit(1);
@@ -39,7 +41,13 @@ export class WiringLoop {
   ) {}
 
   get isFailing(): boolean {
-    return this.failedTries > 0;
+    return this.retry.failures > 0;
+  }
+
+  /** A node that is starting fails for a while. For so long it is retried at an even pace, and the user is not told. */
+  private get lateTries(): number {
+    const { clusterStart, wiringRetry } = this.parts.timeouts;
+    return Math.max(0, this.retry.failures - Math.ceil(clusterStart / wiringRetry));
   }
 
   /** Checks the wiring again soon, because a node or the settings have changed. */
@@ -69,13 +77,13 @@ export class WiringLoop {
 
   stop(): void {
     this.stopped = true;
-    clearTimeout(this.timer);
+    this.retry.cancel();
     this.parts.notices.replace(`wiring ${this.name}`, new Map());
     this.parts.onWired(this.name);
   }
 
   private async wire(order?: { rollout?: boolean }): Promise<void> {
-    clearTimeout(this.timer);
+    this.retry.cancel();
     let isWhole = false;
     try {
       this.nodes = (await this.parts.nodes()).filter(({ context }) => context === this.name);
@@ -84,21 +92,14 @@ export class WiringLoop {
       if (!this.stopped) this.parts.onWired(this.name, this.wired);
       if (!this.wired && this.nodes.some((node) => node.isControlPlane)) this.parts.onUnwired(this.name);
     } finally {
-      this.failedTries = isWhole ? 0 : this.failedTries + 1;
-      if (!this.stopped) this.retryAndReport();
+      if (isWhole) this.retry.succeeded();
+      else this.retry.failed();
+      if (!this.stopped) this.report();
     }
   }
 
-  private retryAndReport(): void {
-    const { clusterStart, wiringRetry } = this.parts.timeouts;
-    // A node that is starting fails for a while. For so long it is retried at an even pace, and the user is not told.
-    const lateTries = Math.max(0, this.failedTries - Math.ceil(clusterStart / wiringRetry));
-    if (this.isFailing)
-      this.timer = setTimeout(
-        () => this.rewire(),
-        backOff(lateTries + 1, wiringRetry, LONGEST_BACK_OFF),
-      ).unref();
-    const problems = (lateTries > 0 ? (this.wired?.nodes ?? []) : []).flatMap(({ node, problem }) =>
+  private report(): void {
+    const problems = (this.lateTries > 0 ? (this.wired?.nodes ?? []) : []).flatMap(({ node, problem }) =>
       problem
         ? [[node.name, `${this.name} may go on running old builds: node ${node.name}: ${problem}`] as const]
         : [],

@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import pLimit from 'p-limit';
-import { backOff } from '../../../../base/async/back-off.js';
+import { RetryTimer } from '../../../../base/async/back-off.js';
 import { SingleFlight } from '../../../../base/async/single-flight.js';
 import { messageOf } from '../../../../base/errors.js';
 import { type Digest, hashName } from '../../../../base/oci/digest.js';
@@ -18,7 +18,6 @@ export interface TagNews {
 }
 
 const MOST_EVENTS = 1000;
-const RETRY = { first: 500, longest: 30_000 };
 
 const fingerprintOf = (digests: Digest[]): string => hashName(digests.join()).slice(0, 12);
 
@@ -35,8 +34,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
     replay: true,
   };
   private readonly oneAtATime = pLimit(1);
-  private failures = 0;
-  private retry?: NodeJS.Timeout;
+  private readonly retry = new RetryTimer(() => this.look());
   private readonly inspections = new SingleFlight<void>();
 
   constructor(
@@ -81,7 +79,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
   private async lookOnce(): Promise<void> {
     const { names, events, replay } = this.due;
     if (this.listenerCount('changed') === 0 || (names !== 'all' && names.size === 0)) return;
-    clearTimeout(this.retry);
+    this.retry.cancel();
     this.due = { names: new Set(), events: [], replay: false };
     try {
       this.history ??= await this.file.load().then((saved) => saved && new Map(Object.entries(saved)));
@@ -89,12 +87,12 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
       const ids = await this.readIds(names);
       const all = [...past, ...events].sort((a, b) => a.time - b.time);
       this.record(updateHistory(this.history, ids, all, Date.now()));
-      [this.failures, this.problem] = [0, undefined];
+      this.problem = undefined;
+      this.retry.succeeded();
     } catch (error) {
       this.due = { names: 'all', events: [...events, ...this.due.events], replay: replay || this.due.replay };
       this.problem = messageOf(error);
-      const delay = backOff(++this.failures, RETRY.first, RETRY.longest);
-      this.retry = setTimeout(() => void this.look(), delay).unref();
+      this.retry.failed();
     }
     this.emit('changed');
   }
