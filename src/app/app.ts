@@ -1,7 +1,7 @@
 import { Cleanup } from '../base/async/cleanup.js';
 import type { Settings } from '../base/settings/settings.js';
 import { Activity } from '../base/status/activity.js';
-import { createLog, type Log, silentLog } from '../base/status/log.js';
+import { createLog, type Log, logFailure, silentLog } from '../base/status/log.js';
 import { Notices } from '../base/status/notices.js';
 import type { Timeouts } from '../base/timeouts.js';
 import { Authority } from '../base/tls/authority.js';
@@ -38,7 +38,7 @@ async function openSession(
     built!(operations);
     return { operations, log, close: (deadline) => cleanup.run(deadline) };
   } catch (error) {
-    await cleanup.run();
+    await cleanup.run().catch(logFailure(log, 'cannot undo the start'));
     throw error;
   }
 }

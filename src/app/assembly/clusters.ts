@@ -166,7 +166,11 @@ export function watchClusters(
   const timer = setInterval(() => {
     if (known !== (known = addresses()) && watcher.status.connected) clusters.rewire();
   }, timeouts.ownAddressCheck).unref();
-  cleanup.add(() => (clearInterval(timer), clusters.stop(), rollouts.stop()));
+  cleanup.add(
+    () => rollouts.stop(),
+    () => clusters.stop(),
+    () => clearInterval(timer),
+  );
   const selfTest = new SelfTest({
     owner: ownerOf(settings),
     registries,

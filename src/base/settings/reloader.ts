@@ -1,5 +1,5 @@
-import { EventEmitter } from 'node:events';
 import pLimit from 'p-limit';
+import { Emitter } from '../async/emitter.js';
 import { isShortage, messageOf, UsageError } from '../errors.js';
 import type { Log } from '../status/log.js';
 import type { Notices } from '../status/notices.js';
@@ -45,7 +45,7 @@ interface Parts {
  * Reads the settings file again when it changes. The other parts hold the same settings object and read it on each
  * use, so none is rebuilt.
  */
-export class SettingsReloader extends EventEmitter<{ changed: [] }> {
+export class SettingsReloader extends Emitter<{ changed: [] }> {
   private readonly oneAtATime = pLimit(1);
   private applied: string;
   private seen: string;
@@ -90,7 +90,7 @@ export class SettingsReloader extends EventEmitter<{ changed: [] }> {
         log.info({ event: 'settings' }, `read the settings from ${settings.file}`);
         if (waiting.length > 0)
           notices.raise('restart', `the change of ${waiting.join(', ')} needs a restart of the proxy`);
-        this.emit('changed');
+        this.notify('changed');
         return waiting;
       } catch (error) {
         if (isShortage(error)) this.applied = '';

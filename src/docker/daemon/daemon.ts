@@ -1,6 +1,6 @@
-import { EventEmitter } from 'node:events';
 import { homedir } from 'node:os';
 import { LATE, within } from '../../base/async/deadline.js';
+import { Emitter } from '../../base/async/emitter.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { codeOf, messageOf } from '../../base/errors.js';
 import type { ImageName, Repository } from '../../base/oci/reference.js';
@@ -27,7 +27,7 @@ interface Events {
 }
 
 /** The user's Docker daemon, wherever it is now and whether or not it runs. `engine` gives a connection to it. */
-export class Daemon extends EventEmitter<Events> {
+export class Daemon extends Emitter<Events> {
   /** The daemon did not answer the last question in time. */
   hung = false;
   readonly images = new ImageFinder();
@@ -96,7 +96,7 @@ export class Daemon extends EventEmitter<Events> {
       this.known?.retire();
       this.chosen = engine.address.url;
       this.current = { key, engine };
-      this.emit('found', engine);
+      this.notify('found', engine);
       return engine;
     });
   }

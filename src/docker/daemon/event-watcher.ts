@@ -1,5 +1,5 @@
-import { EventEmitter } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
+import { Emitter } from '../../base/async/emitter.js';
 import { messageOf } from '../../base/errors.js';
 import type { ImageName } from '../../base/oci/reference.js';
 import type { Log } from '../../base/status/log.js';
@@ -29,7 +29,7 @@ interface Events {
  * Follows the daemon's events, and reconnects after its restarts. Events may be lost, so the answer to a pull never
  * depends on them.
  */
-export class EventWatcher extends EventEmitter<Events> {
+export class EventWatcher extends Emitter<Events> {
   status = { connected: false, text: 'not connected yet' };
   private readonly stopped = new AbortController();
 
@@ -64,7 +64,7 @@ export class EventWatcher extends EventEmitter<Events> {
     const leave = (): void => left.abort();
     const contextCheck = setInterval(() => {
       this.daemon.engine().then((current) => current === engine || leave(), leave);
-      this.emit('passedOver', this.daemon.passedOver);
+      this.notify('passedOver', this.daemon.passedOver);
     }, this.daemon.timeouts.daemonReconnect).unref();
     this.stopped.signal.addEventListener('abort', leave);
     try {
@@ -79,7 +79,7 @@ export class EventWatcher extends EventEmitter<Events> {
         text: `${engine.isPodman ? 'Podman' : 'Docker'} ${engine.version}${store}`,
       };
       this.log.info({ event: 'daemon-found', url }, `using ${this.status.text} at ${url} (${source})`);
-      this.emit('connected', engine);
+      this.notify('connected', engine);
       for await (const event of jsonLines<DockerEvent>(await events)) this.dispatch(engine, event);
     } catch (error) {
       // If the stream broke after we had connected, the next attempt will report why.
@@ -90,26 +90,26 @@ export class EventWatcher extends EventEmitter<Events> {
       this.stopped.signal.removeEventListener('abort', leave);
       this.status = { ...this.status, connected: false };
       this.daemon.forget(engine);
-      this.emit('passedOver');
+      this.notify('passedOver');
     }
   }
 
   private dispatch(engine: Engine, event: DockerEvent): void {
     const { Type, Action = '', Actor } = event;
-    if (Type === 'image') this.emit('imageEvent', engine, event);
-    if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.emit('networksChanged');
+    if (Type === 'image') this.notify('imageEvent', engine, event);
+    if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.notify('networksChanged');
     if (Type === 'container' && ['start', 'die', 'died', 'unpause'].includes(Action))
-      this.emit('containerChanged', Actor?.Attributes ?? {});
+      this.notify('containerChanged', Actor?.Attributes ?? {});
     if (Type === 'container' && ['destroy', 'remove'].includes(Action))
-      this.emit('containerRemoved', engine, Actor?.Attributes ?? {});
+      this.notify('containerRemoved', engine, Actor?.Attributes ?? {});
     if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
     const names = readNames(engine, Actor?.Attributes?.name ?? '');
     if (names.some(isProxysOwn)) return;
     this.daemon.images.expectChanges();
-    if (Action !== 'tag' || names.length === 0) return void this.emit('imagesChanged');
+    if (Action !== 'tag' || names.length === 0) return void this.notify('imagesChanged');
     for (const name of names) {
-      this.emit('tagged', name);
-      this.emit('imagesChanged', name);
+      this.notify('tagged', name);
+      this.notify('imagesChanged', name);
     }
   }
 

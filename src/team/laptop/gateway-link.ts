@@ -1,7 +1,8 @@
-import { EventEmitter, once } from 'node:events';
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backOff } from '../../base/async/back-off.js';
 import { activeTimeoutSignal, within } from '../../base/async/deadline.js';
+import { Emitter } from '../../base/async/emitter.js';
 import { messageOf } from '../../base/errors.js';
 import type { ConnectSettings } from '../../base/settings/schema.js';
 import type { Settings } from '../../base/settings/settings.js';
@@ -43,7 +44,7 @@ interface Parts {
 const FIRST_REDIAL = 200;
 
 /** Keeps this machine's link to its gateway up, and tells the gateway of each new build. */
-export class GatewayLink extends EventEmitter<{ changed: [] }> {
+export class GatewayLink extends Emitter<{ changed: [] }> {
   private standing: Pick<LinkStatus, 'state' | 'problem'> & { since: number } = {
     state: 'connecting',
     since: Date.now(),
@@ -112,7 +113,7 @@ export class GatewayLink extends EventEmitter<{ changed: [] }> {
     const isSame = state === this.standing.state && problem !== undefined;
     this.standing = { state, problem, since: isSame ? this.standing.since : Date.now() };
     if (!problem) this.parts.notices.clear('link');
-    this.emit('changed');
+    this.notify('changed');
   }
 
   private async keepUp(connect: ConnectSettings, stop: AbortSignal): Promise<void> {

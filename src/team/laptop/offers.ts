@@ -1,4 +1,4 @@
-import { EventEmitter } from 'node:events';
+import { Emitter } from '../../base/async/emitter.js';
 import { messageOf } from '../../base/errors.js';
 import { type Digest, hashName, isDigest } from '../../base/oci/digest.js';
 import type { Manifest } from '../../base/oci/manifest.js';
@@ -39,7 +39,7 @@ export const offerIdOf = ({ id, parts }: LocalImage): string => hashName(`${id} 
  * Decides what may leave this machine: images that were built here, under the names in `connect.names`. Whatever the
  * gateway asks goes through this class.
  */
-export class Offers extends EventEmitter<{ read: [TagReading] }> {
+export class Offers extends Emitter<{ read: [TagReading] }> {
   private turns = 0;
   /** For each name, the blobs of the build last offered under it, and whether they are worth compressing. */
   private readonly offered = new Map<string, Map<Digest, boolean>>();
@@ -83,7 +83,7 @@ export class Offers extends EventEmitter<{ read: [TagReading] }> {
           : { state: 'has', id: offerIdOf(answer.image) };
     if (tag.state === 'lacks' || tag.state === 'withheld') this.offered.delete(name);
     const reading = { name, turn, tag };
-    this.emit('read', reading);
+    this.notify('read', reading);
     return { reading, image: reason ? undefined : found };
   }
 

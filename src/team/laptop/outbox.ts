@@ -1,5 +1,6 @@
-import { EventEmitter, once } from 'node:events';
+import { once } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
+import { Emitter } from '../../base/async/emitter.js';
 import { limits } from '../../base/limits.js';
 import type { Activity, Task } from '../../base/status/activity.js';
 import { formatBytes, formatDuration } from '../../base/status/format.js';
@@ -31,13 +32,12 @@ interface Parts {
 }
 
 /** What the gateway has been told of each name over the present link, and what has become of each build. */
-export class Outbox extends EventEmitter<{ news: []; changed: [name: string] }> {
+export class Outbox extends Emitter<{ news: []; changed: [name: string] }> {
   private readonly entries = new Map<string, Entry>();
   private readonly untold = new Map<string, TagReading>();
 
   constructor(private readonly parts: Parts) {
     super();
-    this.setMaxListeners(0);
   }
 
   get builds(): SentBuild[] {
@@ -80,7 +80,7 @@ export class Outbox extends EventEmitter<{ news: []; changed: [name: string] }> 
 
   private tell(reading: TagReading): void {
     this.untold.set(reading.name, reading);
-    this.emit('news');
+    this.notify('news');
   }
 
   /** Tells the gateway again of the builds that it refused, since its disk or the quota may have room now. */
@@ -141,7 +141,7 @@ export class Outbox extends EventEmitter<{ news: []; changed: [name: string] }> 
       );
     else notices.clear(`send ${image}`);
     Object.assign(entry, { state, reason, task: undefined });
-    this.emit('changed', image);
+    this.notify('changed', image);
   }
 
   private forget(name: string): void {
@@ -149,7 +149,7 @@ export class Outbox extends EventEmitter<{ news: []; changed: [name: string] }> 
     if (task) this.parts.activity.tasks.delete(task);
     this.parts.notices.clear(`send ${name}`);
     this.entries.delete(name);
-    this.emit('changed', name);
+    this.notify('changed', name);
   }
 
   /** The link has ended. The next one starts from nothing, since another laptop may have supplied the names meanwhile. */

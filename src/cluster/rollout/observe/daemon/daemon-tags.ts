@@ -1,6 +1,6 @@
-import { EventEmitter } from 'node:events';
 import pLimit from 'p-limit';
 import { RetryTimer } from '../../../../base/async/back-off.js';
+import { Emitter } from '../../../../base/async/emitter.js';
 import { SingleFlight } from '../../../../base/async/single-flight.js';
 import { messageOf } from '../../../../base/errors.js';
 import { type Digest, hashName } from '../../../../base/oci/digest.js';
@@ -22,7 +22,7 @@ const MOST_EVENTS = 1000;
 const fingerprintOf = (digests: Digest[]): string => hashName(digests.join()).slice(0, 12);
 
 /** Keeps track of one daemon's tags, for all of its clusters. It calls the daemon only while some cluster listens. */
-export class DaemonTags extends EventEmitter<{ changed: [] }> {
+export class DaemonTags extends Emitter<{ changed: [] }> {
   readonly tags = new Map<string, DaemonTag>();
   /** Why the tags could not be read the last time. */
   problem?: string;
@@ -42,7 +42,6 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
     private readonly file: Pick<HistoryFile, 'load' | 'save'>,
   ) {
     super();
-    this.setMaxListeners(0);
   }
 
   heard({ name, id, evidence }: TagNews): void {
@@ -66,7 +65,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
     if (!tag) return;
     this.images.delete(name);
     this.tags.set(name, { id: tag.id, seenAt: nextTick(), inspected: false });
-    this.emit('changed');
+    this.notify('changed');
   }
 
   /** Reads these tags, or all, from the daemon. It resolves once a reading that began after this call has ended. */
@@ -94,7 +93,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
       this.problem = messageOf(error);
       this.retry.failed();
     }
-    this.emit('changed');
+    this.notify('changed');
   }
 
   private async readIds(names: Set<string> | 'all'): Promise<Map<string, Digest | undefined>> {
@@ -146,7 +145,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
       const content = contentOf(record, found.content, found.tagged, Date.now());
       this.record(new Map(this.history).set(name, { ...record, content }));
     }
-    this.emit('changed');
+    this.notify('changed');
   }
 
   private async inspectRemoved(name: string): Promise<void> {
@@ -167,7 +166,7 @@ export class DaemonTags extends EventEmitter<{ changed: [] }> {
       // A pull would fail, or get the stored copy of the same build. Nodes keep theirs, and the tag is forgotten.
       this.record(new Map([...(this.history ?? [])].filter(([other]) => other !== name)));
     }
-    this.emit('changed');
+    this.notify('changed');
   }
 }
 
