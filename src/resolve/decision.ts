@@ -6,7 +6,7 @@ import type { Facts, ImageFacts, Requester } from './facts.js';
 
 export type Action =
   /** The request goes to upstream as it is. */
-  | { do: 'relay' }
+  | { do: 'pass' }
   /** Serve upstream's manifest, through the cache. `copied` means that it is the same image as the daemon's. */
   | { do: 'fetch'; digest: Digest; copied?: boolean }
   | { do: 'serve'; digest: Digest }
@@ -19,7 +19,7 @@ export type Decision = Action & { source: Source | 'none'; reason: string; warn?
 export type Missing = { need: 'stored' | 'upstream' | 'copy' };
 type Outcome = Decision | Missing;
 
-const relay = (reason: string, source: Source = 'upstream'): Decision => ({ do: 'relay', source, reason });
+const pass = (reason: string, source: Source = 'upstream'): Decision => ({ do: 'pass', source, reason });
 const serve = (source: Source, digest: Digest, reason: string): Decision => ({
   do: 'serve',
   source,
@@ -85,12 +85,12 @@ function fromRegistryAlone(facts: Facts): Outcome {
   if (facts.requester === 'daemon') return fromRegistry(facts, 'the daemon itself asks');
   if (facts.requester === 'checker') return fromRegistry(facts, 'the client checks what exists');
   const why = facts.requester === 'pusher' ? 'the client is pushing' : 'a web page asks';
-  return facts.registry.hasUpstream ? relay(why) : fromRegistry(facts, why);
+  return facts.registry.hasUpstream ? pass(why) : fromRegistry(facts, why);
 }
 
 /** What the registry would say if there were no daemon: upstream, its cached copy, or a push by hand. */
 function fromRegistry({ name, registry, stored, upstream }: Facts, why: string): Outcome {
-  if (registry.publishes) return relay(`${why}, so the backend's answer passes through`);
+  if (registry.publishes) return pass(`${why}, so the backend's answer passes through`);
   if (!stored) return { need: 'stored' };
   const unknown = (): Decision =>
     fail(manifestUnknown(name), `${why}, the registry lacks it, and no copy can stand in`);
@@ -153,12 +153,12 @@ function fromDaemon(facts: Facts, image: ImageFacts): Outcome {
 /** The daemon has the tag, and the registry has `pushTo: upstream`. */
 function publishing(facts: Facts, image: ImageFacts): Outcome {
   const { name, requester, upstream, copy } = facts;
-  if (requester !== 'puller') return relay('only a client that means to run an image has it published');
+  if (requester !== 'puller') return pass('only a client that means to run an image has it published');
   if (!upstream) return { need: 'upstream' };
   if (upstream.state === 'unavailable')
     return fail(upstream.error, 'pushTo: upstream needs the backend, which is down');
   if (upstream.state === 'found' && upstream.isDaemonsImage)
-    return relay("the backend holds the daemon's image", 'local');
+    return pass("the backend holds the daemon's image", 'local');
   if (image.origin === 'built')
     return {
       do: 'publish',
@@ -168,7 +168,7 @@ function publishing(facts: Facts, image: ImageFacts): Outcome {
   if (!copy) return { need: 'copy' };
   if (upstream.state === 'found' && copy.state === 'found')
     return warned(
-      relay(
+      pass(
         `the daemon's ${name} was pulled from there, so it never overwrites the tag; serving the registry's`,
       ),
     );

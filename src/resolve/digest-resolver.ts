@@ -9,7 +9,7 @@ import type { LocalBuilds } from './builds/local-builds.js';
 import { mayGetBuilds } from './decision.js';
 import type { RepositoryView } from './repository-view.js';
 
-type OpenOrigin = 'local' | 'pushed' | 'cache';
+type OpenPartition = 'local' | 'pushed' | 'cache';
 
 interface Parts {
   local: LocalBuilds;
@@ -17,12 +17,12 @@ interface Parts {
   blobs: BlobCache;
 }
 
-/** The origins whose content this client may read from the store without asking upstream. */
-function openOrigins(view: RepositoryView, kind: 'manifest' | 'blob'): OpenOrigin[] {
+/** The partitions whose content this client may read from the store without asking upstream. */
+function openPartitions(view: RepositoryView, kind: 'manifest' | 'blob'): OpenPartition[] {
   const { remote, requester } = view;
   // A pusher may reuse a build's blobs. But it must not see a build's manifest, or it would skip pushing its own.
   if (!remote) return mayGetBuilds(requester) || kind === 'blob' ? ['pushed', 'local'] : ['pushed'];
-  const cached: OpenOrigin[] = bypassesCache(view) || requester === 'checker' ? [] : ['cache'];
+  const cached: OpenPartition[] = bypassesCache(view) || requester === 'checker' ? [] : ['cache'];
   return mayGetBuilds(requester) ? [...cached, 'local'] : cached;
 }
 
@@ -46,9 +46,9 @@ export class DigestResolver {
   async storedManifest(
     view: RepositoryView,
     digest: Digest,
-    origins = openOrigins(view, 'manifest'),
+    partitions = openPartitions(view, 'manifest'),
   ): Promise<ManifestAnswer | undefined> {
-    for (const source of origins) {
+    for (const source of partitions) {
       const manifest = await view.store.linkedManifest(view.repository, digest, [source]);
       if (manifest) return { manifest, source };
     }
@@ -76,14 +76,15 @@ export class DigestResolver {
   }
 
   /**
-   * The origin under which a blob is linked to this repository, if any. A build's blob that has left the store is
+   * The partition under which a blob is linked to this repository, if any. A build's blob that has left the store is
    * delivered again.
    */
-  async linkedBlob(view: RepositoryView, digest: Digest): Promise<OpenOrigin | undefined> {
-    for (const origin of openOrigins(view, 'blob')) {
-      if (!(await view.store.catalog.blobs[origin].get(view.repository.name, digest))) continue;
-      if (origin === 'local' && !(await view.store.has(digest))) await this.parts.local.restore(view, digest);
-      return origin;
+  async linkedBlob(view: RepositoryView, digest: Digest): Promise<OpenPartition | undefined> {
+    for (const partition of openPartitions(view, 'blob')) {
+      if (!(await view.store.catalog.blobs[partition].get(view.repository.name, digest))) continue;
+      if (partition === 'local' && !(await view.store.has(digest)))
+        await this.parts.local.restore(view, digest);
+      return partition;
     }
     return undefined;
   }

@@ -56,7 +56,7 @@ export async function fillStore(
     ? digests.manifest(view, reference)
     : tags.resolve(view, reference));
   if (!root || root.opaque)
-    throw new Error(`${image} has a kind of manifest that is relayed and never cached`);
+    throw new Error(`${image} has a kind of manifest that is passed through and never cached`);
   const platform = wanted ?? daemon.known?.platform ?? OWN_PLATFORM;
   const isWanted = ({ platform: its }: Descriptor): boolean =>
     platform === 'all' || !its || `${its.os}/${its.architecture}/${its.variant}/`.startsWith(`${platform}/`);

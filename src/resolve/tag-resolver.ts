@@ -3,7 +3,7 @@ import { badGateway, manifestUnknown } from '../base/oci/errors.js';
 import { formatImageName, type ImageName } from '../base/oci/reference.js';
 import type { Source } from '../base/status/format.js';
 import type { Log } from '../base/status/log.js';
-import type { ManifestAnswer, RelayAnswer } from '../content/store/answers.js';
+import type { ManifestAnswer, PassThrough } from '../content/store/answers.js';
 import { verdictFrom } from '../content/upstream/verdict.js';
 import type { MovedTags } from './advice/moved-tags.js';
 import type { Decision } from './decision.js';
@@ -20,7 +20,7 @@ interface Parts {
   log: Log;
 }
 
-type Answer = ManifestAnswer | RelayAnswer;
+type Answer = ManifestAnswer | PassThrough;
 
 /** How often a tag may be rebuilt under one request before we give up publishing it. */
 const PUBLISH_ROUNDS = 3;
@@ -85,7 +85,7 @@ export class TagResolver {
     switch (decision.do) {
       case 'fail':
         throw decision.error;
-      case 'relay':
+      case 'pass':
         return { source: decision.source as Source };
       case 'deliver':
         return this.deliver(lookup, turn);

@@ -7,13 +7,13 @@ import { printable } from '../../base/text/terminal.js';
 import { print, report, type Reporting, table, warn } from './output.js';
 import { withOperations } from './running-proxy.js';
 
-const ORIGINS = { ...SOURCE_LABELS, private: "cache, with a client's login" };
+const PARTITIONS = { ...SOURCE_LABELS, private: "cache, with a client's login" };
 
 export async function images(settings: Settings, options: Reporting): Promise<void> {
   const stored = await withOperations(settings, (operations) => operations.images());
   const rows = stored.map(({ image, origin, digest, size, updated }) => [
     image,
-    ORIGINS[origin],
+    PARTITIONS[origin],
     shortDigest(digest),
     formatBytes(size),
     `${updated.slice(0, 16).replace('T', ' ')} UTC`,

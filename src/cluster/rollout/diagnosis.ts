@@ -6,7 +6,7 @@ import { lastLogLines } from '../kubernetes/container-log.js';
 import { lastPullError } from '../kubernetes/pull-error.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
 import type { Crash } from './plan/pod-health.js';
-import type { Standing } from './plan/states.js';
+import type { Assessment } from './plan/states.js';
 import type { PodImage } from './snapshot.js';
 
 type Addition = Partial<Pick<WorkloadStatus, 'log' | 'detail'>>;
@@ -27,10 +27,14 @@ export class Diagnosis {
   constructor(private readonly source: BuildSource) {}
 
   /** A diagnosis that takes longer than `patience` is left out of this answer, and cached for the next. */
-  add(standings: Standing[], api: KubernetesApi | undefined, patience: number): Promise<WorkloadStatus[]> {
+  add(
+    assessments: Assessment[],
+    api: KubernetesApi | undefined,
+    patience: number,
+  ): Promise<WorkloadStatus[]> {
     let left = MOST_DIAGNOSED;
     return Promise.all(
-      standings.map(async ({ status, crash, waiting, usage }) => {
+      assessments.map(async ({ status, crash, waiting, usage }) => {
         const use = crash?.use ?? waiting;
         if (!use || !api || left-- <= 0) return status;
         const key = [

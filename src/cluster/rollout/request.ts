@@ -5,7 +5,7 @@ import { describePlanned, subjectOf } from './apply/descriptions.js';
 import { nextTick } from './observe/tick.js';
 import { type Plan, plan } from './plan/plan.js';
 import { concerns } from './plan/restart-decision.js';
-import type { Standing } from './plan/states.js';
+import type { Assessment } from './plan/states.js';
 import { type Action, keys, mainObstacle, type Step } from './plan/steps.js';
 import type { Reconciler } from './reconciler.js';
 import type { RolloutRequest } from './snapshot.js';
@@ -31,7 +31,7 @@ export interface RolloutResult {
 }
 
 type Answer = Pick<RolloutResult, 'actions' | 'problems'> & {
-  workloads: (Standing & { restarted: boolean })[];
+  workloads: (Assessment & { restarted: boolean })[];
 };
 
 /**
@@ -74,7 +74,10 @@ function answerFrom(
   return {
     workloads: planned.workloads
       .filter(({ usage }) => usage.build && concerns(request, usage))
-      .map((standing) => ({ ...standing, restarted: restarted.has(keys.restart(standing.usage.workload)) })),
+      .map((assessment) => ({
+        ...assessment,
+        restarted: restarted.has(keys.restart(assessment.usage.workload)),
+      })),
     actions: [],
     problems: unknown ? [unknown] : failures,
   };

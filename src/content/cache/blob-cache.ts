@@ -12,7 +12,7 @@ import type { BlobStream, UpstreamRepository } from '../upstream/repository.js';
 import { answerInTime } from '../upstream/verdict.js';
 import { type Bypass, Download, withBypass } from './download.js';
 import { FastestStream } from './fastest-stream.js';
-import { type Grants, originFor } from './grants.js';
+import { type Grants, partitionFor } from './grants.js';
 import { ReadAhead } from './read-ahead.js';
 
 /** A large buffer makes a fast download cheaper. Only the first few at a time get one, or a crowd would fill the memory. */
@@ -130,15 +130,15 @@ export class BlobCache {
   private async mayServeOffline(remote: UpstreamRepository, digest: Digest): Promise<boolean> {
     const { catalog } = this.store;
     const repository = remote.repository.name;
-    const origins = await this.grants.offlineOrigins(remote);
-    if (origins.includes('private') && (await catalog.blobs.private.get(repository, digest))) return true;
+    const partitions = await this.grants.offlinePartitions(remote);
+    if (partitions.includes('private') && (await catalog.blobs.private.get(repository, digest))) return true;
     if (await catalog.blobs.cache.get(repository, digest)) return true;
     // The blob may have been fetched for another repository, by a node that therefore never asked for it here. It is
     // allowed if a cached manifest here names it. Anyone can name any digest in a manifest, so this holds only for
     // blobs that were fetched without a client's credentials.
     if (!(await catalog.sharedBlobs.get('', digest))) return false;
-    for (const origin of origins) {
-      for await (const row of catalog.manifests[origin].list(repository)) {
+    for (const partition of partitions) {
+      for await (const row of catalog.manifests[partition].list(repository)) {
         const manifest = await this.store.manifest(row.digest, row.mediaType);
         if (manifest?.blobs.some((blob) => blob.digest === digest)) return true;
       }
@@ -148,10 +148,10 @@ export class BlobCache {
 
   private async link(remote: UpstreamRepository, digest: Digest): Promise<void> {
     const { catalog } = this.store;
-    const origin = originFor(remote);
+    const partition = partitionFor(remote);
     await Promise.all([
-      catalog.blobs[origin].put({ repository: remote.repository.name, digest }),
-      origin === 'cache' && catalog.sharedBlobs.put({ subject: '', name: digest }),
+      catalog.blobs[partition].put({ repository: remote.repository.name, digest }),
+      partition === 'cache' && catalog.sharedBlobs.put({ subject: '', name: digest }),
     ]);
   }
 

@@ -4,7 +4,7 @@ import { UpstreamRefusal } from '../upstream/http/errors.js';
 import type { UpstreamRepository } from '../upstream/repository.js';
 
 /** Content that is fetched with a client's own credentials is `private`, and is kept apart from the shared `cache`. */
-export function originFor({ identity }: UpstreamRepository): 'cache' | 'private' {
+export function partitionFor({ identity }: UpstreamRepository): 'cache' | 'private' {
   return identity.kind === 'client' || identity.kind === 'verbatim' ? 'private' : 'cache';
 }
 
@@ -23,21 +23,21 @@ export class Grants {
    * proxy's own login.
    */
   keyOf(remote: UpstreamRepository): string {
-    if (originFor(remote) === 'cache') return '';
+    if (partitionFor(remote) === 'cache') return '';
     return createHmac('sha256', this.secret()).update(JSON.stringify(remote.identity)).digest('hex');
   }
 
-  /** The origins that this client may be served from while upstream can't be asked. */
-  async offlineOrigins(remote: UpstreamRepository): Promise<('cache' | 'private')[]> {
+  /** The partitions that this client may be served from while upstream can't be asked. */
+  async offlinePartitions(remote: UpstreamRepository): Promise<('cache' | 'private')[]> {
     const granted =
-      originFor(remote) === 'private' &&
+      partitionFor(remote) === 'private' &&
       (await this.catalog.grants.get(remote.repository.name, this.keyOf(remote)));
     return granted ? ['private', 'cache'] : ['cache'];
   }
 
   /** Awaits upstream's answer, and notes whether it lets a client's own credentials in. */
   async noting<T>(remote: UpstreamRepository, question: Promise<T | undefined>): Promise<T | undefined> {
-    if (originFor(remote) === 'cache') return question;
+    if (partitionFor(remote) === 'cache') return question;
     const grant = { subject: remote.repository.name, name: this.keyOf(remote) };
     try {
       const answer = await question;

@@ -12,13 +12,16 @@ export async function forgetChanged(
   reference: string,
 ): Promise<void> {
   const { tags, manifests, blobs } = store.catalog;
-  for (const origin of ['cache', 'private', 'local'] as const) {
+  for (const partition of ['cache', 'private', 'local'] as const) {
     if (!isDigest(reference)) {
-      await tags[origin].delete(name, reference);
+      await tags[partition].delete(name, reference);
       continue;
     }
-    for (const row of await tags[origin].all(name))
-      if (row.digest === reference) await tags[origin].deleteRow(row);
-    await Promise.all([manifests[origin].delete(name, reference), blobs[origin].delete(name, reference)]);
+    for (const row of await tags[partition].all(name))
+      if (row.digest === reference) await tags[partition].deleteRow(row);
+    await Promise.all([
+      manifests[partition].delete(name, reference),
+      blobs[partition].delete(name, reference),
+    ]);
   }
 }

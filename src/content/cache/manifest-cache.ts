@@ -5,12 +5,12 @@ import type { Digest } from '../../base/oci/digest.js';
 import { isManifestType, type Manifest } from '../../base/oci/manifest.js';
 import { platformsIn } from '../../base/oci/platform.js';
 import type { Timeouts } from '../../base/timeouts.js';
-import type { ManifestAnswer, RelayAnswer } from '../store/answers.js';
+import type { ManifestAnswer, PassThrough } from '../store/answers.js';
 import type { ImageStore } from '../store/image-store.js';
 import { UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { Located, UpstreamRepository } from '../upstream/repository.js';
 import { answerInTime, type Verdict, verdictFrom } from '../upstream/verdict.js';
-import { type Grants, originFor } from './grants.js';
+import { type Grants, partitionFor } from './grants.js';
 
 /** Caches upstream's manifests, byte for byte. Where upstream answers 404, its methods give undefined. */
 export class ManifestCache {
@@ -124,7 +124,11 @@ export class ManifestCache {
     const answer = await this.obtain(remote, located?.digest === digest ? located : { digest });
     if (answer?.manifest.opaque) await this.forgetTag(remote, tag);
     else if (answer)
-      await this.store.catalog.setTag(originFor(remote), { repository: remote.repository.name, tag, digest });
+      await this.store.catalog.setTag(partitionFor(remote), {
+        repository: remote.repository.name,
+        tag,
+        digest,
+      });
     return answer;
   }
 
@@ -132,26 +136,30 @@ export class ManifestCache {
    * Answers a HEAD of a tag from upstream's HEAD, if the manifest is not stored, and records the tag. The client may
    * never ask for the manifest, and Docker Hub counts each GET.
    */
-  async headOfTag(remote: UpstreamRepository, tag: string): Promise<RelayAnswer | undefined> {
+  async headOfTag(remote: UpstreamRepository, tag: string): Promise<PassThrough | undefined> {
     const { digest, mediaType, size, manifest } = this.located.get(remote) ?? {};
     if (!digest || !size || manifest || !isManifestType(mediaType) || (await this.store.has(digest)))
       return undefined;
-    await this.store.catalog.setTag(originFor(remote), { repository: remote.repository.name, tag, digest });
+    await this.store.catalog.setTag(partitionFor(remote), {
+      repository: remote.repository.name,
+      tag,
+      digest,
+    });
     return { head: { digest, mediaType, size }, source: 'upstream' };
   }
 
   async forgetTag(remote: UpstreamRepository, tag: string): Promise<void> {
-    await this.store.catalog.tags[originFor(remote)].delete(remote.repository.name, tag);
+    await this.store.catalog.tags[partitionFor(remote)].delete(remote.repository.name, tag);
   }
 
   /** The latest copy of a tag that this client may have while upstream is down. */
   async copyOf(remote: UpstreamRepository, tag: string): Promise<Manifest | undefined> {
-    const origins = await this.grants.offlineOrigins(remote);
+    const partitions = await this.grants.offlinePartitions(remote);
     const rows = await Promise.all(
-      origins.map((origin) => this.store.catalog.tags[origin].get(remote.repository.name, tag)),
+      partitions.map((partition) => this.store.catalog.tags[partition].get(remote.repository.name, tag)),
     );
     const [latest] = rows.filter((row) => row !== undefined).sort((a, b) => b.time - a.time);
-    return latest && this.store.linkedManifest(remote.repository, latest.digest, origins);
+    return latest && this.store.linkedManifest(remote.repository, latest.digest, partitions);
   }
 
   /** Gets a manifest that this client may not simply read from the store. */
@@ -159,7 +167,11 @@ export class ManifestCache {
     const { store, grants } = this;
     if (!(await store.has(digest))) return this.obtain(remote, { digest }, false);
     // We have the manifest, but upstream decides whether this client may read it in this repository.
-    const copy = await store.linkedManifest(remote.repository, digest, await grants.offlineOrigins(remote));
+    const copy = await store.linkedManifest(
+      remote.repository,
+      digest,
+      await grants.offlinePartitions(remote),
+    );
     const locating = grants.noting(remote, remote.locate(digest, !copy));
     try {
       const located = await (copy ? answerInTime(remote, locating) : locating);
@@ -177,7 +189,7 @@ export class ManifestCache {
   ): Promise<ManifestAnswer | undefined> {
     const { store, grants } = this;
     const repository = remote.repository.name;
-    const links = store.catalog.manifests[originFor(remote)];
+    const links = store.catalog.manifests[partitionFor(remote)];
     const known = await links.get(repository, digest);
     const reading =
       allowed && !sent ? store.storedManifest(digest, known?.mediaType ?? mediaType) : undefined;

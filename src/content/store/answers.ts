@@ -9,7 +9,7 @@ export interface ManifestAnswer {
 }
 
 /** The request goes to upstream as it is. `source` says whose image will come back. */
-export interface RelayAnswer {
+export interface PassThrough {
   manifest?: undefined;
   /** Upstream has answered a HEAD already, with this. */
   head?: { digest: Digest; mediaType: string; size: number };

@@ -3,12 +3,12 @@ import type { Records } from './backend.js';
 import { Table } from './table.js';
 
 /**
- * How content came into a repository, which decides who may read it. `local`: from the daemon. `pushed`: by a
+ * The records are kept apart by how their content came, which decides who may read it. `local`: from the daemon. `pushed`: by a
  * client's push. `cache`: from upstream, for everyone. `private`: from upstream, with a client's own credentials.
- * Each origin has its own tables, so no client's write can touch a local build.
+ * Each partition has its own tables, so no client's write can touch a local build.
  */
-export const ORIGINS = ['local', 'pushed', 'cache', 'private'] as const;
-export type Origin = (typeof ORIGINS)[number];
+export const PARTITIONS = ['local', 'pushed', 'cache', 'private'] as const;
+export type Partition = (typeof PARTITIONS)[number];
 
 export interface TagRow {
   repository: string;
@@ -120,15 +120,18 @@ export interface FactRow {
   digest?: Digest;
 }
 
-function byOrigin<T>(make: (origin: Origin) => T): Record<Origin, T> {
-  return Object.fromEntries(ORIGINS.map((origin) => [origin, make(origin)])) as Record<Origin, T>;
+function byPartition<T>(make: (partition: Partition) => T): Record<Partition, T> {
+  return Object.fromEntries(PARTITIONS.map((partition) => [partition, make(partition)])) as Record<
+    Partition,
+    T
+  >;
 }
 
 /** Everything the store records about its content. These names and rows are the stored format. */
 export class Catalog {
-  readonly tags: Record<Origin, Table<TagRow>>;
-  readonly manifests: Record<Origin, Table<ManifestRow>>;
-  readonly blobs: Record<Origin, Table<BlobRow>>;
+  readonly tags: Record<Partition, Table<TagRow>>;
+  readonly manifests: Record<Partition, Table<ManifestRow>>;
+  readonly blobs: Record<Partition, Table<BlobRow>>;
   readonly deliveries: Table<DeliveryRow>;
   /** `subject` is a repository that has had a local build. `name` is empty. */
   readonly builtRepositories: Table<FactRow>;
@@ -155,21 +158,26 @@ export class Catalog {
   readonly links: Table<LinkRow>;
 
   constructor(records: Records) {
-    const links = <Row extends BlobRow>(kind: string): Record<Origin, Table<Row>> =>
-      byOrigin(
-        (origin) =>
+    const links = <Row extends BlobRow>(kind: string): Record<Partition, Table<Row>> =>
+      byPartition(
+        (partition) =>
           new Table<Row>(
             records,
-            `${origin}-${kind}`,
+            `${partition}-${kind}`,
             (row) => [row.repository, row.digest],
-            origin === 'pushed',
+            partition === 'pushed',
           ),
       );
     const facts = (table: string): Table<FactRow> =>
       new Table(records, table, (row) => [row.subject, row.name]);
-    this.tags = byOrigin(
-      (origin) =>
-        new Table<TagRow>(records, `${origin}-tags`, (row) => [row.repository, row.tag], origin === 'pushed'),
+    this.tags = byPartition(
+      (partition) =>
+        new Table<TagRow>(
+          records,
+          `${partition}-tags`,
+          (row) => [row.repository, row.tag],
+          partition === 'pushed',
+        ),
     );
     this.manifests = links<ManifestRow>('manifests');
     this.blobs = links<BlobRow>('blobs');
@@ -191,10 +199,10 @@ export class Catalog {
   }
 
   /** Points a tag at a digest, keeping its time if it points there already. */
-  async setTag(origin: Origin, row: Omit<TagRow, 'time'>): Promise<void> {
-    const current = await this.tags[origin].get(row.repository, row.tag);
+  async setTag(partition: Partition, row: Omit<TagRow, 'time'>): Promise<void> {
+    const current = await this.tags[partition].get(row.repository, row.tag);
     if (current?.digest !== row.digest || current.imageId !== row.imageId) {
-      await this.tags[origin].put({ ...row, time: Date.now() });
+      await this.tags[partition].put({ ...row, time: Date.now() });
     }
   }
 

@@ -1,10 +1,10 @@
 import type { Digest } from '../../base/oci/digest.js';
-import { type Origin, ORIGINS } from './catalog.js';
+import { type Partition, PARTITIONS } from './catalog.js';
 import type { ImageStore } from './image-store.js';
 
 export interface StoredImage {
   image: string;
-  origin: Origin;
+  origin: Partition;
   digest: Digest;
   /** The bytes of its parts that are stored. A layer that several images share counts for each. */
   size: number;
@@ -13,17 +13,17 @@ export interface StoredImage {
 
 export async function listImages(
   store: ImageStore,
-  origins: readonly Origin[] = ORIGINS,
+  partitions: readonly Partition[] = PARTITIONS,
 ): Promise<StoredImage[]> {
   const images: StoredImage[] = [];
-  for (const origin of origins) {
-    for await (const { repository, tag, digest, time, copied } of store.catalog.tags[origin].list()) {
+  for (const partition of partitions) {
+    for await (const { repository, tag, digest, time, copied } of store.catalog.tags[partition].list()) {
       const manifest = copied ? undefined : await store.storedManifest(digest);
       if (!manifest) continue;
       const { size } = await store.tree(manifest, { bounded: false });
       images.push({
         image: `${repository}:${tag}`,
-        origin,
+        origin: partition,
         digest,
         size,
         updated: new Date(time).toISOString(),

@@ -7,7 +7,7 @@ import { type Descriptor, type Manifest, parseManifest } from '../../base/oci/ma
 import { readAtMost } from '../../base/oci/range.js';
 import type { Repository } from '../../base/oci/reference.js';
 import type { Backend, StoredContent } from './backend.js';
-import { type Catalog, type Origin, ORIGINS } from './catalog.js';
+import { type Catalog, type Partition, PARTITIONS } from './catalog.js';
 import type { Evictor } from './cleanup/evictor.js';
 import type { Scrubber } from './cleanup/scrubber.js';
 import type { StagedBlob } from './disk/staged-blob.js';
@@ -137,14 +137,14 @@ export class ImageStore {
     return this.evictor && !(await this.has(digest)) ? undefined : this.manifest(digest, mediaType);
   }
 
-  /** A manifest, if the catalog links it to this repository under one of these origins. */
+  /** A manifest, if the catalog links it to this repository under one of these partitions. */
   async linkedManifest(
     { name }: Repository,
     digest: Digest,
-    origins: readonly Origin[] = ORIGINS,
+    partitions: readonly Partition[] = PARTITIONS,
   ): Promise<Manifest | undefined> {
-    for (const origin of origins) {
-      const row = await this.catalog.manifests[origin].get(name, digest);
+    for (const partition of partitions) {
+      const row = await this.catalog.manifests[partition].get(name, digest);
       if (row) return this.storedManifest(digest, row.mediaType);
     }
     return undefined;

@@ -14,7 +14,7 @@ export interface Call extends Omit<Request, 'url'> {
   path: string;
   scopes: string[];
   /** Give a redirect back to the caller, and don't follow it. */
-  relay?: boolean;
+  keepsRedirect?: boolean;
 }
 
 export const pingCall = ({ upstreamBrief }: Timeouts): Call => ({
@@ -92,7 +92,7 @@ export class Endpoint {
     };
     if (!isRead(call))
       return this.transport.send({ timeout: this.timeouts.upstreamWriteAnswer, ...call, url, headers });
-    if (call.relay) return this.transport.send({ ...call, url, headers });
+    if (call.keepsRedirect) return this.transport.send({ ...call, url, headers });
     const response = await this.transport.follow({ ...call, url, headers });
     const challenge =
       response.status === 401 && response.redirected && parseChallenge(response.headers['www-authenticate']);

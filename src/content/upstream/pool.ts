@@ -93,8 +93,8 @@ export class UpstreamPool {
    * The host that a client named, if it is a public registry's and is not the upstream itself. Such a host has more
    * than the registry API, as Docker Hub's index has its search. Any other name may exist only as an alias.
    */
-  ofNamedHost(registry: Registry, origin: string): Upstream | undefined {
-    const url = new URL(origin);
+  ofNamedHost(registry: Registry, baseUrl: string): Upstream | undefined {
+    const url = new URL(baseUrl);
     if (!DEFAULT_REGISTRIES.includes(registry.name) || registry.upstreams[0]?.origin === url.origin)
       return undefined;
     return this.of({

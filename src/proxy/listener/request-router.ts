@@ -59,8 +59,8 @@ export class RequestRouter {
     try {
       await this.accessControl.logIn(client, proxyAuthorization, 'proxy');
       if (!request.url?.startsWith('/')) throw denied('a tunnel to a registry takes paths only');
-      const origin = `${schemeOf(request)}://${host.replace(schemeOf(request) === 'https' ? /:443$/ : /:80$/, '')}`;
-      await this.proxied(request, response, client, registry, origin, request.url);
+      const baseUrl = `${schemeOf(request)}://${host.replace(schemeOf(request) === 'https' ? /:443$/ : /:80$/, '')}`;
+      await this.proxied(request, response, client, registry, baseUrl, request.url);
     } catch (error) {
       await writeReply(response, errorReply(this.logRefusal(client, host, error, true)));
     }
@@ -71,11 +71,11 @@ export class RequestRouter {
     response: ServerResponse,
     client: Client,
     registry: Registry,
-    origin: string,
+    baseUrl: string,
     target: string,
   ): Promise<void> {
     const { authorization } = request.headers;
-    const parsed = { ...parseRequest(request, response, target), client, registry, origin, authorization };
+    const parsed = { ...parseRequest(request, response, target), client, registry, baseUrl, authorization };
     await writeReply(response, await this.api.handle({ ...parsed, via: 'proxy', portLogin: false }));
   }
 
@@ -105,7 +105,7 @@ export class RequestRouter {
       ...parsed,
       client,
       via: 'port',
-      origin: `${scheme}://${host}`,
+      baseUrl: `${scheme}://${host}`,
       registry:
         namespace === null
           ? (named ?? registries.find(`localhost:${request.socket.localPort}`))

@@ -93,9 +93,9 @@ export class RegistryApi {
   }
 
   private failure(request: RegistryRequest, route: Route | undefined, error: RegistryError): Reply {
-    const { client, registry, origin, pathname } = request;
+    const { client, registry, baseUrl, pathname } = request;
     const subject =
-      registry && route?.path !== undefined ? subjectOf(registry, route) : `${origin}${pathname}`;
+      registry && route?.path !== undefined ? subjectOf(registry, route) : `${baseUrl}${pathname}`;
     const routine = routineLevel(request, route, error);
     // The daemon's questions during a delivery are the proxy's own doing.
     if (!request.left().aborted && !(routine && route?.path === DELIVERY_REPOSITORY))
@@ -128,7 +128,9 @@ export class RegistryApi {
     if (route.path !== undefined) return this.inRepository(request, registry, route, caller);
     if (route.kind === 'ping') return upstream ? passthrough.ping(request, upstream, caller) : jsonReply({});
     const named =
-      route.kind === 'other' && via === 'proxy' ? upstreams.ofNamedHost(registry, request.origin) : undefined;
+      route.kind === 'other' && via === 'proxy'
+        ? upstreams.ofNamedHost(registry, request.baseUrl)
+        : undefined;
     if (upstream ?? named) return passthrough.other(request, { upstream, named }, caller);
     if (route.kind === 'catalog') return listings.repositories(request, registry.name);
     throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
@@ -212,20 +214,22 @@ export class RegistryApi {
     route: Exclude<RepositoryRoute, { kind: 'upload' }>,
   ): Promise<Reply> {
     const { pulls, listings, passthrough } = this.parts;
-    const relayed = (): Promise<Reply> => passthrough.read(request, view, route);
+    const passThrough = (): Promise<Reply> => passthrough.read(request, view, route);
     try {
       switch (route.kind) {
         case 'manifest':
-          return await pulls.manifest(request, view, route.reference, relayed);
+          return await pulls.manifest(request, view, route.reference, passThrough);
         case 'blob':
-          return await pulls.blob(request, view, route.digest, relayed);
+          return await pulls.blob(request, view, route.digest, passThrough);
         case 'tags':
-          return (await listings.tags(request, view)) ?? (await relayed());
+          return (await listings.tags(request, view)) ?? (await passThrough());
         case 'referrers':
-          return await (view.remote ? relayed() : listings.referrers(request, view.repository, route.digest));
+          return await (view.remote
+            ? passThrough()
+            : listings.referrers(request, view.repository, route.digest));
       }
     } catch (error) {
-      if (error instanceof Uncacheable) return relayed();
+      if (error instanceof Uncacheable) return passThrough();
       throw error;
     }
   }

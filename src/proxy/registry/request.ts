@@ -14,7 +14,7 @@ export interface RegistryRequest {
   /** `port` for requests sent to the port itself. */
   via: 'proxy' | 'port';
   /** The scheme and host that the client used. */
-  origin: string;
+  baseUrl: string;
   /** Undefined for a request to the port itself that names a registry which is not configured. */
   registry?: Registry;
   pathname: string;

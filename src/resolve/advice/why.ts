@@ -125,7 +125,7 @@ export class Explainer {
       decision.do === 'serve'
         ? decision.digest
         : (delivered ?? cached ?? pushed?.digest ?? (given?.whole ? given.digest : undefined));
-    const willFail = decision.do === 'relay' && theirs?.state !== 'found';
+    const willFail = decision.do === 'pass' && theirs?.state !== 'found';
     return { source: willFail ? 'none' : decision.source, rule: decision.reason, stored };
   }
 

@@ -46,8 +46,8 @@ export class BlobReceiver {
 
   private async mayRead({ user, repository }: OwnedName, digest: Digest): Promise<boolean> {
     const { blobs, sentBlobs, sharedBlobs } = this.store.catalog;
-    for (const origin of ['local', 'pushed', 'cache'] as const)
-      if (await blobs[origin].get(repository.name, digest)) return true;
+    for (const partition of ['local', 'pushed', 'cache'] as const)
+      if (await blobs[partition].get(repository.name, digest)) return true;
     const [rules, sent] = [this.accounts.rulesOf(user), await sentBlobs.get('', digest)];
     return rules
       ? sent !== undefined && rules(sent.repository)

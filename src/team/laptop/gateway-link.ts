@@ -45,7 +45,7 @@ const FIRST_REDIAL = 200;
 
 /** Keeps this machine's link to its gateway up, and tells the gateway of each new build. */
 export class GatewayLink extends Emitter<{ changed: [] }> {
-  private standing: Pick<LinkStatus, 'state' | 'problem'> & { since: number } = {
+  private connection: Pick<LinkStatus, 'state' | 'problem'> & { since: number } = {
     state: 'connecting',
     since: Date.now(),
   };
@@ -58,17 +58,17 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
   }
 
   private get isConnected(): boolean {
-    return this.running !== undefined && this.standing.state === 'connected';
+    return this.running !== undefined && this.connection.state === 'connected';
   }
 
   get status(): LinkStatus | undefined {
     if (!this.running) return undefined;
     const { url, names } = this.running.settings;
-    const since = new Date(this.standing.since).toISOString();
+    const since = new Date(this.connection.since).toISOString();
     return {
       gateway: url.origin,
       user: userIn(url),
-      ...this.standing,
+      ...this.connection,
       since,
       names: names.map(({ text }) => text),
       builds: this.parts.outbox.builds,
@@ -89,7 +89,7 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
 
   /** Resolves once an attempt to connect has succeeded or failed. */
   async settled(): Promise<LinkStatus | undefined> {
-    while (this.running && this.standing.state === 'connecting' && !this.standing.problem)
+    while (this.running && this.connection.state === 'connecting' && !this.connection.problem)
       await once(this, 'changed');
     return this.status;
   }
@@ -110,8 +110,8 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
   }
 
   private enter(state: LinkStatus['state'], problem?: string): void {
-    const isSame = state === this.standing.state && problem !== undefined;
-    this.standing = { state, problem, since: isSame ? this.standing.since : Date.now() };
+    const isSame = state === this.connection.state && problem !== undefined;
+    this.connection = { state, problem, since: isSame ? this.connection.since : Date.now() };
     if (!problem) this.parts.notices.clear('link');
     this.notify('changed');
   }
@@ -134,7 +134,7 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
 
       const isRefused = [401, 403, 429, REPLACED].includes(status ?? 0);
       const fix = isRefused ? '; to connect: autoregistry connect' : '';
-      if (isRefused || Date.now() > this.standing.since + timeouts.briefOutage)
+      if (isRefused || Date.now() > this.connection.since + timeouts.briefOutage)
         notices.raise('link', `builds do not reach ${gateway}: ${problem}${fix}`);
       if (status === REPLACED) return;
       // The random part keeps a whole team from coming back in the same moment.

@@ -10,11 +10,11 @@ function describeSent({ state, bytes, total, reason }: SentBuild): string {
 
 /** The rows of `status` for the link to a gateway. */
 export function linkRows({ gateway, user, state, since, problem, names, builds }: LinkStatus): string[][] {
-  const standing = { connected: 'connected', connecting: 'not connected', replaced: 'replaced' }[state];
+  const label = { connected: 'connected', connecting: 'not connected', replaced: 'replaced' }[state];
   return [
     [
       'Gateway',
-      `${gateway} as ${user}, ${standing} since ${new Date(since).toLocaleString()}${problem ? `: ${problem}` : ''}`,
+      `${gateway} as ${user}, ${label} since ${new Date(since).toLocaleString()}${problem ? `: ${problem}` : ''}`,
     ],
     ['', `for ${names.join(', ')}`],
     ...builds.map((build) => ['', `${build.image}: ${describeSent(build)}`]),

@@ -2,7 +2,7 @@
 // dropped, at once and whatever else is under way. Where pods may never pull, the new build is pulled over it.
 import { shorten } from '../../../base/oci/reference.js';
 import type { Build, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
-import { deliveryObstacles, listingNeededAfter, pullsOn, standingOfCopy, usesOn } from './readiness.js';
+import { deliveryObstacles, freshnessOfCopy, listingNeededAfter, pullsOn, usesOn } from './readiness.js';
 import type { Judged } from './restart-decision.js';
 import { type Action, inspection, keys, type Lookup, type Step } from './steps.js';
 
@@ -63,11 +63,11 @@ function planTag(
 
   if (!policy.refreshNodes && waiting.length === 0 && !usages.some(({ isReplacing }) => isReplacing))
     return [];
-  const standing = standingOfCopy(held, build, snapshot);
+  const freshness = freshnessOfCopy(held, build, snapshot);
   const digest = held.digests[0]!;
-  if (standing === 'unidentified')
+  if (freshness === 'unidentified')
     return [{ do: 'identify', key: keys.identify(digest), digest, node: node.name }];
-  if (standing === 'current') return [];
+  if (freshness === 'current') return [];
   const reason =
     build.cause === 'removal'
       ? `that build of ${shorten(image)} was removed`

@@ -2,13 +2,13 @@ import type { Snapshot } from '../snapshot.js';
 import { planNode } from './node-tags.js';
 import { planRestart } from './restart-action.js';
 import { judge } from './restart-decision.js';
-import { type Standing, standingOf } from './states.js';
+import { assess, type Assessment } from './states.js';
 import { type Action, inspection, isBlocked, keys, type Lookup, type Step } from './steps.js';
 import { nodeOf, type Usage, usagesIn } from './usage.js';
 import { planWaitingPods } from './waiting-pods.js';
 
 export interface Plan {
-  workloads: Standing[];
+  workloads: Assessment[];
   lookups: Lookup[];
   /** An action with `waitsFor` does not run now. It runs once a later plan lists it without. */
   actions: Action[];
@@ -60,7 +60,7 @@ export function plan(snapshot: Snapshot): Plan {
     steps.push(
       ...usages.flatMap(({ image, tag }) => (tag?.inspected === false ? inspection(image, tag) : [])),
     );
-  const workloads: Standing[] = [];
+  const workloads: Assessment[] = [];
   // While the watch is lost, no workload or pod is changed, since it may have opted out meanwhile.
   const trusted = snapshot.api === 'watched' ? usages : [];
   for (const own of groupBy(trusted, ({ workload }) => workload).values()) {
@@ -69,7 +69,7 @@ export function plan(snapshot: Snapshot): Plan {
       ...own.flatMap((usage) => planWaitingPods(usage, snapshot)),
     ];
     steps.push(...actions, ...own.flatMap((usage) => planIdentifying(usage, snapshot)));
-    workloads.push(...own.flatMap((usage) => standingOf(usage, actions, snapshot) ?? []));
+    workloads.push(...own.flatMap((usage) => assess(usage, actions, snapshot) ?? []));
   }
   const all = [...planDeliveries(usages, steps, snapshot), ...steps];
   // Of the steps that share a key, one that can run now goes first.

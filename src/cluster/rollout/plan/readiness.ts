@@ -23,7 +23,7 @@ export function deliveryObstacles(image: string, build: Build, snapshot: Snapsho
  * Compares a node's copy of a tag with the build. A copy that was imported is not outdated when the daemon's tag is
  * removed.
  */
-export function standingOfCopy(held: NodeTag, build: Build, snapshot: Snapshot): ReturnType<typeof compare> {
+export function freshnessOfCopy(held: NodeTag, build: Build, snapshot: Snapshot): ReturnType<typeof compare> {
   return held.byHand && build.cause === 'removal' ? 'current' : compare(held.digests, build, snapshot);
 }
 
@@ -68,9 +68,9 @@ export function nodeObstacle(
   )
     return { text: `${node.name} is pulling an image` };
   const held = node.listing?.tags.get(image);
-  const standing = held ? standingOfCopy(held, build, snapshot) : 'current';
-  if (standing === 'current') return undefined;
-  const key = standing === 'outdated' ? keys.nodeTag(node.name, image) : keys.identify(held!.digests[0]!);
+  const freshness = held ? freshnessOfCopy(held, build, snapshot) : 'current';
+  if (freshness === 'current') return undefined;
+  const key = freshness === 'outdated' ? keys.nodeTag(node.name, image) : keys.identify(held!.digests[0]!);
   return awaiting(key, `replacing the copy on ${node.name}`, snapshot);
 }
 

@@ -8,7 +8,7 @@ import { type Action, keys, mainObstacle, type Obstacle } from './steps.js';
 import { compare } from './usage.js';
 
 /** A workload's state, and the container whose log or events `Diagnosis` should fetch. */
-export interface Standing {
+export interface Assessment {
   usage: Judged;
   status: WorkloadStatus;
   crash?: Crash;
@@ -17,7 +17,7 @@ export interface Standing {
 
 type Finding = Pick<WorkloadStatus, 'state'> &
   Partial<WorkloadStatus> &
-  Pick<Standing, 'crash'> & { stuck?: PodImage };
+  Pick<Assessment, 'crash'> & { stuck?: PodImage };
 
 const ROLLING_KINDS = ['Deployment', 'StatefulSet', 'DaemonSet', 'ReplicaSet', 'ReplicationController'];
 
@@ -108,7 +108,7 @@ function startOfUnprobed({ current }: Judged): string | undefined {
 }
 
 /** Gives a workload's state for one tag. Undefined if the daemon's tags make no difference to it. */
-export function standingOf(usage: Judged, actions: Action[], snapshot: Snapshot): Standing | undefined {
+export function assess(usage: Judged, actions: Action[], snapshot: Snapshot): Assessment | undefined {
   const { workload, image, tag, build, outdated, waiting } = usage;
   const isUnconcerned = build ? build.cause === 'removal' && outdated.length === 0 : tag?.inspected !== false;
   if (isUnconcerned && waiting.length === 0) return undefined;

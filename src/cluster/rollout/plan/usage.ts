@@ -18,14 +18,14 @@ export interface Usage {
   unidentified: PodImage[];
 }
 
-type Standing = 'current' | 'outdated' | 'unidentified';
+type Freshness = 'current' | 'outdated' | 'unidentified';
 
 /** Kubernetes gives times in whole seconds, so this is true only if rounding can't be the reason. */
 const isBefore = (time: string | undefined, { since }: Build): boolean =>
   Date.parse(time ?? '') + 1000 <= since;
 
 /** An image has many digests: of its index, its manifest and its config. Two images are the same if they share one. */
-export function compare(digests: Digest[], build: Build, snapshot: Snapshot): Standing {
+export function compare(digests: Digest[], build: Build, snapshot: Snapshot): Freshness {
   const shares = (ours: Digest[], theirs: Digest[]): boolean =>
     theirs.some((digest) => ours.includes(digest));
   if (shares(build.digests, digests)) return 'current';
@@ -41,25 +41,25 @@ export function compare(digests: Digest[], build: Build, snapshot: Snapshot): St
  * A volume is outdated if a container of its pod started before the build. A later start proves nothing, since the
  * image is pulled first, so then its `digest` decides. That is no help after a removal, which leaves a tag its last id.
  */
-function standingOfVolume(
+function freshnessOfVolume(
   { pod, digest }: PodImage,
   build: Build,
   snapshot: Snapshot,
-): Standing | 'starting' {
+): Freshness | 'starting' {
   const starts = statusesOf(pod).flatMap(({ state }) => (state.running ?? state.terminated)?.startedAt ?? []);
   if (starts.length === 0) return 'starting';
   if (starts.some((time) => isBefore(time, build))) return 'outdated';
   return digest && build.cause !== 'removal' ? compare([digest], build, snapshot) : 'current';
 }
 
-function standingOf(
+function freshnessOf(
   use: PodImage,
   build: Build | undefined,
   snapshot: Snapshot,
-): Standing | 'waiting' | 'starting' {
+): Freshness | 'waiting' | 'starting' {
   if (use.pullError) return 'waiting';
   if (!build) return 'unidentified';
-  if (use.list === 'volumes') return standingOfVolume(use, build, snapshot);
+  if (use.list === 'volumes') return freshnessOfVolume(use, build, snapshot);
   return use.digest ? compare([use.digest], build, snapshot) : 'starting';
 }
 
@@ -78,7 +78,7 @@ export function usagesIn(snapshot: Snapshot): Usage[] {
       const lists = { current: [], outdated: [], waiting: [], starting: [], unidentified: [] };
       const usage: Usage = { workload, image, registry, tag, build: tag?.build, ...lists };
       for (const use of podImages)
-        if (use.name === image) usage[standingOf(use, tag?.build, snapshot)].push(use);
+        if (use.name === image) usage[freshnessOf(use, tag?.build, snapshot)].push(use);
       usages.push(usage);
     }
   }

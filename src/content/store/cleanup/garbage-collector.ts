@@ -5,7 +5,7 @@ import { type Log, logStoreFailure } from '../../../base/status/log.js';
 import type { Notices } from '../../../base/status/notices.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { StoredBlob } from '../backend.js';
-import { contentOfBuilds, ORIGINS } from '../catalog.js';
+import { contentOfBuilds, PARTITIONS } from '../catalog.js';
 import type { ImageStore } from '../image-store.js';
 import { overBudgetNotice } from './over-budget.js';
 import { markFrom, markPushed, markTagged, type PushedContent } from './reachability.js';
@@ -60,7 +60,7 @@ export class GarbageCollector {
   }
 
   /**
-   * `autoregistry rm`: drops a tag or a digest of any origin, and the content that nothing else needs. Undefined if
+   * `autoregistry rm`: drops a tag or a digest of any partition, and the content that nothing else needs. Undefined if
    * there is none.
    */
   async remove({ repository, reference }: ImageName): Promise<PruneReport | undefined> {
@@ -68,19 +68,19 @@ export class GarbageCollector {
     const { tags, manifests } = store.catalog;
     const removed = await store.pushes.exclusive(async () => {
       const content = await this.forgetLaptopBuilds(formatImageName({ repository, reference }));
-      for (const origin of ORIGINS) {
-        const rows = await tags[origin].all(repository.name);
+      for (const partition of PARTITIONS) {
+        const rows = await tags[partition].all(repository.name);
         const named = rows.filter(({ tag, digest }) => reference === tag || reference === digest);
-        const isLinked = isDigest(reference) && (await manifests[origin].get(repository.name, reference));
+        const isLinked = isDigest(reference) && (await manifests[partition].get(repository.name, reference));
         const parts = await markFrom(store, isLinked ? [isLinked] : named);
         const kept = await markFrom(
           store,
           rows.filter((row) => !named.includes(row)),
         );
-        for (const row of named) await tags[origin].deleteRow(row);
+        for (const row of named) await tags[partition].deleteRow(row);
         for (const digest of parts)
           if (content.add(digest) && !kept.has(digest))
-            await manifests[origin].delete(repository.name, digest);
+            await manifests[partition].delete(repository.name, digest);
       }
       return content;
     });

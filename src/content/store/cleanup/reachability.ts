@@ -59,11 +59,14 @@ async function markReferrers<Row extends Root>(
 /** The content that the tags of builds and cached images lead to, with its referrers, such as signatures. */
 export async function markTagged(store: ImageStore): Promise<Set<Digest>> {
   const { tags, manifests } = store.catalog;
-  const origins = ['local', 'cache', 'private'] as const;
-  const live = await markFrom(store, (await Promise.all(origins.map((origin) => tags[origin].all()))).flat());
+  const partitions = ['local', 'cache', 'private'] as const;
+  const live = await markFrom(
+    store,
+    (await Promise.all(partitions.map((partition) => tags[partition].all()))).flat(),
+  );
   for await (const { build } of store.catalog.replacedBuilds.list())
     for (const { digest } of build.content) live.add(digest);
-  const others = (await Promise.all(origins.map((origin) => manifests[origin].all()))).flat();
+  const others = (await Promise.all(partitions.map((partition) => manifests[partition].all()))).flat();
   const { referrers } = await bySubject(
     store,
     others.filter(({ digest }) => !live.has(digest)),

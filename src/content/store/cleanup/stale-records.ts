@@ -36,8 +36,8 @@ export class StaleRecords {
     const digest = (row: { digest?: Digest }): Digest | undefined => row.digest;
     const isOver = (row: TagRow): boolean => Boolean(row.removed) || row.time < Date.now() - BUILD_REMEMBERED;
     this.kinds = [
-      ...(['cache', 'private'] as const).flatMap((origin) =>
-        [catalog.tags[origin], catalog.manifests[origin], catalog.blobs[origin]].map((table) => ({
+      ...(['cache', 'private'] as const).flatMap((partition) =>
+        [catalog.tags[partition], catalog.manifests[partition], catalog.blobs[partition]].map((table) => ({
           table,
           about: digest,
         })),

@@ -1,6 +1,6 @@
 import { type Digest, digestOfStream } from '../../../base/oci/digest.js';
 import { WrongDigest } from '../../../base/oci/verified.js';
-import { ORIGINS } from '../catalog.js';
+import { PARTITIONS } from '../catalog.js';
 import type { ImageStore } from '../image-store.js';
 import type { Scrubber } from './scrubber.js';
 
@@ -11,7 +11,9 @@ import type { Scrubber } from './scrubber.js';
 export async function verifyStore(store: ImageStore): ReturnType<Scrubber['verifyAll']> {
   if (store.scrubber) return store.scrubber.verifyAll();
   const { manifests, blobs } = store.catalog;
-  const rows = await Promise.all(ORIGINS.flatMap((origin) => [manifests[origin].all(), blobs[origin].all()]));
+  const rows = await Promise.all(
+    PARTITIONS.flatMap((partition) => [manifests[partition].all(), blobs[partition].all()]),
+  );
   const report = { checked: 0, damaged: [] as Digest[] };
   for (const digest of new Set(rows.flat().map((row) => row.digest))) {
     const content = await store.backend.open(digest);

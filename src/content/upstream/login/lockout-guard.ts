@@ -8,7 +8,7 @@ import type { Classified } from '../http/classify.js';
 const TRUST_FOR = 60_000;
 const PAUSE = { first: 5 * 60_000, longest: 60 * 60_000 };
 
-interface Standing {
+interface Judgement {
   isRejected: boolean;
   until: number;
   pause: number;
@@ -23,7 +23,7 @@ export const saysNothingOfLogin = (answer: Classified): boolean =>
  * account locked.
  */
 export class LockoutGuard {
-  private readonly standings = new LRUCache<string, Standing>({ max: 64 });
+  private readonly judgements = new LRUCache<string, Judgement>({ max: 64 });
   private readonly trials = new Map<string, Promise<unknown>>();
 
   constructor(
@@ -44,14 +44,14 @@ export class LockoutGuard {
     // When many pulls start at once, one tries the login and the others wait for its result.
     const trial = this.trials.get(key);
     if (trial) await within(this.timeouts.upstreamBrief, trial).catch(() => undefined);
-    const standing = this.standings.get(key);
-    if (standing && standing.until > Date.now()) return standing.isRejected ? undefined : attempt();
+    const judgement = this.judgements.get(key);
+    if (judgement && judgement.until > Date.now()) return judgement.isRejected ? undefined : attempt();
     const judge = async (): Promise<Classified | undefined> => {
       const answer = await attempt();
       if (saysNothingOfLogin(answer)) return answer;
       const isRejected = answer.kind !== 'found' && !(await isValid(answer));
-      const pause = isRejected ? Math.min(PAUSE.longest, 2 * (standing?.pause ?? 0) || PAUSE.first) : 0;
-      this.standings.set(key, { isRejected, pause, until: Date.now() + (pause || TRUST_FOR) });
+      const pause = isRejected ? Math.min(PAUSE.longest, 2 * (judgement?.pause ?? 0) || PAUSE.first) : 0;
+      this.judgements.set(key, { isRejected, pause, until: Date.now() + (pause || TRUST_FOR) });
       if (!isRejected) return answer;
       answer.response?.discard();
       this.onRejected(pause / 60_000);

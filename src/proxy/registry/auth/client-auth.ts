@@ -63,7 +63,7 @@ export class ClientAuth {
   challenge(request: RegistryRequest, message: string, scope?: string, alreadyTried = false): RegistryError {
     if (request.portLogin) return denied(message);
     const parameters = [
-      `realm="${request.origin}${locationOf(request, TOKEN_PATH)}"`,
+      `realm="${request.baseUrl}${locationOf(request, TOKEN_PATH)}"`,
       'service="autoregistry"',
     ];
     if (scope) parameters.push(`scope="${scope}"`);

@@ -17,7 +17,7 @@ import type { Caller, ClientAuth } from '../auth/client-auth.js';
 import type { RegistryRequest } from '../request.js';
 import { delegatesLogin } from '../requester.js';
 import { referenceOf, type RepositoryRoute } from '../route.js';
-import { callFor, relayedReply } from './rewrite.js';
+import { callFor, upstreamReply } from './rewrite.js';
 
 /**
  * Drops the proxy's own login, which must never be used for a write. A client that has yet to be challenged gets no
@@ -58,11 +58,11 @@ export class Passthrough {
       home.send({ ...callFor(request), scopes: [], identity: as });
     if (request.authorization || request.portLogin)
       return !claims && identity.kind !== 'proxy'
-        ? relayedReply(request, home.endpoint, await ask(identity))
+        ? upstreamReply(request, home.endpoint, await ask(identity))
         : jsonReply({});
     if (request.registry?.pushTo === 'upstream') {
       const answer = await ask({ kind: 'verbatim' });
-      if (answer.status !== 401) return relayedReply(request, home.endpoint, answer);
+      if (answer.status !== 401) return upstreamReply(request, home.endpoint, answer);
       answer.discard();
     }
     throw this.auth.challenge(request, 'authentication required');
@@ -84,9 +84,9 @@ export class Passthrough {
     const as: Identity = claims
       ? withoutOurs(identity)
       : { kind: 'verbatim', authorization: request.authorization };
-    const call = { ...callFor(request), scopes: claims?.scopes ?? [], identity: as, relay: true };
+    const call = { ...callFor(request), scopes: claims?.scopes ?? [], identity: as, keepsRedirect: true };
     const sendTo = async ({ home }: Upstream): Promise<Reply> =>
-      relayedReply(request, home.endpoint, await home.send(call));
+      upstreamReply(request, home.endpoint, await home.send(call));
     if (!named || (upstream && (isUpload || claims?.scopes.length))) return sendTo(upstream!);
     // Behind a mirror, the named host may be out of reach.
     return sendTo(named).catch((error: unknown) => {
@@ -120,7 +120,7 @@ export class Passthrough {
       outcome.kind === 'taken' ? outcome.value : outcome
     ) as { response?: Response; endpoint?: Endpoint };
     if (outcome.kind === 'refused' && this.auth.wouldChallenge(request, outcome.error)) response?.discard();
-    else if (response) return checked(relayedReply(request, endpoint, response), request, route);
+    else if (response) return checked(upstreamReply(request, endpoint, response), request, route);
     throw (outcome as { error: Error }).error;
   }
 
@@ -160,13 +160,13 @@ export class Passthrough {
       ...callFor(request, pathnameOf(route, repository.path), edit),
       scopes: [scope, ...(mayMount ? sources.map((from) => scopeOf(from)) : [])],
       identity: withoutOurs(caller.identity),
-      relay: true,
+      keepsRedirect: true,
     });
     const reference = referenceOf(route);
     if (reference && answer.status < 300) await this.changed(request, view, route, answer, fromDaemon);
     const refusal = new UpstreamRefusal(answer.status, 'DENIED', message, answer.headers['www-authenticate']);
     refusal.wantsLogin ||= answer.status === 403 && home.endpoint.asksForLogin;
-    if (!this.auth.wouldChallenge(request, refusal)) return relayedReply(request, home.endpoint, answer);
+    if (!this.auth.wouldChallenge(request, refusal)) return upstreamReply(request, home.endpoint, answer);
     answer.discard();
     throw this.auth.refusal(request, caller, refusal, scope);
   }

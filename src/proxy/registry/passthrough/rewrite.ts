@@ -46,7 +46,7 @@ export function callFor(
 }
 
 /** Upstream's answer for the client. Links to upstream itself are made to lead back through us. */
-export function relayedReply(
+export function upstreamReply(
   request: RegistryRequest,
   { root }: Endpoint,
   answer: Response,

@@ -5,7 +5,7 @@ import { RegistryError } from '../../../base/oci/errors.js';
 import { OCI_INDEX } from '../../../base/oci/manifest.js';
 import type { Repository } from '../../../base/oci/reference.js';
 import type { Log } from '../../../base/status/log.js';
-import type { Origin } from '../../../content/store/catalog.js';
+import type { Partition } from '../../../content/store/catalog.js';
 import type { ImageStore } from '../../../content/store/image-store.js';
 import { UpstreamUnavailable } from '../../../content/upstream/http/errors.js';
 import { bypassesCache } from '../../../resolve/digest-resolver.js';
@@ -29,9 +29,15 @@ function page(
   return { names: shown, headers: next ? { link: `<${next}>; rel="next"` } : {} };
 }
 
-export async function hasContent({ store, repository }: RepositoryView, origins: Origin[]): Promise<boolean> {
-  for (const origin of origins) {
-    const first = await store.catalog.manifests[origin].list(repository.name)[Symbol.asyncIterator]().next();
+export async function hasContent(
+  { store, repository }: RepositoryView,
+  partitions: Partition[],
+): Promise<boolean> {
+  for (const partition of partitions) {
+    const first = await store.catalog.manifests[partition]
+      .list(repository.name)
+      [Symbol.asyncIterator]()
+      .next();
     if (!first.done) return true;
   }
   return false;
@@ -81,8 +87,8 @@ export class Listings {
   async referrers(request: RegistryRequest, repository: Repository, subject: Digest): Promise<Reply> {
     const wanted = request.query.get('artifactType')?.replaceAll(' ', '+');
     const found = new Map<Digest, object>();
-    for (const origin of ['local', 'pushed'] as const) {
-      for await (const row of this.store.catalog.manifests[origin].list(repository.name)) {
+    for (const partition of ['local', 'pushed'] as const) {
+      for await (const row of this.store.catalog.manifests[partition].list(repository.name)) {
         const manifest = await this.store.storedManifest(row.digest, row.mediaType);
         if (manifest?.subject !== subject || (wanted && manifest.artifactType !== wanted)) continue;
         const { mediaType, digest, bytes, artifactType, annotations } = manifest;

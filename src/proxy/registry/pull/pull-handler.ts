@@ -7,7 +7,7 @@ import type { Activity, Task } from '../../../base/status/activity.js';
 import type { Source } from '../../../base/status/format.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { ReadAhead } from '../../../content/cache/read-ahead.js';
-import type { BlobAnswer, ManifestAnswer, RelayAnswer } from '../../../content/store/answers.js';
+import type { BlobAnswer, ManifestAnswer, PassThrough } from '../../../content/store/answers.js';
 import { bypassesCache, type DigestResolver } from '../../../resolve/digest-resolver.js';
 import type { RepositoryView } from '../../../resolve/repository-view.js';
 import type { TagResolver } from '../../../resolve/tag-resolver.js';
@@ -35,7 +35,7 @@ export function manifestReply({ manifest, source }: ManifestAnswer): Reply {
   return reply(200, headersFor(manifest.digest, manifest.mediaType, source), manifest.bytes);
 }
 
-function manifestHeadReply({ digest, mediaType, size }: NonNullable<RelayAnswer['head']>): Reply {
+function manifestHeadReply({ digest, mediaType, size }: NonNullable<PassThrough['head']>): Reply {
   return { status: 200, headers: { ...headersFor(digest, mediaType, 'upstream'), 'content-length': size } };
 }
 
@@ -67,7 +67,7 @@ function isUnacceptable(
   return namesOthers && (source === 'cache' || source === 'upstream');
 }
 
-/** GET and HEAD of manifests and blobs. `relay` sends the request to upstream as it is. */
+/** GET and HEAD of manifests and blobs. `passThrough` sends the request to upstream as it is. */
 export class PullHandler {
   constructor(private readonly parts: Parts) {}
 
@@ -75,7 +75,7 @@ export class PullHandler {
     request: RegistryRequest,
     view: RepositoryView,
     reference: string,
-    relay: () => Promise<Reply>,
+    passThrough: () => Promise<Reply>,
   ): Promise<Reply> {
     const started = performance.now() - waitedBefore(request, this.parts.timeouts);
     const answer = await this.resolve(view, reference);
@@ -84,7 +84,7 @@ export class PullHandler {
       found && (isDigest(reference) || !isUnacceptable(request, found.mediaType, answer.source));
     const manifest = isUsable ? answer.manifest : undefined;
     const result = !isUsable
-      ? await relay()
+      ? await passThrough()
       : answer.manifest
         ? manifestReply(answer)
         : manifestHeadReply(answer.head!);
@@ -113,7 +113,7 @@ export class PullHandler {
     return result;
   }
 
-  private async resolve(view: RepositoryView, reference: string): Promise<ManifestAnswer | RelayAnswer> {
+  private async resolve(view: RepositoryView, reference: string): Promise<ManifestAnswer | PassThrough> {
     const { tags, digests } = this.parts;
     if (!isDigest(reference)) return tags.resolve(view, reference);
     if (!bypassesCache(view)) return digests.manifest(view, reference);
@@ -125,17 +125,17 @@ export class PullHandler {
     request: RegistryRequest,
     view: RepositoryView,
     digest: Digest,
-    relay: () => Promise<Reply>,
+    passThrough: () => Promise<Reply>,
   ): Promise<Reply> {
     const { digests, activity } = this.parts;
     const { range } = request.headers;
-    const isRelayed = bypassesCache(view)
+    const isPassed = bypassesCache(view)
       ? !(await digests.linkedBlob(view, digest))
       : request.method === 'GET' && isPartial(range) && (await digests.lacksRange(view, digest, range));
-    if (isRelayed) {
-      const relayed = await relay();
-      (relayed.body as StreamedBody).onSent = (count) => activity.bytes.add('upstream', count);
-      return relayed;
+    if (isPassed) {
+      const passed = await passThrough();
+      (passed.body as StreamedBody).onSent = (count) => activity.bytes.add('upstream', count);
+      return passed;
     }
     if (request.method === 'HEAD') {
       const { source, size } = await digests.blobHead(view, digest);

@@ -21,7 +21,7 @@ export function relayHandler(endpoint: DeliveryEndpoint, auth: ClientAuth): Rela
     const given = {
       client: { address: '127.0.0.1' },
       via: 'port',
-      origin: `http://${host}`,
+      baseUrl: `http://${host}`,
       authorization,
       portLogin: false,
     } as const;

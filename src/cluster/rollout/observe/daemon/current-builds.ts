@@ -124,7 +124,7 @@ export class CurrentBuilds implements BuildSource {
     if (decision.do === 'fetch' || decision.do === 'serve')
       return [decision.digest, ...(await this.partsOf(decision.digest))];
     const verdict =
-      decision.do === 'relay'
+      decision.do === 'pass'
         ? await this.parts.sources.manifests.verdict(view.remote!, reference, false)
         : facts.upstream;
     if (verdict?.state === 'unavailable') throw verdict.error;
