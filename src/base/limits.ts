@@ -12,6 +12,8 @@ export const limits = {
   listBytes: 16 * MiB,
   connections: 4096,
   openUploads: 256,
+  /** Pushes and exports at once. The daemon gets twice as many connections, so no question waits behind them. */
+  daemonTransfers: 64,
   listPages: 1000,
   listedTags: 200_000,
   /** The manifests that one index lists, counted through all its nested indexes. */

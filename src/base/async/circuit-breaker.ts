@@ -1,11 +1,12 @@
-import { LATE, type Progress, within } from './deadline.js';
+import { LATE, type Progress } from './deadline.js';
+import { Health } from './health.js';
 
 /**
  * Once a call has hung, later calls are not waited for, until one of the late ones ends and shows that the other
  * side is back.
  */
 export class CircuitBreaker {
-  isOpen = false;
+  private readonly health = new Health();
   private overdue = 0;
 
   constructor(
@@ -13,6 +14,10 @@ export class CircuitBreaker {
     private readonly onFailure: (error: unknown) => void,
     private readonly progress?: Progress,
   ) {}
+
+  get isOpen(): boolean {
+    return this.health.isTroubled;
+  }
 
   /**
    * Gives undefined if the work fails, is late, or is not waited for. A result that comes too late is handed to
@@ -22,9 +27,8 @@ export class CircuitBreaker {
     if (this.isOpen) return this.overdue === 0 ? this.watch(work(), discard) : undefined;
     const running = work();
     try {
-      const result = await within(this.patience, running, this.progress);
+      const result = await this.health.within(this.patience, running, this.progress);
       if (result !== LATE) return result;
-      this.isOpen = true;
       this.onFailure(new Error(`no answer in ${this.patience / 1000} s`));
       this.watch(running, discard);
     } catch (error) {
@@ -36,7 +40,7 @@ export class CircuitBreaker {
   private watch<T>(running: Promise<T>, discard?: (result: T) => unknown): undefined {
     this.overdue++;
     void running
-      .then((result) => ((this.isOpen = false), discard?.(result)))
+      .then((result) => (this.health.note('answered'), discard?.(result)))
       .catch(() => undefined)
       .finally(() => this.overdue--);
     return undefined;

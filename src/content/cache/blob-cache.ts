@@ -9,7 +9,6 @@ import type { Content } from '../store/backend.js';
 import { type Cache, unlessReported } from '../store/best-effort.js';
 import { UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { BlobStream, UpstreamRepository } from '../upstream/repository.js';
-import { answerInTime } from '../upstream/verdict.js';
 import { type Bypass, Download, withBypass } from './download.js';
 import { FastestStream } from './fastest-stream.js';
 import { type Grants, partitionFor } from './grants.js';
@@ -117,7 +116,7 @@ export class BlobCache {
    */
   private async permit(remote: UpstreamRepository, digest: Digest): Promise<'cache' | 'offline' | undefined> {
     const asking = this.grants.noting(remote, remote.blobHead(digest));
-    const isOutage = await answerInTime(remote, asking).then(
+    const isOutage = await remote.upstream.inTime(asking).then(
       () => false,
       (error: unknown) => error instanceof UpstreamUnavailable,
     );

@@ -9,7 +9,7 @@ import type { ManifestAnswer, PassThrough } from '../store/answers.js';
 import type { ImageStore } from '../store/image-store.js';
 import { UpstreamUnavailable } from '../upstream/http/errors.js';
 import type { Located, UpstreamRepository } from '../upstream/repository.js';
-import { answerInTime, type Verdict, verdictFrom } from '../upstream/verdict.js';
+import { type Verdict, verdictFrom } from '../upstream/verdict.js';
 import { type Grants, partitionFor } from './grants.js';
 
 /** Caches upstream's manifests, byte for byte. Where upstream answers 404, its methods give undefined. */
@@ -49,7 +49,7 @@ export class ManifestCache {
         : remote.locate(tag, patient),
     );
     try {
-      const located = await (patient ? locating : answerInTime(remote, locating));
+      const located = await (patient ? locating : remote.upstream.inTime(locating));
       if (!located) return { state: 'absent' };
       this.located.set(remote, located);
       const isCached = !located.manifest && (await this.store.has(located.digest));
@@ -95,12 +95,12 @@ export class ManifestCache {
   async verdictOnPlatforms(remote: UpstreamRepository, digest: Digest, held: number): Promise<Verdict> {
     try {
       const stored = await this.store.linkedManifest(remote.repository, digest, ['cache']);
-      const manifest = stored ?? (await answerInTime(remote, this.byDigest(remote, digest)))?.manifest;
+      const manifest = stored ?? (await remote.upstream.inTime(this.byDigest(remote, digest)))?.manifest;
       if (!manifest) return { state: 'absent' };
       const hasMorePlatforms = platformsIn(manifest).length > held;
       // A stored index is of no use while its images can't be had.
       const needsUpstream = stored && hasMorePlatforms && (await this.store.runnableIn(stored)).length === 0;
-      if (needsUpstream && !(await answerInTime(remote, remote.locate(digest, false))))
+      if (needsUpstream && !(await remote.upstream.inTime(remote.locate(digest, false))))
         return { state: 'absent' };
       return { state: 'found', digest, isCached: Boolean(stored), hasMorePlatforms };
     } catch (error) {
@@ -174,7 +174,7 @@ export class ManifestCache {
     );
     const locating = grants.noting(remote, remote.locate(digest, !copy));
     try {
-      const located = await (copy ? answerInTime(remote, locating) : locating);
+      const located = await (copy ? remote.upstream.inTime(locating) : locating);
       return located && (await this.obtain(remote, located));
     } catch (error) {
       if (copy && error instanceof UpstreamUnavailable) return { manifest: copy, source: 'offline' };

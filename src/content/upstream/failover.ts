@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LATE, within } from '../../base/async/deadline.js';
+import { Health } from '../../base/async/health.js';
 import type { Registry } from '../../base/settings/registries.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import { pingCall } from './endpoint.js';
@@ -34,18 +35,14 @@ export interface Query<T> extends Read {
   take(response: Response, member: Member, isLast: boolean): T | Promise<T>;
 }
 
-type Outcome<T> = { kind: 'taken'; value: T } | Exclude<Classified, { kind: 'found' }>;
+type Result<T> = { kind: 'taken'; value: T } | Exclude<Classified, { kind: 'found' }>;
 
 /**
  * The upstream of one configured registry. It tries the registry's URLs in order, with retries, until one has the
  * content.
  */
 export class Upstream {
-  /**
-   * True from a failure until the next answer. Meanwhile, clients that can be served from the cache hardly wait for
-   * upstream.
-   */
-  troubled = false;
+  private readonly health = new Health();
 
   constructor(
     readonly registry: Pick<Registry, 'name' | 'credentials'>,
@@ -65,18 +62,18 @@ export class Upstream {
    * Gives what `take` makes of the first good answer. If there is none, it gives the answer of the last URL, which
    * is usually the registry itself.
    */
-  async read<T>(query: Query<T>): Promise<Outcome<T>> {
+  async read<T>(query: Query<T>): Promise<Result<T>> {
     const members = [...((await this.mirrors?.()) ?? []), ...this.own];
     const isDemoted = (member: Member): number =>
       Number(Date.now() - member.failedAt < this.timeouts.demotion);
     const order = members.toSorted((a, b) => isDemoted(a) - isDemoted(b));
-    const asked = new Map<Member, Promise<Outcome<T>>>();
+    const asked = new Map<Member, Promise<Result<T>>>();
     const cancel = new AbortController();
-    const taken = async (outcome: Promise<Outcome<T>>): Promise<Outcome<T>> => {
+    const taken = async (outcome: Promise<Result<T>>): Promise<Result<T>> => {
       const settled = await outcome;
       return settled.kind === 'taken' ? settled : Promise.reject(new Error('not found'));
     };
-    let result: Outcome<T> | undefined;
+    let result: Result<T> | undefined;
     for (const member of order) {
       const outcome = this.ask(member, query, member === order.at(-1), cancel.signal);
       asked.set(member, outcome);
@@ -97,8 +94,24 @@ export class Upstream {
         (other) => other === result || other.kind === 'taken' || other.response?.discard(),
         () => undefined,
       );
-    this.troubled = result.kind === 'unavailable';
+    this.health.note(
+      result.kind !== 'unavailable' ? 'answered' : query.signal?.aborted ? 'cancelled' : 'unanswered',
+    );
     return result;
+  }
+
+  /**
+   * For a client that could be served from the cache. It waits 2 s for the answer, or 0.2 s if upstream has just failed,
+   * and then throws `UpstreamUnavailable`.
+   */
+  async inTime<T>(question: Promise<T>): Promise<T> {
+    const { health, timeouts } = this;
+    const answer = await health.within(
+      health.isTroubled ? timeouts.revalidateTroubled : timeouts.revalidate,
+      question,
+    );
+    if (answer === LATE) throw new UpstreamUnavailable(`${this.registry.name} does not answer in time`);
+    return answer;
   }
 
   private async ask<T>(
@@ -106,7 +119,7 @@ export class Upstream {
     query: Query<T>,
     isLast: boolean,
     answered: AbortSignal,
-  ): Promise<Outcome<T>> {
+  ): Promise<Result<T>> {
     const { patient = true } = query;
     const identity = member.home ? query.identity : ({ kind: 'proxy' } as const);
     const timeout = patient ? this.timeouts.upstreamAnswer : this.timeouts.upstreamBrief;
@@ -117,7 +130,7 @@ export class Upstream {
       const outcome =
         answer.kind === 'found'
           ? await this.take(query, answer.response, member, isLast)
-          : (answer as Outcome<T>);
+          : (answer as Result<T>);
       if (outcome.kind !== 'unavailable') {
         member.failedAt = 0;
         return outcome;
@@ -127,7 +140,7 @@ export class Upstream {
       this.onFailure();
       const { passing, answered: status } = outcome.error.outage;
       const pauses = status === 429 || status === 408 ? PAUSES.rateLimit : PAUSES.other;
-      const mayRetry = patient ? !(query.clientRetries && status) : attempt === 0 && !this.troubled;
+      const mayRetry = patient ? !(query.clientRetries && status) : attempt === 0 && !this.health.isTroubled;
       const pause = passing && mayRetry ? pauses[attempt] : undefined;
       if (pause === undefined) {
         member.failedAt = Date.now();
@@ -143,7 +156,7 @@ export class Upstream {
     response: Response,
     member: Member,
     isLast: boolean,
-  ): Promise<Outcome<T>> {
+  ): Promise<Result<T>> {
     try {
       return { kind: 'taken', value: await query.take(response, member, isLast) };
     } catch (error) {

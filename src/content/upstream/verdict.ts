@@ -1,4 +1,3 @@
-import { LATE, within } from '../../base/async/deadline.js';
 import type { Digest } from '../../base/oci/digest.js';
 import { UpstreamRefusal, UpstreamUnavailable } from './http/errors.js';
 import type { UpstreamRepository } from './repository.js';
@@ -25,16 +24,4 @@ export function verdictFrom(error: unknown, { identity, client }: UpstreamReposi
   // The client's own login may yet show the repository.
   const hidesRepository = error.hidesRepository && !(mayLogIn && client.isRegistryClient);
   return { state: 'refused', error, mayLogIn, hidesRepository };
-}
-
-/**
- * For a client that could be served from the cache. It waits 2 s for upstream, or 0.2 s if upstream has just failed,
- * and then throws `UpstreamUnavailable`.
- */
-export async function answerInTime<T>({ upstream }: UpstreamRepository, question: Promise<T>): Promise<T> {
-  const { revalidate, revalidateTroubled } = upstream.timeouts;
-  const answer = await within(upstream.troubled ? revalidateTroubled : revalidate, question);
-  if (answer !== LATE) return answer;
-  upstream.troubled = true;
-  throw new UpstreamUnavailable(`${upstream.registry.name} does not answer in time`);
 }

@@ -1,6 +1,7 @@
 import { homedir } from 'node:os';
-import { LATE, within } from '../../base/async/deadline.js';
+import { LATE, type Progress, within } from '../../base/async/deadline.js';
 import { Emitter } from '../../base/async/emitter.js';
+import { Health } from '../../base/async/health.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { codeOf, messageOf } from '../../base/errors.js';
 import type { ImageName, Repository } from '../../base/oci/reference.js';
@@ -28,15 +29,15 @@ interface Events {
 
 /** The user's Docker daemon, wherever it is now and whether or not it runs. `engine` gives a connection to it. */
 export class Daemon extends Emitter<Events> {
-  /** The daemon did not answer the last question in time. */
-  hung = false;
   readonly images = new ImageFinder();
+  private readonly health = new Health();
   private current?: { key: string; engine: Engine };
   /**
    * Among the usual sockets, the one that answered first. We stay with it, because another engine on this machine
    * has other images.
    */
   private chosen?: string;
+  private readonly queue: Progress = () => this.known?.queue();
   private readonly connecting = new SingleFlight<Engine>();
 
   constructor(
@@ -50,6 +51,11 @@ export class Daemon extends Emitter<Events> {
 
   get enabled(): boolean {
     return this.host !== 'none';
+  }
+
+  /** It did not answer the last question in time. */
+  get hangs(): boolean {
+    return this.health.isTroubled;
   }
 
   /** The last connection that worked, without checking that it still does. */
@@ -126,9 +132,9 @@ export class Daemon extends Emitter<Events> {
 
   /**
    * Asks which image a name has. The answer is never cached or shared between requests, as that could give a pull a
-   * stale image.
+   * stale image. A slow daemon is waited for only briefly, unless `patience` gives a longer time.
    */
-  async ask(name: ImageName, patience: () => Promise<number>, spelling?: string): Promise<DaemonAnswer> {
+  async ask(name: ImageName, patience?: () => Promise<number>, spelling?: string): Promise<DaemonAnswer> {
     if (!this.enabled) return { state: 'lacks' };
     return this.inquire(patience, async (engine): Promise<DaemonAnswer> => {
       const image = await this.images.find(engine, name, spelling);
@@ -139,31 +145,48 @@ export class Daemon extends Emitter<Events> {
   /** Lists the daemon's tags in a repository. `state: 'lacks'` is its answer for every tag that is not listed. */
   async tagsIn(repository: Repository): Promise<{ state: 'lacks'; tags: string[] } | Unanswered> {
     if (!this.enabled) return { state: 'lacks', tags: [] };
-    return this.inquire(
-      () => Promise.resolve(0),
-      async (engine) => ({
-        state: 'lacks' as const,
-        tags: (await namesIn(engine, repository)).map(({ reference }) => reference),
-      }),
-    );
+    return this.inquire(undefined, async (engine) => ({
+      state: 'lacks' as const,
+      tags: (await namesIn(engine, repository)).map(({ reference }) => reference),
+    }));
+  }
+
+  /**
+   * For a question that the caller can do without: it gives undefined if the answer fails or is late. While the daemon
+   * hangs, the wait is `ifHanging`, and without that it is not asked.
+   */
+  async glance<T>(
+    question: (engine: Engine) => Promise<T>,
+    patience: number,
+    ifHanging = 0,
+  ): Promise<T | undefined> {
+    const wait = this.hangs ? ifHanging : patience;
+    if (!this.enabled || wait === 0) return undefined;
+    const asking = this.engine()
+      .then(question)
+      .catch(() => undefined);
+    // To miss a shorter limit than a pull's is no sign of trouble.
+    const answer = await (wait < this.timeouts.daemonGlance
+      ? within(wait, asking)
+      : this.health.within(wait, asking, this.queue));
+    return answer === LATE ? undefined : answer;
   }
 
   private async inquire<T>(
-    patience: () => Promise<number>,
+    patience: (() => Promise<number>) | undefined,
     question: (engine: Engine) => Promise<T>,
   ): Promise<T | Unanswered> {
     const asking = this.engine()
       .then(question)
       .then(
-        (answer) => ((this.hung = false), answer),
+        (answer) => (this.health.note('answered'), answer),
         (error: unknown) => this.unanswered(error),
       );
     const { daemonGlance } = this.timeouts;
-    let answer = await within(daemonGlance, asking);
+    let answer = await this.health.within(daemonGlance, asking, this.queue);
     if (answer === LATE) {
-      this.hung = true;
-      const waited = Math.max(daemonGlance, await patience());
-      if (waited > daemonGlance) answer = await within(waited - daemonGlance, asking);
+      const waited = Math.max(daemonGlance, (await patience?.()) ?? 0);
+      if (waited > daemonGlance) answer = await within(waited - daemonGlance, asking, this.queue);
       if (answer === LATE) return { state: 'silent', cause: `no answer in ${Math.round(waited / 1000)} s` };
     }
     return answer;

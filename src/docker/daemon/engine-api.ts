@@ -1,7 +1,7 @@
 import { type IncomingMessage, request } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type Docker from 'dockerode';
-import { LATE, within } from '../../base/async/deadline.js';
+import { LATE, type Progress, within } from '../../base/async/deadline.js';
 import { lazy } from '../../base/async/lazy.js';
 import { codeOf } from '../../base/errors.js';
 import type { Timeouts } from '../../base/timeouts.js';
@@ -33,6 +33,13 @@ interface RawInfo {
   RegistryConfig?: { Mirrors?: string[] | null } | null;
 }
 
+interface RawVersion {
+  Version?: string;
+  Os?: string;
+  Arch?: string;
+  Components?: { Name: string }[];
+}
+
 const dockerode = lazy<typeof Docker>('dockerode');
 
 export const statusOf = (error: unknown): number | undefined => (error as { statusCode?: number }).statusCode;
@@ -42,12 +49,11 @@ export const statusOf = (error: unknown): number | undefined => (error as { stat
  * 29.
  */
 export class Engine {
-  version = '';
-  isPodman = false;
+  readonly version: string;
+  readonly isPodman: boolean;
   /** Such as `linux/amd64`. */
-  platform = '';
-  /** The proxy has left this daemon, or has lost its connection. */
-  isRetired = false;
+  readonly platform: string;
+  readonly queue: Progress;
   private knownInfo?: Promise<EngineInfo>;
 
   private constructor(
@@ -55,31 +61,32 @@ export class Engine {
     readonly docker: Docker,
     readonly timeouts: Timeouts,
     private readonly agent: DaemonAgent,
-  ) {}
+    { Version = '', Os, Arch, Components }: RawVersion = {},
+  ) {
+    this.version = Version;
+    this.platform = `${Os}/${Arch}`;
+    this.isPodman = Components?.some(({ Name }) => /podman/i.test(Name)) ?? false;
+    this.queue = agent.queue;
+  }
 
   static async connect(address: DaemonAddress, timeouts: Timeouts): Promise<Engine> {
     const Dockerode = dockerode();
     const agent = new DaemonAgent(address, timeouts.spareDaemonConnection);
     // Our agent makes the connections. The other options only keep dockerode from reading DOCKER_HOST itself.
     const options = { agent, socketPath: 'docker', host: undefined, protocol: 'http', timeout: undefined };
-    const engine = new Engine(address, new Dockerode(options as Docker.DockerOptions), timeouts, agent);
-    const about = await engine
-      .json<{
-        Version: string;
-        Os: string;
-        Arch: string;
-        Components?: { Name: string }[];
-      }>({
-        path: '/version',
-      })
-      .catch((error: unknown) => {
-        agent.destroy();
-        throw error;
-      });
-    engine.version = about.Version;
-    engine.platform = `${about.Os}/${about.Arch}`;
-    engine.isPodman = about.Components?.some(({ Name }) => /podman/i.test(Name)) ?? false;
-    return engine;
+    const docker = new Dockerode(options as Docker.DockerOptions);
+    try {
+      const about = await new Engine(address, docker, timeouts, agent).json<RawVersion>({ path: '/version' });
+      return new Engine(address, docker, timeouts, agent, about);
+    } catch (error) {
+      agent.destroy();
+      throw error;
+    }
+  }
+
+  /** The proxy has left this daemon, or has lost its connection. */
+  get isRetired(): boolean {
+    return this.agent.isRetired;
   }
 
   /**
@@ -117,7 +124,7 @@ export class Engine {
       if (call.method || !['ECONNRESET', 'EPIPE'].includes(codeOf(error) ?? '')) throw error;
       return send();
     });
-    const answer = await within(this.timeouts.daemonAnswer, asking);
+    const answer = await within(this.timeouts.daemonAnswer, asking, this.queue);
     if (answer !== LATE) return answer;
     givenUp.abort();
     throw new Error(`no answer in ${this.timeouts.daemonAnswer / 1000} s`);
@@ -161,12 +168,11 @@ export class Engine {
 
   /** Lets the calls that are under way finish, and keeps no connection after them. */
   retire(): void {
-    this.isRetired = true;
     this.agent.retire();
   }
 
   close(): void {
-    this.isRetired = true;
+    this.agent.retire();
     this.agent.destroy();
   }
 }

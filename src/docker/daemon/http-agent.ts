@@ -6,6 +6,8 @@ import { join } from 'node:path';
 import { Duplex } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { inspect } from 'node:util';
+import type { Progress } from '../../base/async/deadline.js';
+import { limits } from '../../base/limits.js';
 import { hostnameOf } from '../../base/oci/reference.js';
 import { SERVICE_VARIABLES } from '../../base/settings/overrides.js';
 import { readTextIfPresent } from '../../base/text/text-file.js';
@@ -80,13 +82,20 @@ function connectTo({ url, tls }: DaemonAddress): Duplex {
 
 /** Kept-alive connections to a daemon, over any of Docker's transports. */
 export class DaemonAgent extends Agent {
+  private dequeued = 0;
+  /** Changes whenever a request that had to wait gets its connection. */
+  readonly queue: Progress = () => this.dequeued;
+
   constructor(
     private readonly address: DaemonAddress,
     spareFor: number,
   ) {
-    super({ keepAlive: true, maxFreeSockets: 8, maxSockets: 64 });
+    super({ keepAlive: true, maxFreeSockets: 8, maxSockets: 2 * limits.daemonTransfers });
     const quiet = setTimeout(() => this.closeSpares(), spareFor).unref();
-    this.on('free', () => quiet.refresh());
+    this.prependListener('free', () => {
+      quiet.refresh();
+      if (Object.keys(this.requests).length > 0) this.dequeued++;
+    });
   }
 
   /**
@@ -96,6 +105,10 @@ export class DaemonAgent extends Agent {
   private closeSpares(): void {
     for (const sockets of Object.values(this.freeSockets))
       for (const spare of sockets?.slice(0, -1) ?? []) spare.destroy();
+  }
+
+  get isRetired(): boolean {
+    return this.maxFreeSockets === 0;
   }
 
   /** Closes the idle connections, and from now on every other as soon as its request has ended. */

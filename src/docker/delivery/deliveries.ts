@@ -147,7 +147,7 @@ export class Deliveries {
     const method = way === 'export' ? 'export' : 'push';
     const run = async (): Promise<DeliveryRow> => {
       const started = performance.now();
-      const root = await monitor.run(image, image.name, (transfer) => this.fetch(way, image, transfer));
+      const root = await monitor.run(image, (transfer) => this.fetch(way, image, transfer));
       const { row, size } = await recordDelivery(store, way, image, root);
       const ms = Math.round(performance.now() - started);
       activity.delivered(method, ms);

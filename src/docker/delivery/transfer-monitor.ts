@@ -1,4 +1,6 @@
+import pLimit from 'p-limit';
 import { codeOf } from '../../base/errors.js';
+import { limits } from '../../base/limits.js';
 import type { Activity, Task } from '../../base/status/activity.js';
 import { formatBytes } from '../../base/status/format.js';
 import type { Log } from '../../base/status/log.js';
@@ -9,6 +11,7 @@ import type { Transfer } from '../daemon/transfers.js';
 /** Watches transfers from the daemon: shows their progress, and ends those that hang. */
 export class TransferMonitor {
   private readonly running = new Set<AbortController>();
+  private readonly slots = pLimit(limits.daemonTransfers);
   private stopped = false;
 
   constructor(
@@ -17,7 +20,12 @@ export class TransferMonitor {
     private readonly log: Log,
   ) {}
 
-  async run<T>(image: LocalImage, name: string, work: (transfer: Transfer) => Promise<T>): Promise<T> {
+  run<T>(image: LocalImage, work: (transfer: Transfer) => Promise<T>): Promise<T> {
+    return this.slots(() => this.watch(image, work));
+  }
+
+  private async watch<T>(image: LocalImage, work: (transfer: Transfer) => Promise<T>): Promise<T> {
+    const { name } = image;
     if (this.stopped) throw new Error('autoregistry is shutting down');
     const { deliveryCheck, silentDelivery, silentHungDelivery } = this.timeouts;
     const task: Task = { kind: 'delivery', name, bytes: 0, total: image.size || undefined };

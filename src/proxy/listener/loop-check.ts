@@ -61,8 +61,7 @@ export function daemonMirrors(daemon: Daemon, instance: string): () => Promise<U
     return (last = urls.filter((_, index) => !isSelf[index]));
   });
   return async () => {
-    if (daemon.known && !daemon.hung)
-      await within(daemon.timeouts.daemonGlance, mirrorsOf(daemon.known)).catch(() => undefined);
+    if (daemon.known) await daemon.glance(mirrorsOf, daemon.timeouts.daemonGlance);
     return last;
   };
 }

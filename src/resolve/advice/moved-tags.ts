@@ -48,7 +48,7 @@ export class MovedTags {
   /** Clears the notices of tags that have another image in the daemon now. */
   async imagesChanged(): Promise<void> {
     for (const [name, noticed] of [...this.noticed]) {
-      const answer = await this.daemon.ask(noticed, () => Promise.resolve(0));
+      const answer = await this.daemon.ask(noticed);
       if (answer.state === 'has' ? answer.image.id === noticed.id : answer.state !== 'lacks') continue;
       this.noticed.delete(name);
       this.notices.clear(`moved ${name}`);

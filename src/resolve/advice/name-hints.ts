@@ -1,5 +1,4 @@
 import { LRUCache } from 'lru-cache';
-import { within } from '../../base/async/deadline.js';
 import { formatImageName, type ImageName, shortName } from '../../base/oci/reference.js';
 import type { Settings } from '../../base/settings/settings.js';
 import { editDistance } from '../../base/text/edit-distance.js';
@@ -42,10 +41,8 @@ export class NameHints {
     mayUse: (repository: string) => boolean = () => true,
   ): Promise<string | undefined> {
     const { daemon, settings } = this;
-    if (!daemon.enabled || daemon.hung) return undefined;
-    const held = await within(daemon.timeouts.nameHint, this.held.fetch('all')).catch(() => undefined);
-    if (!Array.isArray(held) || held.some((image) => formatImageName(image) === formatImageName(wanted)))
-      return undefined;
+    const held = await daemon.glance(() => this.held.fetch('all'), daemon.timeouts.nameHint);
+    if (!held || held.some((image) => formatImageName(image) === formatImageName(wanted))) return undefined;
     const isServed = ({ repository }: ImageName): boolean =>
       mayUse(repository.name) &&
       (settings.registries.find(repository.registry)?.isLocal(repository) ?? false);

@@ -1,6 +1,5 @@
 import { isIP } from 'node:net';
 import { LRUCache } from 'lru-cache';
-import { LATE, within } from '../../base/async/deadline.js';
 import { hostnameOf, normalizeHost } from '../../base/oci/reference.js';
 import type { Registry } from '../../base/settings/registries.js';
 import type { Settings } from '../../base/settings/settings.js';
@@ -34,13 +33,9 @@ export class UnconfiguredHosts {
     if (!host || !this.daemon.enabled) return undefined;
     if (settings.docker.followBuilds) {
       // A daemon that hangs must not hold up every tunnel.
-      const { hung, timeouts } = this.daemon;
-      const named = await within(
-        hung ? timeouts.revalidateTroubled : timeouts.daemonGlance,
-        this.imageAt(host),
-      );
-      if (named === LATE) this.daemon.hung = true;
-      if (!named || named === LATE) return undefined;
+      const { daemonGlance, revalidateTroubled } = this.daemon.timeouts;
+      const named = await this.daemon.glance(() => this.imageAt(host), daemonGlance, revalidateTroubled);
+      if (!named) return undefined;
       log.info(
         { event: 'intercepting', host },
         `intercepting ${host} from now on, since the daemon has ${named}`,

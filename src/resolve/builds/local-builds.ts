@@ -165,7 +165,7 @@ export class LocalBuilds {
   /** Serves `repository@digest` from the daemon if the digest comes out the same. */
   async reproduce(view: RepositoryView, digest: Digest): Promise<ManifestAnswer | undefined> {
     // Upstream can serve the same digest, so don't wait for a daemon that hangs or a delivery that would fail.
-    if (view.remote && (this.daemon.hung || !view.store.usable)) return undefined;
+    if (view.remote && (this.daemon.hangs || !view.store.usable)) return undefined;
     const answer = await this.ask(view, digest, false);
     if (answer.state !== 'has') return undefined;
     const { image } = answer;

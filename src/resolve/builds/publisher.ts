@@ -89,11 +89,7 @@ export class Publisher {
     tag: string,
     digest: Digest,
   ): Promise<void> {
-    const answer = await this.parts.daemon.ask(
-      { repository, reference: tag },
-      () => Promise.resolve(0),
-      spelling,
-    );
+    const answer = await this.parts.daemon.ask({ repository, reference: tag }, undefined, spelling);
     if (answer.state !== 'has' || this.pushes.has(`${repository.name} ${tag}`)) return;
     await store.catalog.published.put({ subject: repository.name, name: answer.image.id, digest });
   }
@@ -157,7 +153,7 @@ export class Publisher {
       credentials,
       onLoopback,
     };
-    const reported = await monitor.run(image, image.name, (transfer) => push(image.engine, order, transfer));
+    const reported = await monitor.run(image, (transfer) => push(image.engine, order, transfer));
     const arrived = (await remote.locate(reference))?.digest;
     if (
       !arrived ||

@@ -83,3 +83,26 @@ await t.test('connections are opened while the config is fetched', async (t) => 
   );
   t.equal(wire.connections, before, 'the layers come on those connections');
 });
+
+await t.test('a read that the proxy cancels is not taken for an outage of upstream', async (t) => {
+  const { front, proxy, resolved } = await startPulls(t, registry);
+  await registry.put('moving:1', await image());
+  await proxy.pull('up.test/moving:1');
+  const { digest } = await registry.put('moving:1', await image());
+
+  const made = await resolved([10, 10]);
+  const ahead = [];
+  front.on(new RegExp(made.layers[1].digest), (request, response) => ahead.push(response));
+  const arrived = waitFor('the read ahead', () => ahead[0]);
+  front.on(new RegExp(made.layers[0].digest), (request, response, pass) => arrived.then(() => pass()));
+  await proxy.withTimeouts({ readAheadIdle: 1 }, async () => {
+    await made.read(made.layers[0]);
+    await waitFor('its cancellation', () => ahead[0]?.destroyed);
+  });
+
+  // An upstream in trouble would get 1 ms, and the cached copy would stand in.
+  front.on(/moving\/manifests/, (request, response, pass) => setTimeout(pass, 300));
+  await proxy.withTimeouts({ revalidateTroubled: 1 }, async () =>
+    t.match(await proxy.manifest('up.test/moving:1'), { source: 'upstream', digest }),
+  );
+});

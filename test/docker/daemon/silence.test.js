@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { get } from 'node:http';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
+import { limits } from '../../../dist/base/limits.js';
 import { DaemonAgent } from '../../../dist/docker/daemon/http-agent.js';
 import { startDaemonFaults } from '../../rig/faults.js';
 import { image } from '../../rig/images.js';
@@ -76,4 +77,29 @@ await t.test('after a burst, one connection to the daemon stays', async (t) => {
   t.same(await Promise.all([ping(), ping(), ping()]), Array(3).fill(['OK', false]));
   await waitFor('the spares to close', () => Object.values(agent.freeSockets).flat().length === 1);
   t.same(await ping(), ['OK', true]);
+});
+
+await t.test('a question does not wait behind more deliveries than there are connections', async (t) => {
+  const proxy = await startProxy(t, {
+    registries: { [UP]: upstream.settings },
+    docker: { host: api.url, prewarm: false, transfer: 'export' },
+  });
+  await docker.build(`${UP}/asked:1`, 'asked');
+  const { digest } = await proxy.pull(`${UP}/asked:1`);
+  const names = Array.from({ length: 2 * limits.daemonTransfers + 2 }, (_, index) => `${UP}/crowd:${index}`);
+  for (const name of names) await docker.build(name, name);
+
+  const exports = gate();
+  let [asked, held] = [new Set(), 0];
+  api.fault = (request, response, pass) => {
+    if (/crowd.*json/.test(request.url)) asked.add(request.url);
+    return request.url.endsWith('/get') ? (held++, exports.then(() => pass())) : pass();
+  };
+  t.teardown(api.heal);
+  const pulls = Promise.all(names.map((name) => proxy.manifest(name)));
+  await waitFor('the crowd', () => asked.size === names.length && held >= limits.daemonTransfers);
+  t.match(await proxy.manifest(`${UP}/asked:1`), { source: 'local', digest });
+  t.equal(held, limits.daemonTransfers);
+  exports.open();
+  t.same(new Set((await pulls).map(({ source }) => source)), new Set(['local']));
 });

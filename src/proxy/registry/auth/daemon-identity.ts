@@ -1,5 +1,4 @@
 import { isDeepStrictEqual } from 'node:util';
-import { within } from '../../../base/async/deadline.js';
 import { isLoopback, ownAddresses } from '../../../base/net/addresses.js';
 import { ownerOfConnection, type SocketOwner } from '../../../base/os/socket-owner.js';
 import type { Daemon } from '../../../docker/daemon/daemon.js';
@@ -45,10 +44,11 @@ export class DaemonIdentity {
     if (!this.daemon.enabled || !(isLoopback(address) || ownAddresses().includes(address))) return false;
     const owner = await ownerOfConnection(request.client);
     if (!owner || !isDockerd(owner)) return false;
-    const { hung, timeouts } = this.daemon;
-    const patience = hung ? timeouts.daemonGlance : timeouts.daemonAnswer;
-    const ours = this.daemon.engine().then((engine) => this.ownerOf(engine));
-    return isDeepStrictEqual(owner, await within(patience, ours).catch(() => undefined));
+    const { daemonAnswer, daemonGlance } = this.daemon.timeouts;
+    return isDeepStrictEqual(
+      owner,
+      await this.daemon.glance((engine) => this.ownerOf(engine), daemonAnswer, daemonGlance),
+    );
   }
 
   private ownerOf(engine: Engine): Promise<SocketOwner | undefined> {
