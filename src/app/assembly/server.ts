@@ -81,7 +81,7 @@ export async function startServer(
     needsRestart: notices.has('restart'),
     daemonAddress: daemon.known?.address,
     daemon: watcher.status,
-    delivery: route.status,
+    ...route.status,
     link: laptop.link.status,
     notices: notices.all().map(({ text }) => text),
   });

@@ -1,6 +1,8 @@
 import { codeOf, messageOf } from '../../base/errors.js';
 import { isService } from '../../base/settings/overrides.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
+import { SshFailure } from '../../docker/daemon/http-agent.js';
+import type { RouteStatus } from '../../docker/delivery/push/route.js';
 import type { Check } from './check.js';
 
 /** By what a daemon's address holds, the command that starts it. */
@@ -22,14 +24,15 @@ export function daemonFix(
   url: string | undefined,
   { platform, inService } = { platform: process.platform, inService: isService() },
 ): string {
-  if (codeOf((error as Error).cause) === 'EACCES' && platform === 'linux') {
+  const { cause } = error as Error;
+  if (codeOf(cause) === 'EACCES' && platform === 'linux') {
     const join = 'sudo usermod -aG docker "$USER"';
     // systemd keeps the groups that it started with, for as long as the user has any session.
     return inService
       ? `${join}; a service gets that group only after a reboot, or: loginctl terminate-user "$USER"`
       : join;
   }
-  if (/^ssh failed.*(denied|verification)/is.test(messageOf((error as Error).cause)))
+  if (cause instanceof SshFailure && cause.needsPrompt)
     return `make ssh work with no prompt, as with ssh-add${inService ? ', and run autoregistry up in that shell' : ''}`;
   const usual =
     platform === 'linux' ? 'sudo systemctl start docker' : 'start the program that runs your Docker';
@@ -64,12 +67,11 @@ export async function checkDaemon(daemon: Daemon): Promise<Check> {
   }
 }
 
-/** From `PushRoute.status`. */
-export function checkDelivery(detail: string | undefined): Check[] {
+export function checkDelivery({ delivery: detail, relayFailure }: RouteStatus): Check[] {
   if (!detail) return [];
   const name = 'delivery';
-  if (!/no relay: (?!docker.relayImage is none)/.test(detail)) return [{ name, status: 'ok', detail }];
-  const fix = /sysbox|network namespace with the host/.test(detail)
+  if (!relayFailure) return [{ name, status: 'ok', detail }];
+  const fix = /sysbox|network namespace with the host/.test(relayFailure)
     ? "Docker Desktop's Enhanced Container Isolation forbids the relay; builds still arrive, by export. To stop trying, set docker.relayImage: none"
     : 'set docker.relayImage to an image with socat that the daemon has or can pull';
   return [{ name, status: 'warn', detail, fix }];

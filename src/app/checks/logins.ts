@@ -4,7 +4,7 @@ import type { Registry } from '../../base/settings/registries.js';
 import type { Settings } from '../../base/settings/settings.js';
 import { silentLog } from '../../base/status/log.js';
 import type { Timeouts } from '../../base/timeouts.js';
-import { askHelper } from '../../content/upstream/login/credential-helper.js';
+import { askHelper, HelperMissing } from '../../content/upstream/login/credential-helper.js';
 import { Keychain } from '../../content/upstream/login/keychain.js';
 import type { Check } from './check.js';
 
@@ -30,7 +30,7 @@ export async function checkLogins({ registries }: Settings, timeouts: Timeouts):
     } catch (error) {
       const fix =
         typeof credentials === 'string'
-          ? isService() && /not on the PATH/.test(messageOf(error))
+          ? isService() && error instanceof HelperMissing
             ? `install the helper, and run autoregistry up in a shell that finds it; or take it out of Docker's config.json`
             : `install or unlock the helper, or take it out of Docker's config.json; then: docker login ${name}`
           : `set the password for ${name} where the settings say`;

@@ -6,10 +6,11 @@ import type { Settings } from '../../base/settings/settings.js';
 import type { ListenAddress } from '../../base/settings/values.js';
 import type { ProxyFacts } from '../../cluster/wiring/create-commands.js';
 import type { DaemonAddress } from '../../docker/daemon/locate.js';
+import type { RouteStatus } from '../../docker/delivery/push/route.js';
 import type { LinkStatus } from '../../team/laptop/gateway-link.js';
 
 /** What the running proxy was started with, which may differ from what a command would read. */
-export interface ProxyDescription extends ProxyFacts {
+export interface ProxyDescription extends ProxyFacts, RouteStatus {
   listen: ListenAddress[];
   /** Hosts and patterns. */
   registries: string[];
@@ -32,8 +33,6 @@ export interface ProxyDescription extends ProxyFacts {
   /** The daemon that it uses, which may not be the one that this shell would. */
   daemonAddress?: DaemonAddress;
   daemon?: { connected: boolean; text: string };
-  /** The way that builds take from the daemon, and why. */
-  delivery?: string;
   /** Its link to a gateway, after `connect`. */
   link?: LinkStatus;
   notices?: string[];

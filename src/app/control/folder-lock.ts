@@ -18,7 +18,11 @@ const LONGEST_FOLDER = 85;
 const ATTEMPTS = 4;
 const SURELY_DEAD_AFTER = 60_000;
 
-export class FolderInUse extends Error {}
+export class FolderInUse extends Error {
+  constructor(dataDir: string) {
+    super(`another autoregistry is using ${dataDir}; stop it, or choose another --data-dir`);
+  }
+}
 
 const pipeOf = (dataDir: string): string => `\\\\.\\pipe\\autoregistry-${hashName(dataDir.toLowerCase())}`;
 
@@ -119,5 +123,5 @@ export async function lockFolder(dataDir: string, server: Server): Promise<void>
     if (locked) return;
     await setTimeout(20 + Math.random() * 100);
   }
-  throw new FolderInUse(`another autoregistry is using ${dataDir}; stop it, or choose another --data-dir`);
+  throw new FolderInUse(dataDir);
 }

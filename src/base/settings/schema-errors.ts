@@ -29,6 +29,10 @@ function isOtherShape(issue: Issue): boolean {
   return issue.code === 'invalid_type' || issue.code === 'invalid_value';
 }
 
+/** A union of text and number stands for one kind of value, such as a size, and has a message of its own. */
+const wantsScalar = (issue: Issue): boolean =>
+  issue.code === 'invalid_type' && issue.path.length === 0 && ['string', 'number'].includes(issue.expected);
+
 /** Picks the most useful of the schema's complaints about a settings file, and words it for the user. */
 export function explain(issues: Issue[], parent: string[] = []): Problem {
   // A misspelt key also makes the right one look missing, so it goes first.
@@ -39,7 +43,7 @@ export function explain(issues: Issue[], parent: string[] = []): Problem {
     return { path: [...path, key], message: `unknown key; did you mean "${nearestKey(key, path)}"?` };
   }
   if (issue.code === 'invalid_key') return explain(issue.issues, path);
-  if (issue.code === 'invalid_union' && !issue.message.startsWith('expected')) {
+  if (issue.code === 'invalid_union' && !issue.errors.flat().every(wantsScalar)) {
     return explain(issue.errors.find((option) => !option.every(isOtherShape)) ?? issue.errors[0]!, path);
   }
   return { path, message: issue.message.replace(/^Invalid \w+: /, '') };

@@ -1,10 +1,12 @@
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ProxyDescription } from '../../app/control/description.js';
+import { FolderInUse } from '../../app/control/folder-lock.js';
 import { LATE, within } from '../../base/async/deadline.js';
 import { formatAddress } from '../../base/net/addresses.js';
 import { startDetached, succeeds } from '../../base/os/programs.js';
 import type { Settings } from '../../base/settings/settings.js';
+import { printable } from '../../base/text/terminal.js';
 import { packageFile } from '../../package-files.js';
 import { asFlags, logFileIn, serviceFolder, slotsFor } from './definition.js';
 import { findRunning, POLL, type Running, stopHolder, waitUntilFree } from './holder.js';
@@ -48,7 +50,7 @@ async function waitUntilUp(
     if (running && running !== LATE) return running.about;
     const cause = logStart === undefined ? undefined : await causeOfExit(log, logStart);
     // A command may have held the data folder for a moment. The next try will get it.
-    if (cause && !cause.startsWith('another autoregistry is using'))
+    if (cause && cause !== printable(new FolderInUse(dataDir).message))
       throw new Error(`the proxy did not start: ${cause}`);
   }
   throw new Error(`the proxy did not answer in ${START_PATIENCE / 1000} s; see: autoregistry logs`);

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { CircuitBreaker } from '../../base/async/circuit-breaker.js';
 import { LATE, type Progress, within } from '../../base/async/deadline.js';
-import { messageOf } from '../../base/errors.js';
+import { codeOf, messageOf } from '../../base/errors.js';
 import type { Digest } from '../../base/oci/digest.js';
 import { WrongDigest } from '../../base/oci/verified.js';
 import type { Log } from '../../base/status/log.js';
@@ -45,7 +45,7 @@ export class BestEffortStore implements Backend {
 
   report(error: unknown): void {
     const cause = messageOf(error);
-    const kind = cause.slice(0, 20);
+    const kind = codeOf(error) ?? 'other';
     if (!this.warned.has(kind))
       this.log.warn(
         { event: 'cache-bypassed' },

@@ -13,6 +13,16 @@ import { SERVICE_VARIABLES } from '../../base/settings/overrides.js';
 import { readTextIfPresent } from '../../base/text/text-file.js';
 import type { DaemonAddress } from './locate.js';
 
+export class SshFailure extends Error {
+  /** The server refused the key, or ssh did not know the server's. */
+  readonly needsPrompt: boolean;
+
+  constructor(complaint: string) {
+    super(`ssh failed: ${complaint}`);
+    this.needsPrompt = /denied|verification/i.test(complaint);
+  }
+}
+
 /** A service uses the agent of the shell that installed it. Once that has ended, it uses the login session's. */
 function sshEnvironment(): NodeJS.ProcessEnv {
   const agent = process.env[SERVICE_VARIABLES.sshAgent];
@@ -50,9 +60,7 @@ function connectSsh(url: URL): Duplex {
   ssh.stdout.on('data', (chunk) => stream.push(chunk) || ssh.stdout.pause());
   ssh.stderr.on('data', (chunk: Buffer) => (complaint = (complaint + chunk.toString()).slice(-300)));
   ssh.on('error', (error) => stream.destroy(new Error(`cannot run ssh: ${error.message}`)));
-  ssh.on('close', (code) =>
-    code ? stream.destroy(new Error(`ssh failed: ${complaint.trim()}`)) : stream.push(null),
-  );
+  ssh.on('close', (code) => (code ? stream.destroy(new SshFailure(complaint.trim())) : stream.push(null)));
   // The HTTP agent calls these socket methods on every connection that it pools.
   const ignored = (): Duplex => stream;
   return Object.assign(stream, { setKeepAlive: ignored, setTimeout: ignored, ref: ignored, unref: ignored });

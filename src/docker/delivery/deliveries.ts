@@ -2,7 +2,7 @@ import { LATE, within } from '../../base/async/deadline.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { messageOf } from '../../base/errors.js';
 import { type Digest, shortDigest } from '../../base/oci/digest.js';
-import { badGateway } from '../../base/oci/errors.js';
+import { RegistryError } from '../../base/oci/errors.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import type { Settings } from '../../base/settings/settings.js';
 import type { Activity } from '../../base/status/activity.js';
@@ -19,6 +19,15 @@ import { PullBack } from './pull-back.js';
 import { pushImage, type PushParts } from './push/push-image.js';
 import { findDelivery, type Method, METHODS, recordDelivery } from './records.js';
 import type { TransferMonitor } from './transfer-monitor.js';
+
+export class DeliveryFailure extends RegistryError {
+  constructor(
+    method: 'push' | 'export',
+    readonly reason: string,
+  ) {
+    super(502, 'UNAVAILABLE', `daemon ${method} failed: ${reason}`);
+  }
+}
 
 interface Parts {
   settings: Pick<Settings, 'docker'>;
@@ -101,8 +110,9 @@ export class Deliveries {
     const { transfer } = this.parts.settings.docker;
     const mayPush = await this.mayPush(image);
     if (transfer === 'push' && !mayPush) {
-      throw badGateway(
-        `daemon push failed: the daemon cannot reach the proxy's loopback port; set docker.transfer: auto (${route.obstacleOn(image.engine)})`,
+      throw new DeliveryFailure(
+        'push',
+        `the daemon cannot reach the proxy's loopback port; set docker.transfer: auto (${route.obstacleOn(image.engine)})`,
       );
     }
     if (!mayPush) return this.deliverBy('export', image);
@@ -166,8 +176,9 @@ export class Deliveries {
           (await within(this.parts.timeouts.daemonGlance, inspect(image.engine, image.id)).catch(
             () => LATE,
           )) === undefined;
-        throw badGateway(
-          `daemon ${method} failed: ${isGone ? 'the image was removed from the daemon' : messageOf(error)}`,
+        throw new DeliveryFailure(
+          method,
+          isGone ? 'the image was removed from the daemon' : messageOf(error),
         );
       }
     });

@@ -50,11 +50,19 @@ export class Relay {
     return this.running?.closed === false;
   }
 
+  /** Why the last start on this daemon failed. */
+  failureOn(engine: Engine): string | undefined {
+    const { failed, settings } = this;
+    return failed?.engine === engine && failed.image === settings.docker.relayImage
+      ? failed.cause
+      : undefined;
+  }
+
   /** Why no relay can run on this daemon, as far as that is known. */
   obstacleOn(engine: Engine): string | undefined {
-    const [{ failed }, image] = [this, this.settings.docker.relayImage];
-    if (image === 'none') return 'no relay: docker.relayImage is none';
-    return failed?.engine === engine && failed.image === image ? `no relay: ${failed.cause}` : undefined;
+    const cause =
+      this.settings.docker.relayImage === 'none' ? 'docker.relayImage is none' : this.failureOn(engine);
+    return cause && `no relay: ${cause}`;
   }
 
   private runningHost(engine: Engine): string | undefined {

@@ -1,7 +1,6 @@
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { messageOf } from '../../base/errors.js';
 import { type Digest, isDigest, shortDigest } from '../../base/oci/digest.js';
-import { badGateway } from '../../base/oci/errors.js';
 import { isLocalhost } from '../../base/oci/reference.js';
 import type { Activity } from '../../base/status/activity.js';
 import { formatDuration } from '../../base/status/format.js';
@@ -15,7 +14,7 @@ import type { Daemon } from '../../docker/daemon/daemon.js';
 import type { ImageOrigin, LocalImage } from '../../docker/daemon/images/inspect.js';
 import type { ImageOrigins } from '../../docker/daemon/images/origins.js';
 import { push } from '../../docker/daemon/transfers.js';
-import type { Deliveries } from '../../docker/delivery/deliveries.js';
+import { type Deliveries, DeliveryFailure } from '../../docker/delivery/deliveries.js';
 import type { PushRoute } from '../../docker/delivery/push/route.js';
 import type { TransferMonitor } from '../../docker/delivery/transfer-monitor.js';
 import type { RepositoryView } from '../repository-view.js';
@@ -109,7 +108,7 @@ export class Publisher {
     const started = performance.now();
     const digest = await this.send(remote, reference, image).catch((error: unknown) => {
       activity.deliveries.add('failed');
-      throw badGateway(`daemon push failed: ${messageOf(error).replace(/^daemon \w+ failed: /, '')}`);
+      throw new DeliveryFailure('push', error instanceof DeliveryFailure ? error.reason : messageOf(error));
     });
     if (!digest) return;
     // The daemon pushed by name. If the tag was rebuilt meanwhile, we don't know which image went, so nothing is

@@ -105,5 +105,7 @@ await t.test("each fix is for the user's own system and daemon", async (t) => {
     ['linux', 'darwin', 'win32'].map((platform) => /ufw/.test(firewallFix('a', 1, platform))),
     [true, false, false],
   );
-  t.match(checkDelivery('export; no relay: cannot pull x'), [{ status: 'warn', fix: /an image with socat/ }]);
+  t.match(checkDelivery({ delivery: 'export', relayFailure: 'cannot pull x' }), [
+    { status: 'warn', fix: /an image with socat/ },
+  ]);
 });

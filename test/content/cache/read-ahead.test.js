@@ -92,9 +92,11 @@ await t.test('a read that the proxy cancels is not taken for an outage of upstre
 
   const made = await resolved([10, 10]);
   const ahead = [];
-  front.on(new RegExp(made.layers[1].digest), (request, response) => ahead.push(response));
-  const arrived = waitFor('the read ahead', () => ahead[0]);
-  front.on(new RegExp(made.layers[0].digest), (request, response, pass) => arrived.then(() => pass()));
+  front.on(/blobs/, async (request, response, pass) => {
+    if (request.url.endsWith(made.layers[1].digest)) return ahead.push(response);
+    await waitFor('the read ahead', () => ahead[0]);
+    pass();
+  });
   await proxy.withTimeouts({ readAheadIdle: 1 }, async () => {
     await made.read(made.layers[0]);
     await waitFor('its cancellation', () => ahead[0]?.destroyed);

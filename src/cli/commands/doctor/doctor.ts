@@ -69,7 +69,7 @@ async function runChecks(settings: Settings, options: { verify?: boolean }): Pro
     disk,
     ...(await checkStore(settings, options.verify)),
     ...reach,
-    ...checkDelivery(proxy.delivery),
+    ...checkDelivery(proxy),
     ...(engine ? await checkNodes(engine, proxy, settings, ca) : []),
   ];
 }

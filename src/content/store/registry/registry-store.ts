@@ -3,7 +3,6 @@ import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { within } from '../../../base/async/deadline.js';
-import { messageOf } from '../../../base/errors.js';
 import { type Digest, digestOf, hashName } from '../../../base/oci/digest.js';
 import { badGateway } from '../../../base/oci/errors.js';
 import { composeManifest, type Descriptor, OCI_LAYER, parseJson } from '../../../base/oci/manifest.js';
@@ -20,7 +19,7 @@ import {
   UnknownFormat,
 } from '../backend.js';
 import { StagedBlob } from '../disk/staged-blob.js';
-import { RemoteRepository, type Send, StoreRefusal } from './remote-repository.js';
+import { RemoteRepository, type Send, wasAnswered } from './remote-repository.js';
 
 const EMPTY = Buffer.from('{}');
 const NOTHING: Descriptor = {
@@ -52,7 +51,7 @@ class RegistryRecords implements Records {
         repository.putManifest(tag, composeManifest(NOTHING, [layer], annotations));
       await put().catch(async (error: unknown) => {
         // While someone else finishes an upload of the same blob, docker-registry says for a moment that it lacks it.
-        if (!/ answered 400 /.test(messageOf(error))) throw error;
+        if (!wasAnswered(error, 400)) throw error;
         await sleep(RETRY_AFTER).then(put);
       });
     } catch (error) {
@@ -132,7 +131,7 @@ export class RegistryStore implements Backend {
   ): Promise<RegistryStore> {
     const store = new RegistryStore(url, sendFor, scratch);
     await within(timeouts.storeAnswer, store.knowFormat()).catch((error: unknown) => {
-      if (error instanceof UnknownFormat || error instanceof StoreRefusal) throw error;
+      if (error instanceof UnknownFormat || wasAnswered(error, 401, 403)) throw error;
     });
     await rm(scratch, { recursive: true, force: true });
     return store;

@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 import { isRead } from '../../../base/http/methods.js';
 import { limits } from '../../../base/limits.js';
 import type { Digest } from '../../../base/oci/digest.js';
-import { badGateway, RegistryError } from '../../../base/oci/errors.js';
+import { RegistryError } from '../../../base/oci/errors.js';
 import { ACCEPT_MANIFESTS, type Manifest, parseJson, parseManifest } from '../../../base/oci/manifest.js';
 import { readAtMost } from '../../../base/oci/range.js';
 
@@ -24,8 +24,18 @@ export interface Call {
 /** Sends a request with whatever login the registry needs. */
 export type Send = (call: Call) => Promise<RemoteResponse>;
 
-/** The registry refuses our login. Unlike an outage, that will not end by itself. */
-export class StoreRefusal extends RegistryError {}
+/** The registry has answered with an error. */
+class RemoteFailure extends RegistryError {
+  constructor(
+    readonly answered: number,
+    message: string,
+  ) {
+    super(502, 'UNAVAILABLE', message);
+  }
+}
+
+export const wasAnswered = (error: unknown, ...statuses: number[]): boolean =>
+  error instanceof RemoteFailure && statuses.includes(error.answered);
 
 /** One repository of a registry that we read and write. */
 export class RemoteRepository {
@@ -42,9 +52,7 @@ export class RemoteRepository {
     response.discard();
     if (response.status === 404 && isRead(call)) return undefined;
     const message = `${this.description} answered ${response.status} to ${call.method} ${path.split('?')[0]}`;
-    throw response.status === 401 || response.status === 403
-      ? new StoreRefusal(502, 'UNAVAILABLE', message)
-      : badGateway(message);
+    throw new RemoteFailure(response.status, message);
   }
 
   async blobSize(digest: Digest): Promise<number | undefined> {

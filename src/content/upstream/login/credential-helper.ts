@@ -15,13 +15,15 @@ const KEYCHAIN_REFUSAL =
 
 const crossSpawn = lazy<typeof import('cross-spawn')>('cross-spawn');
 
+export class HelperMissing extends Error {}
+
 function run(
   program: string,
   input: string,
   timeout: number,
 ): Promise<{ code: number | null; output: string }> {
   const path = findProgram(program);
-  if (!path) throw new Error(`${program} is not on the PATH`);
+  if (!path) throw new HelperMissing(`${program} is not on the PATH`);
   // On Windows a helper may be a .cmd file, which Node itself refuses to run.
   const child = crossSpawn()(path, ['get'], { stdio: ['pipe', 'pipe', 'ignore'], windowsHide: true });
   return new Promise((resolve, reject) => {

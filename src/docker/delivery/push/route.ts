@@ -24,6 +24,13 @@ interface LoopbackProbe {
   validUntil: number;
 }
 
+export interface RouteStatus {
+  /** The way that builds take from the daemon, and why. */
+  delivery?: string;
+  /** Why a relay that is wanted did not start. */
+  relayFailure?: string;
+}
+
 /** Finds the address on the daemon's loopback that it can push to: the proxy's own port, or else a relay's. */
 export class PushRoute {
   readonly relay: Relay;
@@ -39,17 +46,20 @@ export class PushRoute {
     this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), parts);
   }
 
-  /** How builds are delivered and why, for `status` and `doctor`. */
-  get status(): string | undefined {
+  get status(): RouteStatus {
     const { last, relay } = this;
     const { transfer } = this.settings.docker;
-    if (transfer === 'export') return 'export (docker.transfer: export)';
-    if (last?.engine.isPodman && transfer === 'auto') return "export, which is Podman's faster way";
-    if (!last || last.isDirect) return last && "push, since the daemon shares this machine's loopback";
+    if (transfer === 'export') return { delivery: 'export (docker.transfer: export)' };
+    if (!last) return {};
+    if (last.engine.isPodman && transfer === 'auto')
+      return { delivery: "export, which is Podman's faster way" };
+    if (last.isDirect) return { delivery: "push, since the daemon shares this machine's loopback" };
     const why = "the daemon does not share this machine's loopback";
     const obstacle = relay.obstacleOn(last.engine);
-    if (obstacle) return `export, since ${why}; ${obstacle}`;
-    return `push through a relay, since ${why}${relay.isRunning ? '' : '; the relay starts when a build needs it'}`;
+    if (obstacle)
+      return { delivery: `export, since ${why}; ${obstacle}`, relayFailure: relay.failureOn(last.engine) };
+    const idle = relay.isRunning ? '' : '; the relay starts when a build needs it';
+    return { delivery: `push through a relay, since ${why}${idle}` };
   }
 
   /** Probes the route, so that the first build need not wait for that. It puts nothing on the daemon. */
