@@ -1,6 +1,6 @@
 import type { Digest } from '../base/oci/digest.js';
+import type { ImageOrigin } from '../content/store/catalog.js';
 import type { Verdict } from '../content/upstream/verdict.js';
-import type { ImageOrigin } from '../docker/daemon/images/inspect.js';
 
 /**
  * Who asks.

@@ -6,7 +6,7 @@ import type { ManifestCache } from '../content/cache/manifest-cache.js';
 import type { DeliveryRow } from '../content/store/catalog.js';
 import type { Verdict } from '../content/upstream/verdict.js';
 import type { LocalImage } from '../docker/daemon/images/inspect.js';
-import type { ImageOrigins } from '../docker/daemon/images/origins.js';
+import type { ImageOrigins } from '../docker/daemon/origins/image-origins.js';
 import { findDelivery } from '../docker/delivery/records.js';
 import type { OwnedName } from '../team/gateway/ledger.js';
 import type { LaptopBuilds } from './builds/laptop-builds.js';

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
-import { originIn } from '../../dist/docker/daemon/images/inspect.js';
+import { shownOrigin } from '../../dist/docker/daemon/origins/signs.js';
 import { declaresDaemon } from '../../dist/proxy/registry/auth/daemon-identity.js';
 import { requesterOf } from '../../dist/proxy/registry/requester.js';
 import { decide } from '../../dist/resolve/decision.js';
@@ -27,7 +27,7 @@ const verdict = (digest) =>
     }),
   );
 const image = fc.record({
-  origin: oneOf('built', 'pulled', 'unknown'),
+  origin: oneOf('built', 'loaded', 'pulled', 'unknown'),
   foreign: fc.boolean(),
   mayLackPlatforms: fc.boolean(),
   misfit: maybe(error),
@@ -150,6 +150,6 @@ await t.test('who asks', async (t) => {
 
 await t.test("Docker 29.2's Identity proves a build, and a push doesn't undo that", async (t) => {
   const Pull = [{ Repository: '127.0.0.1:3128/autoregistry-delivery' }];
-  t.equal(originIn({ Identity: { Build: [{}], Pull } }, 'containerd'), 'built');
-  t.equal(originIn({ Identity: { Pull } }, 'containerd'), 'unknown');
+  t.equal(shownOrigin({ store: 'containerd', signs: { Identity: { Build: [{}], Pull } } }), 'built');
+  t.equal(shownOrigin({ store: 'containerd', signs: { Identity: { Pull } } }), 'unknown');
 });

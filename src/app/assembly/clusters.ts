@@ -11,7 +11,6 @@ import { contextOf, findNodes, nodesOf } from '../../cluster/nodes/discovery.js'
 import { Rollouts } from '../../cluster/rollout/all-clusters.js';
 import { wiredTarget } from '../../cluster/rollout/cluster-target.js';
 import { CurrentBuilds } from '../../cluster/rollout/observe/daemon/current-builds.js';
-import { tagNewsIn } from '../../cluster/rollout/observe/daemon/tag-events.js';
 import { Clusters } from '../../cluster/wiring/all-clusters.js';
 import type { WiringTarget } from '../../cluster/wiring/target.js';
 import type { UpstreamPool } from '../../content/upstream/pool.js';
@@ -155,9 +154,8 @@ export function watchClusters(
     if (cluster) clusters.rewire(cluster);
   });
   watcher.on('imagesChanged', () => clusters.retry());
-  watcher.on('imageEvent', (engine, event) => {
-    for (const news of tagNewsIn(engine, event)) rollouts.heard(news);
-  });
+  watcher.on('imageEvent', (event) => rollouts.heard(event));
+
   const addresses = (): string =>
     ownAddresses()
       .filter((address) => isIP(address) === 4)

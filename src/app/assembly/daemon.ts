@@ -7,7 +7,7 @@ import { type Daemon, daemonFor } from '../../docker/daemon/daemon.js';
 import { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
 import { EventWatcher } from '../../docker/daemon/event-watcher.js';
 import { PODMAN_REGISTRY } from '../../docker/daemon/images/names.js';
-import { ImageOrigins } from '../../docker/daemon/images/origins.js';
+import { ImageOrigins } from '../../docker/daemon/origins/image-origins.js';
 import { Deliveries } from '../../docker/delivery/deliveries.js';
 import { ExpectedPushes } from '../../docker/delivery/push/expected-pushes.js';
 import type { PushParts } from '../../docker/delivery/push/push-image.js';
@@ -51,7 +51,7 @@ export async function assembleDocker(
   daemon.on('found', (engine) => {
     if (engine.isPodman) settings.registries.addLocal(PODMAN_REGISTRY);
   });
-  watcher.on('imageEvent', (engine, event) => origins.note(engine, event));
+  watcher.on('imageEvent', (event, engine) => origins.heard(engine, event));
   watcher.on('connected', (engine) => {
     origins.watching(engine);
     route.prepare(engine).catch(logFailure(log, 'cannot prepare deliveries'));

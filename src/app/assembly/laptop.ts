@@ -2,7 +2,6 @@ import { Rollouts } from '../../cluster/rollout/all-clusters.js';
 import { type ClusterTarget, sharedTarget } from '../../cluster/rollout/cluster-target.js';
 import { CurrentBuilds } from '../../cluster/rollout/observe/daemon/current-builds.js';
 import { SentBuilds } from '../../cluster/rollout/observe/daemon/sent-builds.js';
-import { tagNewsIn } from '../../cluster/rollout/observe/daemon/tag-events.js';
 import { GatewayLink } from '../../team/laptop/gateway-link.js';
 import { Offers } from '../../team/laptop/offers.js';
 import { Outbox } from '../../team/laptop/outbox.js';
@@ -75,14 +74,12 @@ export function assembleLaptop(
     rollouts.connected(engine.address.url);
     watchCluster();
   });
-  watcher.on('imageEvent', (engine, event) => {
-    for (const news of settings.connect ? tagNewsIn(engine, event) : []) {
-      // An event with no name and no evidence is a removal, which can only concern the names that are on offer.
-      link.announce(
-        news.name ? [news.name] : news.evidence ? undefined : outbox.builds.map(({ image }) => image),
-      );
-      rollouts.heard(news);
-    }
+  watcher.on('imageEvent', (event) => {
+    if (!settings.connect) return;
+    // A removal can only concern the names that are on offer.
+    if (event.action === 'remove') link.announce(outbox.builds.map(({ image }) => image));
+    else link.announce(event.mayMoveAny ? undefined : event.names);
+    rollouts.heard(event);
   });
   cleanup.add(
     () => link.close(),

@@ -2,9 +2,10 @@ import { within } from '../../base/async/deadline.js';
 import type { Log } from '../../base/status/log.js';
 import type { ClusterStatus } from '../../base/status/workloads.js';
 import type { Timeouts } from '../../base/timeouts.js';
+import { type ImageEvent, setsTags } from '../../docker/daemon/origins/events.js';
 import type { ClusterTarget } from './cluster-target.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
-import { DaemonTags, type TagNews } from './observe/daemon/daemon-tags.js';
+import { DaemonTags } from './observe/daemon/daemon-tags.js';
 import { type HistoryFile, historyFile } from './observe/daemon/history-file.js';
 import { ClusterRollouts, type RolloutParts } from './one-cluster.js';
 import type { RolloutOrder, RolloutResult } from './request.js';
@@ -62,9 +63,9 @@ export class Rollouts {
     }
   }
 
-  heard(news: TagNews): void {
-    this.daemon?.tags.heard(news);
-    if (news.evidence) for (const cluster of this.clusters.values()) cluster.tagsMoved();
+  heard(event: ImageEvent): void {
+    this.daemon?.tags.heard(event);
+    if (setsTags(event)) for (const cluster of this.clusters.values()) cluster.tagsMoved();
   }
 
   /** What a pull of this tag gets has changed, though the daemon's image has not. */

@@ -2,6 +2,7 @@
 // and the workloads. `plan/` turns a snapshot into states and actions, with no I/O. `apply/` carries those out.
 // An event only makes `reconciler.ts` look again. This file is what the plan gets to see.
 import type { Digest } from '../../base/oci/digest.js';
+import type { Cause } from '../../docker/daemon/origins/tag-history.js';
 import type { ContainerStatus, Controller, Pod, PodTemplate } from '../kubernetes/objects.js';
 import type { NodeListing } from '../nodes/images.js';
 
@@ -9,9 +10,6 @@ export const ROLLOUT_ANNOTATION = 'autoregistry/rollout';
 
 /** Puts observations in order: a later one has a higher number. */
 export type Tick = number;
-
-/** Why a tag has the image that it has. `user` is a build, `docker tag` or `docker load`. */
-export type Cause = 'user' | 'pull' | 'unknown' | 'removal';
 
 /** The image that a pull of a tag gets now. */
 export interface Build {

@@ -10,6 +10,9 @@ import { Table } from './table.js';
 export const PARTITIONS = ['local', 'pushed', 'cache', 'private'] as const;
 export type Partition = (typeof PARTITIONS)[number];
 
+/** How a daemon got an image. */
+export type ImageOrigin = 'built' | 'loaded' | 'pulled' | 'unknown';
+
 export interface TagRow {
   repository: string;
   tag: string;
@@ -141,7 +144,7 @@ export class Catalog {
   readonly grants: Table<FactRow>;
   /** This machine published the image with the id `name` to the repository `subject`, where it got `digest`. */
   readonly published: Table<FactRow>;
-  /** `subject` is `built` or `pulled`, and says how the daemon got the image with the id `name`. */
+  /** `subject` is the `ImageOrigin` of the image with the id `name`. */
   readonly origins: Table<FactRow>;
   /** Written only by earlier releases, and kept here so that its rows are cleaned up. */
   readonly pulled: Table<FactRow>;

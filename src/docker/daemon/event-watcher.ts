@@ -1,22 +1,21 @@
 import { setTimeout } from 'node:timers/promises';
 import { Emitter } from '../../base/async/emitter.js';
 import { messageOf } from '../../base/errors.js';
-import type { ImageName } from '../../base/oci/reference.js';
+import { type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { Log } from '../../base/status/log.js';
 import type { Daemon } from './daemon.js';
 import type { Engine } from './engine-api.js';
-import type { DockerEvent } from './events.js';
-import { isProxysOwn, readNames } from './images/names.js';
 import { jsonLines } from './json-lines.js';
 import type { DaemonAddress } from './locate.js';
+import { type DockerEvent, type ImageEvent, readImageEvent, setsTags } from './origins/events.js';
 
 interface Events {
   connected: [Engine];
-  imageEvent: [Engine, DockerEvent];
+  imageEvent: [ImageEvent, Engine];
   /** A tag was set here, by a build or by `docker tag`. */
   tagged: [ImageName];
-  /** A build, a pull or a load may have moved this tag. If no name is given, it may have moved any. */
-  imagesChanged: [ImageName?];
+  /** A build, a tag, a pull or a load may have moved some tags. */
+  imagesChanged: [];
   networksChanged: [];
   /** The docker CLI points at this daemon, and the proxy stays with its own. Undefined once the two agree again. */
   passedOver: [DaemonAddress?];
@@ -96,21 +95,18 @@ export class EventWatcher extends Emitter<Events> {
 
   private dispatch(engine: Engine, event: DockerEvent): void {
     const { Type, Action = '', Actor } = event;
-    if (Type === 'image') this.notify('imageEvent', engine, event);
     if (Type === 'network' && (Action === 'create' || Action === 'destroy')) this.notify('networksChanged');
     if (Type === 'container' && ['start', 'die', 'died', 'unpause'].includes(Action))
       this.notify('containerChanged', Actor?.Attributes ?? {});
     if (Type === 'container' && ['destroy', 'remove'].includes(Action))
       this.notify('containerRemoved', engine, Actor?.Attributes ?? {});
-    if (Type !== 'image' || !['tag', 'pull', 'load', 'import', 'build'].includes(Action)) return;
-    const names = readNames(engine, Actor?.Attributes?.name ?? '');
-    if (names.some(isProxysOwn)) return;
+    const change = readImageEvent(engine, event);
+    if (change) this.notify('imageEvent', change, engine);
+    if (!change || !setsTags(change)) return;
     this.daemon.images.expectChanges();
-    if (Action !== 'tag' || names.length === 0) return void this.notify('imagesChanged');
-    for (const name of names) {
-      this.notify('tagged', name);
-      this.notify('imagesChanged', name);
-    }
+    if (change.action === 'tag')
+      for (const name of change.names) this.notify('tagged', parseImageName(name)!);
+    this.notify('imagesChanged');
   }
 
   stop(): void {

@@ -5,6 +5,7 @@ import type { Notices } from '../../base/status/notices.js';
 import type { UpstreamRepository } from '../../content/upstream/repository.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
 import type { LocalImage } from '../../docker/daemon/images/inspect.js';
+import { shownOrigin } from '../../docker/daemon/origins/signs.js';
 import type { RepositoryView } from '../repository-view.js';
 
 const CHECK_EVERY = 60 * 60 * 1000;
@@ -16,7 +17,7 @@ export async function hasMoved(remote: UpstreamRepository, tag: string, image: L
   if (!theirs || theirs.digest === image.id || digests.includes(theirs.digest)) return false;
   // Other stores than the classic one give every image a digest, builds too. There, the image came from upstream
   // only if upstream has that digest.
-  if (image.origin === 'pulled') return true;
+  if (shownOrigin(image) === 'pulled') return true;
   return (await Promise.all(digests.map((digest) => remote.locate(digest)))).some(Boolean);
 }
 

@@ -12,8 +12,8 @@ import type { Daemon } from '../../docker/daemon/daemon.js';
 import type { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
 import type { LocalImage } from '../../docker/daemon/images/inspect.js';
 import { listUsersNames } from '../../docker/daemon/images/names.js';
-import type { ImageOrigins } from '../../docker/daemon/images/origins.js';
 import { isOnThisMachine } from '../../docker/daemon/locate.js';
+import type { ImageOrigins } from '../../docker/daemon/origins/image-origins.js';
 import type { Deliveries } from '../../docker/delivery/deliveries.js';
 import type { BuildReading, TagReading, TagState } from '../link/protocol.js';
 
@@ -94,7 +94,7 @@ export class Offers extends Emitter<{ read: [TagReading] }> {
       return "the laptop's docker CLI now uses another host; to supply that host's builds, run connect again";
     const origin = await origins.confirmed(image);
     if (origin === 'built') return undefined;
-    return origin === 'pulled'
+    return origin !== 'unknown'
       ? 'the image under this name was pulled or loaded, and only builds leave the laptop'
       : 'the image under this name is not known to be built on the laptop; build it again';
   }

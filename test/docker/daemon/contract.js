@@ -1,6 +1,6 @@
 import { daemonFor } from '../../../dist/docker/daemon/daemon.js';
-import { recentEvents } from '../../../dist/docker/daemon/events.js';
-import { ImageOrigins } from '../../../dist/docker/daemon/images/origins.js';
+import { pastEvents } from '../../../dist/docker/daemon/origins/events.js';
+import { ImageOrigins } from '../../../dist/docker/daemon/origins/image-origins.js';
 import { push as pushFrom } from '../../../dist/docker/daemon/transfers.js';
 import { parseImageName } from '../../../dist/base/oci/reference.js';
 import { startFaults } from '../../rig/faults.js';
@@ -41,9 +41,9 @@ export async function daemonContract(t, docker) {
     await docker('tag', `${HOST}/theirs:1`, 'renamed:1');
     t.equal(await originOf('app:dev'), 'built');
     for (const name of [`${HOST}/theirs:1`, 'renamed:1']) t.not(await originOf(name), 'built', name);
-    t.match((await recentEvents(engine)).slice(-2), [
-      { Action: 'pull', Actor: { ID: `${HOST}/theirs:1` } },
-      { Action: 'tag', Actor: { ID: await docker.id('renamed:1'), Attributes: { name: /renamed:1$/ } } },
+    t.match((await pastEvents(engine)).slice(-2), [
+      { action: 'pull', subject: `${HOST}/theirs:1`, names: [`${HOST}/theirs:1`] },
+      { action: 'tag', id: await docker.id('renamed:1'), names: ['docker.io/library/renamed:1'] },
     ]);
   });
 
@@ -91,10 +91,7 @@ export async function daemonContract(t, docker) {
       t.equal((await find('app:dev')).state, 'down');
       await docker.start();
       t.equal((await find('app:dev')).image.id, await docker.id('app:dev'));
-      t.same(
-        (await recentEvents(engine)).filter(({ Type }) => Type === 'image'),
-        [],
-      );
+      t.same((await pastEvents(engine)) ?? [], []);
     },
   );
 }

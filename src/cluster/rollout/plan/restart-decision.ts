@@ -1,8 +1,8 @@
 import { shorten } from '../../../base/oci/reference.js';
+import type { Cause } from '../../../docker/daemon/origins/tag-history.js';
 import type { Pod } from '../../kubernetes/objects.js';
 import {
   type Build,
-  type Cause,
   ROLLOUT_ANNOTATION,
   type RolloutRequest,
   type Snapshot,

@@ -1,10 +1,6 @@
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import { formatPlatform } from '../../../base/oci/platform.js';
 import { type Engine, statusOf } from '../engine-api.js';
-import { DELIVERY_REPOSITORY } from './names.js';
-
-/** How the daemon got an image. `pulled` covers all that was made elsewhere, loaded archives too. */
-export type ImageOrigin = 'built' | 'pulled' | 'unknown';
 
 export interface LocalImage {
   engine: Engine;
@@ -26,8 +22,6 @@ export interface LocalImage {
    * manifests.
    */
   content: Digest[];
-  /** The daemon has an attestation of it. */
-  attested: boolean;
   /** It lacks some platform of its index. */
   partial: boolean;
   /** It has all the layers of at least one platform. */
@@ -36,8 +30,11 @@ export interface LocalImage {
   platforms: string[];
   /** None of the platforms that it has is the daemon's own. */
   foreign: boolean;
-  /** As far as the inspection alone tells. `ImageOrigins` adds what the daemon's events say. */
-  origin: ImageOrigin;
+  store: 'classic' | 'containerd' | 'podman';
+  /** For `origins/signs.ts`. `attested`: the daemon has an attestation of it. */
+  signs: Pick<Inspection, 'Identity' | 'Parent' | 'RepoDigests' | 'Metadata' | 'Descriptor'> & {
+    attested: boolean;
+  };
 }
 
 export interface Inspection {
@@ -63,31 +60,6 @@ export interface Inspection {
   Identity?: { Build?: unknown[] | null } | null;
 }
 
-export type StoreKind = 'classic' | 'containerd' | 'podman';
-
-const isUsers = (name: string): boolean => !name.includes(`/${DELIVERY_REPOSITORY}`);
-
-/**
- * Tells from an inspection whether an image was built or pulled. docs/set-ups.md lists the signs for each kind of
- * daemon.
- */
-export function originIn(
-  { Identity, Parent, RepoDigests, Metadata, Descriptor }: Inspection,
-  store: StoreKind,
-): ImageOrigin {
-  if (Identity?.Build?.length) return 'built';
-  // Podman reports a parent for pulled images too, so that is no sign of a build there.
-  if (store === 'podman') return 'unknown';
-  if (Parent) return 'built';
-  if (store === 'classic') {
-    const wasTaggedHere = Date.parse(Metadata?.LastTagTime ?? '') > 0;
-    if (RepoDigests?.some(isUsers)) return wasTaggedHere ? 'unknown' : 'pulled';
-    return wasTaggedHere ? 'built' : 'unknown';
-  }
-  // `Identity.Pull` does not prove a pull: a push sets it too, and so does a delivery.
-  return Descriptor?.annotations?.['io.containerd.image.name'] ? 'pulled' : 'unknown';
-}
-
 /** Looks up an id or a full name. */
 export async function inspect(engine: Engine, name: string): Promise<LocalImage | undefined> {
   let found: Inspection;
@@ -108,32 +80,31 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
     ({ ImageData: { Platform } = {} }) => `${Platform?.os}/${Platform?.architecture}` === engine.platform,
   );
   const content = (native.length > 0 ? native : images).map(({ ID }) => ID).filter(isDigest);
+  const { Identity, Parent, RepoDigests, Metadata, Descriptor } = found;
+  const attested = manifests.some(({ Kind, Available }) => Kind === 'attestation' && Available);
   const store = engine.isPodman ? 'podman' : (await engine.info()).containerdStore ? 'containerd' : 'classic';
   return {
     engine,
     id: found.Id,
     name,
     tags: found.RepoTags ?? [],
-    digests: found.RepoDigests ?? [],
+    digests: RepoDigests ?? [],
     size: found.Size ?? 0,
     created: Date.parse(found.Created ?? ''),
-    tagged: Math.max(
-      Date.parse(found.Metadata?.LastTagTime ?? '') || 0,
-      Date.parse(found.Created ?? '') || 0,
-    ),
+    tagged: Math.max(Date.parse(Metadata?.LastTagTime ?? '') || 0, Date.parse(found.Created ?? '') || 0),
     diffIds: (found.RootFS?.Layers ?? []).filter(isDigest),
     parts: manifests
       .flatMap(({ ID, Available }) => (Available ? [ID.slice(7, 19)] : []))
       .sort()
       .join(),
     content: content.length > 0 ? content.sort() : [found.Id],
-    attested: manifests.some(({ Kind, Available }) => Kind === 'attestation' && Available),
     partial: images.some(({ Available }) => !Available),
     complete: images.length === 0 || images.some(({ Available }) => Available),
     platforms: platforms.map(formatPlatform),
     foreign: platforms.every(
       ({ os, architecture }) => architecture && `${os}/${architecture}` !== engine.platform,
     ),
-    origin: originIn(found, store),
+    store,
+    signs: { Identity, Parent, RepoDigests, Metadata, Descriptor, attested },
   };
 }

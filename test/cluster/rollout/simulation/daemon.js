@@ -46,10 +46,15 @@ export class SimulatedDaemon {
     this.lastSet.set(name, Date.now());
     const isNoOp = before?.image === image && action !== 'tag';
     if (!isNoOp) this.tags.set(name, { image, move, by });
-    const evidence = { action, time: Date.now(), ...(action !== 'load' && { name }) };
-    if (action !== 'pull') evidence.id = image.id;
-    this.events = [...this.events.slice(1 - REMEMBERED_EVENTS), evidence];
-    this.announce({ name: evidence.name, evidence });
+    const event = {
+      action,
+      time: Date.now(),
+      id: action === 'pull' ? undefined : image.id,
+      names: action === 'load' ? [] : [name],
+      mayMoveAny: action === 'load',
+    };
+    this.events = [...this.events.slice(1 - REMEMBERED_EVENTS), event];
+    this.announce(event);
   }
 
   remove(name) {
@@ -57,16 +62,16 @@ export class SimulatedDaemon {
     if (!held) return;
     this.tags.delete(name);
     this.moves.push({ name, time: Date.now() });
-    this.announce({ id: held.image.id });
+    this.announce({ action: 'remove', id: held.image.id, names: [] });
   }
 
   /** An event may be lost, late, or come twice. */
-  announce(news) {
+  announce(event) {
     const { chance, between } = this.world;
     if (chance(0.1)) return;
     const { listener } = this;
     for (const delay of [between(0, 40), ...(chance(0.2) ? [between(0, 30_000)] : [])])
-      setTimeout(() => listener === this.listener && listener?.(news), delay);
+      setTimeout(() => listener === this.listener && listener?.(event), delay);
   }
 
   /** What a pull would get, were the proxy running and all well. */
@@ -107,7 +112,7 @@ export class SimulatedDaemon {
             digests: [image.id, image.manifest],
             content: [image.manifest],
             tagged: this.tags.get(name).move.time,
-            cannotBePulled: !this.published.has(`${name} ${image.id}`),
+            showsNoPull: !this.published.has(`${name} ${image.id}`),
             delivered: this.delivered.has(image.id),
             publishes: false,
           }

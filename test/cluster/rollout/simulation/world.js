@@ -73,7 +73,7 @@ class World {
         images: node.images(call),
       })),
     );
-    this.daemon.listener = (news) => daemon.heard(news);
+    this.daemon.listener = (event) => daemon.heard(event);
     void daemon.look();
   }
 

@@ -1,6 +1,6 @@
 import type { Digest } from '../../../../base/oci/digest.js';
 import type { Manifest } from '../../../../base/oci/manifest.js';
-import type { TagEvent } from './tag-history.js';
+import type { ImageEvent } from '../../../../docker/daemon/origins/events.js';
 
 /** A tag's image in the daemon. */
 export interface HeldImage {
@@ -12,7 +12,7 @@ export interface HeldImage {
   /** When it last got a tag, as far as the daemon says. */
   tagged: number;
   /** The image itself shows that no pull gave it this name. */
-  cannotBePulled: boolean;
+  showsNoPull: boolean;
   delivered: boolean;
   publishes: boolean;
 }
@@ -26,7 +26,7 @@ export interface BuildSource {
   ids(): Promise<Map<string, Digest>>;
   idOf(name: string): Promise<Digest | undefined>;
   /** The events that the daemon still remembers, oldest first. */
-  pastEvents(): Promise<TagEvent[]>;
+  pastEvents(): Promise<ImageEvent[]>;
   /** Inspects a tag. Undefined if a pull would not get the daemon's image. */
   find(name: string): Promise<HeldImage | undefined>;
   /** For a tag that the daemon lacks: the digests of what a pull gets, or nothing if it would fail. */

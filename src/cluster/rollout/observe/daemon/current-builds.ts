@@ -1,24 +1,16 @@
 import type { Digest } from '../../../../base/oci/digest.js';
-import {
-  digestsUnder,
-  formatImageName,
-  parseImageName,
-  type Repository,
-  shorten,
-} from '../../../../base/oci/reference.js';
+import { formatImageName, parseImageName, shorten } from '../../../../base/oci/reference.js';
 import type { ImageStore } from '../../../../content/store/image-store.js';
 import type { Daemon } from '../../../../docker/daemon/daemon.js';
 import type { Engine } from '../../../../docker/daemon/engine-api.js';
-import { recentEvents } from '../../../../docker/daemon/events.js';
-import type { LocalImage } from '../../../../docker/daemon/images/inspect.js';
-import { asImageId, listUsersNames, PODMAN_PREFIX } from '../../../../docker/daemon/images/names.js';
+import { asImageId, listUsersNames } from '../../../../docker/daemon/images/names.js';
+import { type ImageEvent, pastEvents } from '../../../../docker/daemon/origins/events.js';
+import { showsNoPull } from '../../../../docker/daemon/origins/signs.js';
 import type { NameHints } from '../../../../resolve/advice/name-hints.js';
 import type { RepositoryViews } from '../../../../resolve/repository-view.js';
 import { type FactSources, TagLookup } from '../../../../resolve/tag-lookup.js';
 import type { TagResolver } from '../../../../resolve/tag-resolver.js';
 import type { BuildSource, HeldImage, ManifestReader } from './build-source.js';
-import { tagNewsIn } from './tag-events.js';
-import type { TagEvent } from './tag-history.js';
 
 interface Parts {
   sources: FactSources;
@@ -31,16 +23,6 @@ interface Parts {
 
 /** How deep indexes are followed. An imported archive has an index of indexes of manifests. */
 const DEEPEST_INDEX = 3;
-
-/** Whether the image itself shows that no `docker pull` gave it this name, for when the daemon's events are lost. */
-async function cannotBePulled(image: LocalImage, repository: Repository): Promise<boolean> {
-  const { engine, digests, origin, attested, name } = image;
-  if (engine.isPodman) return name.startsWith(PODMAN_PREFIX);
-  // On the classic store, a pull always leaves a digest under the repository's name.
-  if (!(await engine.info()).containerdStore) return digestsUnder(repository, digests).length === 0;
-  // Docker 28 makes attestations when it builds, and fetches none when it pulls.
-  return origin === 'built' || (attested && parseInt(engine.version) === 28);
-}
 
 /** Tells rollouts what a pull would get from one daemon, by calling `decide` as a pull does. */
 export class CurrentBuilds implements BuildSource {
@@ -82,15 +64,8 @@ export class CurrentBuilds implements BuildSource {
     return (await this.parts.daemon.images.find(await this.engine(), parseImageName(name)!))?.id;
   }
 
-  async pastEvents(): Promise<TagEvent[]> {
-    const engine = await this.engine();
-    // A proxy in front of Docker's socket may refuse this call. Then only the images themselves can show whether
-    // they were built.
-    const events = await recentEvents(engine).catch(() => []);
-    return events
-      .filter(({ Type }) => Type === 'image')
-      .flatMap((event) => tagNewsIn(engine, event))
-      .flatMap(({ evidence }) => evidence ?? []);
+  async pastEvents(): Promise<ImageEvent[]> {
+    return (await pastEvents(await this.engine())) ?? [];
   }
 
   async find(name: string): Promise<HeldImage | undefined> {
@@ -107,7 +82,7 @@ export class CurrentBuilds implements BuildSource {
       digests: [...new Set([...own, ...parts.flat()])],
       content: image.content,
       tagged: image.tagged || Date.now(),
-      cannotBePulled: await cannotBePulled(image, view.repository),
+      showsNoPull: showsNoPull(image, view.repository),
       delivered:
         decision.do === 'deliver'
           ? lookup.facts.daemon.image.delivered !== undefined

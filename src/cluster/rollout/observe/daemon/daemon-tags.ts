@@ -4,18 +4,18 @@ import { Emitter } from '../../../../base/async/emitter.js';
 import { SingleFlight } from '../../../../base/async/single-flight.js';
 import { messageOf } from '../../../../base/errors.js';
 import { type Digest, hashName } from '../../../../base/oci/digest.js';
+import { type ImageEvent, setsTags } from '../../../../docker/daemon/origins/events.js';
+import {
+  causeOf,
+  contentOf,
+  type TagHistory,
+  type TagRecord,
+  updateHistory,
+} from '../../../../docker/daemon/origins/tag-history.js';
 import type { Build, DaemonTag } from '../../snapshot.js';
 import { nextTick } from '../tick.js';
 import type { BuildSource, HeldImage } from './build-source.js';
 import type { HistoryFile } from './history-file.js';
-import { contentOf, type TagEvent, type TagHistory, type TagRecord, updateHistory } from './tag-history.js';
-
-/** An event of the daemon's. Without a name or an id, any tag may have moved. */
-export interface TagNews {
-  name?: string;
-  id?: Digest;
-  evidence?: TagEvent;
-}
 
 const MOST_EVENTS = 1000;
 
@@ -28,7 +28,7 @@ export class DaemonTags extends Emitter<{ changed: [] }> {
   problem?: string;
   private history?: TagHistory;
   private readonly images = new Map<string, HeldImage>();
-  private due: { names: Set<string> | 'all'; events: TagEvent[]; replay: boolean } = {
+  private due: { names: Set<string> | 'all'; events: ImageEvent[]; replay: boolean } = {
     names: 'all',
     events: [],
     replay: true,
@@ -44,12 +44,11 @@ export class DaemonTags extends Emitter<{ changed: [] }> {
     super();
   }
 
-  heard({ name, id, evidence }: TagNews): void {
-    if (evidence) this.due.events = [...this.due.events.slice(-MOST_EVENTS), evidence];
-    const holders = [...this.tags].filter(([, tag]) => tag.id === id).map(([holder]) => holder);
-    // Listing every image takes seconds on a large containerd store, so only the tags that the event concerns are
-    // read.
-    void this.look(name ? [name] : id && !evidence ? holders : undefined);
+  heard(event: ImageEvent): void {
+    if (setsTags(event)) this.due.events = [...this.due.events.slice(-MOST_EVENTS), event];
+    const holders = [...this.tags].filter(([, { id }]) => event.action === 'remove' && id === event.id);
+    // Listing every image takes seconds on a large containerd store, so only the tags that the event concerns are read.
+    void this.look(event.mayMoveAny ? undefined : [...event.names, ...holders.map(([name]) => name)]);
   }
 
   /** Reads all tags again, since events may have been missed or the settings may have changed what a pull gets. */
@@ -170,14 +169,14 @@ export class DaemonTags extends Emitter<{ changed: [] }> {
   }
 }
 
-function buildOf({ cause, content }: TagRecord, image: HeldImage): Build {
-  const { id, digests, delivered, publishes, cannotBePulled } = image;
-  const { since = image.tagged, movedAt = 0 } = content ?? {};
+function buildOf(record: TagRecord, image: HeldImage): Build {
+  const { id, digests, delivered, publishes } = image;
+  const { since = image.tagged, movedAt = 0 } = record.content ?? {};
   return {
     id,
     digests,
     fingerprint: fingerprintOf(image.content),
-    cause: cause === 'unknown' && cannotBePulled ? 'user' : cause,
+    cause: causeOf(record, image.showsNoPull),
     since,
     movedAt,
     delivered,

@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { type Digest, hashName, isDigest } from '../../../../base/oci/digest.js';
 import type { Log } from '../../../../base/status/log.js';
 import { StateFile } from '../../../../content/store/disk/state-file.js';
-import type { TagRecord } from './tag-history.js';
+import type { TagRecord } from '../../../../docker/daemon/origins/tag-history.js';
 
 const digest = z.custom<Digest>(isDigest);
 const record = z.object({

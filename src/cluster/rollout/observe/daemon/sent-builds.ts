@@ -3,11 +3,11 @@ import type { Digest } from '../../../../base/oci/digest.js';
 import { shorten } from '../../../../base/oci/reference.js';
 import type { ImageStore } from '../../../../content/store/image-store.js';
 import type { LocalImage } from '../../../../docker/daemon/images/inspect.js';
+import type { ImageEvent } from '../../../../docker/daemon/origins/events.js';
 import type { GatewayLink } from '../../../../team/laptop/gateway-link.js';
 import { offerIdOf, type Offers } from '../../../../team/laptop/offers.js';
 import type { Outbox, SentBuild } from '../../../../team/laptop/outbox.js';
 import type { BuildSource, HeldImage } from './build-source.js';
-import type { TagEvent } from './tag-history.js';
 
 interface Parts {
   offers: Offers;
@@ -31,7 +31,7 @@ export class SentBuilds implements BuildSource {
     return this.parts.offers.isAgreed(name) ? this.daemon.idOf(name) : undefined;
   }
 
-  pastEvents(): Promise<TagEvent[]> {
+  pastEvents(): Promise<ImageEvent[]> {
     return this.daemon.pastEvents();
   }
 
@@ -63,7 +63,7 @@ export class SentBuilds implements BuildSource {
       digests: [...new Set([...own, ...parts.flat()])],
       content,
       tagged: tagged || Date.now(),
-      cannotBePulled: true,
+      showsNoPull: true,
       delivered,
       publishes: false,
     };

@@ -1,14 +1,10 @@
-// Before Docker 29.2, an image does not say whether it was built or pulled. Only the daemon's events do, and it
-// forgets those. So we keep a record for each tag. Where events were lost, its cause stays `unknown`.
-import type { Digest } from '../../../../base/oci/digest.js';
-import type { Cause } from '../../snapshot.js';
+// Answers "did the user set this tag, or a pull?". That is not the image's origin: `docker tag` of a pulled image is
+// the user's doing. The daemon forgets its events, so each tag has a record. Where they were lost, it says `unknown`.
+import type { Digest } from '../../../base/oci/digest.js';
+import { type ImageEvent, setsTags } from './events.js';
 
-/** What a daemon's event says about how a tag got its image. */
-export type TagEvent = { time: number } & (
-  | { action: 'tag'; name: string; id: Digest }
-  | { action: 'pull'; name: string }
-  | { action: 'load'; id: Digest }
-);
+/** Why a tag has the image that it has. `user` is a build, `docker tag` or `docker load`. */
+export type Cause = 'user' | 'pull' | 'unknown' | 'removal';
 
 export interface TagContent {
   digests: Digest[];
@@ -43,10 +39,13 @@ function moved(before: TagRecord | undefined, id: Digest): TagRecord {
  * Works out a tag's cause from the events, of which the latest decides. A pull that finds the user's own build up to
  * date does not make it a pulled image.
  */
-function explained(name: string, record: TagRecord, events: TagEvent[]): TagRecord {
+function explained(name: string, record: TagRecord, events: ImageEvent[]): TagRecord {
   const news = events.filter(
     (event) =>
-      event.time > record.heardUntil && ('name' in event ? event.name === name : event.id === record.id),
+      event.time > record.heardUntil &&
+      (['tag', 'pull'].includes(event.action)
+        ? event.names.includes(name)
+        : setsTags(event) && event.id === record.id),
   );
   const last = news.at(-1);
   if (!last) return record;
@@ -65,7 +64,7 @@ function explained(name: string, record: TagRecord, events: TagEvent[]): TagReco
 export function updateHistory(
   history: TagHistory | undefined,
   ids: Map<string, Digest | undefined>,
-  events: TagEvent[],
+  events: ImageEvent[],
   now: number,
 ): TagHistory {
   const isKept = ({ cause, time = 0 }: TagRecord): boolean =>
@@ -90,3 +89,7 @@ export function contentOf(record: TagRecord, digests: Digest[], tagged: number, 
   const movedAt = record.original ? 0 : Math.max(Math.floor(now / 1000), (content?.movedAt ?? 0) + 1);
   return { digests, since: record.time ?? tagged, movedAt };
 }
+
+/** The record's cause, or what the image shows where events were lost. */
+export const causeOf = ({ cause }: TagRecord, showsNoPull: boolean): Cause =>
+  cause === 'unknown' && showsNoPull ? 'user' : cause;

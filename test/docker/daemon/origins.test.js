@@ -1,13 +1,14 @@
-// Whether a tag was built or pulled, as each real daemon's events tell it.
+// Whether an image was built, loaded or pulled, and who set its tag, as each real daemon's events tell it.
 import '../../rig/isolate.js';
 import { randomUUID } from 'node:crypto';
 import t from 'tap';
 import { Engine } from '../../../dist/docker/daemon/engine-api.js';
-import { recentEvents } from '../../../dist/docker/daemon/events.js';
+import { pastEvents, readImageEvent } from '../../../dist/docker/daemon/origins/events.js';
+import { inspect } from '../../../dist/docker/daemon/images/inspect.js';
 import { listUsersNames } from '../../../dist/docker/daemon/images/names.js';
 import { jsonLines } from '../../../dist/docker/daemon/json-lines.js';
-import { tagNewsIn } from '../../../dist/cluster/rollout/observe/daemon/tag-events.js';
-import { updateHistory } from '../../../dist/cluster/rollout/observe/daemon/tag-history.js';
+import { ImageOrigins } from '../../../dist/docker/daemon/origins/image-origins.js';
+import { updateHistory } from '../../../dist/docker/daemon/origins/tag-history.js';
 import { tools } from '../../rig/clients.js';
 import { context, startDockerd } from '../../rig/dockerd.js';
 import { file, waitFor } from '../../rig/processes.js';
@@ -65,20 +66,28 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
       });
     }
     await flush();
+    const heardOfImages = () => heard.flatMap((event) => readImageEvent(engine, event) ?? []);
+    const origins = new ImageOrigins({ get: async () => undefined }, () => false);
+    origins.watching(engine);
+    let told = 0;
+    async function originOf(name) {
+      for (const event of heardOfImages().slice(told)) (told++, origins.heard(engine, event));
+      return origins.of(await inspect(engine, name));
+    }
     let history;
     /** Each reading gets all events again. Podman replays only some past events, so its are taken from the live stream. */
     async function causeOf(name) {
       await flush();
-      const all = engine.isPodman ? heard : await recentEvents(engine);
-      const events = all.flatMap((event) =>
-        event.Type === 'image' ? tagNewsIn(engine, event).flatMap(({ evidence }) => evidence ?? []) : [],
-      );
+      const events = engine.isPodman ? heardOfImages() : await pastEvents(engine);
       const ids = (await listUsersNames(engine)).map(({ text, id }) => [text, id]);
       history = updateHistory(history, new Map([[name, undefined], ...ids]), events, Date.now());
       return history.get(name).cause;
     }
+    // Podman 4's events for a pull and a load have no image id.
+    const [pulled, loaded] = title === 'Podman 4' ? ['unknown', 'unknown'] : ['pulled', 'loaded'];
     await pull(PULLED);
     t.equal(await causeOf(PULLED), 'pull');
+    t.equal(await originOf(PULLED), pulled);
     await cli('tag', PULLED, `${HOST}/db:mine`);
     t.same(
       [await causeOf(`${HOST}/db:mine`), await causeOf(PULLED)],
@@ -87,11 +96,13 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     );
     await build(PULLED, 'patched');
     t.equal(await causeOf(PULLED), 'user');
+    t.same([await originOf(PULLED), await originOf(`${HOST}/db:mine`)], ['built', pulled]);
     await pull(PULLED);
     t.equal(await causeOf(PULLED), 'pull', 'a pull over a build');
     await cli('load', '-i', archive);
     // Podman 4's event for a load names only the archive.
     t.equal(await causeOf(LOADED), title === 'Podman 4' ? 'unknown' : 'user');
+    t.equal(await originOf(LOADED), loaded);
     await cli('rmi', LOADED);
     t.equal(await causeOf(LOADED), 'removal');
   });
