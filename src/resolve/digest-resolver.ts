@@ -3,11 +3,11 @@ import { blobUnknown, manifestUnknown } from '../base/oci/errors.js';
 import type { Source } from '../base/status/format.js';
 import type { BlobCache } from '../content/cache/blob-cache.js';
 import type { ManifestCache } from '../content/cache/manifest-cache.js';
+import type { RepositoryView } from '../content/repository-view.js';
 import type { BlobAnswer, ManifestAnswer } from '../content/store/answers.js';
 import { knownBlob } from '../docker/delivery/known-layers.js';
-import type { LocalBuilds } from './builds/local-builds.js';
+import type { LocalBuilds } from '../docker/supply/daemon-supplier.js';
 import { mayGetBuilds } from './decision.js';
-import type { RepositoryView } from './repository-view.js';
 
 type OpenPartition = 'local' | 'pushed' | 'cache';
 

@@ -1,5 +1,5 @@
 import type { Digest } from '../base/oci/digest.js';
-import type { ImageOrigin } from '../content/store/catalog.js';
+import type { ImageOrigin } from '../content/store/rows.js';
 import type { Verdict } from '../content/upstream/verdict.js';
 
 /**

@@ -7,10 +7,10 @@ import { formatImageName, type ImageName } from '../base/oci/reference.js';
 import type { Registries } from '../base/settings/registries.js';
 import type { Source } from '../base/status/format.js';
 import type { BlobCache } from '../content/cache/blob-cache.js';
+import type { RepositoryViews } from '../content/repository-view.js';
 import type { ImageStore } from '../content/store/image-store.js';
 import type { Daemon } from '../docker/daemon/daemon.js';
 import type { DigestResolver } from './digest-resolver.js';
-import type { RepositoryViews } from './repository-view.js';
 import type { TagResolver } from './tag-resolver.js';
 
 export interface FillRequest {

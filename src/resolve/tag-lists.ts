@@ -1,6 +1,6 @@
+import type { RepositoryView } from '../content/repository-view.js';
 import type { Verdict } from '../content/upstream/verdict.js';
 import type { DaemonFacts } from './facts.js';
-import type { RepositoryView } from './repository-view.js';
 import { type FactSources, TagLookup } from './tag-lookup.js';
 
 /** Lists the tags that a pull would succeed for, by calling `decide` for each. */

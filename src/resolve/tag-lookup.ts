@@ -3,18 +3,18 @@ import { badGateway } from '../base/oci/errors.js';
 import { runsOn } from '../base/oci/platform.js';
 import { digestsUnder, formatImageName } from '../base/oci/reference.js';
 import type { ManifestCache } from '../content/cache/manifest-cache.js';
-import type { DeliveryRow } from '../content/store/catalog.js';
+import type { RepositoryView } from '../content/repository-view.js';
+import type { DeliveryRow } from '../content/store/rows.js';
 import type { Verdict } from '../content/upstream/verdict.js';
 import type { LocalImage } from '../docker/daemon/images/inspect.js';
 import type { ImageOrigins } from '../docker/daemon/origins/image-origins.js';
 import { findDelivery } from '../docker/delivery/records.js';
+import type { LocalBuilds } from '../docker/supply/daemon-supplier.js';
+import type { Publisher } from '../docker/supply/publisher.js';
+import type { LaptopBuilds } from '../team/gateway/laptop-suppliers.js';
 import type { OwnedName } from '../team/gateway/ledger.js';
-import type { LaptopBuilds } from './builds/laptop-builds.js';
-import type { LocalBuilds } from './builds/local-builds.js';
-import type { Publisher } from './builds/publisher.js';
 import { decide, type Decision, obstacleIn } from './decision.js';
 import type { DaemonFacts, Facts, StoredFacts } from './facts.js';
-import type { RepositoryView } from './repository-view.js';
 
 export interface FactSources {
   local: LocalBuilds;

@@ -3,13 +3,14 @@ import { badGateway, manifestUnknown } from '../base/oci/errors.js';
 import { formatImageName, type ImageName } from '../base/oci/reference.js';
 import type { Source } from '../base/status/format.js';
 import type { Log } from '../base/status/log.js';
+import type { RepositoryView, RepositoryViews } from '../content/repository-view.js';
 import type { ManifestAnswer, PassThrough } from '../content/store/answers.js';
+import type { Turn } from '../content/store/tag-records.js';
 import { verdictFrom } from '../content/upstream/verdict.js';
 import type { MovedTags } from './advice/moved-tags.js';
 import type { Decision } from './decision.js';
 import type { DigestResolver } from './digest-resolver.js';
 import type { ImageFacts } from './facts.js';
-import type { RepositoryView, RepositoryViews } from './repository-view.js';
 import { type FactSources, TagLookup } from './tag-lookup.js';
 
 interface Parts {
@@ -34,8 +35,8 @@ export class TagResolver {
 
   /** `reference` is a digest only under `pushTo: upstream`, where a pull by digest publishes too. */
   async resolve(view: RepositoryView, reference: string): Promise<Answer> {
-    const { local, publisher } = this.parts.sources;
-    const turn = local.nextTurn();
+    const { publisher } = this.parts.sources;
+    const turn = view.store.catalog.tagRecords.nextTurn({ ...view, reference });
     let lookup = await TagLookup.open(this.parts.sources, view, reference);
     for (let published = 0; ;) {
       const decision = await lookup.decide();
@@ -68,7 +69,7 @@ export class TagResolver {
    * Records that the daemon or upstream no longer has the tag, so that the store does not serve it during their next
    * outage.
    */
-  private async record({ view, reference: tag, facts, owned }: TagLookup, turn: number): Promise<void> {
+  private async record({ view, reference: tag, facts, owned }: TagLookup, turn: Turn): Promise<void> {
     const { local, manifests } = this.parts.sources;
     const { daemon, upstream, stored, registry } = facts;
     if (!owned && daemon.state === 'lacks' && (stored?.given ?? registry.publishes))
@@ -80,7 +81,7 @@ export class TagResolver {
   private async carryOut(
     lookup: TagLookup,
     decision: Exclude<Decision, { do: 'publish' }>,
-    turn: number,
+    turn: Turn,
   ): Promise<Answer | undefined> {
     switch (decision.do) {
       case 'fail':
@@ -109,7 +110,7 @@ export class TagResolver {
 
   private async deliver(
     { view, reference, image, delivery, facts, owned }: TagLookup,
-    turn: number,
+    turn: Turn,
   ): Promise<Answer | undefined> {
     const { local, laptops } = this.parts.sources;
     const { movedTags } = this.parts;
@@ -148,7 +149,7 @@ export class TagResolver {
   private async fetchCopy(
     { view, reference, image, facts }: TagLookup,
     digest: Digest,
-    turn: number,
+    turn: Turn,
   ): Promise<Answer> {
     const { digests, movedTags, sources } = this.parts;
     const answer = await digests.fromUpstream(view, digest);
@@ -174,7 +175,7 @@ export class TagResolver {
   async deliverAhead(name: ImageName): Promise<void> {
     const view = this.parts.views.forPull(name.repository);
     if (view?.registry.pushTo !== 'store') return;
-    const turn = this.parts.sources.local.nextTurn();
+    const turn = view.store.catalog.tagRecords.nextTurn(name);
     const lookup = await TagLookup.open(this.parts.sources, view, name.reference);
     if (lookup.image && (await lookup.decide()).do === 'deliver')
       await this.parts.sources.local.supply(view, name.reference, lookup.image, turn, lookup.delivery);

@@ -31,7 +31,7 @@ async function fill(tags) {
         catalog.sharedBlobs.put({ subject: '', name: digest }),
       ]),
       catalog.manifests.cache.put({ repository, digest: manifest.digest, mediaType: MANIFEST }),
-      catalog.setTag('cache', { repository, tag: String(index), digest: manifest.digest }),
+      catalog.tagRecords.cached('cache', repository, String(index), manifest.digest),
     ]);
   }
   return dataDir;

@@ -3,8 +3,8 @@ import { formatAddress, isHostOnly, ownAddresses } from '../../base/net/addresse
 import type { ImageName } from '../../base/oci/reference.js';
 import type { ListenAddress } from '../../base/settings/values.js';
 import { logStoreFailure } from '../../base/status/log.js';
-import { LaptopBuilds } from '../../resolve/builds/laptop-builds.js';
 import { BlobReceiver } from '../../team/gateway/blob-receiver.js';
+import { LaptopBuilds } from '../../team/gateway/laptop-suppliers.js';
 import { Ledger } from '../../team/gateway/ledger.js';
 import { Links } from '../../team/gateway/links.js';
 import { NodePlatforms } from '../../team/gateway/node-platforms.js';

@@ -11,17 +11,10 @@ export async function forgetChanged(
   { name }: Repository,
   reference: string,
 ): Promise<void> {
-  const { tags, manifests, blobs } = store.catalog;
+  const { tagRecords, manifests, blobs } = store.catalog;
   for (const partition of ['cache', 'private', 'local'] as const) {
-    if (!isDigest(reference)) {
-      await tags[partition].delete(name, reference);
-      continue;
-    }
-    for (const row of await tags[partition].all(name))
-      if (row.digest === reference) await tags[partition].deleteRow(row);
-    await Promise.all([
-      manifests[partition].delete(name, reference),
-      blobs[partition].delete(name, reference),
-    ]);
+    await tagRecords.deleted(partition, name, reference);
+    if (isDigest(reference))
+      await Promise.all([manifests, blobs].map((tables) => tables[partition].delete(name, reference)));
   }
 }

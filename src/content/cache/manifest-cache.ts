@@ -123,12 +123,7 @@ export class ManifestCache {
     const located = this.located.get(remote);
     const answer = await this.obtain(remote, located?.digest === digest ? located : { digest });
     if (answer?.manifest.opaque) await this.forgetTag(remote, tag);
-    else if (answer)
-      await this.store.catalog.setTag(partitionFor(remote), {
-        repository: remote.repository.name,
-        tag,
-        digest,
-      });
+    else if (answer) await this.recordTag(remote, tag, digest);
     return answer;
   }
 
@@ -140,16 +135,16 @@ export class ManifestCache {
     const { digest, mediaType, size, manifest } = this.located.get(remote) ?? {};
     if (!digest || !size || manifest || !isManifestType(mediaType) || (await this.store.has(digest)))
       return undefined;
-    await this.store.catalog.setTag(partitionFor(remote), {
-      repository: remote.repository.name,
-      tag,
-      digest,
-    });
+    await this.recordTag(remote, tag, digest);
     return { head: { digest, mediaType, size }, source: 'upstream' };
   }
 
+  private recordTag(remote: UpstreamRepository, tag: string, digest: Digest): Promise<void> {
+    return this.store.catalog.tagRecords.cached(partitionFor(remote), remote.repository.name, tag, digest);
+  }
+
   async forgetTag(remote: UpstreamRepository, tag: string): Promise<void> {
-    await this.store.catalog.tags[partitionFor(remote)].delete(remote.repository.name, tag);
+    await this.store.catalog.tagRecords.deleted(partitionFor(remote), remote.repository.name, tag);
   }
 
   /** The latest copy of a tag that this client may have while upstream is down. */

@@ -1,6 +1,6 @@
 import type { Digest } from '../../base/oci/digest.js';
-import { type Partition, PARTITIONS } from './catalog.js';
 import type { ImageStore } from './image-store.js';
+import { type Partition, PARTITIONS } from './rows.js';
 
 export interface StoredImage {
   image: string;

@@ -7,10 +7,11 @@ import { type Descriptor, type Manifest, parseManifest } from '../../base/oci/ma
 import { readAtMost } from '../../base/oci/range.js';
 import type { Repository } from '../../base/oci/reference.js';
 import type { Backend, StoredContent } from './backend.js';
-import { type Catalog, type Partition, PARTITIONS } from './catalog.js';
+import type { Catalog } from './catalog.js';
 import type { Evictor } from './cleanup/evictor.js';
 import type { Scrubber } from './cleanup/scrubber.js';
 import type { StagedBlob } from './disk/staged-blob.js';
+import { type Partition, PARTITIONS } from './rows.js';
 
 export interface ImageTree {
   /** Parents first. `isWholeImage`: it has a config, and all its blobs are stored. */

@@ -1,7 +1,7 @@
 import type { Manifest } from '../../base/oci/manifest.js';
 import { platformsIn } from '../../base/oci/platform.js';
-import type { DeliveryRow } from '../../content/store/catalog.js';
 import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
+import type { DeliveryRow } from '../../content/store/rows.js';
 import type { LocalImage } from '../daemon/images/inspect.js';
 
 export type Method = DeliveryRow['method'];

@@ -2,11 +2,11 @@ import { LRUCache } from 'lru-cache';
 import type { Digest } from '../../base/oci/digest.js';
 import { digestsUnder, formatImageName, type ImageName } from '../../base/oci/reference.js';
 import type { Notices } from '../../base/status/notices.js';
+import type { RepositoryView } from '../../content/repository-view.js';
 import type { UpstreamRepository } from '../../content/upstream/repository.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
 import type { LocalImage } from '../../docker/daemon/images/inspect.js';
 import { shownOrigin } from '../../docker/daemon/origins/signs.js';
-import type { RepositoryView } from '../repository-view.js';
 
 const CHECK_EVERY = 60 * 60 * 1000;
 

@@ -12,8 +12,9 @@ import type { Activity } from '../../base/status/activity.js';
 import { formatBytes, formatDuration } from '../../base/status/format.js';
 import { type Log, logFailure, logStoreFailure } from '../../base/status/log.js';
 import type { Timeouts } from '../../base/timeouts.js';
-import type { LaptopBuild } from '../../content/store/catalog.js';
 import type { ImageStore } from '../../content/store/image-store.js';
+import type { LaptopBuild } from '../../content/store/rows.js';
+import type { Turn } from '../../content/store/tag-records.js';
 import type { BuildOutcome, TagReading } from '../link/protocol.js';
 import type { BlobReceiver } from './blob-receiver.js';
 import { type LaptopClient, LinkLost } from './laptop-client.js';
@@ -44,6 +45,8 @@ export interface ReceivingParts {
 }
 
 interface Known extends TagReading {
+  /** Under this, all that comes of the reading is recorded. `turn` orders readings only within this link. */
+  record: Turn;
   /** Aborted when the laptop has another image under the name. */
   superseded: AbortController;
   told?: string;
@@ -114,13 +117,14 @@ export class ConnectedLaptop implements Laptop {
   }
 
   /** Makes a reading the known one, unless a later one is. */
-  private learn({ image }: OwnedName, reading: TagReading): Known {
-    const known = this.known.get(image);
+  private learn(name: OwnedName, reading: TagReading): Known {
+    const known = this.known.get(name.image);
     if (known && (reading.turn < known.turn || isDeepStrictEqual(reading.tag, known.tag)))
       return Object.assign(known, { turn: Math.max(known.turn, reading.turn) });
     known?.superseded.abort();
-    const next = { name: image, turn: reading.turn, tag: reading.tag, superseded: new AbortController() };
-    this.known.set(image, next);
+    const record = this.parts.store.catalog.tagRecords.nextTurn(name, name.user);
+    const next = { ...reading, name: name.image, record, superseded: new AbortController() };
+    this.known.set(name.image, next);
     return next;
   }
 
@@ -128,18 +132,18 @@ export class ConnectedLaptop implements Laptop {
     const { ledger, blobs, log } = this.parts;
     if (reading.tag.state === 'down' || reading.tag.state === 'silent') return { state: reading.tag.state };
     const known = this.learn(name, reading);
-    const { tag } = known;
+    const { tag, record } = known;
     // The answer holds even if it can't be written down.
     const unrecorded = logStoreFailure(log, `cannot record ${name.image}`, { image: name.image });
     if (tag.state === 'has') {
-      const build = await ledger.laptopHas(name, tag.id).catch(unrecorded);
+      const build = await ledger.laptopHas(name, record, tag.id).catch(unrecorded);
       if (build) this.tellSent(known, build);
       return { state: 'has', delivered: build?.digest };
     }
     blobs.keepOnly(name);
-    await (tag.state === 'withheld' ? ledger.refuse(name, tag.reason) : ledger.laptopLacks(name)).catch(
-      unrecorded,
-    );
+    await (
+      tag.state === 'withheld' ? ledger.refuse(name, record, tag.reason) : ledger.laptopLacks(name, record)
+    ).catch(unrecorded);
     return tag.state === 'withheld' ? { state: 'has', problem: tag.reason } : { state: 'lacks' };
   }
 
@@ -185,7 +189,7 @@ export class ConnectedLaptop implements Laptop {
       if (error instanceof LinkLost) throw error;
       const reason = codeOf(error) === 'ENOSPC' ? "the gateway's disk is full" : messageOf(error);
       blobs.keepOnly(name);
-      await ledger.refuse(name, reason, () => !signal.aborted).catch(() => undefined);
+      await ledger.refuse(name, known.record, reason).catch(() => undefined);
       this.tell(known, { state: 'refused', reason });
       this.logRefusal(name.image, reason);
       throw new Error(reason, { cause: error });
@@ -221,7 +225,7 @@ export class ConnectedLaptop implements Laptop {
         store.catalog.manifests.local.put({ repository, digest, mediaType }),
       ),
     );
-    await ledger.commit(name, build, signal);
+    await ledger.commit(name, known.record, build, signal);
 
     const [{ user, image }, ms] = [name, Math.round(performance.now() - started)];
     activity.laptops.builds.add('received');

@@ -7,18 +7,17 @@ import type { Settings } from '../../base/settings/settings.js';
 import type { Activity } from '../../base/status/activity.js';
 import { formatBytes } from '../../base/status/format.js';
 import { type Log, logStoreFailure } from '../../base/status/log.js';
+import type { Catalog } from '../../content/store/catalog.js';
+import type { GarbageCollector } from '../../content/store/cleanup/garbage-collector.js';
+import type { ImageStore } from '../../content/store/image-store.js';
 import {
-  type Catalog,
   contentOfBuilds,
   type LaptopBuild,
   type LaptopTagRow,
   type ReplacedBuildRow,
   type TagRow,
-  timeOfBuild,
-  UNDELIVERED,
-} from '../../content/store/catalog.js';
-import type { GarbageCollector } from '../../content/store/cleanup/garbage-collector.js';
-import type { ImageStore } from '../../content/store/image-store.js';
+} from '../../content/store/rows.js';
+import { type Turn, UNDELIVERED } from '../../content/store/tag-records.js';
 import { sizeOfBuilds, surplusOf } from './quota.js';
 
 interface Parts {
@@ -88,39 +87,35 @@ export class Ledger {
     return (await this.catalog.laptopTags.all(user)).map(({ image }) => image);
   }
 
-  /** Points the tag at the laptop's image if that is stored, and otherwise at nothing. */
-  laptopHas(name: OwnedName, id: string): Promise<LaptopBuild | undefined> {
+  /** Gives the laptop's image if that is stored. Otherwise it counts as announced. */
+  laptopHas(name: OwnedName, turn: Turn, id: string): Promise<LaptopBuild | undefined> {
+    const { tagRecords } = this.catalog;
     return this.locks.run(name.user, async () => {
       const { current } = await this.rowOf(name);
       const stored = current?.id === id && (await this.isStored(current)) ? current : undefined;
-      await this.point(name, { digest: stored?.digest ?? UNDELIVERED });
+      await (stored ? tagRecords.arrived(turn, { digest: stored.digest }) : tagRecords.announced(turn));
       return stored;
     });
   }
 
   /** The laptop's image will not come. What has arrived of it stays as a replaced build does. */
-  refuse(name: OwnedName, problem: string, isWanted = (): boolean => true): Promise<void> {
+  refuse(name: OwnedName, turn: Turn, problem: string): Promise<void> {
     return this.locks.run(name.user, async () => {
-      if (!isWanted()) return;
-      await this.point(name, { digest: UNDELIVERED, problem });
+      if (!(await this.catalog.tagRecords.failed(turn, { problem }))) return;
       const row = await this.rowOf(name);
       if (row.incoming) await this.replace(row, { current: row.current });
     });
   }
 
   /** The tag has no current build any more. Its last one stands in where upstream lacks the tag. */
-  laptopLacks(name: OwnedName): Promise<void> {
+  laptopLacks(name: OwnedName, turn: Turn): Promise<void> {
+    const { tags, tagRecords } = this.catalog;
     return this.locks.run(name.user, async () => {
-      const { local } = this.catalog.tags;
       const [row, tag] = await Promise.all([
         this.rowOf(name),
-        local.get(name.repository.name, name.reference),
+        tags.local.get(name.repository.name, name.reference),
       ]);
-      // The record keeps its time, so that a push by hand since the build still wins.
-      if (tag?.user === name.user && !tag.removed)
-        await (row.current
-          ? local.put({ ...tag, digest: row.current.digest, problem: undefined, removed: true })
-          : local.drop(tag));
+      if (tag?.user === name.user && !tag.removed) await tagRecords.removed(turn, row.current?.digest);
       if (row.current ?? row.incoming) await this.replace(row, {});
     });
   }
@@ -146,11 +141,11 @@ export class Ledger {
   }
 
   /** Makes a build that has arrived whole the tag's current one. */
-  commit(name: OwnedName, build: LaptopBuild, signal: AbortSignal): Promise<void> {
+  commit(name: OwnedName, turn: Turn, build: LaptopBuild, signal: AbortSignal): Promise<void> {
     return this.locks.run(name.user, async () => {
       signal.throwIfAborted();
       await this.replace(await this.rowOf(name), { current: build });
-      await this.point(name, { digest: build.digest });
+      await this.catalog.tagRecords.arrived(turn, { digest: build.digest });
     });
   }
 
@@ -174,19 +169,6 @@ export class Ledger {
 
   private async rowOf({ user, image }: OwnedName): Promise<LaptopTagRow> {
     return (await this.catalog.laptopTags.get(user, image)) ?? { user, image };
-  }
-
-  private async point(
-    { user, repository, reference: tag }: OwnedName,
-    to: Pick<TagRow, 'digest' | 'problem'>,
-  ): Promise<void> {
-    const { local, pushed } = this.catalog.tags;
-    const [before, byHand] = await Promise.all([
-      local.get(repository.name, tag),
-      pushed.get(repository.name, tag),
-    ]);
-    const time = timeOfBuild(to.digest, before, byHand);
-    await local.put({ repository: repository.name, tag, user, time, ...to });
   }
 
   /** Gives a tag other builds. Those that it had become replaced ones. */

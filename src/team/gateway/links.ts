@@ -5,7 +5,7 @@ import { LRUCache } from 'lru-cache';
 import { KeyedLock } from '../../base/async/keyed-lock.js';
 import { messageOf } from '../../base/errors.js';
 import { RegistryError } from '../../base/oci/errors.js';
-import type { LinkRow } from '../../content/store/catalog.js';
+import type { LinkRow } from '../../content/store/rows.js';
 import type { Table } from '../../content/store/table.js';
 import { REPLACED } from '../link/protocol.js';
 import type { Ending } from '../link/session.js';

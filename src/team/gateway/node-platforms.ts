@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { Digest } from '../../base/oci/digest.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import { formatPlatform, OWN_PLATFORM, runsOn } from '../../base/oci/platform.js';
-import type { LaptopBuild } from '../../content/store/catalog.js';
+import type { LaptopBuild } from '../../content/store/rows.js';
 
 /** Learns the platforms of the nodes that pull, from the manifests that they pick out of an index. */
 export class NodePlatforms {

@@ -2,7 +2,7 @@ import { limits } from '../../base/limits.js';
 import type { Digest } from '../../base/oci/digest.js';
 import { type Manifest, MAX_DESCRIPTORS, parseNewManifest } from '../../base/oci/manifest.js';
 import { formatBytes } from '../../base/status/format.js';
-import type { LaptopBuild } from '../../content/store/catalog.js';
+import type { LaptopBuild } from '../../content/store/rows.js';
 import type { Offer } from '../link/protocol.js';
 
 export interface OfferedBuild {

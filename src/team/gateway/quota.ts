@@ -1,6 +1,6 @@
 import { limits } from '../../base/limits.js';
 import type { Digest } from '../../base/oci/digest.js';
-import { contentOfBuilds, type LaptopBuild, type ReplacedBuildRow } from '../../content/store/catalog.js';
+import { contentOfBuilds, type LaptopBuild, type ReplacedBuildRow } from '../../content/store/rows.js';
 
 const KEEP_REPLACED = 14 * 24 * 60 * 60 * 1000;
 

@@ -12,7 +12,7 @@ import { parseJson } from '../../base/oci/manifest.js';
 import { readAtMost } from '../../base/oci/range.js';
 import { isSameSecret } from '../../base/text/secrets.js';
 import type { Timeouts } from '../../base/timeouts.js';
-import type { LinkRow } from '../../content/store/catalog.js';
+import type { LinkRow } from '../../content/store/rows.js';
 import type { Laptop } from './connected-laptop.js';
 import { LinkLost } from './laptop-client.js';
 import type { OwnedName } from './ledger.js';

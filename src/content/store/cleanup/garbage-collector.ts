@@ -5,8 +5,8 @@ import { type Log, logStoreFailure } from '../../../base/status/log.js';
 import type { Notices } from '../../../base/status/notices.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { StoredBlob } from '../backend.js';
-import { contentOfBuilds, PARTITIONS } from '../catalog.js';
 import type { ImageStore } from '../image-store.js';
+import { contentOfBuilds, PARTITIONS } from '../rows.js';
 import { overBudgetNotice } from './over-budget.js';
 import { markFrom, markPushed, markTagged, type PushedContent } from './reachability.js';
 import type { StaleRecords } from './stale-records.js';
@@ -65,7 +65,7 @@ export class GarbageCollector {
    */
   async remove({ repository, reference }: ImageName): Promise<PruneReport | undefined> {
     const { store } = this;
-    const { tags, manifests } = store.catalog;
+    const { tags, tagRecords, manifests } = store.catalog;
     const removed = await store.pushes.exclusive(async () => {
       const content = await this.forgetLaptopBuilds(formatImageName({ repository, reference }));
       for (const partition of PARTITIONS) {
@@ -77,7 +77,7 @@ export class GarbageCollector {
           store,
           rows.filter((row) => !named.includes(row)),
         );
-        for (const row of named) await tags[partition].deleteRow(row);
+        await tagRecords.deleted(partition, repository.name, reference);
         for (const digest of parts)
           if (content.add(digest) && !kept.has(digest))
             await manifests[partition].delete(repository.name, digest);

@@ -1,6 +1,6 @@
 import type { Digest } from '../../../base/oci/digest.js';
-import type { BlobRow, ManifestRow } from '../catalog.js';
 import { digestsIn, type ImageStore, unlessInvalid } from '../image-store.js';
+import type { BlobRow, ManifestRow } from '../rows.js';
 import { type Evictor, PUSH_UNDER_WAY } from './evictor.js';
 
 // The mark phase of garbage collection: finds the content that tags and pushed images still lead to.

@@ -1,7 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
-import type { Catalog, FactRow, TagRow } from '../catalog.js';
+import type { Catalog } from '../catalog.js';
 import { BLOCK, type DiskRecords } from '../disk/disk-records.js';
+import type { FactRow, TagRow } from '../rows.js';
 import type { Table } from '../table.js';
 import { type Evictor, RECORDS_SHARE } from './evictor.js';
 
@@ -14,7 +15,7 @@ const YOUNG = 60_000;
 const BUILD_REMEMBERED = 30 * 24 * 60 * 60 * 1000;
 
 interface Kind<Row extends object> {
-  table: Table<Row>;
+  table: Pick<Table<Row>, 'table' | 'current' | 'drop'>;
   /** The digest of the content that a row describes. The row is stale once that content is gone. */
   about?(row: Row): string | undefined;
   ofBuild?: boolean;
@@ -37,10 +38,12 @@ export class StaleRecords {
     const isOver = (row: TagRow): boolean => Boolean(row.removed) || row.time < Date.now() - BUILD_REMEMBERED;
     this.kinds = [
       ...(['cache', 'private'] as const).flatMap((partition) =>
-        [catalog.tags[partition], catalog.manifests[partition], catalog.blobs[partition]].map((table) => ({
-          table,
-          about: digest,
-        })),
+        [catalog.tagRecords.expiring(partition), catalog.manifests[partition], catalog.blobs[partition]].map(
+          (table) => ({
+            table,
+            about: digest,
+          }),
+        ),
       ),
       { table: catalog.sharedBlobs, about: (row: FactRow) => row.name },
       { table: catalog.compressedLayers, about: digest },
@@ -52,7 +55,7 @@ export class StaleRecords {
         ofBuild: true,
       })),
       {
-        table: catalog.tags.local,
+        table: catalog.tagRecords.expiring('local'),
         about: (row: TagRow) => (isOver(row) ? row.digest : undefined),
         ofBuild: true,
       },

@@ -1,7 +1,7 @@
 import { type Digest, digestOfStream } from '../../../base/oci/digest.js';
 import { WrongDigest } from '../../../base/oci/verified.js';
-import { PARTITIONS } from '../catalog.js';
 import type { ImageStore } from '../image-store.js';
+import { PARTITIONS } from '../rows.js';
 import type { Scrubber } from './scrubber.js';
 
 /**

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import pLimit from 'p-limit';
 import type { Digest } from '../../../base/oci/digest.js';
-import type { FactRow, ImageOrigin } from '../../../content/store/catalog.js';
+import type { FactRow, ImageOrigin } from '../../../content/store/rows.js';
 import type { Table } from '../../../content/store/table.js';
 import type { Engine } from '../engine-api.js';
 import { inspect, type LocalImage } from '../images/inspect.js';

@@ -2,7 +2,7 @@
 // signs for each kind of daemon.
 
 import { digestsUnder, type Repository } from '../../../base/oci/reference.js';
-import type { ImageOrigin } from '../../../content/store/catalog.js';
+import type { ImageOrigin } from '../../../content/store/rows.js';
 import type { LocalImage } from '../images/inspect.js';
 import { DELIVERY_REPOSITORY, PODMAN_PREFIX } from '../images/names.js';
 

@@ -4,9 +4,9 @@ import { errorReply, type Reply } from '../../../base/http/reply.js';
 import { isDigest } from '../../../base/oci/digest.js';
 import { asRegistryError, manifestUnknown, type RegistryError } from '../../../base/oci/errors.js';
 import { OCI_MANIFEST } from '../../../base/oci/manifest.js';
+import type { RepositoryView } from '../../../content/repository-view.js';
 import { UpstreamRefusal } from '../../../content/upstream/http/errors.js';
 import type { DigestResolver } from '../../../resolve/digest-resolver.js';
-import type { RepositoryView } from '../../../resolve/repository-view.js';
 import type { TagResolver } from '../../../resolve/tag-resolver.js';
 import { referenceOf, type RepositoryRoute } from '../route.js';
 

@@ -2,7 +2,7 @@ import { isRead } from '../../../base/http/methods.js';
 import { DOCKER_HUB, repositoryOf } from '../../../base/oci/reference.js';
 import type { Registry } from '../../../base/settings/registries.js';
 import type { Settings } from '../../../base/settings/settings.js';
-import type { RepositoryViews } from '../../../resolve/repository-view.js';
+import type { RepositoryViews } from '../../../content/repository-view.js';
 import type { TagLists } from '../../../resolve/tag-lists.js';
 import type { RegistryRequest } from '../request.js';
 import type { RepositoryRoute, Route } from '../route.js';

@@ -5,11 +5,11 @@ import { RegistryError } from '../../../base/oci/errors.js';
 import { OCI_INDEX } from '../../../base/oci/manifest.js';
 import type { Repository } from '../../../base/oci/reference.js';
 import type { Log } from '../../../base/status/log.js';
-import type { Partition } from '../../../content/store/catalog.js';
+import type { RepositoryView } from '../../../content/repository-view.js';
 import type { ImageStore } from '../../../content/store/image-store.js';
+import type { Partition } from '../../../content/store/rows.js';
 import { UpstreamUnavailable } from '../../../content/upstream/http/errors.js';
 import { bypassesCache } from '../../../resolve/digest-resolver.js';
-import type { RepositoryView } from '../../../resolve/repository-view.js';
 import type { TagLists } from '../../../resolve/tag-lists.js';
 import { locationOf, type RegistryRequest } from '../request.js';
 

@@ -1,4 +1,3 @@
-import pLimit from 'p-limit';
 import { type Reply, reply } from '../../../base/http/reply.js';
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import { blobUnknown, manifestUnknown, RegistryError, unsupported } from '../../../base/oci/errors.js';
@@ -18,7 +17,6 @@ import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upl
 
 /** Pushes and deletes by hand, in a registry with `upstream: none`. They never touch a local build's records. */
 export class HostedRegistry {
-  private readonly tagging = pLimit(1);
   constructor(
     private readonly store: ImageStore,
     private readonly uploads: BlobUploads,
@@ -136,27 +134,16 @@ export class HostedRegistry {
     }
   }
 
-  private setTag({ name: repository }: Repository, tag: string, digest: Digest): Promise<void> {
-    const { catalog, evictor } = this.store;
-    // Tags are set one at a time. If two pushes of a tag crossed, one image would never be marked as replaced.
-    return this.tagging(async () => {
-      const before = await catalog.tags.pushed.get(repository, tag);
-      const given = await catalog.tags.local.get(repository, tag);
-      await catalog.tags.pushed.put({
-        repository,
-        tag,
-        digest,
-        time: Math.max(Date.now(), given?.time ?? 0),
-      });
-      const replaced =
-        before && before.digest !== digest ? await this.store.storedManifest(before.digest) : undefined;
-      for (const part of replaced ? (await this.store.tree(replaced, { bounded: false })).manifests : []) {
-        const row = await catalog.manifests.pushed.get(repository, part.digest);
-        // `store.keepReplaced` counts from its last use, which is now.
-        evictor?.used(part.digest);
-        if (row) await catalog.manifests.pushed.put({ ...row, replaced: true });
-      }
-    });
+  private async setTag({ name: repository }: Repository, tag: string, digest: Digest): Promise<void> {
+    const { store } = this;
+    const before = await store.catalog.tagRecords.pushed(repository, tag, digest);
+    const replaced = before && (await store.storedManifest(before));
+    for (const part of replaced ? (await store.tree(replaced, { bounded: false })).manifests : []) {
+      const row = await store.catalog.manifests.pushed.get(repository, part.digest);
+      // `store.keepReplaced` counts from its last use, which is now.
+      store.evictor?.used(part.digest);
+      if (row) await store.catalog.manifests.pushed.put({ ...row, replaced: true });
+    }
   }
 
   /**
@@ -182,10 +169,8 @@ export class HostedRegistry {
   }
 
   private async deleteManifest({ name }: Repository, reference: string): Promise<boolean> {
-    const { tags, manifests } = this.store.catalog;
-    if (!isDigest(reference)) return tags.pushed.delete(name, reference);
-    for (const row of await tags.pushed.all(name))
-      if (row.digest === reference) await tags.pushed.deleteRow(row);
-    return manifests.pushed.delete(name, reference);
+    const { tagRecords, manifests } = this.store.catalog;
+    const wasTagged = await tagRecords.deleted('pushed', name, reference);
+    return isDigest(reference) ? manifests.pushed.delete(name, reference) : wasTagged;
   }
 }

@@ -1,5 +1,6 @@
 import type { Digest } from '../../../../base/oci/digest.js';
 import { formatImageName, parseImageName, shorten } from '../../../../base/oci/reference.js';
+import type { RepositoryViews } from '../../../../content/repository-view.js';
 import type { ImageStore } from '../../../../content/store/image-store.js';
 import type { Daemon } from '../../../../docker/daemon/daemon.js';
 import type { Engine } from '../../../../docker/daemon/engine-api.js';
@@ -7,7 +8,6 @@ import { asImageId, listUsersNames } from '../../../../docker/daemon/images/name
 import { type ImageEvent, pastEvents } from '../../../../docker/daemon/origins/events.js';
 import { showsNoPull } from '../../../../docker/daemon/origins/signs.js';
 import type { NameHints } from '../../../../resolve/advice/name-hints.js';
-import type { RepositoryViews } from '../../../../resolve/repository-view.js';
 import { type FactSources, TagLookup } from '../../../../resolve/tag-lookup.js';
 import type { TagResolver } from '../../../../resolve/tag-resolver.js';
 import type { BuildSource, HeldImage, ManifestReader } from './build-source.js';

@@ -3,16 +3,17 @@ import { allEnded } from '../../base/async/all-ended.js';
 import type { Digest } from '../../base/oci/digest.js';
 import { badGateway } from '../../base/oci/errors.js';
 import { digestsUnder, type Repository } from '../../base/oci/reference.js';
+import type { RepositoryView } from '../../content/repository-view.js';
 import type { ManifestAnswer } from '../../content/store/answers.js';
-import { type DeliveryRow, type TagRow, timeOfBuild, UNDELIVERED } from '../../content/store/catalog.js';
 import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
-import type { Daemon, DaemonAnswer } from '../../docker/daemon/daemon.js';
-import type { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
-import { inspect, type LocalImage } from '../../docker/daemon/images/inspect.js';
-import type { Deliveries } from '../../docker/delivery/deliveries.js';
-import { mayGetBuilds } from '../decision.js';
-import type { DaemonFacts, StoredFacts } from '../facts.js';
-import type { RepositoryView } from '../repository-view.js';
+import type { DeliveryRow } from '../../content/store/rows.js';
+import type { Turn } from '../../content/store/tag-records.js';
+import { mayGetBuilds } from '../../resolve/decision.js';
+import type { DaemonFacts, StoredFacts } from '../../resolve/facts.js';
+import type { Daemon, DaemonAnswer } from '../daemon/daemon.js';
+import type { DaemonsInUse } from '../daemon/daemons-in-use.js';
+import { inspect, type LocalImage } from '../daemon/images/inspect.js';
+import type { Deliveries } from '../delivery/deliveries.js';
 
 type TagListing = { state: 'lacks'; tags: string[] } | Exclude<DaemonFacts, { state: 'has' | 'lacks' }>;
 
@@ -24,12 +25,6 @@ const mayAsk = ({ registry, repository, requester }: RepositoryView): boolean =>
  * build.
  */
 export class LocalBuilds {
-  private turns = 0;
-  /**
-   * For each tag, the number of the latest request that wrote its record. An earlier request with a slow delivery
-   * must not overwrite that.
-   */
-  private readonly settledBy = new LRUCache<string, number>({ max: 10_000 });
   private readonly failures = new LRUCache<Digest, true>({ max: 1000, ttl: 60_000 });
 
   constructor(
@@ -38,10 +33,6 @@ export class LocalBuilds {
     private readonly deliveries: Deliveries,
     private readonly store: ImageStore,
   ) {}
-
-  nextTurn(): number {
-    return ++this.turns;
-  }
 
   async everBuilt({ store, repository }: RepositoryView): Promise<boolean> {
     return Boolean(await store.catalog.builtRepositories.get(repository.name, ''));
@@ -84,34 +75,12 @@ export class LocalBuilds {
     return { ...row, whole: delivery !== undefined && (await store.hasAll(digestsIn(delivery))) };
   }
 
-  private async settle(
-    { store, repository }: RepositoryView,
-    tag: string,
-    turn: number,
-    row: Omit<TagRow, 'repository' | 'tag' | 'time'>,
-  ): Promise<void> {
-    const { tags } = store.catalog;
-    const [before, pushed] = await Promise.all([
-      tags.local.get(repository.name, tag),
-      tags.pushed.get(repository.name, tag),
-    ]);
-    if (!this.isLatest(repository, tag, turn)) return;
-    const time = timeOfBuild(row.digest, before, pushed);
-    await tags.local.put({ repository: repository.name, tag, ...row, time });
-  }
-
-  private isLatest({ name }: Repository, tag: string, turn: number): boolean {
-    if (turn < (this.settledBy.get(`${name}:${tag}`) ?? 0)) return false;
-    this.settledBy.set(`${name}:${tag}`, turn);
-    return true;
-  }
-
   /** Delivers the image unless it was `delivered`, and makes it the tag's last local build. */
   async supply(
     view: RepositoryView,
     tag: string,
     image: LocalImage,
-    turn: number,
+    turn: Turn,
     delivered?: DeliveryRow,
   ): Promise<ManifestAnswer> {
     await this.markBuilt(view);
@@ -122,7 +91,7 @@ export class LocalBuilds {
       // If one step fails the others end first, so that the record of the failure is written last.
       const [answer] = await allEnded([
         this.link(view.repository, row, row.digest),
-        this.settle(view, tag, turn, { digest: row.digest, imageId: image.id }),
+        view.store.catalog.tagRecords.arrived(turn, { digest: row.digest, imageId: image.id }),
         this.deliveries.cleanedUp(image),
       ]);
       return answer;
@@ -130,20 +99,20 @@ export class LocalBuilds {
       this.failures.set(image.id, true);
       // The failure is recorded too. If the daemon stops now, a pull must fail, and not get the build before this
       // one.
-      await this.settle(view, tag, turn, { digest: UNDELIVERED, imageId: image.id }).catch(() => undefined);
+      await view.store.catalog.tagRecords.failed(turn, { imageId: image.id }).catch(() => undefined);
       throw error;
     }
   }
 
   /** Records that the tag was answered with upstream's copy of the daemon's image. */
-  gaveCopy(
+  async gaveCopy(
     view: RepositoryView,
     tag: string,
     { id }: LocalImage,
     digest: Digest,
-    turn: number,
+    turn: Turn,
   ): Promise<void> {
-    return this.settle(view, tag, turn, { digest, imageId: id, copied: true });
+    await view.store.catalog.tagRecords.arrived(turn, { digest, imageId: id, copied: true });
   }
 
   /**
@@ -153,13 +122,11 @@ export class LocalBuilds {
   async tagRemoved(
     { store, repository }: RepositoryView,
     tag: string,
-    turn: number,
+    turn: Turn,
     upstreamHasIt: boolean,
   ): Promise<void> {
-    const { local } = store.catalog.tags;
-    const row = await local.get(repository.name, tag);
-    if (!row || !this.daemon.enabled || !this.isLatest(repository, tag, turn)) return;
-    await (upstreamHasIt ? local.deleteRow(row) : local.put({ ...row, removed: true }));
+    const row = this.daemon.enabled && (await store.catalog.tags.local.get(repository.name, tag));
+    if (row) await store.catalog.tagRecords.removed(turn, upstreamHasIt ? undefined : row.digest);
   }
 
   /** Serves `repository@digest` from the daemon if the digest comes out the same. */

@@ -1,10 +1,10 @@
 import type { Repository } from '../base/oci/reference.js';
 import type { Registries, Registry } from '../base/settings/registries.js';
-import type { ImageStore } from '../content/store/image-store.js';
-import type { Identity } from '../content/upstream/login/identities.js';
-import type { UpstreamPool } from '../content/upstream/pool.js';
-import { type OnBehalfOf, UpstreamRepository } from '../content/upstream/repository.js';
-import type { Requester } from './facts.js';
+import type { Requester } from '../resolve/facts.js';
+import type { ImageStore } from './store/image-store.js';
+import type { Identity } from './upstream/login/identities.js';
+import type { UpstreamPool } from './upstream/pool.js';
+import { type OnBehalfOf, UpstreamRepository } from './upstream/repository.js';
 
 /** A repository as one client sees it: who the client is, and the upstream and the store that serve it. */
 export interface RepositoryView {

@@ -1,11 +1,11 @@
-import { messageOf } from '../../base/errors.js';
-import { formatImageName, type ImageName } from '../../base/oci/reference.js';
-import type { Settings } from '../../base/settings/settings.js';
-import type { Log } from '../../base/status/log.js';
-import type { ImageStore } from '../../content/store/image-store.js';
-import type { Daemon } from '../../docker/daemon/daemon.js';
-import type { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
-import type { TagResolver } from '../tag-resolver.js';
+import { messageOf } from '../base/errors.js';
+import { formatImageName, type ImageName } from '../base/oci/reference.js';
+import type { Settings } from '../base/settings/settings.js';
+import type { Log } from '../base/status/log.js';
+import type { ImageStore } from '../content/store/image-store.js';
+import type { Daemon } from '../docker/daemon/daemon.js';
+import type { DaemonsInUse } from '../docker/daemon/daemons-in-use.js';
+import type { TagResolver } from './tag-resolver.js';
 
 interface Parts {
   settings: Pick<Settings, 'docker'>;

@@ -6,15 +6,15 @@ import { type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { Ownership } from '../../base/status/format.js';
 import type { LocalBuild } from '../../base/status/snapshot.js';
 import type { Timeouts } from '../../base/timeouts.js';
+import type { RepositoryView } from '../../content/repository-view.js';
 import type { ManifestAnswer } from '../../content/store/answers.js';
 import type { ImageStore } from '../../content/store/image-store.js';
-import type { LaptopAnswer } from '../../team/gateway/connected-laptop.js';
-import { type Ledger, type OwnedName, ownedName } from '../../team/gateway/ledger.js';
-import { Away, type Links } from '../../team/gateway/links.js';
-import type { NodePlatforms } from '../../team/gateway/node-platforms.js';
-import { mayGetBuilds } from '../decision.js';
-import type { DaemonFacts, StoredFacts } from '../facts.js';
-import type { RepositoryView } from '../repository-view.js';
+import { mayGetBuilds } from '../../resolve/decision.js';
+import type { DaemonFacts, StoredFacts } from '../../resolve/facts.js';
+import type { LaptopAnswer } from './connected-laptop.js';
+import { type Ledger, type OwnedName, ownedName } from './ledger.js';
+import { Away, type Links } from './links.js';
+import type { NodePlatforms } from './node-platforms.js';
 
 interface Parts {
   ownerOf: (image: ImageName) => string | undefined;

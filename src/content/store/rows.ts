@@ -1,0 +1,111 @@
+// What the store records. These rows are the stored format.
+
+import type { Digest } from '../../base/oci/digest.js';
+
+/**
+ * Records are kept apart by how their content came, which decides who may read it. `local`: from a supplier. `pushed`:
+ * by a client's push. `cache`: from upstream, for everyone. `private`: from upstream, with a client's own credentials.
+ * Each partition has its own tables, so no client's write can touch a local build.
+ */
+export const PARTITIONS = ['local', 'pushed', 'cache', 'private'] as const;
+export type Partition = (typeof PARTITIONS)[number];
+
+/** How a daemon got an image. */
+export type ImageOrigin = 'built' | 'loaded' | 'pulled' | 'unknown';
+
+export interface TagRow {
+  repository: string;
+  tag: string;
+  digest: Digest;
+  /** When the tag came to point here. */
+  time: number;
+  /** The daemon's id of a local build. */
+  imageId?: Digest;
+  /** The daemon has since said that it lacks the tag. */
+  removed?: boolean;
+  /** The daemon's image was not delivered. This is the digest under which upstream has the same image. */
+  copied?: boolean;
+  /** The user whose laptop supplies the tag. */
+  user?: string;
+  /** Why that laptop's newest build was not taken. */
+  problem?: string;
+}
+
+/** A build that a laptop has sent, or is sending. */
+export interface LaptopBuild {
+  /** The laptop's name for the image. */
+  id: string;
+  digest: Digest;
+  built: number;
+  platforms: string[];
+  /** Manifests have a `mediaType`, and blobs have none. */
+  content: { digest: Digest; size: number; mediaType?: string }[];
+}
+
+/** The builds that one of a user's tags needs. They have no other copy here, so they are never evicted. */
+export interface LaptopTagRow {
+  user: string;
+  image: string;
+  current?: LaptopBuild;
+  incoming?: LaptopBuild;
+}
+
+export const contentOfBuilds = (...builds: (LaptopBuild | undefined)[]): LaptopBuild['content'] =>
+  builds.flatMap((build) => build?.content ?? []);
+
+export interface ReplacedBuildRow {
+  user: string;
+  image: string;
+  build: LaptopBuild;
+  /** When it was replaced. */
+  time: number;
+}
+
+/** A user's latest link, by which any replica finds the one that holds it. */
+export interface LinkRow {
+  user: string;
+  id: string;
+  /** The laptop's `connect.since`. One with an earlier value is refused. */
+  since: number;
+  holder: { instance: string; urls: string[] };
+  /** Set once the link has ended. The laptop is waited for until `returnsBy`. */
+  away?: { since: number; returnsBy: number };
+}
+
+export interface BlobRow {
+  repository: string;
+  digest: Digest;
+}
+
+export interface ManifestRow extends BlobRow {
+  mediaType: string;
+  /** The daemon's id of a local build. */
+  imageId?: Digest;
+  /** It was pushed by hand, and its tag has been pushed over since. */
+  replaced?: boolean;
+}
+
+export interface DeliveryRow {
+  imageId: Digest;
+  /**
+   * In a `compressed push`, the daemon was told that we lack the layers which we hold uncompressed, so it sent them
+   * gzipped.
+   */
+  method: 'push' | 'export' | 'compressed push';
+  /**
+   * Which platforms of a multi-platform image the daemon had. Pulling one more keeps the image's id, but needs a new
+   * delivery.
+   */
+  parts: string;
+  /** What a tag of this image resolves to. */
+  digest: Digest;
+  manifests: { digest: Digest; mediaType: string }[];
+  blobs: Digest[];
+}
+
+/** A row of the tables below that only note a fact. Each table's comment says what `subject` and `name` hold. */
+export interface FactRow {
+  subject: string;
+  name: string;
+  digest?: Digest;
+}
