@@ -22,9 +22,9 @@ type Change = Pick<TagRow, 'digest' | 'imageId' | 'copied' | 'problem'>;
  */
 export class TagRecords {
   private turns = 0;
-  /** For each tag, the latest turn that has recorded anything. */
+  /** For each tag, the latest turn that has come to record anything. */
   private readonly latest = new LRUCache<string, number>({ max: 10_000 });
-  private readonly pushes = new KeyedLock();
+  private readonly locks = new KeyedLock();
 
   constructor(private readonly tables: Record<Partition, Table<TagRow>>) {}
 
@@ -51,18 +51,19 @@ export class TagRecords {
   /** The supplier no longer has the tag. `standIn` is served where upstream lacks it too; without one the record goes. */
   async removed(turn: Turn, standIn?: Digest): Promise<void> {
     const { local } = this.tables;
-    const row = await local.get(turn.key.repository, turn.key.tag);
-    if (!row || !this.take(turn)) return;
-    if (!standIn) await local.drop(row);
-    // The record keeps its time, so that a push by hand since the build still wins.
-    else if (!row.removed) await local.put({ ...row, digest: standIn, problem: undefined, removed: true });
+    await this.inTurn(turn, async () => {
+      const row = await local.get(turn.key.repository, turn.key.tag);
+      if (row && !standIn) await local.drop(row);
+      // The record keeps its time, so that a push by hand since the build still wins.
+      if (row && standIn && !row.removed)
+        await local.put({ ...row, digest: standIn, problem: undefined, removed: true });
+    });
   }
 
   /** A client has pushed the tag by hand. Gives the digest that this has replaced. */
   pushed(repository: string, tag: string, digest: Digest): Promise<Digest | undefined> {
     const { local, pushed } = this.tables;
-    // If two pushes of a tag crossed, neither would be told of the other's image.
-    return this.pushes.run(`${repository}:${tag}`, async () => {
+    return this.locks.run(`${repository}:${tag}`, async () => {
       const [before, built] = await Promise.all([pushed.get(repository, tag), local.get(repository, tag)]);
       await pushed.put({ repository, tag, digest, time: Math.max(Date.now(), built?.time ?? 0) });
       return before?.digest === digest ? undefined : before?.digest;
@@ -95,26 +96,30 @@ export class TagRecords {
     return this.tables[partition];
   }
 
-  private take({ number, key }: Turn): boolean {
+  /** Runs `change`, unless a later turn has come for the tag. Says whether it did. */
+  private inTurn({ number, key }: Turn, change: () => Promise<void>): Promise<boolean> {
     const name = `${key.repository}:${key.tag}`;
-    if (number < (this.latest.get(name) ?? 0)) return false;
-    this.latest.set(name, number);
-    return true;
+    this.latest.set(name, Math.max(number, this.latest.get(name) ?? 0));
+    return this.locks.run(name, async () => {
+      if (number < (this.latest.get(name) ?? 0)) return false;
+      await change();
+      return true;
+    });
   }
 
-  private async write(turn: Turn, change: Change): Promise<boolean> {
+  private write(turn: Turn, change: Change): Promise<boolean> {
     const [{ local, pushed }, { repository, tag }] = [this.tables, turn.key];
-    const [before, byHand] = await Promise.all([local.get(repository, tag), pushed.get(repository, tag)]);
-    if (!this.take(turn)) return false;
-    // While the supplier can't be asked, the newer of a build and a push by hand wins. So a build that is seen after
-    // such a push gets a new time.
-    const earliest = (byHand?.time ?? 0) + 1;
-    const isUnchanged = before?.digest === change.digest && !before.removed && before.time >= earliest;
-    await local.put({
-      ...turn.key,
-      ...change,
-      time: isUnchanged ? before.time : Math.max(Date.now(), earliest),
+    return this.inTurn(turn, async () => {
+      const [before, byHand] = await Promise.all([local.get(repository, tag), pushed.get(repository, tag)]);
+      // While the supplier can't be asked, the newer of a build and a push by hand wins. So a build that is seen after
+      // such a push gets a new time.
+      const earliest = (byHand?.time ?? 0) + 1;
+      const isUnchanged = before?.digest === change.digest && !before.removed && before.time >= earliest;
+      await local.put({
+        ...turn.key,
+        ...change,
+        time: isUnchanged ? before.time : Math.max(Date.now(), earliest),
+      });
     });
-    return true;
   }
 }
