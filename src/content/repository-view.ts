@@ -1,10 +1,25 @@
 import type { Repository } from '../base/oci/reference.js';
 import type { Registries, Registry } from '../base/settings/registries.js';
-import type { Requester } from '../resolve/facts.js';
 import type { ImageStore } from './store/image-store.js';
 import type { Identity } from './upstream/login/identities.js';
 import type { UpstreamPool } from './upstream/pool.js';
 import { type OnBehalfOf, UpstreamRepository } from './upstream/repository.js';
+
+/**
+ * Who asks.
+ * - `puller`: means to run the image.
+ * - `reader`: fetches it, with no sign of what for.
+ * - `tool`: retags, signs or copies what a registry holds.
+ * - `checker`: asks whether something exists, which may be the start of a push.
+ * - `pusher`: writes, or has shown that it is about to.
+ * - `daemon`: our own daemon, or its builder.
+ * - `browser`: a web page.
+ */
+export type Requester = 'puller' | 'reader' | 'tool' | 'checker' | 'pusher' | 'daemon' | 'browser';
+
+/** Whether this client may be given a supplier's build at all. */
+export const mayGetBuilds = (requester: Requester): boolean =>
+  ['puller', 'reader', 'tool'].includes(requester);
 
 /** A repository as one client sees it: who the client is, and the upstream and the store that serve it. */
 export interface RepositoryView {

@@ -1,8 +1,10 @@
 import type { Digest } from '../base/oci/digest.js';
 import { badGateway, manifestUnknown, RegistryError } from '../base/oci/errors.js';
 import type { Source } from '../base/status/format.js';
+import { mayGetBuilds } from '../content/repository-view.js';
+import type { Build } from '../content/supplier.js';
 import type { Verdict } from '../content/upstream/verdict.js';
-import type { Facts, ImageFacts, Requester } from './facts.js';
+import type { Facts } from './facts.js';
 
 export type Action =
   /** The request goes to upstream as it is. */
@@ -45,34 +47,35 @@ function fetch(
   return { do: 'fetch', source: isCached ? 'cache' : 'upstream', digest, reason, copied };
 }
 
-/** Whether this client may be given the daemon's image at all. */
-export const mayGetBuilds = (requester: Requester): boolean =>
-  ['puller', 'reader', 'tool'].includes(requester);
-
 /**
  * Decides who answers for a tag, and why. If a fact is missing, it names that fact, and the caller looks it up and
  * calls again. docs/how-it-works.md has the same as a table.
  */
 export function decide(facts: Facts): Outcome {
-  const { name, requester, owner, daemon } = facts;
+  const { name, requester, owner, supplier } = facts;
   if (!mayGetBuilds(requester)) return fromRegistryAlone(facts);
   if (requester === 'tool') {
     const theirs = fromRegistry(facts, 'this client works on what the registry holds');
     if ('need' in theirs || theirs.do !== 'fail' || mayLogIn(facts.upstream)) return theirs;
   }
-  switch (daemon.state) {
+  switch (supplier.state) {
     case 'has':
-      return facts.registry.publishes ? publishing(facts, daemon.image) : fromDaemon(facts, daemon.image);
+      return facts.registry.publishes
+        ? publishing(facts, supplier.build)
+        : fromSupplier(facts, supplier.build);
     case 'lacks':
     case 'not asked':
-      return withoutDaemon(facts, `${holderIn(facts)} does not supply the tag`);
+      return withoutSupplier(facts, `${holderIn(facts)} does not supply the tag`);
     case 'down':
-      return lastGiven(facts, owner ? daemon.cause : `the Docker daemon is not running (${daemon.cause})`);
+      return fromLastBuild(
+        facts,
+        owner ? supplier.cause : `the Docker daemon is not running (${supplier.cause})`,
+      );
     case 'silent': {
-      const silence = owner ? daemon.cause : `the Docker daemon does not answer (${daemon.cause})`;
-      if (daemon.everBuilt)
+      const silence = owner ? supplier.cause : `the Docker daemon does not answer (${supplier.cause})`;
+      if (supplier.everBuilt)
         return fail(new RegistryError(504, 'UNAVAILABLE', `${silence} and may have a newer ${name}`));
-      return warned(withoutDaemon(facts, silence), `${silence}; going on without it for ${name}`);
+      return warned(withoutSupplier(facts, silence), `${silence}; going on without it for ${name}`);
     }
   }
 }
@@ -123,15 +126,15 @@ function fromRegistry({ name, registry, stored, upstream }: Facts, why: string):
 }
 
 /** Why the daemon's image is of no use to a node, if that is so. */
-export function obstacleIn({ foreign, delivered, failure, deliverable }: ImageFacts): string | undefined {
+export function obstacleIn({ foreign, delivered, failure, deliverable }: Build): string | undefined {
   if (foreign) return 'is only for another platform';
   return !delivered && (failure || !deliverable) ? 'cannot be delivered' : undefined;
 }
 
-function fromDaemon(facts: Facts, image: ImageFacts): Outcome {
+function fromSupplier(facts: Facts, build: Build): Outcome {
   const { registry, copy } = facts;
-  const obstacle = obstacleIn(image);
-  if ((obstacle || image.mayLackPlatforms) && image.origin !== 'built' && registry.hasUpstream) {
+  const obstacle = obstacleIn(build);
+  if ((obstacle || build.mayLackPlatforms) && build.origin !== 'built' && registry.hasUpstream) {
     if (!copy) return { need: 'copy' };
     if (copy.state === 'found' && (obstacle || copy.hasMorePlatforms))
       return fetch(
@@ -141,25 +144,25 @@ function fromDaemon(facts: Facts, image: ImageFacts): Outcome {
       );
     if (obstacle && copy.state === 'refused' && copy.mayLogIn) return fail(copy.error);
   }
-  if (image.misfit) return fail(image.misfit);
+  if (build.misfit) return fail(build.misfit);
 
-  if (image.failure) return fail(image.failure);
-  const reason = image.delivered
+  if (build.failure) return fail(build.failure);
+  const reason = build.delivered
     ? `${holderIn(facts)} has the tag, and that build is in the store`
     : `${holderIn(facts)} has the tag; the next pull delivers that build`;
   return { do: 'deliver', source: 'local', reason };
 }
 
 /** The daemon has the tag, and the registry has `pushTo: upstream`. */
-function publishing(facts: Facts, image: ImageFacts): Outcome {
+function publishing(facts: Facts, build: Build): Outcome {
   const { name, requester, upstream, copy } = facts;
   if (requester !== 'puller') return pass('only a client that means to run an image has it published');
   if (!upstream) return { need: 'upstream' };
   if (upstream.state === 'unavailable')
     return fail(upstream.error, 'pushTo: upstream needs the backend, which is down');
-  if (upstream.state === 'found' && upstream.isDaemonsImage)
+  if (upstream.state === 'found' && upstream.isThisBuild)
     return pass("the backend holds the daemon's image", 'local');
-  if (image.origin === 'built')
+  if (build.origin === 'built')
     return {
       do: 'publish',
       source: 'local',
@@ -173,37 +176,37 @@ function publishing(facts: Facts, image: ImageFacts): Outcome {
       ),
     );
   return warned(
-    fromDaemon(facts, image),
+    fromSupplier(facts, build),
     `the daemon's ${name} is not known to be built here, so it is served but not published; to publish it: docker push ${name}`,
   );
 }
 
-function withoutDaemon(facts: Facts, why: string): Outcome {
+function withoutSupplier(facts: Facts, why: string): Outcome {
   const theirs = fromRegistry(facts, why);
   const { upstream } = facts;
-  const { given, pushed, cached } = facts.stored ?? {};
+  const { last, pushed, cached } = facts.stored ?? {};
   // A cached copy shows that upstream has the repository, so its refusal is a real one.
   const isHidden = upstream?.state === 'refused' && upstream.hidesRepository && !cached;
   const registryLacksIt = !facts.registry.hasUpstream || upstream?.state === 'absent' || isHidden;
-  if ('need' in theirs || !registryLacksIt || !given?.whole || (pushed && pushed.time >= given.time))
+  if ('need' in theirs || !registryLacksIt || !last?.whole || (pushed && pushed.time >= last.time))
     return theirs;
-  return serve('local', given.digest, `${why}, nor does upstream, so the last stored copy is served`);
+  return serve('local', last.digest, `${why}, nor does upstream, so the last stored copy is served`);
 }
 
-function lastGiven(facts: Facts, why: string): Outcome {
+function fromLastBuild(facts: Facts, why: string): Outcome {
   if (!facts.stored) return { need: 'stored' };
-  const { given, pushed } = facts.stored;
-  if (!given || given.removed || (pushed && pushed.time >= given.time)) {
-    const outcome = withoutDaemon(facts, why);
+  const { last, pushed } = facts.stored;
+  if (!last || last.removed || (pushed && pushed.time >= last.time)) {
+    const outcome = withoutSupplier(facts, why);
     return facts.registry.publishes ? warned(outcome) : outcome;
   }
   const reason = `${why}; serving the last local build of ${facts.name}`;
-  if (given.copied) return warned(fetch(given, reason, true));
-  if (given.whole) return warned(serve('local', given.digest, reason));
+  if (last.copied) return warned(fetch(last, reason, true));
+  if (last.whole) return warned(serve('local', last.digest, reason));
   if (facts.owner)
     return fail(
       badGateway(
-        `${why}, and its newest build of ${facts.name} has not arrived${given.problem ? `: ${given.problem}` : ''}`,
+        `${why}, and its newest build of ${facts.name} has not arrived${last.problem ? `: ${last.problem}` : ''}`,
       ),
     );
   return fail(

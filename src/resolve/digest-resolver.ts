@@ -3,16 +3,15 @@ import { blobUnknown, manifestUnknown } from '../base/oci/errors.js';
 import type { Source } from '../base/status/format.js';
 import type { BlobCache } from '../content/cache/blob-cache.js';
 import type { ManifestCache } from '../content/cache/manifest-cache.js';
-import type { RepositoryView } from '../content/repository-view.js';
+import { mayGetBuilds, type RepositoryView } from '../content/repository-view.js';
 import type { BlobAnswer, ManifestAnswer } from '../content/store/answers.js';
 import { knownBlob } from '../docker/delivery/known-layers.js';
-import type { LocalBuilds } from '../docker/supply/daemon-supplier.js';
-import { mayGetBuilds } from './decision.js';
+import type { DaemonSuppliers } from '../docker/supply/daemon-suppliers.js';
 
 type OpenPartition = 'local' | 'pushed' | 'cache';
 
 interface Parts {
-  local: LocalBuilds;
+  daemon: DaemonSuppliers;
   manifests: ManifestCache;
   blobs: BlobCache;
 }
@@ -31,9 +30,7 @@ function openPartitions(view: RepositoryView, kind: 'manifest' | 'blob'): OpenPa
  * upstream`.
  */
 export function bypassesCache({ remote, registry, requester }: RepositoryView): boolean {
-  return (
-    Boolean(remote) && (registry.pushTo === 'upstream' || requester === 'pusher' || requester === 'browser')
-  );
+  return Boolean(remote) && (registry.passesThrough || requester === 'pusher' || requester === 'browser');
 }
 
 /**
@@ -62,12 +59,13 @@ export class DigestResolver {
   }
 
   async manifest(view: RepositoryView, digest: Digest): Promise<ManifestAnswer> {
-    const { local } = this.parts;
+    const { daemon } = this.parts;
     const { store, repository } = view;
     const stored = (): Promise<ManifestAnswer | undefined> => this.storedManifest(view, digest);
     const fromDaemon = async (): Promise<ManifestAnswer | undefined> => {
-      if (await store.catalog.manifests.local.get(repository.name, digest)) await local.restore(view, digest);
-      return (await stored()) ?? local.reproduce(view, digest);
+      if (await store.catalog.manifests.local.get(repository.name, digest))
+        await daemon.restore(view, digest);
+      return (await stored()) ?? daemon.reproduce(view, digest);
     };
     const answer = (await stored()) ?? (await firstOf(fromDaemon, () => this.fromUpstream(view, digest)));
     if (!answer) throw manifestUnknown(`${repository.name}@${digest}`);
@@ -83,7 +81,7 @@ export class DigestResolver {
     for (const partition of openPartitions(view, 'blob')) {
       if (!(await view.store.catalog.blobs[partition].get(view.repository.name, digest))) continue;
       if (partition === 'local' && !(await view.store.has(digest)))
-        await this.parts.local.restore(view, digest);
+        await this.parts.daemon.restore(view, digest);
       return partition;
     }
     return undefined;

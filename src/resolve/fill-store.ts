@@ -31,14 +31,14 @@ interface Parts {
   views: RepositoryViews;
   tags: TagResolver;
   digests: DigestResolver;
-  downloads: BlobCache;
+  blobs: BlobCache;
   daemon: Daemon;
   store: ImageStore;
 }
 
 /** `autoregistry pull`: fills the store with all that a node's pull of the image would ask for. */
 export async function fillStore(
-  { registries, views, tags, digests, downloads, daemon, store }: Parts,
+  { registries, views, tags, digests, blobs: downloads, daemon, store }: Parts,
   name: ImageName,
   wanted?: string,
 ): Promise<FilledImage> {
@@ -49,7 +49,7 @@ export async function fillStore(
     throw new Error(
       `${repository.registry} is not intercepted; add it with: autoregistry add ${repository.registry}`,
     );
-  if (registry.pushTo === 'upstream')
+  if (registry.passesThrough)
     throw new Error(`${registry.name} has pushTo: upstream, so nothing of it is cached`);
   const view = views.of(registry, repository, 'reader');
   const { manifest: root, source } = await (isDigest(reference)

@@ -2,7 +2,7 @@ import { messageOf } from '../base/errors.js';
 import { formatImageName, type ImageName } from '../base/oci/reference.js';
 import type { Settings } from '../base/settings/settings.js';
 import type { Log } from '../base/status/log.js';
-import type { ImageStore } from '../content/store/image-store.js';
+import type { RepositoryViews } from '../content/repository-view.js';
 import type { Daemon } from '../docker/daemon/daemon.js';
 import type { DaemonsInUse } from '../docker/daemon/daemons-in-use.js';
 import type { TagResolver } from './tag-resolver.js';
@@ -11,7 +11,7 @@ interface Parts {
   settings: Pick<Settings, 'docker'>;
   daemon: Daemon;
   inUse: DaemonsInUse;
-  cache: ImageStore;
+  views: RepositoryViews;
   tags: TagResolver;
   log: Log;
 }
@@ -42,12 +42,17 @@ export class Prewarmer {
     this.working = false;
   }
 
-  private async deliver(image: ImageName): Promise<void> {
-    const { builtRepositories, tags } = this.parts.cache.catalog;
-    const { name } = image.repository;
+  /** Does now what the next pull would wait for. */
+  private async deliver({ repository, reference }: ImageName): Promise<void> {
+    const { daemon, inUse, views, tags } = this.parts;
+    const view = views.forPull(repository);
+    if (!view || view.registry.passesThrough) return;
+    const { catalog } = view.store;
     const pulledBefore =
-      (await builtRepositories.get(name, '')) ?? (await tags.cache.get(name, image.reference));
-    if (pulledBefore && this.parts.inUse.mayWorkAhead((await this.parts.daemon.engine()).address))
-      await this.parts.tags.deliverAhead(image);
+      (await catalog.builtRepositories.get(repository.name, '')) ??
+      (await catalog.tags.cache.get(repository.name, reference));
+    if (!pulledBefore || !inUse.mayWorkAhead((await daemon.engine()).address)) return;
+    const lookup = await tags.lookUp(view, reference);
+    if (lookup.build && (await lookup.decide()).do === 'deliver') await lookup.build.deliver();
   }
 }

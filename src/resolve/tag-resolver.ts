@@ -1,21 +1,20 @@
 import { type Digest, isDigest } from '../base/oci/digest.js';
 import { badGateway, manifestUnknown } from '../base/oci/errors.js';
-import { formatImageName, type ImageName } from '../base/oci/reference.js';
 import type { Source } from '../base/status/format.js';
 import type { Log } from '../base/status/log.js';
-import type { RepositoryView, RepositoryViews } from '../content/repository-view.js';
+import type { ManifestCache } from '../content/cache/manifest-cache.js';
+import type { RepositoryView } from '../content/repository-view.js';
 import type { ManifestAnswer, PassThrough } from '../content/store/answers.js';
-import type { Turn } from '../content/store/tag-records.js';
+import type { Build, Holding, Supplier } from '../content/supplier.js';
 import { verdictFrom } from '../content/upstream/verdict.js';
 import type { MovedTags } from './advice/moved-tags.js';
 import type { Decision } from './decision.js';
 import type { DigestResolver } from './digest-resolver.js';
-import type { ImageFacts } from './facts.js';
-import { type FactSources, TagLookup } from './tag-lookup.js';
+import { TagLookup } from './tag-lookup.js';
 
 interface Parts {
-  sources: FactSources;
-  views: RepositoryViews;
+  supplierOf: (view: RepositoryView, reference: string) => Supplier;
+  manifests: ManifestCache;
   digests: DigestResolver;
   movedTags: MovedTags;
   log: Log;
@@ -33,55 +32,59 @@ const PUBLISH_ROUNDS = 3;
 export class TagResolver {
   constructor(private readonly parts: Parts) {}
 
-  /** `reference` is a digest only under `pushTo: upstream`, where a pull by digest publishes too. */
+  /** Asks the name's supplier, unless the caller knows its answer. Unless `patient`, it waits less than 2 s for that. */
+  async lookUp(
+    view: RepositoryView,
+    reference: string,
+    { patient = true, known }: { patient?: boolean; known?: Holding } = {},
+  ): Promise<TagLookup> {
+    const supplier = this.parts.supplierOf(view, reference);
+    return new TagLookup(
+      this.parts.manifests,
+      view,
+      reference,
+      supplier,
+      known ?? (await supplier.ask(patient)),
+    );
+  }
+
+  /** `reference` is a digest only where a pull by digest may publish too. */
   async resolve(view: RepositoryView, reference: string): Promise<Answer> {
-    const { publisher } = this.parts.sources;
-    const turn = view.store.catalog.tagRecords.nextTurn({ ...view, reference });
-    let lookup = await TagLookup.open(this.parts.sources, view, reference);
+    let lookup = await this.lookUp(view, reference);
     for (let published = 0; ;) {
       const decision = await lookup.decide();
+      const { name } = lookup.facts;
       if (decision.do === 'publish') {
         if (published++ === PUBLISH_ROUNDS)
-          throw badGateway(`${lookup.facts.name} kept changing while it was pushed; pull again`);
-        await publisher.publish(view, reference, lookup.image!);
+          throw badGateway(`${name} kept changing while it was pushed; pull again`);
+        await lookup.build!.publication!.publish();
         if (isDigest(reference)) return { source: 'local' };
-        lookup = await TagLookup.open(this.parts.sources, view, reference);
+        lookup = await this.lookUp(view, reference);
         continue;
       }
-      if (!isDigest(reference)) await this.record(lookup, turn);
-      const answer = await this.carryOut(lookup, decision, turn);
+      if (!isDigest(reference)) await this.recordAbsence(lookup);
+      const answer = await this.carryOut(lookup, decision);
       if (!answer) continue;
       if (decision.warn)
-        this.parts.log.warn(
-          {
-            event: 'fallback',
-            image: formatImageName({ repository: view.repository, reference }),
-            source: answer.source,
-          },
-          decision.reason,
-        );
+        this.parts.log.warn({ event: 'fallback', image: name, source: answer.source }, decision.reason);
       if (answer.manifest) await view.store.touch(answer.manifest);
       return answer;
     }
   }
 
-  /**
-   * Records that the daemon or upstream no longer has the tag, so that the store does not serve it during their next
-   * outage.
-   */
-  private async record({ view, reference: tag, facts, owned }: TagLookup, turn: Turn): Promise<void> {
-    const { local, manifests } = this.parts.sources;
-    const { daemon, upstream, stored, registry } = facts;
-    if (!owned && daemon.state === 'lacks' && (stored?.given ?? registry.publishes))
-      await local.tagRemoved(view, tag, turn, upstream?.state === 'found');
-    if (upstream?.state === 'absent' && !registry.keepDeleted) await manifests.forgetTag(view.remote!, tag);
+  /** A tag that the supplier or upstream no longer has must not be served during their next outage. */
+  private async recordAbsence({ view, reference, facts }: TagLookup): Promise<void> {
+    const { supplier, upstream, stored, registry } = facts;
+    if (supplier.state === 'lacks' && (!stored || stored.last))
+      await supplier.recordRemoval?.(upstream?.state === 'found');
+    if (upstream?.state === 'absent' && !registry.keepDeleted)
+      await this.parts.manifests.forgetTag(view.remote!, reference);
   }
 
   /** Gives undefined if a fact has changed, so that the decision has to be made again. */
   private async carryOut(
     lookup: TagLookup,
     decision: Exclude<Decision, { do: 'publish' }>,
-    turn: Turn,
   ): Promise<Answer | undefined> {
     switch (decision.do) {
       case 'fail':
@@ -89,10 +92,10 @@ export class TagResolver {
       case 'pass':
         return { source: decision.source as Source };
       case 'deliver':
-        return this.deliver(lookup, turn);
+        return this.deliver(lookup, lookup.build!);
       case 'fetch':
         return decision.copied
-          ? this.fetchCopy(lookup, decision.digest, turn)
+          ? this.fetchCopy(lookup, decision.digest)
           : this.fetch(lookup, decision.digest);
       case 'serve': {
         const manifest = await lookup.view.store.linkedManifest(lookup.view.repository, decision.digest);
@@ -108,21 +111,15 @@ export class TagResolver {
     }
   }
 
-  private async deliver(
-    { view, reference, image, delivery, facts, owned }: TagLookup,
-    turn: Turn,
-  ): Promise<Answer | undefined> {
-    const { local, laptops } = this.parts.sources;
-    const { movedTags } = this.parts;
-    if (isDigest(reference)) return (await local.reproduce(view, reference)) ?? { source: 'upstream' };
-    const known = (facts.daemon as { image: ImageFacts }).image;
+  private async deliver(lookup: TagLookup, build: Build): Promise<Answer | undefined> {
+    const { view, reference, facts } = lookup;
+    if (isDigest(reference)) return (await build.deliver()) ?? { source: 'upstream' };
     try {
-      if (owned) return await laptops.supply(owned, known.delivered);
-      const answer = await local.supply(view, reference, image!, turn, delivery);
-      if (known.origin !== 'built') void movedTags.check(view, reference, image!);
+      const answer = await build.deliver();
+      if (build.origin !== 'built') void this.parts.movedTags.check(view, reference, build);
       return answer;
     } catch (error) {
-      Object.assign(known, { failure: error, delivered: undefined });
+      lookup.learn({ failure: error as Error, delivered: undefined });
       // Upstream is now the only other source, and worth a longer wait.
       if (facts.copy?.state === 'unavailable') facts.copy = undefined;
       return undefined;
@@ -130,8 +127,8 @@ export class TagResolver {
   }
 
   private async fetch({ view, reference, facts }: TagLookup, digest: Digest): Promise<Answer | undefined> {
+    const { manifests } = this.parts;
     try {
-      const { manifests } = this.parts.sources;
       // With a cached copy the manifest is fetched at once, so that the copy can still stand in if that fails.
       const headIsEnough = view.remote!.client.method === 'HEAD' && !facts.stored?.cached;
       const answer =
@@ -146,38 +143,13 @@ export class TagResolver {
     }
   }
 
-  private async fetchCopy(
-    { view, reference, image, facts }: TagLookup,
-    digest: Digest,
-    turn: Turn,
-  ): Promise<Answer> {
-    const { digests, movedTags, sources } = this.parts;
-    const answer = await digests.fromUpstream(view, digest);
+  private async fetchCopy({ view, reference, build, facts }: TagLookup, digest: Digest): Promise<Answer> {
+    const answer = await this.parts.digests.fromUpstream(view, digest);
     if (!answer) throw manifestUnknown(`${facts.name}@${digest}`);
-    if (image && !isDigest(reference)) {
-      await sources.local.gaveCopy(view, reference, image, digest, turn);
-      void movedTags.check(view, reference, image);
+    if (build && !isDigest(reference)) {
+      await build.recordCopy?.(digest);
+      void this.parts.movedTags.check(view, reference, build);
     }
     return answer;
-  }
-
-  /** Whether the daemon's image decides the answer, or might if the daemon could be asked. */
-  async concernsBuild(view: RepositoryView, tag: string): Promise<boolean> {
-    const lookup = await TagLookup.open(this.parts.sources, view, tag);
-    const { daemon } = lookup.facts;
-    if (daemon.state !== 'down')
-      return daemon.state === 'has' || (daemon.state === 'silent' && daemon.everBuilt);
-    const { given } = await lookup.stored();
-    return given !== undefined && !given.removed;
-  }
-
-  /** Does now what the next pull would wait for, short of publishing. */
-  async deliverAhead(name: ImageName): Promise<void> {
-    const view = this.parts.views.forPull(name.repository);
-    if (view?.registry.pushTo !== 'store') return;
-    const turn = view.store.catalog.tagRecords.nextTurn(name);
-    const lookup = await TagLookup.open(this.parts.sources, view, name.reference);
-    if (lookup.image && (await lookup.decide()).do === 'deliver')
-      await this.parts.sources.local.supply(view, name.reference, lookup.image, turn, lookup.delivery);
   }
 }

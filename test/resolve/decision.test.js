@@ -15,7 +15,7 @@ const verdict = (digest) =>
     fc.record({
       state: oneOf('found'),
       digest: oneOf(digest),
-      isDaemonsImage: fc.boolean(),
+      isThisBuild: fc.boolean(),
       hasMorePlatforms: fc.boolean(),
     }),
     fc.record({ state: oneOf('absent') }),
@@ -41,8 +41,8 @@ const facts = fc.record({
   registry: fc
     .record({ hasUpstream: fc.boolean(), publishes: fc.boolean(), keepDeleted: fc.boolean() })
     .map((registry) => ({ ...registry, publishes: registry.publishes && registry.hasUpstream })),
-  daemon: fc.oneof(
-    fc.record({ state: oneOf('has'), image }),
+  supplier: fc.oneof(
+    fc.record({ state: oneOf('has'), build: image }),
     fc.record({
       state: oneOf('lacks', 'not asked', 'down', 'silent'),
       cause: oneOf('gone'),
@@ -50,7 +50,7 @@ const facts = fc.record({
     }),
   ),
   stored: fc.record({
-    given: maybe(
+    last: maybe(
       fc.record({ digest: oneOf('given'), time: fc.nat(2), whole: fc.boolean(), removed: fc.boolean() }),
     ),
     pushed: maybe(fc.record({ digest: oneOf('pushed'), time: fc.nat(2) })),
@@ -65,17 +65,17 @@ await always('with all the facts there is a decision, and a reason', (_, { reaso
 
 await always(
   'while the daemon has a build, no puller gets another image',
-  ({ requester, daemon }, decision) => {
-    if (requester === 'puller' && daemon.image?.origin === 'built')
+  ({ requester, supplier }, decision) => {
+    if (requester === 'puller' && supplier.build?.origin === 'built')
       assert.ok(['local', 'none'].includes(decision.source));
   },
 );
 
 await always(
   'only a known build is published, only for a puller, and only where the settings say',
-  ({ requester, daemon, registry }, decision) => {
+  ({ requester, supplier, registry }, decision) => {
     if (decision.do === 'publish')
-      assert.deepEqual([requester, daemon.image.origin, registry.publishes], ['puller', 'built', true]);
+      assert.deepEqual([requester, supplier.build.origin, registry.publishes], ['puller', 'built', true]);
   },
 );
 
@@ -89,8 +89,8 @@ await always(
 
 await always(
   'a removed build stands in only where the registry lacks the tag',
-  ({ daemon, registry, upstream, stored }, { digest }) => {
-    if (daemon.state === 'lacks' && digest === 'given')
+  ({ supplier, registry, upstream, stored }, { digest }) => {
+    if (supplier.state === 'lacks' && digest === 'given')
       assert.ok(
         !registry.hasUpstream ||
           upstream.state === 'absent' ||
@@ -100,10 +100,10 @@ await always(
 );
 
 await t.test('a build is decided on without the store or upstream', async (t) => {
-  const daemon = { state: 'has', image: { origin: 'unknown', deliverable: true } };
+  const supplier = { state: 'has', build: { origin: 'unknown', deliverable: true } };
   const given = { name: 'app:1', requester: 'puller', registry: { hasUpstream: true } };
-  t.match(decide({ ...given, daemon }), { do: 'deliver' });
-  t.same(decide({ ...given, daemon: { state: 'lacks' }, stored: {} }), { need: 'upstream' });
+  t.match(decide({ ...given, supplier }), { do: 'deliver' });
+  t.same(decide({ ...given, supplier: { state: 'lacks' }, stored: {} }), { need: 'upstream' });
 });
 
 await t.test('who asks', async (t) => {

@@ -90,7 +90,7 @@ export function watchClusters(
 ): ClusterParts {
   const { upstreams, stores } = sources;
   const { daemon, inUse, watcher } = sources.docker;
-  const { facts, views, tags, hints } = sources.resolvers;
+  const { views, tags } = sources.resolvers;
   const { describe, authority, nodeTokens, unconfigured } = parts;
   const { registries } = settings;
   const clusters = new Clusters({
@@ -127,8 +127,7 @@ export function watchClusters(
   });
   const rollouts: Rollouts = new Rollouts({
     dataDir: settings.dataDir,
-    sourceAt: (url) =>
-      new CurrentBuilds(url, { sources: facts, daemon, views, cache: stores.cache, tags, hints }),
+    sourceAt: (url) => new CurrentBuilds(url, { ...sources.resolvers, daemon, cache: stores.cache }),
     clustersRecognised: () => clusters.recognised(),
     forEachCluster: {
       policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),

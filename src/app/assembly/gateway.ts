@@ -4,7 +4,7 @@ import type { ImageName } from '../../base/oci/reference.js';
 import type { ListenAddress } from '../../base/settings/values.js';
 import { logStoreFailure } from '../../base/status/log.js';
 import { BlobReceiver } from '../../team/gateway/blob-receiver.js';
-import { LaptopBuilds } from '../../team/gateway/laptop-suppliers.js';
+import { LaptopSuppliers } from '../../team/gateway/laptop-suppliers.js';
 import { Ledger } from '../../team/gateway/ledger.js';
 import { Links } from '../../team/gateway/links.js';
 import { NodePlatforms } from '../../team/gateway/node-platforms.js';
@@ -17,7 +17,7 @@ import type { Stores } from './store.js';
 export interface GatewayParts {
   links: Links;
   platforms: NodePlatforms;
-  laptops: LaptopBuilds;
+  laptops: LaptopSuppliers;
   /** Called once the port is bound. */
   start(addresses: ListenAddress[]): void;
 }
@@ -68,7 +68,7 @@ export function assembleGateway(
   return {
     links,
     platforms,
-    laptops: new LaptopBuilds({ ownerOf, links, ledger, platforms, store, timeouts }),
+    laptops: new LaptopSuppliers({ ownerOf, links, ledger, platforms, store, timeouts }),
     start,
   };
 }

@@ -3,7 +3,7 @@ import { Grants } from '../../content/cache/grants.js';
 import { ManifestCache } from '../../content/cache/manifest-cache.js';
 import { RepositoryViews } from '../../content/repository-view.js';
 import { UpstreamPool } from '../../content/upstream/pool.js';
-import { LocalBuilds } from '../../docker/supply/daemon-supplier.js';
+import { DaemonSuppliers } from '../../docker/supply/daemon-suppliers.js';
 import { Publisher } from '../../docker/supply/publisher.js';
 import { AccessControl } from '../../proxy/access/access-control.js';
 import { Bridges } from '../../proxy/access/bridges.js';
@@ -12,7 +12,7 @@ import { MovedTags } from '../../resolve/advice/moved-tags.js';
 import { NameHints } from '../../resolve/advice/name-hints.js';
 import { DigestResolver } from '../../resolve/digest-resolver.js';
 import { Prewarmer } from '../../resolve/prewarm.js';
-import type { FactSources } from '../../resolve/tag-lookup.js';
+import { TagLists } from '../../resolve/tag-lists.js';
 import { TagResolver } from '../../resolve/tag-resolver.js';
 import type { Context } from './context.js';
 import { assembleDocker, type DockerParts } from './daemon.js';
@@ -22,7 +22,9 @@ import { openStore, type Stores } from './store.js';
 /** The parts that say which image a name has, and fetch it. */
 export interface Resolvers {
   views: RepositoryViews;
-  facts: FactSources;
+  manifests: ManifestCache;
+  tagLists: TagLists;
+  publisher: Publisher;
   tags: TagResolver;
   digests: DigestResolver;
   blobs: BlobCache;
@@ -61,7 +63,7 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const stores = await openStore(context, upstreams);
   const docker = await assembleDocker(context, stores);
   const { store, cache } = stores;
-  const { daemon, inUse, watcher, origins, push, monitor, deliveries } = docker;
+  const { daemon, inUse, watcher } = docker;
   daemon.on('found', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));
 
   const nodeTokens = new NodeTokens(secret);
@@ -73,27 +75,31 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
   const blobs = new BlobCache(cache, grants, timeouts);
   cleanup.add(() => blobs.close());
 
-  const local = new LocalBuilds(daemon, inUse, deliveries, store);
+  const suppliers = new DaemonSuppliers({ ...docker, store });
   const publisher = new Publisher({
+    ...docker,
+    suppliers,
     store,
-    local,
-    daemon,
     upstreams,
-    origins,
-    deliveries,
-    route: push.route,
-    monitor,
+    route: docker.push.route,
     activity,
     log,
   });
-  const facts = { local, laptops: gateway.laptops, origins, manifests, publisher };
   const views = new RepositoryViews(settings.registries, upstreams, store, cache);
   const movedTags = new MovedTags(notices, daemon);
-  const digests = new DigestResolver({ local, manifests, blobs });
-  const tags = new TagResolver({ sources: facts, views, digests, movedTags, log });
+  const digests = new DigestResolver({ daemon: suppliers, manifests, blobs });
+  const tags = new TagResolver({
+    supplierOf: (view, reference) =>
+      gateway.laptops.supplierOf(view, reference) ?? publisher.supplierOf(view, reference),
+    manifests,
+    digests,
+    movedTags,
+    log,
+  });
+  const tagLists = new TagLists(tags, suppliers);
   const hints = new NameHints(daemon, settings);
 
-  const prewarmer = new Prewarmer({ settings, daemon, inUse, cache, tags, log });
+  const prewarmer = new Prewarmer({ settings, daemon, inUse, views, tags, log });
   watcher.on('tagged', (image) => void prewarmer.tagged(image));
   watcher.on('imagesChanged', () => void movedTags.imagesChanged());
   return {
@@ -103,6 +109,6 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
     gateway,
     accessControl,
     nodeTokens,
-    resolvers: { views, facts, tags, digests, blobs, hints },
+    resolvers: { views, manifests, tagLists, publisher, tags, digests, blobs, hints },
   };
 }

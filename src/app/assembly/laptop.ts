@@ -22,7 +22,6 @@ export function assembleLaptop(
 ): LaptopParts {
   const { daemon, inUse, watcher, origins, deliveries } = sources.docker;
   const { store, cache } = sources.stores;
-  const { facts, views, tags, hints } = sources.resolvers;
   const offers = new Offers({ settings, daemon, inUse, origins, deliveries, store });
   const outbox = new Outbox({ activity, notices, log });
   const link = new GatewayLink({
@@ -39,11 +38,10 @@ export function assembleLaptop(
     dataDir: settings.dataDir,
     historyName: ' shared',
     sourceAt: (url) =>
-      new SentBuilds(new CurrentBuilds(url, { sources: facts, daemon, views, cache, tags, hints }), {
+      new SentBuilds(new CurrentBuilds(url, { ...sources.resolvers, daemon, cache }), {
         offers,
         outbox,
         link,
-        cache,
       }),
     clustersRecognised: () => Promise.resolve(),
     forEachCluster: {

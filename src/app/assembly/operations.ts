@@ -23,17 +23,8 @@ export function offlineOperations(
   { docker, upstreams, stores, resolvers, gateway }: ImageSources,
 ): Operations {
   const { store, cache, collector } = stores;
-  const { views, facts, tags, digests, blobs, hints } = resolvers;
-  const explainer = new Explainer({ sources: facts, keychain: upstreams.keychain, views, digests, hints });
-  const forFilling = {
-    registries: settings.registries,
-    views,
-    tags,
-    digests,
-    downloads: blobs,
-    daemon: docker.daemon,
-    store,
-  };
+  const explainer = new Explainer({ ...resolvers, keychain: upstreams.keychain, laptops: gateway.laptops });
+  const forFilling = { ...resolvers, registries: settings.registries, daemon: docker.daemon, store };
   return {
     about: () => Promise.resolve(undefined),
     why: (name) => explainer.explain(requireImageName(name)),

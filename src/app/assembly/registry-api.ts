@@ -15,7 +15,6 @@ import { BlobUploads } from '../../proxy/registry/push/blob-uploads.js';
 import { DeliveryEndpoint } from '../../proxy/registry/push/delivery-endpoint.js';
 import { HostedRegistry } from '../../proxy/registry/push/hosted-registry.js';
 import { relayHandler } from '../../proxy/registry/push/relay-handler.js';
-import { TagLists } from '../../resolve/tag-lists.js';
 import type { Context } from './context.js';
 import type { ImageSources } from './image-sources.js';
 
@@ -26,10 +25,9 @@ export function assembleApi(
   audit: Audit,
   secret: () => Buffer,
 ): RegistryApi {
-  const { views, facts, tags, digests, hints } = resolvers;
+  const { views, tagLists, publisher, tags, digests, hints } = resolvers;
   const { expectedPushes, route } = docker.push;
   const auth = new ClientAuth(new TokenIssuer(secret), expectedPushes);
-  const tagLists = new TagLists(facts);
   const uploads = new BlobUploads(store, timeouts);
   cleanup.add(() => uploads.close());
   const deliveryEndpoint = new DeliveryEndpoint(expectedPushes, store, uploads);
@@ -60,6 +58,6 @@ export function assembleApi(
     buildsOnly: new BuildsOnly(tags, digests),
     storeGuard: new StoreGuard(settings, timeouts),
     hubMirror: new HubMirror(settings, views, tagLists),
-    passthrough: new Passthrough(auth, facts.publisher, audit),
+    passthrough: new Passthrough(auth, publisher, audit),
   });
 }

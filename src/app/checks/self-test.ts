@@ -138,7 +138,7 @@ export class SelfTest {
       .all()
       .filter(
         (registry) =>
-          registry.pushTo === 'store' && registry.isLocal(repositoryOf(registry.name, SELF_TEST_REPOSITORY)),
+          !registry.passesThrough && registry.isLocal(repositoryOf(registry.name, SELF_TEST_REPOSITORY)),
       )
       .sort((a, b) => rank(b.name) - rank(a.name));
     return best && views.forPull(repositoryOf(best.name, SELF_TEST_REPOSITORY));

@@ -1,7 +1,7 @@
 import { UsageError } from '../../base/errors.js';
 import type { Digest } from '../../base/oci/digest.js';
 import { type ImageName, parseImageName } from '../../base/oci/reference.js';
-import type { LocalBuild } from '../../base/status/snapshot.js';
+import type { BuildListing } from '../../base/status/snapshot.js';
 import type { ClusterStatus } from '../../base/status/workloads.js';
 import type { RolloutResult } from '../../cluster/rollout/request.js';
 import type { Detachment, Outcomes } from '../../cluster/wiring/all-clusters.js';
@@ -27,7 +27,7 @@ export interface Operations {
   about(): Promise<ProxyDescription | undefined>;
   why(image: string): Promise<Explanation>;
   images(): Promise<StoredImage[]>;
-  builds(): Promise<LocalBuild[]>;
+  builds(): Promise<BuildListing[]>;
   prune(request: PruneRequest): Promise<PruneReport>;
   pull(request: FillRequest): Promise<FilledImage>;
   remove(image: string): Promise<PruneReport>;

@@ -30,6 +30,8 @@ export interface Registry {
   keyFile?: string;
   keepDeleted: boolean;
   pushTo: 'store' | 'upstream';
+  /** Nothing of it is cached: its requests go to upstream as they are. */
+  passesThrough: boolean;
 }
 
 /** Matches names against glob patterns; `!pattern` makes an exception. */
@@ -63,6 +65,7 @@ export function defineRegistry(name: string, settings: ParsedRegistry = registry
     ...settings,
     name,
     definedAs: name,
+    passesThrough: settings.pushTo === 'upstream',
     namesUpstream: settings.upstream !== undefined,
     upstreams: upstreams.filter((upstream) => upstream !== 'none'),
     isLocal: ({ path }) => matches(path) || (name === DOCKER_HUB && matches(path.replace(/^library\//, ''))),

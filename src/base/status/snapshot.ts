@@ -4,7 +4,7 @@ import type { LogEntry } from './log.js';
 import type { Notice } from './notices.js';
 import type { ClusterStatus } from './workloads.js';
 
-export interface LocalBuild {
+export interface BuildListing {
   image: string;
   digest: string;
   size: number;
@@ -23,7 +23,7 @@ export interface Snapshot {
   pullCount: number;
   tasks: Task[];
   pulls: PullRecord[];
-  builds: LocalBuild[];
+  builds: BuildListing[];
   clusters: ClusterStatus[];
   acts: ActRecord[];
   notices: Notice[];

@@ -12,7 +12,7 @@ export const ROLLOUT_ANNOTATION = 'autoregistry/rollout';
 export type Tick = number;
 
 /** The image that a pull of a tag gets now. */
-export interface Build {
+export interface DesiredImage {
   id: Digest;
   /** Every digest by which a node or a pod may know this image. */
   digests: Digest[];
@@ -40,7 +40,7 @@ export interface DaemonTag {
   /** Tags are inspected only once a cluster turns out to use them. */
   inspected: boolean;
   /** Absent where a pull would not get the daemon's image. */
-  build?: Build;
+  build?: DesiredImage;
 }
 
 export interface NodeSnapshot {

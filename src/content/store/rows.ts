@@ -31,8 +31,8 @@ export interface TagRow {
   problem?: string;
 }
 
-/** A build that a laptop has sent, or is sending. */
-export interface LaptopBuild {
+/** What a build consists of, as a laptop has sent it or is sending it. */
+export interface BuildContents {
   /** The laptop's name for the image. */
   id: string;
   digest: Digest;
@@ -46,17 +46,17 @@ export interface LaptopBuild {
 export interface LaptopTagRow {
   user: string;
   image: string;
-  current?: LaptopBuild;
-  incoming?: LaptopBuild;
+  current?: BuildContents;
+  incoming?: BuildContents;
 }
 
-export const contentOfBuilds = (...builds: (LaptopBuild | undefined)[]): LaptopBuild['content'] =>
+export const contentOfBuilds = (...builds: (BuildContents | undefined)[]): BuildContents['content'] =>
   builds.flatMap((build) => build?.content ?? []);
 
 export interface ReplacedBuildRow {
   user: string;
   image: string;
-  build: LaptopBuild;
+  build: BuildContents;
   /** When it was replaced. */
   time: number;
 }

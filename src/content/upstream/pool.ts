@@ -82,7 +82,7 @@ export class UpstreamPool {
     let known = this.byName.get(registry.name);
     if (known?.definition !== definition) {
       const transports: Transport[] = [];
-      const mirrored = registry.name === DOCKER_HUB && !registry.namesUpstream && registry.pushTo === 'store';
+      const mirrored = registry.name === DOCKER_HUB && !registry.namesUpstream && !registry.passesThrough;
       known = { definition, transports, upstream: this.connect(registry, transports, mirrored) };
       this.byName.set(registry.name, known);
     }

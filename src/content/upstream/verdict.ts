@@ -8,7 +8,7 @@ export type Verdict =
       state: 'found';
       digest: Digest;
       isCached?: boolean;
-      isDaemonsImage?: boolean;
+      isThisBuild?: boolean;
       hasMorePlatforms?: boolean;
     }
   | { state: 'absent' }

@@ -1,7 +1,12 @@
+import type { Digest } from '../../base/oci/digest.js';
+import { badGateway } from '../../base/oci/errors.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import { platformsIn } from '../../base/oci/platform.js';
+import type { Repository } from '../../base/oci/reference.js';
+import type { ManifestAnswer } from '../../content/store/answers.js';
 import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
 import type { DeliveryRow } from '../../content/store/rows.js';
+import type { BuildDetails } from '../../content/supplier.js';
 import type { LocalImage } from '../daemon/images/inspect.js';
 
 export type Method = DeliveryRow['method'];
@@ -51,4 +56,31 @@ export async function recordDelivery(
   await store.catalog.deliveries.put(row);
   store.evictor?.lease(image.name, digestsIn(row));
   return { row, size: tree.size };
+}
+
+/** Makes a delivered image readable in a repository, and gives one of its manifests. */
+export async function linkDelivery(
+  store: ImageStore,
+  { name: repository }: Repository,
+  row: DeliveryRow,
+  digest: Digest,
+): Promise<ManifestAnswer> {
+  const { blobs, manifests } = store.catalog;
+  const [manifest] = await Promise.all([
+    store.manifest(digest, row.manifests.find((entry) => entry.digest === digest)?.mediaType),
+    ...row.blobs.map((blob) => blobs.local.put({ repository, digest: blob })),
+    ...row.manifests.map((entry) => manifests.local.put({ repository, ...entry, imageId: row.imageId })),
+  ]);
+  if (!manifest) throw badGateway(`${digest} left the store just after its delivery; pull again`);
+  return { manifest, source: 'local' };
+}
+
+/** Every digest that a node may know an image by: its own, and those that it got on its way to the store or upstream. */
+export async function knownDigests(
+  { catalog }: ImageStore,
+  { name }: Repository,
+  { id, repoDigests }: BuildDetails,
+): Promise<Digest[]> {
+  const copies = [...(await catalog.deliveries.all(id)), await catalog.published.get(name, id)];
+  return [id, ...repoDigests, ...copies.flatMap((copy) => copy?.digest ?? [])];
 }

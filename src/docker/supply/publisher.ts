@@ -8,6 +8,7 @@ import type { Log } from '../../base/status/log.js';
 import type { RepositoryView } from '../../content/repository-view.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { ImageOrigin } from '../../content/store/rows.js';
+import type { Holding, Publication, Supplier } from '../../content/supplier.js';
 import type { UpstreamPool } from '../../content/upstream/pool.js';
 import { UpstreamRepository } from '../../content/upstream/repository.js';
 import { copyToUpstream } from '../../content/upstream/upload.js';
@@ -18,13 +19,14 @@ import type { ImageOrigins } from '../daemon/origins/image-origins.js';
 import { push } from '../daemon/transfers.js';
 import { type Deliveries, DeliveryFailure } from '../delivery/deliveries.js';
 import type { PushRoute } from '../delivery/push/route.js';
+import { knownDigests } from '../delivery/records.js';
 import type { TransferMonitor } from '../delivery/transfer-monitor.js';
-import type { LocalBuilds } from './daemon-supplier.js';
+import { type DaemonBuild, type DaemonSuppliers, markBuilt } from './daemon-suppliers.js';
 
 interface Parts {
-  store: ImageStore;
-  local: LocalBuilds;
+  suppliers: DaemonSuppliers;
   daemon: Daemon;
+  store: ImageStore;
   upstreams: UpstreamPool;
   origins: ImageOrigins;
   deliveries: Deliveries;
@@ -39,24 +41,59 @@ const backendOf = ({ remote, repository }: RepositoryView): UpstreamRepository =
   new UpstreamRepository(remote!.upstream, repository, { kind: 'proxy', final: true });
 
 /**
- * Implements `pushTo: upstream`: compares the registry behind the proxy (the backend) with the daemon, and has the
- * daemon push a build that it lacks.
+ * All of `pushTo: upstream`, but for its rows in `decide`. It supplies the daemon's builds, and where that setting is
+ * on it adds the means to compare each with the registry behind the proxy (the backend), and to push it there.
  */
 export class Publisher {
   private readonly pushes = new SingleFlight<void>();
 
   constructor(private readonly parts: Parts) {}
 
-  async verdict(view: RepositoryView, reference: string, image: LocalImage): Promise<Verdict> {
+  supplierOf(view: RepositoryView, reference: string): Supplier {
+    const supplier = this.parts.suppliers.supplierOf(view, reference);
+    if (view.registry.pushTo !== 'upstream') return supplier;
+    const ask = async (patient: boolean): Promise<Holding> => {
+      const holding = await supplier.ask(patient);
+      if (holding.state !== 'has') return holding;
+      return {
+        ...holding,
+        build: { ...holding.build, publication: this.publicationOf(view, reference, holding.build) },
+      };
+    };
+    return { ...supplier, ask };
+  }
+
+  private publicationOf(view: RepositoryView, reference: string, build: DaemonBuild): Publication {
+    return {
+      check: async () => {
+        const verdict = await this.compare(view, reference, build);
+        const isThere = verdict.state === 'found' && verdict.isThisBuild;
+        return { verdict, origin: isThere ? undefined : await this.originOf(view, build.image) };
+      },
+      publish: async () => {
+        await markBuilt(view);
+        // Pushes are shared by tag and not by image id, so that two builds of one tag never race each other.
+        await this.pushes.run(`${view.repository.name} ${reference}`, () =>
+          this.sendAndRecord(view, reference, build.image),
+        );
+      },
+    };
+  }
+
+  private async compare(
+    view: RepositoryView,
+    reference: string,
+    { image, details }: DaemonBuild,
+  ): Promise<Verdict> {
     const backend = backendOf(view);
     try {
       const { digest } = (await backend.locate(reference)) ?? {};
       if (!digest) return { state: 'absent' };
-      const isDaemonsImage =
+      const isThisBuild =
         isDigest(reference) ||
-        (await this.parts.local.digestsOf(view, image)).includes(digest) ||
+        (await knownDigests(view.store, view.repository, details)).includes(digest) ||
         (await this.contains(backend, digest, image));
-      return { state: 'found', digest, isDaemonsImage };
+      return { state: 'found', digest, isThisBuild };
     } catch (error) {
       // Some registries answer 401 for a repository that does not exist yet. That verdict leads to a push, which
       // will tell.
@@ -64,7 +101,7 @@ export class Publisher {
     }
   }
 
-  async originOf({ store, repository }: RepositoryView, image: LocalImage): Promise<ImageOrigin> {
+  private async originOf({ store, repository }: RepositoryView, image: LocalImage): Promise<ImageOrigin> {
     return (await store.catalog.published.get(repository.name, image.id))
       ? 'built'
       : this.parts.origins.of(image);
@@ -85,26 +122,18 @@ export class Publisher {
    * is known to be built here.
    */
   async notePushByHand(
-    { store, repository, spelling }: RepositoryView,
+    { registry, store, repository, spelling }: RepositoryView,
     tag: string,
     digest: Digest,
   ): Promise<void> {
+    if (registry.pushTo !== 'upstream') return;
     const answer = await this.parts.daemon.ask({ repository, reference: tag }, undefined, spelling);
     if (answer.state !== 'has' || this.pushes.has(`${repository.name} ${tag}`)) return;
     await store.catalog.published.put({ subject: repository.name, name: answer.image.id, digest });
   }
 
-  async publish(view: RepositoryView, reference: string, image: LocalImage): Promise<void> {
-    await this.parts.local.markBuilt(view);
-    // Pushes are shared by tag and not by image id, so that two builds of one tag never race each other to the
-    // backend.
-    await this.pushes.run(`${view.repository.name} ${reference}`, () =>
-      this.sendAndRecord(view, reference, image),
-    );
-  }
-
   private async sendAndRecord(view: RepositoryView, reference: string, image: LocalImage): Promise<void> {
-    const { local, activity, log } = this.parts;
+    const { suppliers, activity, log } = this.parts;
     const remote = backendOf(view);
     const started = performance.now();
     const digest = await this.send(remote, reference, image).catch((error: unknown) => {
@@ -114,8 +143,8 @@ export class Publisher {
     if (!digest) return;
     // The daemon pushed by name. If the tag was rebuilt meanwhile, we don't know which image went, so nothing is
     // recorded.
-    const now = await local.ask(view, reference, true);
-    if (isDigest(reference) || (now.state === 'has' && now.image.id === image.id)) {
+    const now = await suppliers.supplierOf(view, reference).ask(true);
+    if (isDigest(reference) || (now.state === 'has' && now.build.image.id === image.id)) {
       await view.store.catalog.published.put({ subject: remote.repository.name, name: image.id, digest });
     }
     const ms = Math.round(performance.now() - started);

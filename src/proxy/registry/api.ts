@@ -12,7 +12,7 @@ import type { UpstreamPool } from '../../content/upstream/pool.js';
 import { DELIVERY_REPOSITORY } from '../../docker/daemon/images/names.js';
 import type { ExpectedPushes } from '../../docker/delivery/push/expected-pushes.js';
 import type { NameHints } from '../../resolve/advice/name-hints.js';
-import type { LaptopBuilds } from '../../team/gateway/laptop-suppliers.js';
+import type { LaptopSuppliers } from '../../team/gateway/laptop-suppliers.js';
 import type { Client } from '../access/client.js';
 import type { Audit } from './audit.js';
 import type { Caller, ClientAuth } from './auth/client-auth.js';
@@ -47,7 +47,7 @@ interface Parts {
   hubMirror: HubMirror;
   buildsOnly: BuildsOnly;
   hints: NameHints;
-  laptops: LaptopBuilds;
+  laptops: LaptopSuppliers;
   audit: Audit;
   /** Whether a client is on this machine, or on one of the daemon's networks. */
   isNearby: (client: Client) => boolean;
@@ -198,10 +198,10 @@ export class RegistryApi {
     error: unknown,
   ): Promise<string | undefined> {
     const { repository, requester } = view;
-    const owned = route.kind === 'manifest' && this.parts.laptops.nameFor(view, route.reference);
+    const owner = route.kind === 'manifest' && this.parts.laptops.supplierOf(view, route.reference)?.owner;
     const isMissing = error instanceof RegistryError && [401, 403, 404].includes(error.status);
-    if (owned && (isMissing || error instanceof UpstreamUnavailable))
-      return `this name is ${owned.user}'s, whose laptop has supplied no build of it`;
+    if (owner && (isMissing || error instanceof UpstreamUnavailable))
+      return `this name is ${owner}'s, whose laptop has supplied no build of it`;
     if (!isMissing || requester !== 'puller' || route.kind !== 'manifest' || isDigest(route.reference))
       return undefined;
     const nearest = await this.parts.hints.nearest({ repository, reference: route.reference }, client.mayUse);

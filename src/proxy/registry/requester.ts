@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { isRead } from '../../base/http/methods.js';
 import { isDigest } from '../../base/oci/digest.js';
-import type { Requester } from '../../resolve/facts.js';
+import type { Requester } from '../../content/repository-view.js';
 import type { RepositoryRoute } from './route.js';
 
 export interface RequestSigns {

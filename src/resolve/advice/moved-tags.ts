@@ -1,23 +1,25 @@
 import { LRUCache } from 'lru-cache';
 import type { Digest } from '../../base/oci/digest.js';
-import { digestsUnder, formatImageName, type ImageName } from '../../base/oci/reference.js';
+import { formatImageName, type ImageName } from '../../base/oci/reference.js';
 import type { Notices } from '../../base/status/notices.js';
 import type { RepositoryView } from '../../content/repository-view.js';
+import type { Build, BuildDetails } from '../../content/supplier.js';
 import type { UpstreamRepository } from '../../content/upstream/repository.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
-import type { LocalImage } from '../../docker/daemon/images/inspect.js';
-import { shownOrigin } from '../../docker/daemon/origins/signs.js';
 
 const CHECK_EVERY = 60 * 60 * 1000;
 
 /** Whether the daemon's image came from upstream, and upstream's tag now names another. */
-export async function hasMoved(remote: UpstreamRepository, tag: string, image: LocalImage): Promise<boolean> {
-  const digests = digestsUnder(remote.repository, image.digests);
+export async function hasMoved(
+  remote: UpstreamRepository,
+  tag: string,
+  { id, repoDigests: digests, showsPull }: BuildDetails,
+): Promise<boolean> {
   const theirs = digests.length > 0 ? await remote.locate(tag) : undefined;
-  if (!theirs || theirs.digest === image.id || digests.includes(theirs.digest)) return false;
+  if (!theirs || theirs.digest === id || digests.includes(theirs.digest)) return false;
   // Other stores than the classic one give every image a digest, builds too. There, the image came from upstream
   // only if upstream has that digest.
-  if (shownOrigin(image) === 'pulled') return true;
+  if (showsPull) return true;
   return (await Promise.all(digests.map((digest) => remote.locate(digest)))).some(Boolean);
 }
 
@@ -37,12 +39,13 @@ export class MovedTags {
     private readonly daemon: Daemon,
   ) {}
 
-  async check({ remote, repository }: RepositoryView, tag: string, image: LocalImage): Promise<void> {
+  async check({ remote, repository }: RepositoryView, tag: string, { details }: Build): Promise<void> {
     const name = formatImageName({ repository, reference: tag });
-    if (!remote || this.checked.get(name) === image.id) return;
-    this.checked.set(name, image.id);
-    if (!(await hasMoved(remote, tag, image).catch(() => false))) return this.notices.clear(`moved ${name}`);
-    this.noticed.set(name, { repository, reference: tag, id: image.id });
+    if (!remote || !details || this.checked.get(name) === details.id) return;
+    this.checked.set(name, details.id);
+    if (!(await hasMoved(remote, tag, details).catch(() => false)))
+      return this.notices.clear(`moved ${name}`);
+    this.noticed.set(name, { repository, reference: tag, id: details.id });
     this.notices.raise(`moved ${name}`, movedNotice(name), name);
   }
 

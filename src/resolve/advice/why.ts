@@ -2,14 +2,17 @@ import { messageOf } from '../../base/errors.js';
 import { type Digest, isDigest } from '../../base/oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost } from '../../base/oci/reference.js';
 import type { Ownership, Source } from '../../base/status/format.js';
+import type { ManifestCache } from '../../content/cache/manifest-cache.js';
 import type { RepositoryViews } from '../../content/repository-view.js';
 import type { ImageOrigin } from '../../content/store/rows.js';
+import type { Holding } from '../../content/supplier.js';
 import type { Keychain } from '../../content/upstream/login/keychain.js';
 import type { UpstreamRepository } from '../../content/upstream/repository.js';
 import type { Verdict } from '../../content/upstream/verdict.js';
+import type { LaptopSuppliers } from '../../team/gateway/laptop-suppliers.js';
 import type { DigestResolver } from '../digest-resolver.js';
-import type { DaemonFacts } from '../facts.js';
-import { type FactSources, TagLookup } from '../tag-lookup.js';
+import { TagLookup } from '../tag-lookup.js';
+import type { TagResolver } from '../tag-resolver.js';
 import { hasMoved, movedNotice } from './moved-tags.js';
 import type { NameHints } from './name-hints.js';
 
@@ -21,7 +24,7 @@ export interface Explanation {
   rule: string;
   /** Set if a user's laptop supplies the name. `daemon` is then about that laptop. */
   owner?: Ownership;
-  daemon?: { state: DaemonFacts['state']; origin?: ImageOrigin; id?: Digest; cause?: string };
+  daemon?: { state: Holding['state']; origin?: ImageOrigin; id?: Digest; cause?: string };
   stored?: Digest;
   upstream?: { digest?: Digest; problem?: string };
   credentials?: string;
@@ -29,7 +32,9 @@ export interface Explanation {
 }
 
 interface Parts {
-  sources: FactSources;
+  tags: TagResolver;
+  manifests: ManifestCache;
+  laptops: LaptopSuppliers;
   keychain: Keychain;
   views: RepositoryViews;
   digests: DigestResolver;
@@ -63,28 +68,23 @@ export class Explainer {
     }
     const { registry, remote } = view;
     const [lookup, theirs] = await Promise.all([
-      TagLookup.open(this.parts.sources, view, reference, false),
-      remote && this.parts.sources.manifests.verdict(remote, reference, false),
+      this.parts.tags.lookUp(view, reference, { patient: false }),
+      remote && this.parts.manifests.verdict(remote, reference, false),
     ]);
-    const { facts, image: held } = lookup;
-    if (registry.pushTo === 'store') facts.upstream = theirs;
-    const finding = await (isDigest(reference) && registry.pushTo === 'store'
+    const { facts } = lookup;
+    if (!registry.passesThrough) facts.upstream = theirs;
+    const finding = await (isDigest(reference) && !registry.passesThrough
       ? this.forDigest(lookup, reference)
       : this.forTag(lookup, theirs));
-    const origin = facts.daemon.state === 'has' ? facts.daemon.image.origin : undefined;
+    const { build } = lookup;
     const hint = finding.source === 'none' && !isDigest(reference) && (await this.parts.hints.nearest(image));
     if (hint) notes.push(hint);
-    const owner = await this.parts.sources.laptops.ownershipOf(image);
+    const owner = await this.parts.laptops.ownershipOf(image);
     if (owner?.warning) notes.push(owner.warning);
     if (!owner && !registry.isLocal(repository))
       notes.push(`the local list of ${registry.name} leaves out ${repository.path}`);
-    if (
-      remote &&
-      held &&
-      origin !== 'built' &&
-      (await hasMoved(remote, reference, held).catch(() => false)) &&
-      registry.pushTo === 'store'
-    )
+    const copy = !registry.passesThrough && build?.origin !== 'built' && build?.details;
+    if (remote && copy && (await hasMoved(remote, reference, copy).catch(() => false)))
       notes.push(movedNotice(name));
     return {
       image: name,
@@ -92,10 +92,10 @@ export class Explainer {
       ...finding,
       owner,
       daemon: {
-        state: facts.daemon.state,
-        id: held?.id,
-        origin,
-        cause: 'cause' in facts.daemon ? facts.daemon.cause : undefined,
+        state: facts.supplier.state,
+        id: build?.details?.id,
+        origin: build?.origin,
+        cause: 'cause' in facts.supplier ? facts.supplier.cause : undefined,
       },
       upstream: describeVerdict(theirs),
       credentials: remote && this.credentialsOf(remote),
@@ -118,13 +118,12 @@ export class Explainer {
 
   private async forTag(lookup: TagLookup, theirs?: Verdict): Promise<Finding> {
     const decision = await lookup.decide();
-    const { daemon } = lookup.facts;
-    const { given, pushed, cached } = await lookup.stored();
-    const delivered = daemon.state === 'has' ? daemon.image.delivered : undefined;
+    const { last, pushed, cached } = await lookup.stored();
+    const delivered = lookup.build?.delivered;
     const stored =
       decision.do === 'serve'
         ? decision.digest
-        : (delivered ?? cached ?? pushed?.digest ?? (given?.whole ? given.digest : undefined));
+        : (delivered ?? cached ?? pushed?.digest ?? (last?.whole ? last.digest : undefined));
     const willFail = decision.do === 'pass' && theirs?.state !== 'found';
     return { source: willFail ? 'none' : decision.source, rule: decision.reason, stored };
   }
@@ -132,7 +131,7 @@ export class Explainer {
   private async forDigest({ view, facts }: TagLookup, digest: Digest): Promise<Finding> {
     const stored = await this.parts.digests.storedManifest(view, digest);
     if (stored) return { source: stored.source, rule: 'the store has this digest', stored: digest };
-    if (facts.daemon.state === 'has')
+    if (facts.supplier.state === 'has')
       return {
         source: 'local',
         rule: 'the daemon knows this digest; it is served if delivery gives the same one',

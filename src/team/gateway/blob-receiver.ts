@@ -4,12 +4,12 @@ import type { Digest } from '../../base/oci/digest.js';
 import type { Activity } from '../../base/status/activity.js';
 import type { StagedBlob } from '../../content/store/disk/staged-blob.js';
 import type { ImageStore } from '../../content/store/image-store.js';
-import type { LaptopBuild } from '../../content/store/rows.js';
+import type { BuildContents } from '../../content/store/rows.js';
 import { type LaptopClient, LinkLost } from './laptop-client.js';
 import type { OwnedName } from './ledger.js';
 import type { Accounts } from './owners.js';
 
-type BlobEntry = LaptopBuild['content'][number];
+type BlobEntry = BuildContents['content'][number];
 
 /** How long the first part of a blob waits for its laptop to come back with the rest. */
 const KEEP_PARTIAL = 24 * 60 * 60 * 1000;
@@ -100,7 +100,7 @@ export class BlobReceiver {
   }
 
   /** Discards the partial blobs of a tag that its newest build does not need, since they count against no quota. */
-  keepOnly({ image }: OwnedName, build?: LaptopBuild): void {
+  keepOnly({ image }: OwnedName, build?: BuildContents): void {
     for (const [key, { name, digest }] of [...this.partials])
       if (name.image === image && !build?.content.some((blob) => blob.digest === digest))
         this.partials.delete(key);

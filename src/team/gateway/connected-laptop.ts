@@ -13,7 +13,7 @@ import { formatBytes, formatDuration } from '../../base/status/format.js';
 import { type Log, logFailure, logStoreFailure } from '../../base/status/log.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import type { ImageStore } from '../../content/store/image-store.js';
-import type { LaptopBuild } from '../../content/store/rows.js';
+import type { BuildContents } from '../../content/store/rows.js';
 import type { Turn } from '../../content/store/tag-records.js';
 import type { BuildOutcome, TagReading } from '../link/protocol.js';
 import type { BlobReceiver } from './blob-receiver.js';
@@ -152,7 +152,7 @@ export class ConnectedLaptop implements Laptop {
       this.client.tell({ name: known.name, id: known.tag.id, ...outcome });
   }
 
-  private tellSent(known: Known, build: LaptopBuild): void {
+  private tellSent(known: Known, build: BuildContents): void {
     this.tell(known, { state: 'sent', reason: this.parts.platforms.misfitOf(build) });
   }
 
@@ -177,10 +177,10 @@ export class ConnectedLaptop implements Laptop {
     const { ledger, blobs } = this.parts;
     const { signal } = known.superseded;
     try {
-      const given = await ledger.given(name);
+      const last = await ledger.lastBuild(name);
       const build =
-        given?.whole && !given.removed && given.build?.id === id
-          ? given.build
+        last?.whole && !last.removed && last.build?.id === id
+          ? last.build
           : await this.inTurn(() => this.transfer(name, known));
       this.tellSent(known, build);
       return build.digest;
@@ -196,7 +196,7 @@ export class ConnectedLaptop implements Laptop {
     }
   }
 
-  private async transfer(name: OwnedName, known: Known): Promise<LaptopBuild> {
+  private async transfer(name: OwnedName, known: Known): Promise<BuildContents> {
     const { store, ledger, blobs, activity, log } = this.parts;
     const [{ signal }, started] = [known.superseded, performance.now()];
     signal.throwIfAborted();

@@ -4,13 +4,12 @@ import type { Digest } from '../../base/oci/digest.js';
 import { badGateway } from '../../base/oci/errors.js';
 import { type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { Ownership } from '../../base/status/format.js';
-import type { LocalBuild } from '../../base/status/snapshot.js';
+import type { BuildListing } from '../../base/status/snapshot.js';
 import type { Timeouts } from '../../base/timeouts.js';
-import type { RepositoryView } from '../../content/repository-view.js';
+import { mayGetBuilds, type RepositoryView } from '../../content/repository-view.js';
 import type { ManifestAnswer } from '../../content/store/answers.js';
 import type { ImageStore } from '../../content/store/image-store.js';
-import { mayGetBuilds } from '../../resolve/decision.js';
-import type { DaemonFacts, StoredFacts } from '../../resolve/facts.js';
+import type { Holding, Supplier } from '../../content/supplier.js';
 import type { LaptopAnswer } from './connected-laptop.js';
 import { type Ledger, type OwnedName, ownedName } from './ledger.js';
 import { Away, type Links } from './links.js';
@@ -25,18 +24,23 @@ interface Parts {
   timeouts: Timeouts;
 }
 
-/** Serves the builds of users' laptops at a gateway. For a name with an owner, it stands where `LocalBuilds` does. */
-export class LaptopBuilds {
+/** Supplies the builds of users' laptops at a gateway. */
+export class LaptopSuppliers {
   constructor(private readonly parts: Parts) {}
 
   /** Undefined if no laptop may supply the name to this client. */
-  nameFor({ repository, requester }: RepositoryView, reference: string): OwnedName | undefined {
-    const user = mayGetBuilds(requester) && this.parts.ownerOf({ repository, reference });
-    return user ? ownedName(user, { repository, reference }) : undefined;
+  supplierOf({ repository, requester }: RepositoryView, reference: string): Supplier | undefined {
+    const owner = mayGetBuilds(requester) && this.parts.ownerOf({ repository, reference });
+    if (!owner) return undefined;
+    const name = ownedName(owner, { repository, reference });
+    return {
+      owner,
+      ask: (patient) => this.ask(name, patient),
+      lastBuild: () => this.parts.ledger.lastBuild(name),
+    };
   }
 
-  /** Unless `patient`, a laptop that is slow or may come back is not waited for. */
-  async ask(name: OwnedName, patient: boolean): Promise<DaemonFacts> {
+  private async ask(name: OwnedName, patient: boolean): Promise<Holding> {
     const daemon = `the Docker daemon on ${name.user}'s laptop`;
     let answer: LaptopAnswer | typeof LATE;
     try {
@@ -50,25 +54,19 @@ export class LaptopBuilds {
       return {
         state: 'silent',
         cause: `${daemon} does not answer`,
-        everBuilt: Boolean(await this.given(name)),
+        everBuilt: Boolean(await this.parts.ledger.lastBuild(name)),
       };
     if (answer.state !== 'has')
       return answer.state === 'down'
         ? { state: 'down', cause: `${daemon} is not running` }
         : { state: 'lacks' };
-    const failure = answer.problem === undefined ? undefined : notArrived(name, answer.problem);
-    return {
-      state: 'has',
-      image: { origin: 'built', foreign: false, deliverable: !failure, delivered: answer.delivered, failure },
-    };
+    const { delivered, problem } = answer;
+    const failure = problem === undefined ? undefined : notArrived(name, problem);
+    const deliver = (): Promise<ManifestAnswer> => this.deliver(name, delivered);
+    return { state: 'has', build: { origin: 'built', deliverable: !failure, delivered, failure, deliver } };
   }
 
-  given(name: OwnedName): Promise<StoredFacts['given']> {
-    return this.parts.ledger.given(name);
-  }
-
-  /** Gives the laptop's build, once it has arrived. */
-  async supply(name: OwnedName, delivered?: Digest): Promise<ManifestAnswer> {
+  private async deliver(name: OwnedName, delivered?: Digest): Promise<ManifestAnswer> {
     const { links, store } = this.parts;
     try {
       const digest = delivered ?? (await links.reach(name.user, (laptop) => laptop.receive(name)));
@@ -80,7 +78,7 @@ export class LaptopBuilds {
     }
   }
 
-  withOwners(builds: LocalBuild[]): Promise<LocalBuild[]> {
+  withOwners(builds: BuildListing[]): Promise<BuildListing[]> {
     return Promise.all(
       builds.map(async (build) => ({
         ...build,
@@ -94,16 +92,16 @@ export class LaptopBuilds {
     const { ownerOf, links, ledger, platforms } = this.parts;
     const user = ownerOf(image);
     if (!user) return undefined;
-    const [given, awaySince] = await Promise.all([
-      ledger.given(ownedName(user, image)),
+    const [last, awaySince] = await Promise.all([
+      ledger.lastBuild(ownedName(user, image)),
       links.awaySince(user),
     ]);
     const asText = (time?: number): string | undefined => (time ? new Date(time).toISOString() : undefined);
     return {
       user,
-      built: asText(given?.build?.built),
+      built: asText(last?.build?.built),
       awaySince: asText(awaySince),
-      warning: given?.build && platforms.misfitOf(given.build),
+      warning: last?.build && platforms.misfitOf(last.build),
     };
   }
 }

@@ -11,13 +11,13 @@ import type { Catalog } from '../../content/store/catalog.js';
 import type { GarbageCollector } from '../../content/store/cleanup/garbage-collector.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import {
+  type BuildContents,
   contentOfBuilds,
-  type LaptopBuild,
   type LaptopTagRow,
   type ReplacedBuildRow,
-  type TagRow,
 } from '../../content/store/rows.js';
 import { type Turn, UNDELIVERED } from '../../content/store/tag-records.js';
+import type { LastBuild } from '../../content/supplier.js';
 import { sizeOfBuilds, surplusOf } from './quota.js';
 
 interface Parts {
@@ -34,19 +34,13 @@ export interface OwnedName extends ImageName {
   image: string;
 }
 
-/** `whole` is set if the tag's newest build is stored. */
-export type GivenBuild = Pick<TagRow, 'digest' | 'time' | 'removed' | 'problem'> & {
-  whole: boolean;
-  build?: LaptopBuild;
-};
-
 export const ownedName = (user: string, name: ImageName): OwnedName => ({
   ...name,
   user,
   image: formatImageName(name),
 });
 
-const buildsIn = (rows: LaptopTagRow[]): (LaptopBuild | undefined)[] =>
+const buildsIn = (rows: LaptopTagRow[]): (BuildContents | undefined)[] =>
   rows.flatMap(({ current, incoming }) => [current, incoming]);
 
 /**
@@ -66,7 +60,12 @@ export class Ledger {
   }
 
   /** What the laptop last had for a tag, as `decide` needs it. */
-  async given({ user, image, repository, reference }: OwnedName): Promise<GivenBuild | undefined> {
+  async lastBuild({
+    user,
+    image,
+    repository,
+    reference,
+  }: OwnedName): Promise<(LastBuild & { build?: BuildContents }) | undefined> {
     const [tag, row] = await Promise.all([
       this.catalog.tags.local.get(repository.name, reference),
       this.catalog.laptopTags.get(user, image),
@@ -79,7 +78,7 @@ export class Ledger {
     return { ...tag, build, whole: build !== undefined && (await this.isStored(build)) };
   }
 
-  private isStored({ content }: LaptopBuild): Promise<boolean> {
+  private isStored({ content }: BuildContents): Promise<boolean> {
     return this.parts.store.hasAll(content.map(({ digest }) => digest));
   }
 
@@ -88,7 +87,7 @@ export class Ledger {
   }
 
   /** Gives the laptop's image if that is stored. Otherwise it counts as announced. */
-  laptopHas(name: OwnedName, turn: Turn, id: string): Promise<LaptopBuild | undefined> {
+  laptopHas(name: OwnedName, turn: Turn, id: string): Promise<BuildContents | undefined> {
     const { tagRecords } = this.catalog;
     return this.locks.run(name.user, async () => {
       const { current } = await this.rowOf(name);
@@ -121,7 +120,7 @@ export class Ledger {
   }
 
   /** Makes room for a build and protects it from eviction, or throws if it is over the quota. */
-  admit(name: OwnedName, build: LaptopBuild, signal: AbortSignal): Promise<void> {
+  admit(name: OwnedName, build: BuildContents, signal: AbortSignal): Promise<void> {
     return this.locks.run(name.user, async () => {
       signal.throwIfAborted();
       const { user, image } = name;
@@ -141,7 +140,7 @@ export class Ledger {
   }
 
   /** Makes a build that has arrived whole the tag's current one. */
-  commit(name: OwnedName, turn: Turn, build: LaptopBuild, signal: AbortSignal): Promise<void> {
+  commit(name: OwnedName, turn: Turn, build: BuildContents, signal: AbortSignal): Promise<void> {
     return this.locks.run(name.user, async () => {
       signal.throwIfAborted();
       await this.replace(await this.rowOf(name), { current: build });

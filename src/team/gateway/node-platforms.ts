@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { Digest } from '../../base/oci/digest.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import { formatPlatform, OWN_PLATFORM, runsOn } from '../../base/oci/platform.js';
-import type { LaptopBuild } from '../../content/store/rows.js';
+import type { BuildContents } from '../../content/store/rows.js';
 
 /** Learns the platforms of the nodes that pull, from the manifests that they pick out of an index. */
 export class NodePlatforms {
@@ -17,7 +17,7 @@ export class NodePlatforms {
   }
 
   /** Advice for a build that no node can run. The pull is not refused, since a node may emulate it or be new. */
-  misfitOf({ platforms }: LaptopBuild): string | undefined {
+  misfitOf({ platforms }: BuildContents): string | undefined {
     const seen = [...this.seen.keys()].sort();
     const nodes = seen.length > 0 ? seen : [OWN_PLATFORM];
     if (platforms.length === 0 || nodes.some((node) => platforms.some((platform) => runsOn(node, platform))))

@@ -2,16 +2,14 @@ import { limits } from '../../base/limits.js';
 import type { Digest } from '../../base/oci/digest.js';
 import { type Manifest, MAX_DESCRIPTORS, parseNewManifest } from '../../base/oci/manifest.js';
 import { formatBytes } from '../../base/status/format.js';
-import type { LaptopBuild } from '../../content/store/rows.js';
+import type { BuildContents } from '../../content/store/rows.js';
 import type { Offer } from '../link/protocol.js';
 
-export interface OfferedBuild {
-  build: LaptopBuild;
-  manifests: Manifest[];
-}
-
 /** Reads what a laptop offers. Every digest and size comes from the manifests' own bytes, and none from its word. */
-export function readOffer(id: string, { built, platforms, manifests: sent }: Offer): OfferedBuild {
+export function readOffer(
+  id: string,
+  { built, platforms, manifests: sent }: Offer,
+): { build: BuildContents; manifests: Manifest[] } {
   const parsed = sent.map(({ mediaType, bytes }) =>
     parseNewManifest(Buffer.from(bytes, 'base64'), mediaType),
   );
@@ -25,7 +23,7 @@ export function readOffer(id: string, { built, platforms, manifests: sent }: Off
       if (children.some(({ digest }) => digest === child.digest)) manifests.add(child);
   if (![...manifests].some(({ config }) => config)) throw new Error('it has no image manifest');
 
-  const content = new Map<Digest, LaptopBuild['content'][number]>();
+  const content = new Map<Digest, BuildContents['content'][number]>();
   for (const { digest, size } of [...manifests].flatMap(({ blobs }) => blobs)) {
     if ((content.get(digest)?.size ?? size) !== size) throw new Error(`it gives two sizes for ${digest}`);
     content.set(digest, { digest, size });

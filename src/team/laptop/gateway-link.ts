@@ -15,7 +15,7 @@ import { type Farewell, REPLACED } from '../link/protocol.js';
 import { answerGateway } from './answer-gateway.js';
 import { dialGateway, GatewayRefusal, userIn } from './dial.js';
 import type { Offers } from './offers.js';
-import type { Outbox, SentBuild } from './outbox.js';
+import type { Outbox, SendStatus } from './outbox.js';
 
 export interface LinkStatus {
   /** The gateway's origin. */
@@ -28,7 +28,7 @@ export interface LinkStatus {
   /** Why it is not connected. */
   problem?: string;
   names: string[];
-  builds: SentBuild[];
+  builds: SendStatus[];
 }
 
 interface Parts {

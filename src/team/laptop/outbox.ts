@@ -8,7 +8,7 @@ import type { Log } from '../../base/status/log.js';
 import type { Notices } from '../../base/status/notices.js';
 import type { BuildOutcome, TagReading, TagState } from '../link/protocol.js';
 
-export interface SentBuild {
+export interface SendStatus {
   image: string;
   state: 'sending' | 'sent' | 'refused';
   /** How much has gone, of the bytes that the gateway lacked. */
@@ -18,7 +18,7 @@ export interface SentBuild {
   reason?: string;
 }
 
-interface Entry extends SentBuild {
+interface Entry extends SendStatus {
   turn: number;
   tag: TagState;
   task?: Task;
@@ -40,7 +40,7 @@ export class Outbox extends Emitter<{ news: []; changed: [name: string] }> {
     super();
   }
 
-  get builds(): SentBuild[] {
+  get builds(): SendStatus[] {
     return [...this.entries.values()].map(({ image, state, bytes, total, reason }) => ({
       image,
       state,
@@ -51,7 +51,7 @@ export class Outbox extends Emitter<{ news: []; changed: [name: string] }> {
   }
 
   /** The build of a name, if the daemon's image with this id is the one that the gateway was told of. */
-  buildOf(name: string, id: string): SentBuild | undefined {
+  buildOf(name: string, id: string): SendStatus | undefined {
     const entry = this.entries.get(name);
     return entry?.tag.state === 'has' && entry.tag.id === id ? entry : undefined;
   }

@@ -1,8 +1,8 @@
 import { formatBytes } from '../../../base/status/format.js';
 import type { LinkStatus } from '../../../team/laptop/gateway-link.js';
-import type { SentBuild } from '../../../team/laptop/outbox.js';
+import type { SendStatus } from '../../../team/laptop/outbox.js';
 
-function describeSent({ state, bytes, total, reason }: SentBuild): string {
+function describeSent({ state, bytes, total, reason }: SendStatus): string {
   if (state === 'sending')
     return total ? `sending, ${formatBytes(Math.min(bytes, total))} of ${formatBytes(total)}` : 'sending';
   return reason ? `${state}: ${reason}` : state;

@@ -1,7 +1,7 @@
 import { pageOf, type ProxyDescription } from '../../../app/control/description.js';
 import type { Settings } from '../../../base/settings/settings.js';
 import { describeOwnership, formatBytes } from '../../../base/status/format.js';
-import type { LocalBuild } from '../../../base/status/snapshot.js';
+import type { BuildListing } from '../../../base/status/snapshot.js';
 import type { ClusterStatus } from '../../../base/status/workloads.js';
 import { report, type Reporting, table } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
@@ -13,7 +13,7 @@ const RECENT_BUILDS = 5;
 type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery' | 'link'> & {
   running: true;
   version: string;
-  builds: LocalBuild[];
+  builds: BuildListing[];
   clusters: ClusterStatus[];
   notices: string[];
 };

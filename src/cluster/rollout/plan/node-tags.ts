@@ -1,7 +1,7 @@
 // Under `IfNotPresent` a node never asks again for a tag that it has. So a copy that a pull would no longer give is
 // dropped, at once and whatever else is under way. Where pods may never pull, the new build is pulled over it.
 import { shorten } from '../../../base/oci/reference.js';
-import type { Build, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
+import type { DesiredImage, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
 import { deliveryObstacles, freshnessOfCopy, listingNeededAfter, pullsOn, usesOn } from './readiness.js';
 import type { Judged } from './restart-decision.js';
 import { type Action, inspection, keys, type Lookup, type Step } from './steps.js';
@@ -26,7 +26,7 @@ function waitingOn(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): Po
 function planTag(
   node: NodeSnapshot,
   image: string,
-  build: Build,
+  build: DesiredImage,
   usages: Judged[],
   snapshot: Snapshot,
 ): Step[] {

@@ -1,6 +1,6 @@
 import type { EndedRun } from '../../kubernetes/container-log.js';
 import { type ContainerStatus, type Pod, statusesOf } from '../../kubernetes/objects.js';
-import type { Build, PodImage } from '../snapshot.js';
+import type { DesiredImage, PodImage } from '../snapshot.js';
 
 export interface Crash {
   use: PodImage;
@@ -38,7 +38,7 @@ function mustKeepRunning({ pod, list, item }: PodImage): boolean {
 }
 
 /** How a container that runs the build last died. Undefined if it has not, or has recovered since. */
-export function crashOf(use: PodImage, build: Build, now: number): Crash | undefined {
+export function crashOf(use: PodImage, build: DesiredImage, now: number): Crash | undefined {
   const { state, lastState } = use.status ?? {};
   const run = state?.terminated ?? lastState?.terminated;
   // The reason `Unknown` means that the container went down with its node, which is no crash.

@@ -2,7 +2,7 @@
 // the tag.
 import { shorten } from '../../../base/oci/reference.js';
 import type { NodeTag } from '../../nodes/images.js';
-import type { Build, NodeSnapshot, PodImage, Snapshot, Tick } from '../snapshot.js';
+import type { DesiredImage, NodeSnapshot, PodImage, Snapshot, Tick } from '../snapshot.js';
 import { keys, type Obstacle } from './steps.js';
 import { compare, nodeOf, type Usage } from './usage.js';
 
@@ -12,7 +12,7 @@ export function awaiting(key: string, text: string, snapshot: Snapshot): Obstacl
   return failure ? { text: failure, failed: true } : { text };
 }
 
-export function deliveryObstacles(image: string, build: Build, snapshot: Snapshot): Obstacle[] {
+export function deliveryObstacles(image: string, build: DesiredImage, snapshot: Snapshot): Obstacle[] {
   if (build.delivered) return [];
   return [
     { ...awaiting(keys.deliver(image, build.id), `delivering ${shorten(image)}`, snapshot), delivery: image },
@@ -23,7 +23,11 @@ export function deliveryObstacles(image: string, build: Build, snapshot: Snapsho
  * Compares a node's copy of a tag with the build. A copy that was imported is not outdated when the daemon's tag is
  * removed.
  */
-export function freshnessOfCopy(held: NodeTag, build: Build, snapshot: Snapshot): ReturnType<typeof compare> {
+export function freshnessOfCopy(
+  held: NodeTag,
+  build: DesiredImage,
+  snapshot: Snapshot,
+): ReturnType<typeof compare> {
   return held.byHand && build.cause === 'removal' ? 'current' : compare(held.digests, build, snapshot);
 }
 
@@ -49,7 +53,7 @@ export const usesOn = (node: NodeSnapshot, uses: PodImage[], snapshot: Snapshot)
 export function nodeObstacle(
   node: NodeSnapshot,
   usage: Usage,
-  build: Build,
+  build: DesiredImage,
   snapshot: Snapshot,
 ): Obstacle | undefined {
   const { image, outdated, waiting, starting, workload } = usage;
@@ -75,7 +79,7 @@ export function nodeObstacle(
 }
 
 /** A node that does not answer holds up only the workloads that run on it. */
-export function restartObstacles(usage: Usage, build: Build, snapshot: Snapshot): Obstacle[] {
+export function restartObstacles(usage: Usage, build: DesiredImage, snapshot: Snapshot): Obstacle[] {
   const { image, registry, workload, outdated, waiting } = usage;
   const alwaysPulls = workload.references.every(
     ({ name, pullPolicy }) => name !== image || pullPolicy === 'Always',

@@ -2,7 +2,7 @@ import { shorten } from '../../../base/oci/reference.js';
 import type { Cause } from '../../../docker/daemon/origins/tag-history.js';
 import type { Pod } from '../../kubernetes/objects.js';
 import {
-  type Build,
+  type DesiredImage,
   ROLLOUT_ANNOTATION,
   type RolloutRequest,
   type Snapshot,
@@ -103,7 +103,7 @@ function blockingPod({ workload }: Usage, outdated: Pod[]): Pod | undefined {
 }
 
 /** Decides whether a workload with outdated pods is restarted, or is left behind and why. */
-function decideRestart(usage: Usage, build: Build, snapshot: Snapshot): RestartDecision {
+function decideRestart(usage: Usage, build: DesiredImage, snapshot: Snapshot): RestartDecision {
   const { workload, image } = usage;
   const pods = [...new Set(usage.outdated.map(({ pod }) => pod))];
   const futile = restartWouldNotHelp(usage, pods, snapshot);

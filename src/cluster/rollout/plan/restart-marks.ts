@@ -4,7 +4,7 @@
 import { hashName } from '../../../base/oci/digest.js';
 import { parseJson } from '../../../base/oci/manifest.js';
 import type { Metadata } from '../../kubernetes/objects.js';
-import type { Build, ImageReference, Snapshot, Workload } from '../snapshot.js';
+import type { DesiredImage, ImageReference, Snapshot, Workload } from '../snapshot.js';
 
 export const RESTARTED_AT = 'kubectl.kubernetes.io/restartedAt';
 const BUILDS_ANNOTATION = 'autoregistry/builds';
@@ -12,10 +12,10 @@ const LABEL_PREFIX = 'autoregistry/build-';
 
 const labelOf = (image: string): string => LABEL_PREFIX + hashName(image).slice(0, 12);
 
-export const markOf = ({ fingerprint, movedAt }: Build): string => `${fingerprint}.${movedAt}`;
+export const markOf = ({ fingerprint, movedAt }: DesiredImage): string => `${fingerprint}.${movedAt}`;
 
 /** Whether a mark is for this build. If the tag has left the image and come back since, that counts as a new build. */
-function isFor(mark: unknown, build: Build): boolean {
+function isFor(mark: unknown, build: DesiredImage): boolean {
   const [fingerprint, movedAt = Infinity] = String(mark).split('.');
   return fingerprint === build.fingerprint && Number(movedAt) >= build.movedAt;
 }
@@ -32,7 +32,7 @@ export function marksIn(
 export function restartOf(
   { controller, template }: Workload,
   image: string,
-  build: Build,
+  build: DesiredImage,
   snapshot: Snapshot,
 ): 'none' | 'sent' | 'in force' | 'undone' {
   if (!controller) return 'none';

@@ -1,6 +1,6 @@
 import { shorten } from '../../../base/oci/reference.js';
 import type { WorkloadStatus } from '../../../base/status/workloads.js';
-import type { Build, PodImage, Snapshot, Workload } from '../snapshot.js';
+import type { DesiredImage, PodImage, Snapshot, Workload } from '../snapshot.js';
 import { type Crash, crashOf, type Trouble, troubleOf } from './pod-health.js';
 import { awaiting } from './readiness.js';
 import type { Judged } from './restart-decision.js';
@@ -41,7 +41,11 @@ function troubleIn({ workload, outdated }: Judged): Trouble | undefined {
   return troubles.find(({ blocked }) => blocked) ?? troubles[0] ?? missingPods(workload);
 }
 
-function crashIn({ workload, image, current }: Judged, build: Build, snapshot: Snapshot): Crash | undefined {
+function crashIn(
+  { workload, image, current }: Judged,
+  build: DesiredImage,
+  snapshot: Snapshot,
+): Crash | undefined {
   const failed = workload.failed.filter(
     ({ name, digest }) => name === image && digest && compare([digest], build, snapshot) === 'current',
   );

@@ -1,6 +1,6 @@
 import type { Digest } from '../../../base/oci/digest.js';
 import { type Pod, statusesOf } from '../../kubernetes/objects.js';
-import type { Build, DaemonTag, NodeSnapshot, PodImage, Snapshot, Workload } from '../snapshot.js';
+import type { DaemonTag, DesiredImage, NodeSnapshot, PodImage, Snapshot, Workload } from '../snapshot.js';
 
 /** One workload's use of one tag. Each of its containers that names the tag is in one of the five lists below. */
 export interface Usage {
@@ -9,7 +9,7 @@ export interface Usage {
   registry: string;
   /** Absent where the daemon has never had the tag, or no node pulls it through the proxy. */
   tag?: DaemonTag;
-  build?: Build;
+  build?: DesiredImage;
   current: PodImage[];
   outdated: PodImage[];
   waiting: PodImage[];
@@ -21,11 +21,11 @@ export interface Usage {
 type Freshness = 'current' | 'outdated' | 'unidentified';
 
 /** Kubernetes gives times in whole seconds, so this is true only if rounding can't be the reason. */
-const isBefore = (time: string | undefined, { since }: Build): boolean =>
+const isBefore = (time: string | undefined, { since }: DesiredImage): boolean =>
   Date.parse(time ?? '') + 1000 <= since;
 
 /** An image has many digests: of its index, its manifest and its config. Two images are the same if they share one. */
-export function compare(digests: Digest[], build: Build, snapshot: Snapshot): Freshness {
+export function compare(digests: Digest[], build: DesiredImage, snapshot: Snapshot): Freshness {
   const shares = (ours: Digest[], theirs: Digest[]): boolean =>
     theirs.some((digest) => ours.includes(digest));
   if (shares(build.digests, digests)) return 'current';
@@ -43,7 +43,7 @@ export function compare(digests: Digest[], build: Build, snapshot: Snapshot): Fr
  */
 function freshnessOfVolume(
   { pod, digest }: PodImage,
-  build: Build,
+  build: DesiredImage,
   snapshot: Snapshot,
 ): Freshness | 'starting' {
   const starts = statusesOf(pod).flatMap(({ state }) => (state.running ?? state.terminated)?.startedAt ?? []);
@@ -54,7 +54,7 @@ function freshnessOfVolume(
 
 function freshnessOf(
   use: PodImage,
-  build: Build | undefined,
+  build: DesiredImage | undefined,
   snapshot: Snapshot,
 ): Freshness | 'waiting' | 'starting' {
   if (use.pullError) return 'waiting';

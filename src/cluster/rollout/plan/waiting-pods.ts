@@ -1,7 +1,7 @@
 // After a failed pull the kubelet waits for up to five minutes. It keeps that wait by pod and by the image's
 // spelling, and skips it for an image that the node has. Each way to end it below rests on one of those facts.
 import { shorten } from '../../../base/oci/reference.js';
-import type { Build, PodImage, Snapshot } from '../snapshot.js';
+import type { DesiredImage, PodImage, Snapshot } from '../snapshot.js';
 import { hasEverRun } from './pod-health.js';
 import { awaiting, deliveryObstacles, nodeObstacle } from './readiness.js';
 import { markOf, marksIn } from './restart-marks.js';
@@ -28,7 +28,7 @@ const respelled = ({ name, text }: PodImage): string | undefined =>
  * Whether the pod may be deleted. It must be older than the build, so that its replacement is not deleted too if
  * that pull fails.
  */
-function mayReplace({ workload }: Usage, { pod }: PodImage, build: Build): boolean {
+function mayReplace({ workload }: Usage, { pod }: PodImage, build: DesiredImage): boolean {
   /** @guard a successor is not deleted */
   const waitedForBuild = Date.parse(pod.metadata.creationTimestamp ?? '') < build.since;
   const hasController = workload.controller !== undefined && REPLACING_KINDS.includes(workload.kind);
@@ -41,7 +41,7 @@ function mayReplace({ workload }: Usage, { pod }: PodImage, build: Build): boole
 function imageOnNodeObstacle(
   usage: Usage,
   { pod }: PodImage,
-  build: Build,
+  build: DesiredImage,
   snapshot: Snapshot,
 ): Obstacle | undefined {
   const node = nodeOf(pod, snapshot)!;
@@ -50,7 +50,7 @@ function imageOnNodeObstacle(
   return awaiting(keys.nodeTag(node.name, usage.image), `pulling it on ${node.name}`, snapshot);
 }
 
-function help(usage: Usage, use: PodImage, build: Build, snapshot: Snapshot): Action | undefined {
+function help(usage: Usage, use: PodImage, build: DesiredImage, snapshot: Snapshot): Action | undefined {
   const { pod, pullPolicy, item, status } = use;
   // No image can be put on a shared cluster's node, so the kubelet has to pull it.
   const mustPull = pullPolicy === 'Always' || Boolean(snapshot.isShared);

@@ -60,7 +60,7 @@ export class Passthrough {
       return !claims && identity.kind !== 'proxy'
         ? upstreamReply(request, home.endpoint, await ask(identity))
         : jsonReply({});
-    if (request.registry?.pushTo === 'upstream') {
+    if (request.registry?.passesThrough) {
       const answer = await ask({ kind: 'verbatim' });
       if (answer.status !== 401) return upstreamReply(request, home.endpoint, answer);
       answer.discard();
@@ -109,7 +109,7 @@ export class Passthrough {
       identity: requester === 'pusher' || requester === 'browser' ? withoutOurs(identity) : identity,
     };
     // A push goes to the registry itself, so a pusher's checks must not be answered by a mirror.
-    const outcome = await (requester === 'pusher' || registry.pushTo === 'upstream'
+    const outcome = await (requester === 'pusher' || registry.passesThrough
       ? upstream.home.read(call)
       : upstream.read({
           ...call,
@@ -190,13 +190,7 @@ export class Passthrough {
       formatImageName({ repository: view.repository, reference }),
       digest,
     );
-    if (
-      method === 'PUT' &&
-      fromDaemon &&
-      view.registry.pushTo === 'upstream' &&
-      isDigest(digest) &&
-      !isDigest(reference)
-    )
+    if (method === 'PUT' && fromDaemon && isDigest(digest) && !isDigest(reference))
       await this.publisher.notePushByHand(view, reference, digest);
   }
 }

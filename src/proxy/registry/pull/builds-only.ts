@@ -41,8 +41,18 @@ export class BuildsOnly {
     });
   }
 
+  /** Whether a supplier's image decides the answer, or might if the supplier could be asked. */
+  private async concernsBuild(view: RepositoryView, tag: string): Promise<boolean> {
+    const lookup = await this.tags.lookUp(view, tag);
+    const { supplier } = lookup.facts;
+    if (supplier.state !== 'down')
+      return supplier.state === 'has' || (supplier.state === 'silent' && supplier.everBuilt);
+    const { last } = await lookup.stored();
+    return last !== undefined && !last.removed;
+  }
+
   private async isOurs(view: RepositoryView, { kind }: RepositoryRoute, reference: string): Promise<boolean> {
-    if (!isDigest(reference)) return kind === 'manifest' && this.tags.concernsBuild(view, reference);
+    if (!isDigest(reference)) return kind === 'manifest' && this.concernsBuild(view, reference);
     if (kind === 'blob')
       return ['local', 'pushed'].includes((await this.digests.linkedBlob(view, reference)) ?? '');
     return (await this.digests.storedManifest(view, reference, ['local', 'pushed'])) !== undefined;

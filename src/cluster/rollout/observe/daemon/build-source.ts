@@ -1,21 +1,11 @@
 import type { Digest } from '../../../../base/oci/digest.js';
 import type { Manifest } from '../../../../base/oci/manifest.js';
+import type { BuildDetails } from '../../../../content/supplier.js';
 import type { ImageEvent } from '../../../../docker/daemon/origins/events.js';
+import type { DesiredImage } from '../../snapshot.js';
 
 /** A tag's image in the daemon. */
-export interface HeldImage {
-  id: Digest;
-  /** Every digest by which a node or a pod may know this image. */
-  digests: Digest[];
-  /** The digests that decide what it runs. Attestations are left out. */
-  content: Digest[];
-  /** When it last got a tag, as far as the daemon says. */
-  tagged: number;
-  /** The image itself shows that no pull gave it this name. */
-  showsNoPull: boolean;
-  delivered: boolean;
-  publishes: boolean;
-}
+export type HeldImage = BuildDetails & Pick<DesiredImage, 'digests' | 'delivered' | 'publishes'>;
 
 /**
  * What rollouts need to know from the daemon, the store and upstream. Names are full ones, like

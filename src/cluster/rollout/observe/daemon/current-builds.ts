@@ -1,19 +1,21 @@
 import type { Digest } from '../../../../base/oci/digest.js';
-import { formatImageName, parseImageName, shorten } from '../../../../base/oci/reference.js';
+import { formatImageName, parseImageName, type Repository, shorten } from '../../../../base/oci/reference.js';
+import type { ManifestCache } from '../../../../content/cache/manifest-cache.js';
 import type { RepositoryViews } from '../../../../content/repository-view.js';
 import type { ImageStore } from '../../../../content/store/image-store.js';
+import type { BuildDetails } from '../../../../content/supplier.js';
 import type { Daemon } from '../../../../docker/daemon/daemon.js';
 import type { Engine } from '../../../../docker/daemon/engine-api.js';
 import { asImageId, listUsersNames } from '../../../../docker/daemon/images/names.js';
 import { type ImageEvent, pastEvents } from '../../../../docker/daemon/origins/events.js';
-import { showsNoPull } from '../../../../docker/daemon/origins/signs.js';
+import { knownDigests } from '../../../../docker/delivery/records.js';
 import type { NameHints } from '../../../../resolve/advice/name-hints.js';
-import { type FactSources, TagLookup } from '../../../../resolve/tag-lookup.js';
+import { TagLookup } from '../../../../resolve/tag-lookup.js';
 import type { TagResolver } from '../../../../resolve/tag-resolver.js';
 import type { BuildSource, HeldImage, ManifestReader } from './build-source.js';
 
 interface Parts {
-  sources: FactSources;
+  manifests: ManifestCache;
   daemon: Daemon;
   views: RepositoryViews;
   cache: ImageStore;
@@ -42,8 +44,8 @@ export class CurrentBuilds implements BuildSource {
     await this.engine();
     const image = parseImageName(name)!;
     const view = this.parts.views.forPull(image.repository);
-    const lookup = view && (await TagLookup.open(this.parts.sources, view, image.reference));
-    const daemon = lookup?.facts.daemon;
+    const lookup = view && (await this.parts.tags.lookUp(view, image.reference));
+    const daemon = lookup?.facts.supplier;
     if (daemon && 'cause' in daemon) throw new Error(`the Docker daemon does not answer: ${daemon.cause}`);
     return lookup;
   }
@@ -70,37 +72,42 @@ export class CurrentBuilds implements BuildSource {
 
   async find(name: string): Promise<HeldImage | undefined> {
     const lookup = await this.lookUp(name);
-    if (!lookup?.image || lookup.facts.daemon.state !== 'has') return undefined;
-    const { view, image, facts } = lookup;
-    const decision = await lookup.decide();
+    const build = lookup?.build;
+    if (!build?.details) return undefined;
+    const decision = await lookup!.decide();
     const isCopy = decision.do === 'fetch' && decision.copied;
     if (decision.source !== 'local' && !isCopy) return undefined;
-    const own = [...image.content, ...(await this.parts.sources.local.digestsOf(view, image))];
-    const parts = await Promise.all([...new Set(own)].map((digest) => this.partsOf(digest)));
     return {
-      id: image.id,
+      ...(await this.describe(lookup!.view.repository, build.details)),
+      delivered: decision.do === 'deliver' ? build.delivered !== undefined : decision.do !== 'publish',
+      publishes: build.publication !== undefined,
+    };
+  }
+
+  /** Adds every digest by which a node or a pod may know an image. */
+  async describe(
+    repository: Repository,
+    details: BuildDetails,
+  ): Promise<BuildDetails & { digests: Digest[] }> {
+    const own = new Set([...details.content, ...(await knownDigests(this.parts.cache, repository, details))]);
+    const parts = await Promise.all([...own].map((digest) => this.partsOf(digest)));
+    return {
+      ...details,
+      tagged: details.tagged || Date.now(),
       digests: [...new Set([...own, ...parts.flat()])],
-      content: image.content,
-      tagged: image.tagged || Date.now(),
-      showsNoPull: showsNoPull(image, view.repository),
-      delivered:
-        decision.do === 'deliver'
-          ? lookup.facts.daemon.image.delivered !== undefined
-          : decision.do !== 'publish',
-      publishes: facts.registry.publishes,
     };
   }
 
   async fallback(name: string): Promise<Digest[] | undefined> {
     const lookup = await this.lookUp(name);
-    if (lookup?.facts.daemon.state !== 'lacks') return undefined;
+    if (lookup?.facts.supplier.state !== 'lacks') return undefined;
     const { view, reference, facts } = lookup;
     const decision = await lookup.decide();
     if (decision.do === 'fetch' || decision.do === 'serve')
       return [decision.digest, ...(await this.partsOf(decision.digest))];
     const verdict =
       decision.do === 'pass'
-        ? await this.parts.sources.manifests.verdict(view.remote!, reference, false)
+        ? await this.parts.manifests.verdict(view.remote!, reference, false)
         : facts.upstream;
     if (verdict?.state === 'unavailable') throw verdict.error;
     return verdict?.state === 'found' ? [verdict.digest] : undefined;

@@ -12,7 +12,7 @@ import {
   type TagRecord,
   updateHistory,
 } from '../../../../docker/daemon/origins/tag-history.js';
-import type { Build, DaemonTag } from '../../snapshot.js';
+import type { DaemonTag, DesiredImage } from '../../snapshot.js';
 import { nextTick } from '../tick.js';
 import type { BuildSource, HeldImage } from './build-source.js';
 import type { HistoryFile } from './history-file.js';
@@ -169,7 +169,7 @@ export class DaemonTags extends Emitter<{ changed: [] }> {
   }
 }
 
-function buildOf(record: TagRecord, image: HeldImage): Build {
+function buildOf(record: TagRecord, image: HeldImage): DesiredImage {
   const { id, digests, delivered, publishes } = image;
   const { since = image.tagged, movedAt = 0 } = record.content ?? {};
   return {

@@ -1,25 +1,25 @@
 import { once } from 'node:events';
 import type { Digest } from '../../../../base/oci/digest.js';
-import { shorten } from '../../../../base/oci/reference.js';
-import type { ImageStore } from '../../../../content/store/image-store.js';
+import { parseImageName, shorten } from '../../../../base/oci/reference.js';
 import type { LocalImage } from '../../../../docker/daemon/images/inspect.js';
 import type { ImageEvent } from '../../../../docker/daemon/origins/events.js';
+import { detailsOf } from '../../../../docker/supply/daemon-suppliers.js';
 import type { GatewayLink } from '../../../../team/laptop/gateway-link.js';
 import { offerIdOf, type Offers } from '../../../../team/laptop/offers.js';
-import type { Outbox, SentBuild } from '../../../../team/laptop/outbox.js';
+import type { Outbox, SendStatus } from '../../../../team/laptop/outbox.js';
 import type { BuildSource, HeldImage } from './build-source.js';
+import type { CurrentBuilds } from './current-builds.js';
 
 interface Parts {
   offers: Offers;
   outbox: Outbox;
   link: GatewayLink;
-  cache: ImageStore;
 }
 
 /** Tells rollouts what a pull through the gateway would get. A build counts as delivered once the gateway has it. */
 export class SentBuilds implements BuildSource {
   constructor(
-    private readonly daemon: BuildSource,
+    private readonly daemon: CurrentBuilds,
     private readonly parts: Parts,
   ) {}
 
@@ -49,22 +49,12 @@ export class SentBuilds implements BuildSource {
   async find(name: string): Promise<HeldImage | undefined> {
     const image = await this.read(name);
     if (!image) return undefined;
-    const { id, content, tagged } = image;
-    const own = [
-      id,
-      ...content,
-      ...(await this.parts.cache.catalog.deliveries.all(id)).map(({ digest }) => digest),
-    ];
-    const parts = await Promise.all(own.map((digest) => this.partsOf(digest)));
-    const delivered = this.parts.outbox.buildOf(name, offerIdOf(image))?.state === 'sent';
-    // Only builds are offered.
+    const { repository } = parseImageName(name)!;
     return {
-      id,
-      digests: [...new Set([...own, ...parts.flat()])],
-      content,
-      tagged: tagged || Date.now(),
+      ...(await this.daemon.describe(repository, detailsOf(image, repository))),
+      // Only builds are offered.
       showsNoPull: true,
-      delivered,
+      delivered: this.parts.outbox.buildOf(name, offerIdOf(image))?.state === 'sent',
       publishes: false,
     };
   }
@@ -78,7 +68,7 @@ export class SentBuilds implements BuildSource {
   async deliver(name: string): Promise<void> {
     const { outbox, link } = this.parts;
     const image = await this.read(name);
-    const build = (): SentBuild | undefined => image && outbox.buildOf(name, offerIdOf(image));
+    const build = (): SendStatus | undefined => image && outbox.buildOf(name, offerIdOf(image));
     while (build()?.state === 'sending') await once(outbox, 'changed');
     if (build()?.state !== 'sent')
       throw new Error(`the gateway lacks it: ${build()?.reason ?? link.status?.problem ?? 'it has changed'}`);
