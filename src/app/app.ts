@@ -1,12 +1,9 @@
-import { Cleanup } from '../base/async/cleanup.js';
 import type { Settings } from '../base/settings/settings.js';
-import { Activity } from '../base/status/activity.js';
-import { createLog, type Log, logFailure, silentLog } from '../base/status/log.js';
-import { Notices } from '../base/status/notices.js';
+import { type Log, logFailure } from '../base/status/log.js';
 import type { Timeouts } from '../base/timeouts.js';
 import { Authority } from '../base/tls/authority.js';
 import { openSharedCa } from '../base/tls/shared-ca.js';
-import type { Context } from './assembly/context.js';
+import { type Context, createContext } from './assembly/context.js';
 import { assembleSources } from './assembly/image-sources.js';
 import { offlineOperations, servingOperations, type StopRequest } from './assembly/operations.js';
 import { startServer } from './assembly/server.js';
@@ -25,16 +22,16 @@ export interface Session {
 
 /** Locks the data folder, and then has `build` make the parts. If that fails, what was opened is closed again. */
 async function openSession(
-  { settings, timeouts, activity, log }: Omit<Context, 'notices' | 'cleanup'>,
-  build: (context: Context) => Promise<Operations>,
+  context: Omit<Context, 'secret'>,
+  build: () => Promise<Operations>,
 ): Promise<Session> {
-  const cleanup = new Cleanup();
+  const { settings, log, cleanup } = context;
   let built: (operations: Operations) => void;
   const control = controlServer(new Promise((resolve) => (built = resolve)));
   await lockFolder(settings.dataDir, control);
   cleanup.add(() => control.close().closeAllConnections());
   try {
-    const operations = await build({ settings, timeouts, activity, log, notices: new Notices(log), cleanup });
+    const operations = await build();
     built!(operations);
     return { operations, log, close: (deadline) => cleanup.run(deadline) };
   } catch (error) {
@@ -46,9 +43,8 @@ async function openSession(
 /** Opens the store for a command, while no proxy is running. */
 export function openOffline(settings: Settings, timeouts: Timeouts): Promise<Session> {
   for (const { port } of settings.listen) settings.registries.addOwnPort(port);
-  return openSession({ settings, timeouts, activity: new Activity(), log: silentLog() }, async (context) =>
-    offlineOperations(context, await assembleSources(context, () => Buffer.alloc(0))),
-  );
+  const context = { ...createContext(settings, timeouts), secret: () => Buffer.alloc(0) };
+  return openSession(context, async () => offlineOperations(context, await assembleSources(context)));
 }
 
 interface ProxyOptions {
@@ -62,14 +58,14 @@ export function startProxy(
   settings: Settings,
   { timeouts, output, requestStop }: ProxyOptions,
 ): Promise<Session> {
-  const activity = new Activity();
-  const log = createLog(settings.log, output, (entry) => activity.problem(entry));
-  return openSession({ settings, timeouts, activity, log }, async (context) => {
-    const { notices, cleanup } = context;
+  const basics = createContext(settings, timeouts, output);
+  const { notices, cleanup, log } = basics;
+  return openSession(basics, async () => {
     const authority = new Authority(
       await openSharedCa(settings.certsDir, settings.dataDir, constraintsFor(settings)),
     );
-    const sources = await assembleSources(context, () => authority.secret);
+    const context = { ...basics, secret: () => authority.secret };
+    const sources = await assembleSources(context);
     const { watcher } = sources.docker;
     cleanup.add(() => watcher.stop());
     const proxy = await startServer(context, sources, authority);

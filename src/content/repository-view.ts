@@ -34,6 +34,8 @@ export interface RepositoryView {
   spelling?: string;
   /** The client is a node on the daemon's machine, so it has the daemon's platform. */
   isNearbyNode?: boolean;
+  /** The client is our own daemon, whatever it is doing. */
+  isFromDaemon?: boolean;
 }
 
 export class RepositoryViews {

@@ -172,7 +172,7 @@ export function watchClusters(
     owner: ownerOf(settings),
     registries,
     daemon,
-    route: sources.docker.push.route,
+    push: sources.docker.push,
     views,
     tags,
     collector: stores.collector,

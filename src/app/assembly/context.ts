@@ -1,11 +1,13 @@
-import type { Cleanup } from '../../base/async/cleanup.js';
+import { randomUUID } from 'node:crypto';
+import { Cleanup } from '../../base/async/cleanup.js';
+import { OwnPort } from '../../base/net/own-port.js';
 import type { Settings } from '../../base/settings/settings.js';
-import type { Activity } from '../../base/status/activity.js';
-import type { Log } from '../../base/status/log.js';
-import type { Notices } from '../../base/status/notices.js';
+import { Activity } from '../../base/status/activity.js';
+import { createLog, type Log, silentLog } from '../../base/status/log.js';
+import { Notices } from '../../base/status/notices.js';
 import type { Timeouts } from '../../base/timeouts.js';
 
-/** What the functions in this folder share. They hand each part only the members that it uses. */
+/** What the functions in this folder share. Each part names the members that it uses in its own `Parts`. */
 export interface Context {
   settings: Settings;
   timeouts: Timeouts;
@@ -13,4 +15,28 @@ export interface Context {
   log: Log;
   notices: Notices;
   cleanup: Cleanup;
+  port: OwnPort;
+  /** Tells this run of the proxy from every other. */
+  instance: string;
+  /** Gives the key that seals tokens, and hashes clients' credentials. It comes from the CA. */
+  secret: () => Buffer;
+}
+
+export function createContext(
+  settings: Settings,
+  timeouts: Timeouts,
+  output?: (line: string) => void,
+): Omit<Context, 'secret'> {
+  const activity = new Activity();
+  const log = output ? createLog(settings.log, output, (entry) => activity.problem(entry)) : silentLog();
+  return {
+    settings,
+    timeouts,
+    activity,
+    log,
+    notices: new Notices(log),
+    cleanup: new Cleanup(),
+    port: new OwnPort(),
+    instance: randomUUID(),
+  };
 }

@@ -3,7 +3,7 @@ import { within } from '../../base/async/deadline.js';
 import { messageOf } from '../../base/errors.js';
 import { hashName } from '../../base/oci/digest.js';
 import { logFailure } from '../../base/status/log.js';
-import { type Daemon, daemonFor } from '../../docker/daemon/daemon.js';
+import type { Daemon } from '../../docker/daemon/daemon.js';
 import { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
 import { EventWatcher } from '../../docker/daemon/event-watcher.js';
 import { PODMAN_REGISTRY } from '../../docker/daemon/images/names.js';
@@ -14,6 +14,10 @@ import type { PushParts } from '../../docker/delivery/push/push-image.js';
 import { PushRoute } from '../../docker/delivery/push/route.js';
 import { TemporaryTags } from '../../docker/delivery/push/temporary-tags.js';
 import { TransferMonitor } from '../../docker/delivery/transfer-monitor.js';
+import { Relay } from '../../docker/relay/relay.js';
+import { TokenIssuer } from '../../proxy/registry/auth/token-issuer.js';
+import { DeliveryEndpoint } from '../../proxy/registry/push/delivery-endpoint.js';
+import { relayHandler } from '../../proxy/registry/push/relay-handler.js';
 import type { Context } from './context.js';
 import type { Stores } from './store.js';
 
@@ -26,27 +30,37 @@ export interface DockerParts {
   push: PushParts;
   monitor: TransferMonitor;
   deliveries: Deliveries;
+  endpoint: DeliveryEndpoint;
 }
 
 /** The daemon's events are not followed until `watcher.run` is called. */
-export async function assembleDocker(
-  { settings, timeouts, activity, notices, log, cleanup }: Context,
-  { store, cache }: Stores,
-): Promise<DockerParts> {
-  const inUse = await DaemonsInUse.open(settings.dataDir, log);
-  const daemon = daemonFor(settings.docker.host, timeouts, inUse);
+export function assembleDocker(
+  context: Context,
+  daemon: Daemon,
+  inUse: DaemonsInUse,
+  { store, cache, uploads }: Stores,
+): DockerParts {
+  const { settings, timeouts, activity, notices, log, cleanup, port, secret } = context;
   const watcher = new EventWatcher(daemon, log);
   const origins = new ImageOrigins(
     cache.catalog.origins,
     () => settings.registries.anyPublishes() || settings.connect !== undefined,
   );
 
-  const expectedPushes = new ExpectedPushes();
-  const temporaryTags = new TemporaryTags(hashName(realpathSync(settings.dataDir)).slice(0, 8), log);
-  const route = new PushRoute(settings, expectedPushes, temporaryTags, { timeouts, activity, log });
-  const push = { route, expectedPushes, temporaryTags };
+  const owner = hashName(realpathSync(settings.dataDir)).slice(0, 8);
+  const temporaryTags = new TemporaryTags(owner, log);
+  const expectedPushes = new ExpectedPushes(temporaryTags);
+  const endpoint = new DeliveryEndpoint(expectedPushes, new TokenIssuer(secret), port, store, uploads);
+  const relay = new Relay({
+    ...context,
+    owner,
+    handler: relayHandler(endpoint),
+    probe: (engine, host) => expectedPushes.probe(engine, host),
+  });
+  const route = new PushRoute({ ...context, relay, expectedPushes });
+  const push = { route, relay, expectedPushes, temporaryTags };
   const monitor = new TransferMonitor(timeouts, activity, log);
-  const deliveries = new Deliveries({ settings, timeouts, store, push, monitor, activity, log });
+  const deliveries = new Deliveries({ ...context, store, push, monitor });
 
   daemon.on('found', (engine) => {
     if (engine.isPodman) settings.registries.addLocal(PODMAN_REGISTRY);
@@ -70,6 +84,6 @@ export async function assembleDocker(
   });
   cleanup.add(() => daemon.close());
   cleanup.add(() => within(timeouts.storeAnswer, inUse.saved()));
-  cleanup.add(() => within(timeouts.shutdownStep, route.relay.close()));
-  return { daemon, inUse, watcher, origins, push, monitor, deliveries };
+  cleanup.add(() => within(timeouts.shutdownStep, relay.close()));
+  return { daemon, inUse, watcher, origins, push, monitor, deliveries, endpoint };
 }

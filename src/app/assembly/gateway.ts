@@ -1,7 +1,6 @@
-import { randomUUID } from 'node:crypto';
 import { formatAddress, isHostOnly, ownAddresses } from '../../base/net/addresses.js';
+import type { ListenAddress } from '../../base/net/own-port.js';
 import type { ImageName } from '../../base/oci/reference.js';
-import type { ListenAddress } from '../../base/settings/values.js';
 import { logStoreFailure } from '../../base/status/log.js';
 import { BlobReceiver } from '../../team/gateway/blob-receiver.js';
 import { LaptopSuppliers } from '../../team/gateway/laptop-suppliers.js';
@@ -19,7 +18,7 @@ export interface GatewayParts {
   platforms: NodePlatforms;
   laptops: LaptopSuppliers;
   /** Called once the port is bound. */
-  start(addresses: ListenAddress[]): void;
+  start(): void;
 }
 
 const SWEEP_EVERY = 60 * 60 * 1000;
@@ -35,18 +34,17 @@ function ownUrls(addresses: ListenAddress[], secure: boolean): string[] {
 }
 
 export function assembleGateway(
-  { settings, timeouts, activity, log, cleanup }: Context,
+  { settings, timeouts, activity, log, cleanup, port, instance, secret }: Context,
   { store, collector }: Stores,
   accounts: Accounts,
-  secret: () => Buffer,
 ): GatewayParts {
-  const instance = randomUUID();
   const ownerOf = (image: ImageName): string | undefined => ownerOfName(settings, accounts, image);
   const ledger = new Ledger({ settings, store, collector, activity, log });
   const blobs = new BlobReceiver(store, accounts, activity);
   const platforms = new NodePlatforms();
   const links = new Links(
     { ownerOf, store, ledger, blobs, platforms, timeouts, activity, log },
+    () => ({ instance, urls: ownUrls(port.addresses, settings.tls !== false) }),
     settings.store.registry && new Replicas(instance, secret, timeouts),
   );
   cleanup.add(
@@ -59,8 +57,7 @@ export function assembleGateway(
     if (settings.access.builds.length > 0 || !settings.store.registry)
       ledger.sweep(ownerOf).catch(logStoreFailure(log, "cannot sweep laptops' builds"));
   };
-  const start = (addresses: ListenAddress[]): void => {
-    links.self = { instance, urls: ownUrls(addresses, settings.tls !== false) };
+  const start = (): void => {
     const timer = setInterval(sweep, SWEEP_EVERY).unref();
     cleanup.add(() => clearInterval(timer));
     if (settings.access.builds.length > 0) sweep();

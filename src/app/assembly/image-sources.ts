@@ -3,11 +3,14 @@ import { Grants } from '../../content/cache/grants.js';
 import { ManifestCache } from '../../content/cache/manifest-cache.js';
 import { RepositoryViews } from '../../content/repository-view.js';
 import { UpstreamPool } from '../../content/upstream/pool.js';
+import { daemonFor } from '../../docker/daemon/daemon.js';
+import { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
 import { DaemonSuppliers } from '../../docker/supply/daemon-suppliers.js';
 import { Publisher } from '../../docker/supply/publisher.js';
 import { AccessControl } from '../../proxy/access/access-control.js';
 import { Bridges } from '../../proxy/access/bridges.js';
 import { NodeTokens } from '../../proxy/access/node-tokens.js';
+import { daemonMirrors } from '../../proxy/listener/loop-check.js';
 import { MovedTags } from '../../resolve/advice/moved-tags.js';
 import { NameHints } from '../../resolve/advice/name-hints.js';
 import { DigestResolver } from '../../resolve/digest-resolver.js';
@@ -55,20 +58,25 @@ function assembleAccess(
   return accessControl;
 }
 
-/** `secret` gives the key with which clients' credentials are hashed for the store. */
-export async function assembleSources(context: Context, secret: () => Buffer): Promise<ImageSources> {
-  const { settings, timeouts, activity, notices, log, cleanup } = context;
-  const upstreams = new UpstreamPool({ settings, timeouts, activity, log });
+export async function assembleSources(context: Context): Promise<ImageSources> {
+  const { settings, timeouts, notices, log, cleanup, port, instance, secret } = context;
+  const inUse = await DaemonsInUse.open(settings.dataDir, log);
+  const daemon = daemonFor(settings.docker.host, timeouts, inUse);
+  const mirrors = daemonMirrors(daemon, instance);
+  const upstreams = new UpstreamPool({
+    ...context,
+    daemon: {
+      isPodman: () => daemon.isPodman,
+      mirrors: async () => (port.addresses.length > 0 ? mirrors() : []),
+    },
+  });
   cleanup.add(() => upstreams.close());
   const stores = await openStore(context, upstreams);
-  const docker = await assembleDocker(context, stores);
-  const { store, cache } = stores;
-  const { daemon, inUse, watcher } = docker;
-  daemon.on('found', (engine) => (upstreams.keychain.podmanFirst = engine.isPodman));
-
+  const docker = assembleDocker(context, daemon, inUse, stores);
+  const [{ store, cache }, { watcher }] = [stores, docker];
   const nodeTokens = new NodeTokens(secret);
   const accessControl = assembleAccess(context, docker, nodeTokens);
-  const gateway = assembleGateway(context, stores, accessControl, secret);
+  const gateway = assembleGateway(context, stores, accessControl);
 
   const grants = new Grants(cache.catalog, secret);
   const manifests = new ManifestCache(cache, grants, timeouts);
@@ -77,13 +85,12 @@ export async function assembleSources(context: Context, secret: () => Buffer): P
 
   const suppliers = new DaemonSuppliers({ ...docker, store });
   const publisher = new Publisher({
+    ...context,
     ...docker,
     suppliers,
     store,
     upstreams,
     route: docker.push.route,
-    activity,
-    log,
   });
   const views = new RepositoryViews(settings.registries, upstreams, store, cache);
   const movedTags = new MovedTags(notices, daemon);

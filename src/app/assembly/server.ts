@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { within } from '../../base/async/deadline.js';
 import { isService, SERVICE_VARIABLES } from '../../base/settings/overrides.js';
 import { SettingsReloader } from '../../base/settings/reloader.js';
@@ -13,7 +12,7 @@ import { listenerCertificate } from '../../proxy/listener/certificate.js';
 import { ConnectionTracker } from '../../proxy/listener/connection-tracker.js';
 import { Interceptor } from '../../proxy/listener/interceptor.js';
 import { LinkEndpoint } from '../../proxy/listener/link-endpoint.js';
-import { checkForLoop, daemonMirrors } from '../../proxy/listener/loop-check.js';
+import { checkForLoop } from '../../proxy/listener/loop-check.js';
 import { ProxyServer } from '../../proxy/listener/proxy-server.js';
 import { RequestRouter } from '../../proxy/listener/request-router.js';
 import { Audit } from '../../proxy/registry/audit.js';
@@ -38,10 +37,9 @@ export interface RunningProxy extends Omit<ClusterParts, 'rollouts'> {
 }
 
 function reloadSettingsOnChange(
-  { settings, timeouts, notices, log, cleanup }: Context,
+  { settings, timeouts, notices, log, cleanup, instance }: Context,
   upstreams: UpstreamPool,
   authority: Authority,
-  instance: string,
 ): SettingsReloader {
   const check = async (next: Settings): Promise<void> => {
     upstreams.check(next);
@@ -64,13 +62,12 @@ export async function startServer(
   sources: ImageSources,
   authority: Authority,
 ): Promise<RunningProxy> {
-  const { settings, timeouts, activity, notices, log, cleanup } = context;
+  const { settings, timeouts, activity, notices, log, cleanup, port, instance } = context;
   const { upstreams, docker, accessControl, nodeTokens, gateway } = sources;
   const { daemon, watcher, deliveries } = docker;
-  const { route, expectedPushes } = docker.push;
-  const instance = randomUUID();
+  const { route, relay } = docker.push;
   const describe = (): ProxyDescription => ({
-    ...describeSettings(settings, server.addresses),
+    ...describeSettings(settings, port.addresses),
     distrustfulClients: [...activity.distrustfulClients],
     instance,
     version: VERSION,
@@ -90,26 +87,15 @@ export async function startServer(
   const laptop = assembleLaptop(context, sources);
   const unconfigured = new UnconfiguredHosts(settings, daemon, notices, log);
   watcher.on('imagesChanged', () => unconfigured.imagesChanged());
-  const clusterParts = watchClusters(context, sources, {
-    describe,
-    authority,
-    nodeTokens,
-    unconfigured,
-  });
+  const clusterParts = watchClusters(context, sources, { describe, authority, nodeTokens, unconfigured });
 
   const { clusters, selfTest } = clusterParts;
   const rollouts = together(clusterParts.rollouts, laptop.rollouts);
 
   const audit = new Audit(activity, log);
   const tracker = new ConnectionTracker(activity);
-  const api = assembleApi(context, sources, audit, () => authority.secret);
-  const statusRoutes = assembleStatusRoutes(context, sources, {
-    instance,
-    authority,
-    tracker,
-    describe,
-    rollouts,
-  });
+  const api = assembleApi(context, sources, audit);
+  const statusRoutes = assembleStatusRoutes(context, sources, { authority, tracker, describe, rollouts });
   const router = new RequestRouter(settings, accessControl, api, statusRoutes, audit, unconfigured);
   const trustAdvice = (): string =>
     `make it trust ${authority.ca.path}. For a k3d or kind node, run: ${installCaCommand('NODE', authority.ca.path)}`;
@@ -124,7 +110,7 @@ export async function startServer(
       void router.intercepted(request, response, interception);
     },
   );
-  const server: ProxyServer = new ProxyServer(
+  const server = new ProxyServer(
     {
       registries: settings.registries,
       timeouts,
@@ -137,23 +123,18 @@ export async function startServer(
       proxyTrust: () =>
         upstreams.trustStore.forHosts([], { caFiles: [settings.upstreamProxy.caFile] }).context(),
       instance,
-      relay: route.relay,
+      relay,
       linkEndpoint: new LinkEndpoint(settings, accessControl, gateway.links),
     },
     () => listenerCertificate(settings, authority),
     log,
   );
   cleanup.add(() => server.close());
-  await server.listen(settings.listen);
-  gateway.start(server.addresses);
-
-  // The rest needs the bound port: the daemon pushes to it, and a loop back to the proxy ends there.
-  expectedPushes.host = server.loopbackHost;
-  if (!settings.tls) route.relay.proxyPort = server.addresses[0]?.port;
+  port.listensOn(await server.listen(settings.listen));
+  gateway.start();
+  // A loop back to the proxy ends at the port, so that has to answer first.
   await checkForLoop(settings.upstreamProxy, instance, timeouts, log);
-  upstreams.hubMirrors = daemonMirrors(daemon, instance);
-
-  const reloader = reloadSettingsOnChange(context, upstreams, authority, instance).on('changed', () => {
+  const reloader = reloadSettingsOnChange(context, upstreams, authority).on('changed', () => {
     unconfigured.settingsChanged();
     clusters.rewire();
     clusterParts.rollouts.settingsChanged();

@@ -20,7 +20,6 @@ async function checkStore({ backend }: ImageStore, timeouts: Timeouts): Promise<
 }
 
 interface Parts {
-  instance: string;
   authority: Authority;
   tracker: ConnectionTracker;
   describe: () => ProxyDescription;
@@ -28,9 +27,9 @@ interface Parts {
 }
 
 export function assembleStatusRoutes(
-  { timeouts, activity, notices }: Context,
+  { timeouts, activity, notices, instance }: Context,
   { stores: { store, cache }, docker: { watcher }, gateway: { laptops } }: ImageSources,
-  { instance, authority, tracker, describe, rollouts }: Parts,
+  { authority, tracker, describe, rollouts }: Parts,
 ): StatusRoutes {
   const builds = recentBuilds(cache);
   return new StatusRoutes({

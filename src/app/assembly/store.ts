@@ -10,6 +10,7 @@ import { DiskStore } from '../../content/store/disk/disk-store.js';
 import { ImageStore } from '../../content/store/image-store.js';
 import { RegistryStore } from '../../content/store/registry/registry-store.js';
 import type { UpstreamPool } from '../../content/upstream/pool.js';
+import { BlobUploads } from '../../proxy/registry/push/blob-uploads.js';
 import type { Context } from './context.js';
 
 export interface Stores {
@@ -18,6 +19,7 @@ export interface Stores {
   /** The same content, but a store that fails only seems empty. It is for what upstream can supply again. */
   cache: Cache;
   collector: GarbageCollector;
+  uploads: BlobUploads;
 }
 
 export async function openStore(
@@ -48,8 +50,11 @@ export async function openStore(
   cleanup.add(() => evictor?.close());
 
   const store = new ImageStore(backend, catalog, evictor, scrubber);
+  const uploads = new BlobUploads(store, timeouts);
+  cleanup.add(() => uploads.close());
   return {
     store,
+    uploads,
     cache: new Cache(new BestEffortStore(backend, timeouts, log), evictor, scrubber),
     collector: new GarbageCollector(store, () => settings.store.keepReplaced, timeouts, staleRecords),
   };

@@ -17,7 +17,7 @@ import type { Daemon } from '../../docker/daemon/daemon.js';
 import type { Engine } from '../../docker/daemon/engine-api.js';
 import type { LocalImage } from '../../docker/daemon/images/inspect.js';
 import { SELF_TEST_REPOSITORY } from '../../docker/daemon/images/names.js';
-import type { PushRoute } from '../../docker/delivery/push/route.js';
+import type { PushParts } from '../../docker/delivery/push/push-image.js';
 import { findDelivery } from '../../docker/delivery/records.js';
 import type { TagResolver } from '../../resolve/tag-resolver.js';
 import type { Check } from './check.js';
@@ -28,7 +28,7 @@ interface Parts {
   owner: string;
   registries: Registries;
   daemon: Daemon;
-  route: PushRoute;
+  push: PushParts;
   views: RepositoryViews;
   tags: TagResolver;
   collector: GarbageCollector;
@@ -98,7 +98,7 @@ export class SelfTest {
   }
 
   private async runOnce(): Promise<Check[]> {
-    const { daemon, route } = this.parts;
+    const { daemon, push } = this.parts;
     this.cancelled = false;
     const reach = await checkDaemon(daemon);
     if (!daemon.enabled) return [{ ...reach, status: 'fail', fix: 'run this where the proxy has a daemon' }];
@@ -113,13 +113,13 @@ export class SelfTest {
         { name: 'registries', status: 'fail', detail, fix: 'autoregistry add self-test.invalid' },
       ];
     }
-    const [run, hadRelay] = [new Run(), route.relay.isRunning];
+    const [run, hadRelay] = [new Run(), push.relay.isRunning];
     const image = { repository: view.repository, reference: randomBytes(6).toString('hex') };
     for (let round = 0; round < 2 && !this.cancelled; round++)
       if (!(await this.buildAndPull(run, engine, view, image, nodes))) break;
-    const slowDelivery = checkDelivery(route.status).filter(({ status }) => status !== 'ok');
+    const slowDelivery = checkDelivery(push.route.status).filter(({ status }) => status !== 'ok');
     const cleanUp = await this.cleanUp(engine, view, nodes);
-    if (!hadRelay) await route.relay.stopIfIdle();
+    if (!hadRelay) await push.relay.stopIfIdle();
     const noNodes: Check = {
       name: 'clusters',
       status: 'fail',

@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { listenerNames } from '../../base/net/host-names.js';
+import type { ListenAddress } from '../../base/net/own-port.js';
 import { hashName } from '../../base/oci/digest.js';
 import { hostnameOf } from '../../base/oci/reference.js';
 import type { Settings } from '../../base/settings/settings.js';
-import type { ListenAddress } from '../../base/settings/values.js';
 import type { ProxyFacts } from '../../cluster/wiring/create-commands.js';
 import type { DaemonAddress } from '../../docker/daemon/locate.js';
 import type { RouteStatus } from '../../docker/delivery/push/route.js';

@@ -1,13 +1,8 @@
+import type { ListenAddress } from '../net/own-port.js';
 import { parseHttpUrl } from '../net/urls.js';
 import { isLocalhost, normalizeHost } from '../oci/reference.js';
 
 // Each parser takes a value as people type it, and gives nothing for what it can't read.
-
-export interface ListenAddress {
-  /** Absent for all interfaces. */
-  host?: string;
-  port: number;
-}
 
 export function parseSize(text: string): number | undefined {
   const [, amount, prefix = '', binary] = /^(\d+(?:\.\d+)?)\s*(?:([kmgt])(i)?)?b?$/i.exec(text.trim()) ?? [];

@@ -1,8 +1,8 @@
 import { isIP } from 'node:net';
 import { isHostOnly, outwardAddresses, ownAddresses } from '../../base/net/addresses.js';
 import { ALIASES_LOST_ON_RESTART, HOST_ALIASES } from '../../base/net/host-names.js';
+import type { ListenAddress } from '../../base/net/own-port.js';
 import { portOf } from '../../base/net/urls.js';
-import type { ListenAddress } from '../../base/settings/values.js';
 import type { ClusterNode } from '../nodes/node.js';
 import type { Marker } from '../nodes/pull-config.js';
 

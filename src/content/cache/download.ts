@@ -49,12 +49,12 @@ export class Download {
     private readonly timeouts: Timeouts,
   ) {
     let before: WrittenChunk[] = [];
-    staged.onWritten = (batch) => {
+    staged.on('written', (batch) => {
       if (batch.length === 0 || this.users === 1) return;
       this.latest = [...before, ...batch];
       before = batch;
       this.wakeReaders();
-    };
+    });
   }
 
   /** Downloads and stores the blob, even if all clients leave. It never rejects: a failure is thrown to the readers. */

@@ -44,7 +44,8 @@ export interface Backend {
   readonly progress?: Progress;
   sizeOf(digest: Digest): Promise<number | undefined>;
   open(digest: Digest): Promise<StoredContent | undefined>;
-  stage(): Promise<StagedBlob>;
+  /** With `patience`, a write fails once the disk has hung for so long. */
+  stage(patience?: number): Promise<StagedBlob>;
   /**
    * Checks staged content against its digest, and only then makes it visible. A power cut may lose what is
    * `replaceable`.

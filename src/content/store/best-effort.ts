@@ -115,11 +115,10 @@ export class BestEffortStore implements Backend {
     const staged = this.reads.isOpen
       ? undefined
       : await this.writes.run(
-          () => this.store.stage(),
+          () => this.store.stage(this.timeouts.storeTransfer),
           (late) => late.close(),
         );
     if (!staged) throw new StoreFailure('the store takes no writes');
-    staged.patience = this.timeouts.storeTransfer;
     return staged;
   }
 

@@ -22,6 +22,8 @@ interface Parts {
   timeouts: Timeouts;
   activity: Activity;
   log: Log;
+  /** `mirrors` are its `registry-mirrors`. */
+  daemon?: { isPodman: () => boolean; mirrors: () => Promise<URL[]> };
 }
 
 const hostOf = (url: URL): string => normalizeHost(url.host) ?? url.host;
@@ -33,8 +35,6 @@ const hostOf = (url: URL): string => normalizeHost(url.host) ?? url.host;
 export class UpstreamPool {
   readonly keychain: Keychain;
   readonly timeouts: Timeouts;
-  /** The daemon's `registry-mirrors`. */
-  hubMirrors: () => Promise<URL[]> = () => Promise.resolve([]);
   readonly trustStore = new TrustStore(process.env);
   private readonly transports = new Set<Transport>();
   private readonly byName = new LRUCache<
@@ -49,7 +49,7 @@ export class UpstreamPool {
 
   constructor(private readonly parts: Parts) {
     this.timeouts = parts.timeouts;
-    this.keychain = new Keychain(process.env, parts.timeouts, parts.log);
+    this.keychain = new Keychain(process.env, parts.timeouts, parts.log, parts.daemon?.isPodman);
     this.check(parts.settings);
   }
 
@@ -154,7 +154,7 @@ export class UpstreamPool {
     );
     const known = new Map<string, Member>();
     const mirrors = async (): Promise<Member[]> =>
-      (await this.hubMirrors()).map(
+      ((await this.parts.daemon?.mirrors()) ?? []).map(
         (url) => known.get(url.href) ?? known.set(url.href, memberFor(url, false)).get(url.href)!,
       );
     // In the metrics, all hosts that match a pattern share one label. Otherwise clients could create any number of

@@ -36,7 +36,7 @@ export class Daemon extends Emitter<Events> {
    * Among the usual sockets, the one that answered first. We stay with it, because another engine on this machine
    * has other images.
    */
-  private chosen?: string;
+  private chosen?: Engine;
   private readonly queue: Progress = () => this.known?.queue();
   private readonly connecting = new SingleFlight<Engine>();
 
@@ -56,6 +56,11 @@ export class Daemon extends Emitter<Events> {
   /** It did not answer the last question in time. */
   get hangs(): boolean {
     return this.health.isTroubled;
+  }
+
+  /** Also while it is down. */
+  get isPodman(): boolean {
+    return this.chosen?.isPodman ?? false;
   }
 
   /** The last connection that worked, without checking that it still does. */
@@ -97,10 +102,10 @@ export class Daemon extends Emitter<Events> {
     const key = addresses.map(({ url }) => url).join();
     if (this.current?.key === key) return this.current.engine;
     return this.connecting.run(key, async () => {
-      const earlier = addresses.filter(({ url }) => url === this.chosen);
+      const earlier = addresses.filter(({ url }) => url === this.chosen?.address.url);
       const engine = await this.connectToFirst(earlier.length > 0 ? earlier : addresses);
       this.known?.retire();
-      this.chosen = engine.address.url;
+      this.chosen = engine;
       this.current = { key, engine };
       this.notify('found', engine);
       return engine;
@@ -194,7 +199,7 @@ export class Daemon extends Emitter<Events> {
 
   private unanswered(error: unknown): Unanswered {
     if (error instanceof DaemonDown) return { state: 'down', cause: error.message };
-    if (isAbsence(error)) return { state: 'down', cause: `nothing listens at ${this.chosen}` };
+    if (isAbsence(error)) return { state: 'down', cause: `nothing listens at ${this.chosen?.address.url}` };
     return { state: 'silent', cause: messageOf(error) };
   }
 

@@ -106,7 +106,7 @@ export class Deliveries {
   }
 
   private async deliverByBestMethod(image: LocalImage): Promise<DeliveryRow> {
-    const { route } = this.parts.push;
+    const { route, relay } = this.parts.push;
     const { transfer } = this.parts.settings.docker;
     const mayPush = await this.mayPush(image);
     if (transfer === 'push' && !mayPush) {
@@ -127,7 +127,7 @@ export class Deliveries {
       return row;
     }
     // The relay carries one push at a time, and a small edit must not wait behind another image's layers.
-    const wouldWait = route.isRelayed && route.relay.isBusy && !containerdStore;
+    const wouldWait = route.isRelayed && relay.isBusy && !containerdStore;
     // If the daemon holds only some platforms, a push picks one of them or fails, but an export sends them all.
     return image.partial || wouldWait
       ? this.deliverByEither('export', 'push', image)

@@ -6,18 +6,13 @@ import { messageOf } from '../../base/errors.js';
 import { type Engine, statusOf } from '../daemon/engine-api.js';
 import { inspect } from '../daemon/images/inspect.js';
 import { pull } from '../daemon/transfers.js';
-import { RelayChannel, type RelayHandler } from './stdio-channel.js';
 
 const LABEL = 'autoregistry.relay';
 
-export interface RelayContainer {
+export interface StartedContainer {
   name: string;
-  /** `127.0.0.1:PORT`, as the daemon sees it. */
-  host: string;
-  port: number;
   container: Docker.Container;
-  channel: RelayChannel;
-  closed: boolean;
+  attachment: Duplex;
   remove(): Promise<void>;
 }
 
@@ -80,11 +75,12 @@ export async function sweepRelays({ docker, timeouts }: Engine, owner: string): 
  * Starts a container that runs socat on the daemon's own loopback. What the daemon sends there reaches us over
  * `docker attach`.
  */
-export async function startRelay(
+export async function startContainer(
   engine: Engine,
-  order: { image: string; owner: string; port: number; handler: RelayHandler },
-): Promise<RelayContainer> {
-  const { image, owner, port, handler } = order;
+  image: string,
+  owner: string,
+  port: number,
+): Promise<StartedContainer> {
   await sweepRelays(engine, owner);
   const options = specification(image, owner, port);
   const container = await engine.docker.createContainer(options);
@@ -97,18 +93,9 @@ export async function startRelay(
     attachment = await engine.upgrade(
       `/containers/${container.id}/attach?stream=1&stdin=1&stdout=1&stderr=1`,
     );
-    const relay = {
-      name: options.name!,
-      host: `127.0.0.1:${port}`,
-      port,
-      container,
-      channel: new RelayChannel(attachment, handler),
-      closed: false,
-      remove,
-    };
-    attachment.once('close', () => (relay.closed = true));
+    attachment.on('error', () => undefined);
     await container.start();
-    return relay;
+    return { name: options.name!, container, attachment, remove };
   } catch (error) {
     await remove();
     throw error;

@@ -6,10 +6,10 @@ import { errorReply, writeReply } from '../../base/http/reply.js';
 import { applyLimits, refuse, refuseMalformed } from '../../base/http/server-limits.js';
 import { limits } from '../../base/limits.js';
 import { plainAddress } from '../../base/net/addresses.js';
+import type { ListenAddress } from '../../base/net/own-port.js';
 import { parseHttpUrl, portOf } from '../../base/net/urls.js';
 import { RegistryError } from '../../base/oci/errors.js';
 import type { Registries } from '../../base/settings/registries.js';
-import type { ListenAddress } from '../../base/settings/values.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import type { Leaf } from '../../base/tls/authority.js';
 import type { Relay } from '../../docker/relay/relay.js';
@@ -218,8 +218,7 @@ export class Listener extends DualStackServer {
     if (!socket.writable) return;
     socket.setTimeout(0);
     // The relay may come from a VM whose address is not admitted. Its secret host name admits it.
-    if (this.parts.relay.callback?.accept(request.url ?? '', socket))
-      return void this.admittedBySecret.add(socket);
+    if (this.parts.relay.accept(request.url ?? '', socket)) return void this.admittedBySecret.add(socket);
     try {
       const target = await this.enter(request, client);
       const host = `${target.hostname}:${portOf(target)}`;

@@ -1,6 +1,6 @@
 import { within } from '../../base/async/deadline.js';
 import { messageOf } from '../../base/errors.js';
-import type { ListenAddress } from '../../base/settings/values.js';
+import type { ListenAddress } from '../../base/net/own-port.js';
 import type { Log } from '../../base/status/log.js';
 import type { Leaf } from '../../base/tls/authority.js';
 import { Listener, type ListenerParts } from './listener.js';
@@ -20,21 +20,8 @@ export class ProxyServer {
     private readonly log: Log,
   ) {}
 
-  /** With the ports that were really bound. */
-  get addresses(): ListenAddress[] {
-    return this.listeners.map(({ host, port }) => ({ host, port }));
-  }
-
-  /** Where a daemon on this machine finds us. */
-  get loopbackHost(): string | undefined {
-    const ipv4 = this.addresses.find(({ host }) =>
-      [undefined, '0.0.0.0', '::', '127.0.0.1', 'localhost'].includes(host),
-    );
-    const ipv6 = this.addresses.find(({ host }) => host === '::1');
-    return ipv4 ? `127.0.0.1:${ipv4.port}` : ipv6 && `[::1]:${ipv6.port}`;
-  }
-
-  async listen(addresses: ListenAddress[]): Promise<void> {
+  /** Gives the ports that were really bound. */
+  async listen(addresses: ListenAddress[]): Promise<ListenAddress[]> {
     const tls = await this.certificate();
 
     for (const address of addresses) {
@@ -44,6 +31,7 @@ export class ProxyServer {
       this.parts.registries.addOwnPort(listener.port);
     }
     if (tls) this.renewal = setInterval(() => void this.renew(), RENEW_EVERY).unref();
+    return this.listeners.map(({ host, port }) => ({ host, port }));
   }
 
   async renew(): Promise<void> {

@@ -40,8 +40,9 @@ export class LaptopClient {
   constructor(socket: Socket, timeouts: Timeouts) {
     this.http2 = connect('http://laptop', { ...SESSION_OPTIONS, createConnection: () => socket });
     this.http2.once('connect', () => this.widenWindow(WINDOW.least));
-    this.session = new LinkSession(this.http2, socket, timeouts, true);
-    this.session.onArrival = (bytes) => this.widenWindow(Math.min(WINDOW.most, bytes * WINDOW.seconds));
+    this.session = new LinkSession(this.http2, socket, timeouts, (bytes) =>
+      this.widenWindow(Math.min(WINDOW.most, bytes * WINDOW.seconds)),
+    );
   }
 
   private widenWindow(bytes: number): void {

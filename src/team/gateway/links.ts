@@ -46,8 +46,6 @@ const REPLACED_REASON = 'a later `autoregistry connect` of this user has replace
 
 /** Knows where each user's laptop is: on this replica, on another, about to come back, or away. */
 export class Links {
-  /** This process as other replicas reach it. It is unset while the process serves no port. */
-  self?: Holder;
   private readonly held = new Map<string, Held>();
   private readonly locks = new KeyedLock();
   /** For links that the store says are open, when their holder was first found gone. */
@@ -58,6 +56,8 @@ export class Links {
 
   constructor(
     private readonly parts: ReceivingParts,
+    /** This process as other replicas reach it. */
+    private readonly self: () => Holder,
     /** Set where the store is shared. */
     readonly replicas?: Replicas,
   ) {
@@ -84,7 +84,7 @@ export class Links {
       const before = await this.rows.get(user, '');
       if (before && since < before.since) throw new RegistryError(REPLACED, 'DENIED', REPLACED_REASON);
       if (socket.destroyed) return;
-      const row = { user, id: randomUUID(), since, holder: this.self! };
+      const row = { user, id: randomUUID(), since, holder: this.self() };
       // Only other replicas need the record. A full disk must not keep the laptop from being asked.
       await this.rows.put(row).catch((error: Error) => this.replicas && Promise.reject(error));
 
@@ -176,7 +176,7 @@ export class Links {
       let cause: string | undefined;
       try {
         if (isHere) return await this.here(user, work);
-        if (this.replicas && !row.away && row.holder.instance !== this.self?.instance)
+        if (this.replicas && !row.away && row.holder.instance !== this.self().instance)
           return await work(this.replicas.laptopAt(row.holder));
       } catch (error) {
         if (!(error instanceof LinkLost)) throw error;

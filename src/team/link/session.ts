@@ -29,8 +29,6 @@ export class LinkSession {
 
   readonly ended: Promise<Ending>;
   heardAt = Date.now();
-  /** Called for each tick in which bytes have arrived, with their count. */
-  onArrival?: (bytes: number) => void;
   private readonly ending: Ending = {};
   private bytesRead = 0;
   /** Counted in ticks and not by the clock, so that a pause of this process is not held against the other side. */
@@ -42,8 +40,11 @@ export class LinkSession {
     private readonly http2: Http2Session,
     private readonly socket: Socket,
     { laptopSilence }: Timeouts,
-    /** The gateway's end pings, even while a layer arrives, as the laptop then hears little else. */
-    private readonly pings = false,
+    /**
+     * Set at the gateway's end, and told of the bytes that arrived in each tick. That end pings, even while a layer
+     * arrives, as the laptop then hears little else.
+     */
+    private readonly onArrival?: (bytes: number) => void,
   ) {
     socket.setTimeout(0).setNoDelay();
     http2
@@ -74,7 +75,8 @@ export class LinkSession {
       this.ending.wasSilent = true;
       this.destroy();
     }
-    if (this.pings && ++this.age % TICKS.betweenPings === 0 && this.isOpen) this.http2.ping(() => undefined);
+    if (this.onArrival && ++this.age % TICKS.betweenPings === 0 && this.isOpen)
+      this.http2.ping(() => undefined);
   }
 
   /** Tells the other side why, and closes. */

@@ -95,8 +95,8 @@ export class DiskStore implements EvictableBackend {
     };
   }
 
-  stage(): Promise<StagedBlob> {
-    return StagedBlob.create(this.scratch);
+  stage(patience?: number): Promise<StagedBlob> {
+    return StagedBlob.create(this.scratch, patience);
   }
 
   /** If the blob is there already it is replaced, unless it is known to be undamaged. */

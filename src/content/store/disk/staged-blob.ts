@@ -3,6 +3,7 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { join } from 'node:path';
 import pLimit from 'p-limit';
 import { LATE, within } from '../../../base/async/deadline.js';
+import { Emitter } from '../../../base/async/emitter.js';
 import { algorithmOf, type Digest, digestOfStream } from '../../../base/oci/digest.js';
 import { RegistryError } from '../../../base/oci/errors.js';
 import type { ByteRange } from '../../../base/oci/range.js';
@@ -36,16 +37,12 @@ export interface WrittenChunk {
   bytes: Buffer;
 }
 
-/** Content on its way into the store: a temporary file, hashed as it is written. */
-export class StagedBlob {
+/** Content on its way into the store: a temporary file, hashed as it is written. It tells of each batch. */
+export class StagedBlob extends Emitter<{ written: [WrittenChunk[]] }> {
   /** The bytes given to `write` so far. */
   size = 0;
   /** Bytes that are in the file, and so can be read. */
   written = 0;
-  /** Called with each batch once it is in the file. It ends at `written`. */
-  onWritten?: (batch: WrittenChunk[]) => void;
-  /** Milliseconds of a hung disk after which a write counts as failed. */
-  patience?: number;
   private readonly hash = createHash('sha256');
   private queue: WrittenChunk[] = [];
   private queued = 0;
@@ -60,13 +57,20 @@ export class StagedBlob {
   private constructor(
     readonly path: string,
     private readonly file: FileHandle,
+    /** Milliseconds of a hung disk after which a write counts as failed. */
+    private readonly patience?: number,
   ) {
+    super();
     openPaths.add(path);
   }
 
-  static async create(folder: string): Promise<StagedBlob> {
+  static async create(folder: string, patience?: number): Promise<StagedBlob> {
     const path = join(folder, randomUUID());
-    return new StagedBlob(path, await inFolder(folder, () => onDisk(() => open(path, 'wx+', 0o600))));
+    return new StagedBlob(
+      path,
+      await inFolder(folder, () => onDisk(() => open(path, 'wx+', 0o600))),
+      patience,
+    );
   }
 
   /** Keeps the chunk until it is written, so the caller must not reuse it. */
@@ -119,7 +123,7 @@ export class StagedBlob {
       this.flushedAt = this.written;
       flushing(() => this.file.datasync()).catch(this.noteFailure);
     }
-    if (this.written === end) this.onWritten?.(whole);
+    if (this.written === end) this.notify('written', whole);
   }
 
   private async settle(): Promise<void> {

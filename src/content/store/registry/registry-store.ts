@@ -174,8 +174,8 @@ export class RegistryStore implements Backend {
     }
   }
 
-  stage(): Promise<StagedBlob> {
-    return StagedBlob.create(this.scratch);
+  stage(patience?: number): Promise<StagedBlob> {
+    return StagedBlob.create(this.scratch, patience);
   }
 
   async add(staged: StagedBlob, digest: Digest): Promise<void> {

@@ -32,8 +32,6 @@ function runHelper(helper: string, server: string, timeouts: Timeouts): HelperRu
 
 /** The proxy's own logins, looked up afresh so that a new `docker login` needs no restart. */
 export class Keychain {
-  /** Look in Podman's files before Docker's. Set while the daemon is Podman. */
-  podmanFirst = false;
   private readonly docker: DockerConfigFile;
   private readonly podman: DockerConfigFile[];
   private readonly helperRuns = new LRUCache<string, HelperRun>({ max: 256 });
@@ -43,6 +41,8 @@ export class Keychain {
     private readonly env: NodeJS.ProcessEnv,
     private readonly timeouts: Timeouts,
     private readonly log: Log,
+    /** Whether to look in Podman's files before Docker's. */
+    private readonly podmanFirst = (): boolean => false,
   ) {
     this.docker = new DockerConfigFile(env);
     this.podman = podmanAuthFiles(env).map((path) => new DockerConfigFile(env, path));
@@ -86,7 +86,9 @@ export class Keychain {
     const podman = this.podman.flatMap((file) => from(() => file.read(), "Podman's auth.json", 'Podman'));
     return [
       ...injected,
-      ...(this.podmanFirst || this.env.REGISTRY_AUTH_FILE ? [...podman, ...docker] : [...docker, ...podman]),
+      ...(this.podmanFirst() || this.env.REGISTRY_AUTH_FILE
+        ? [...podman, ...docker]
+        : [...docker, ...podman]),
     ];
   }
 

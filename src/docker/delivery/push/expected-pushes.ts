@@ -3,6 +3,9 @@ import type { Credentials, Login } from '../../../base/oci/auth.js';
 import { type Digest, digestOf } from '../../../base/oci/digest.js';
 import type { Manifest } from '../../../base/oci/manifest.js';
 import type { Peer } from '../../../base/os/socket-owner.js';
+import type { Engine } from '../../daemon/engine-api.js';
+import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
+import type { TemporaryTags } from './temporary-tags.js';
 
 /** The temporary image that the daemon is to pull in a `PullBack`. */
 export interface Offer {
@@ -30,9 +33,9 @@ export interface ExpectedPush extends Terms {
  */
 export class ExpectedPushes {
   readonly login: Login = { username: 'autoregistry', password: randomBytes(32).toString('hex') };
-  /** `127.0.0.1:PORT`, once the proxy listens on loopback. */
-  host?: string;
   private readonly slots = new Map<string, ExpectedPush>();
+
+  constructor(private readonly tags: TemporaryTags) {}
 
   get expecting(): boolean {
     return this.slots.size > 0;
@@ -66,5 +69,16 @@ export class ExpectedPushes {
     this.slots.set(tag, slot);
     await work().finally(() => this.slots.delete(tag));
     return slot;
+  }
+
+  /** Has the daemon look up a random tag at `host`. If that request arrives here, the address leads to this proxy. */
+  async probe(engine: Engine, host: string | undefined, onProbe?: Terms['onProbe']): Promise<boolean> {
+    if (!host) return false;
+    // Podman has no such call. It shares our loopback if it has a Unix socket and this is Linux, where it needs no VM.
+    if (engine.isPodman) return engine.address.url.startsWith('unix:') && process.platform === 'linux';
+    const tag = this.tags.newTag();
+    const path = `/distribution/${host}/${DELIVERY_REPOSITORY}:${tag}/json`;
+    const ask = (): Promise<unknown> => engine.json({ path, authconfig: this.login }).catch(() => undefined);
+    return (await this.expect(tag, ask, { onProbe })).seen;
   }
 }

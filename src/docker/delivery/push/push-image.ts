@@ -2,6 +2,7 @@ import type { Digest } from '../../../base/oci/digest.js';
 import type { Manifest } from '../../../base/oci/manifest.js';
 import type { LocalImage } from '../../daemon/images/inspect.js';
 import { push, type Transfer } from '../../daemon/transfers.js';
+import type { Relay } from '../../relay/relay.js';
 import type { ExpectedPushes } from './expected-pushes.js';
 import type { PushRoute } from './route.js';
 import type { TemporaryTags } from './temporary-tags.js';
@@ -9,6 +10,7 @@ import type { TemporaryTags } from './temporary-tags.js';
 /** What it takes to have the daemon push to the proxy, or pull from it. */
 export interface PushParts {
   route: PushRoute;
+  relay: Relay;
   expectedPushes: ExpectedPushes;
   temporaryTags: TemporaryTags;
 }

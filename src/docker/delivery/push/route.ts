@@ -1,6 +1,6 @@
 import { type LATE, within } from '../../../base/async/deadline.js';
+import type { OwnPort } from '../../../base/net/own-port.js';
 import type { Settings } from '../../../base/settings/settings.js';
-import type { Activity } from '../../../base/status/activity.js';
 import type { Log } from '../../../base/status/log.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { Engine } from '../../daemon/engine-api.js';
@@ -8,8 +8,7 @@ import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
 import { isOnThisMachine } from '../../daemon/locate.js';
 import type { Transfer } from '../../daemon/transfers.js';
 import { Relay } from '../../relay/relay.js';
-import type { ExpectedPushes, Terms } from './expected-pushes.js';
-import type { TemporaryTags } from './temporary-tags.js';
+import type { ExpectedPushes } from './expected-pushes.js';
 
 interface Destination {
   repository: string;
@@ -24,6 +23,15 @@ interface LoopbackProbe {
   validUntil: number;
 }
 
+interface Parts {
+  settings: Pick<Settings, 'docker'>;
+  timeouts: Timeouts;
+  port: OwnPort;
+  relay: Relay;
+  expectedPushes: ExpectedPushes;
+  log: Log;
+}
+
 export interface RouteStatus {
   /** The way that builds take from the daemon, and why. */
   delivery?: string;
@@ -33,22 +41,14 @@ export interface RouteStatus {
 
 /** Finds the address on the daemon's loopback that it can push to: the proxy's own port, or else a relay's. */
 export class PushRoute {
-  readonly relay: Relay;
   private readonly probes = new WeakMap<Engine, LoopbackProbe>();
   private last?: { engine: Engine; isDirect: boolean };
 
-  constructor(
-    private readonly settings: Pick<Settings, 'docker'>,
-    private readonly expectedPushes: ExpectedPushes,
-    private readonly tags: TemporaryTags,
-    private readonly parts: { timeouts: Timeouts; activity: Activity; log: Log },
-  ) {
-    this.relay = new Relay(settings, tags.owner, (engine, host) => this.probe(engine, host), parts);
-  }
+  constructor(private readonly parts: Parts) {}
 
   get status(): RouteStatus {
-    const { last, relay } = this;
-    const { transfer } = this.settings.docker;
+    const [{ last }, { relay }] = [this, this.parts];
+    const { transfer } = this.parts.settings.docker;
     if (transfer === 'export') return { delivery: 'export (docker.transfer: export)' };
     if (!last) return {};
     if (last.engine.isPodman && transfer === 'auto')
@@ -65,9 +65,9 @@ export class PushRoute {
   /** Probes the route, so that the first build need not wait for that. It puts nothing on the daemon. */
   async prepare(engine: Engine): Promise<void> {
     this.last = engine.isPodman ? { engine, isDirect: false } : undefined;
-    await this.relay.movedTo(engine);
-    await this.relay.sweep(engine);
-    if (this.settings.docker.transfer !== 'export' && !engine.isPodman) await this.sharesLoopback(engine);
+    await this.parts.relay.movedTo(engine);
+    if (this.parts.settings.docker.transfer !== 'export' && !engine.isPodman)
+      await this.sharesLoopback(engine);
   }
 
   /**
@@ -79,8 +79,8 @@ export class PushRoute {
     const isDirect = await (patience ? open : Promise.race([open, early]));
     if (isDirect !== false || engine.isPodman) return isDirect === true;
     // If the last try failed, the next is likely to, and no build waits for it.
-    const wait = patience ?? (this.relay.obstacleOn(engine) ? 0 : this.parts.timeouts.relayStart);
-    return typeof (await within(wait, this.relay.hostFor(engine))) === 'string';
+    const wait = patience ?? (this.parts.relay.obstacleOn(engine) ? 0 : this.parts.timeouts.relayStart);
+    return typeof (await within(wait, this.parts.relay.hostFor(engine))) === 'string';
   }
 
   sharesLoopback(engine: Engine): Promise<boolean> {
@@ -88,7 +88,7 @@ export class PushRoute {
   }
 
   obstacleOn(engine: Engine): string {
-    return this.relay.obstacleOn(engine) ?? 'the relay is not running';
+    return this.parts.relay.obstacleOn(engine) ?? 'the relay is not running';
   }
 
   get isRelayed(): boolean {
@@ -104,8 +104,8 @@ export class PushRoute {
   private probeOf(engine: Engine): LoopbackProbe {
     let probe = this.probes.get(engine);
     if (!probe || probe.validUntil < Date.now()) {
-      const { host } = this.expectedPushes;
-      const answer = this.probe(engine, host);
+      const host = this.parts.port.loopbackHost;
+      const answer = this.parts.expectedPushes.probe(engine, host);
       const fresh = (probe = {
         open: answer,
         early: within(this.parts.timeouts.daemonProbe, answer),
@@ -117,7 +117,7 @@ export class PushRoute {
         if (open) return;
         fresh.validUntil =
           Date.now() +
-          (this.settings.docker.transfer === 'push' && !this.relay.isRunning
+          (this.parts.settings.docker.transfer === 'push' && !this.parts.relay.isRunning
             ? 1000
             : this.parts.timeouts.probeAgain);
         this.parts.log.info(
@@ -129,27 +129,14 @@ export class PushRoute {
     return probe;
   }
 
-  /** Has the daemon look up a random tag at `host`. If that request arrives here, the address leads to this proxy. */
-  async probe(engine: Engine, host: string | undefined, onProbe?: Terms['onProbe']): Promise<boolean> {
-    if (!host) return false;
-    // Podman has no such call. It shares our loopback if it has a Unix socket and this is Linux, where it needs no
-    // VM.
-    if (engine.isPodman) return engine.address.url.startsWith('unix:') && process.platform === 'linux';
-    const tag = this.tags.newTag();
-    const path = `/distribution/${host}/${DELIVERY_REPOSITORY}:${tag}/json`;
-    const ask = (): Promise<unknown> =>
-      engine.json({ path, authconfig: this.expectedPushes.login }).catch(() => undefined);
-    return (await this.expectedPushes.expect(tag, ask, { onProbe })).seen;
-  }
-
   /** The delivery repository's name as the daemon must write it, and a function that runs a transfer to it. */
   async destinationFor(engine: Engine, transfer: Transfer): Promise<Destination> {
     const isDirect = await this.sharesLoopback(engine);
-    const host = isDirect ? this.expectedPushes.host : await this.relay.hostFor(engine);
+    const host = isDirect ? this.parts.port.loopbackHost : await this.parts.relay.hostFor(engine);
     if (!host) throw new Error(this.obstacleOn(engine));
     return {
       repository: `${host}/${DELIVERY_REPOSITORY}`,
-      carry: (work) => (isDirect ? work(transfer) : this.relay.carry(host, transfer, work)),
+      carry: (work) => (isDirect ? work(transfer) : this.parts.relay.carry(host, transfer, work)),
     };
   }
 }

@@ -50,7 +50,7 @@ export class TemporaryTags {
 
   constructor(
     /** Begins each tag, so that we clean up only our own and not those of another autoregistry on the same daemon. */
-    readonly owner: string,
+    private readonly owner: string,
     private readonly log: Log,
   ) {}
 

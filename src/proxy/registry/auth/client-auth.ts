@@ -1,37 +1,29 @@
 import { jsonReply, type Reply } from '../../../base/http/reply.js';
 import { limits } from '../../../base/limits.js';
 import { type Credentials, parseBasic } from '../../../base/oci/auth.js';
-import { denied, RegistryError } from '../../../base/oci/errors.js';
+import { RegistryError } from '../../../base/oci/errors.js';
 import { readAtMost } from '../../../base/oci/range.js';
 import { pingCall } from '../../../content/upstream/endpoint.js';
-import type { Upstream } from '../../../content/upstream/failover.js';
-import type { UpstreamRefusal } from '../../../content/upstream/http/errors.js';
-import type { Identity } from '../../../content/upstream/login/identities.js';
+import type { UpstreamPool } from '../../../content/upstream/pool.js';
 import type { ExpectedPushes } from '../../../docker/delivery/push/expected-pushes.js';
-import { bodyOf, locationOf, type RegistryRequest } from '../request.js';
-import { delegatesLogin, isRegistryClient, waitsForChallenge } from '../requester.js';
-import { TOKEN_PATH } from '../route.js';
-import type { TokenClaims, TokenIssuer } from './token-issuer.js';
-
-/** The registry login that a client has sent, if any. */
-export interface Caller {
-  /** The identity under which its reads go upstream. */
-  identity: Identity;
-  claims?: TokenClaims;
-}
+import { bodyOf, type RegistryRequest } from '../request.js';
+import { isRegistryClient, waitsForChallenge } from '../requester.js';
+import { type Caller, challenge } from './challenges.js';
+import type { TokenIssuer } from './token-issuer.js';
 
 /** Lets clients bring their own credentials without requiring any. docs/credentials.md has the reasons. */
 export class ClientAuth {
   constructor(
     private readonly tokens: TokenIssuer,
     private readonly expectedPushes: ExpectedPushes,
+    private readonly upstreams: UpstreamPool,
   ) {}
 
   identify(request: RegistryRequest): Caller {
     const { authorization } = request;
     const claims = this.tokens.open(authorization);
     if (claims === 'invalid' || (claims && claims.registry !== (request.registry?.name ?? ''))) {
-      throw this.challenge(request, 'the token has expired');
+      throw challenge(request, 'the token has expired');
     }
     const credentials = claims ? claims.credentials : parseBasic(authorization);
     if (credentials && !this.expectedPushes.isSecret(credentials) && !isBlank(credentials))
@@ -49,66 +41,8 @@ export class ClientAuth {
     };
   }
 
-  isDaemon(request: RegistryRequest): boolean {
-    const { authorization = '' } = request.headers;
-    if (this.expectedPushes.isSecret({ username: '', password: authorization.replace(/^Bearer /, '') }))
-      return true;
-    const claims = this.tokens.open(request.headers.authorization);
-    return this.expectedPushes.isSecret(
-      typeof claims === 'object' ? claims.credentials : parseBasic(request.headers.authorization),
-    );
-  }
-
-  /** Sends the client to our token endpoint. */
-  challenge(request: RegistryRequest, message: string, scope?: string, alreadyTried = false): RegistryError {
-    if (request.portLogin) return denied(message);
-    const parameters = [
-      `realm="${request.baseUrl}${locationOf(request, TOKEN_PATH)}"`,
-      'service="autoregistry"',
-    ];
-    if (scope) parameters.push(`scope="${scope}"`);
-    // Without an `error` in the challenge, containerd would try five more times.
-    if (alreadyTried) parameters.push('error="insufficient_scope"');
-    return new RegistryError(401, 'UNAUTHORIZED', message, {
-      'www-authenticate': `Bearer ${parameters.join(',')}`,
-    });
-  }
-
-  /**
-   * Whether to answer upstream's refusal with a challenge. A client that has sent no credentials yet may have some.
-   * And a 401 always needs our own challenge, since upstream's would send the client to another token service.
-   */
-  wouldChallenge(
-    { authorization, portLogin }: RegistryRequest,
-    { status, wantsLogin }: UpstreamRefusal,
-  ): boolean {
-    return status === 401 || (wantsLogin && !authorization && !portLogin);
-  }
-
-  /**
-   * The error to send when upstream has refused: its own status and message, or a challenge that lets the client try
-   * its credentials.
-   */
-  refusal(
-    request: RegistryRequest,
-    { identity, claims }: Caller,
-    error: UpstreamRefusal,
-    scope: string,
-  ): RegistryError {
-    if (!this.wouldChallenge(request, error)) return error;
-    // Our token endpoint exists only through the proxy, and upstream's can be reached by any route.
-    const needsUpstreams =
-      identity.kind === 'verbatim' || (delegatesLogin(request.headers) && !request.portLogin);
-    if (!needsUpstreams || !error.challenge)
-      return this.challenge(request, error.message, scope, Boolean(claims));
-    // For a client that has sent no login, the challenge's `error` is about the proxy's own attempt.
-    const challenge = request.authorization
-      ? error.challenge
-      : error.challenge.replace(/,\s*error="[^"]*"/, '');
-    return new RegistryError(401, 'UNAUTHORIZED', error.message, { 'www-authenticate': challenge });
-  }
-
-  async issueToken(request: RegistryRequest, upstream?: Upstream): Promise<Reply> {
+  async issueToken(request: RegistryRequest): Promise<Reply> {
+    const upstream = request.registry && this.upstreams.of(request.registry);
     const posted = request.method === 'POST';
     const body = posted && (await readAtMost(bodyOf(request), limits.tokenBytes, 'the token request'));
     const form = body ? new URLSearchParams(body.toString()) : request.query;

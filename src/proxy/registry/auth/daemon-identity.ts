@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import { isLoopback, ownAddresses } from '../../../base/net/addresses.js';
+import type { OwnPort } from '../../../base/net/own-port.js';
 import { ownerOfConnection, type SocketOwner } from '../../../base/os/socket-owner.js';
 import type { Daemon } from '../../../docker/daemon/daemon.js';
 import type { Engine } from '../../../docker/daemon/engine-api.js';
-import type { PushParts } from '../../../docker/delivery/push/push-image.js';
+import type { ExpectedPushes } from '../../../docker/delivery/push/expected-pushes.js';
 import type { RegistryRequest } from '../request.js';
 
 /** A daemon in a VM can be given this user name in its proxy URL, to be told from the nodes beside it. */
@@ -34,7 +35,8 @@ export class DaemonIdentity {
 
   constructor(
     private readonly daemon: Daemon,
-    private readonly push: PushParts,
+    private readonly expectedPushes: ExpectedPushes,
+    private readonly port: OwnPort,
   ) {}
 
   async sent(request: RegistryRequest): Promise<boolean> {
@@ -54,7 +56,7 @@ export class DaemonIdentity {
   private ownerOf(engine: Engine): Promise<SocketOwner | undefined> {
     const find = async (): Promise<SocketOwner | undefined> => {
       let owner: SocketOwner | undefined;
-      await this.push.route.probe(engine, this.push.expectedPushes.host, async (peer) => {
+      await this.expectedPushes.probe(engine, this.port.loopbackHost, async (peer) => {
         owner ??= await ownerOfConnection(peer);
       });
       // The daemon may only have been busy, so it is asked again next time.

@@ -4,6 +4,7 @@ import { isDigest } from '../../../base/oci/digest.js';
 import { denied } from '../../../base/oci/errors.js';
 import { formatImageName, isRepositoryPath, isTag, repositoryOf } from '../../../base/oci/reference.js';
 import { verified } from '../../../base/oci/verified.js';
+import type { Registry } from '../../../base/settings/registries.js';
 import { forgetChanged } from '../../../content/cache/invalidate.js';
 import type { RepositoryView } from '../../../content/repository-view.js';
 import type { Endpoint } from '../../../content/upstream/endpoint.js';
@@ -11,12 +12,13 @@ import type { Upstream } from '../../../content/upstream/failover.js';
 import { UpstreamRefusal, UpstreamUnavailable } from '../../../content/upstream/http/errors.js';
 import type { Response } from '../../../content/upstream/http/transport.js';
 import type { Identity, Read } from '../../../content/upstream/login/identities.js';
+import type { UpstreamPool } from '../../../content/upstream/pool.js';
 import type { Publisher } from '../../../docker/supply/publisher.js';
 import type { Audit } from '../audit.js';
-import type { Caller, ClientAuth } from '../auth/client-auth.js';
+import { type Caller, challenge, refusalFor, wouldChallenge } from '../auth/challenges.js';
 import type { RegistryRequest } from '../request.js';
 import { delegatesLogin } from '../requester.js';
-import { referenceOf, type RepositoryRoute } from '../route.js';
+import { referenceOf, type RepositoryRoute, type Route } from '../route.js';
 import { callFor, upstreamReply } from './rewrite.js';
 
 /**
@@ -47,13 +49,33 @@ function pathnameOf(route: RepositoryRoute, path: string): string {
  */
 export class Passthrough {
   constructor(
-    private readonly auth: ClientAuth,
+    private readonly upstreams: UpstreamPool,
     private readonly publisher: Publisher,
     private readonly audit: Audit,
   ) {}
 
+  /** For a path that names no repository. Undefined if there is no upstream to ask. */
+  outside(
+    request: RegistryRequest,
+    registry: Registry,
+    { kind }: Route,
+    caller: Caller,
+  ): Promise<Reply> | undefined {
+    const upstream = this.upstreams.of(registry);
+    if (kind === 'ping') return upstream && this.ping(request, upstream, caller);
+    const named =
+      kind === 'other' && request.via === 'proxy'
+        ? this.upstreams.ofNamedHost(registry, request.baseUrl)
+        : undefined;
+    return (upstream ?? named) && this.other(request, { upstream, named }, caller);
+  }
+
   /** Answers `/v2/`. A client with no login is challenged without asking upstream, so that this works offline too. */
-  async ping(request: RegistryRequest, { home }: Upstream, { identity, claims }: Caller): Promise<Reply> {
+  private async ping(
+    request: RegistryRequest,
+    { home }: Upstream,
+    { identity, claims }: Caller,
+  ): Promise<Reply> {
     const ask = (as: Identity): Promise<Response> =>
       home.send({ ...callFor(request), scopes: [], identity: as });
     if (request.authorization || request.portLogin)
@@ -65,14 +87,14 @@ export class Passthrough {
       if (answer.status !== 401) return upstreamReply(request, home.endpoint, answer);
       answer.discard();
     }
-    throw this.auth.challenge(request, 'authentication required');
+    throw challenge(request, 'authentication required');
   }
 
   /**
    * Passes on paths outside the API: token services, web pages, and the upload URLs of registries that keep them
    * outside `/v2/`. They go to the host that the client `named`, unless they continue what it began with the upstream.
    */
-  async other(
+  private async other(
     request: RegistryRequest,
     { upstream, named }: { upstream?: Upstream; named?: Upstream },
     { identity, claims }: Caller,
@@ -119,7 +141,7 @@ export class Passthrough {
     const { response, endpoint = upstream.home.endpoint } = (
       outcome.kind === 'taken' ? outcome.value : outcome
     ) as { response?: Response; endpoint?: Endpoint };
-    if (outcome.kind === 'refused' && this.auth.wouldChallenge(request, outcome.error)) response?.discard();
+    if (outcome.kind === 'refused' && wouldChallenge(request, outcome.error)) response?.discard();
     else if (response) return checked(upstreamReply(request, endpoint, response), request, route);
     throw (outcome as { error: Error }).error;
   }
@@ -129,7 +151,6 @@ export class Passthrough {
     view: RepositoryView,
     route: RepositoryRoute,
     caller: Caller,
-    fromDaemon: boolean,
   ): Promise<Reply> {
     const { method, client, query } = request;
     const { repository } = view;
@@ -141,7 +162,7 @@ export class Passthrough {
     const message = `${repository.registry} denies pushing to ${repository.path}; it needs a docker login`;
     const isUnchallenged = caller.identity.kind === 'proxy' && caller.identity.answersChallenge;
     if (isUnchallenged && home.endpoint.asksForLogin && !delegatesLogin(request.headers))
-      throw this.auth.challenge(request, message, scope);
+      throw challenge(request, message, scope);
 
     const sources = query.getAll('from');
     const mayRead = (from: string): boolean =>
@@ -163,12 +184,12 @@ export class Passthrough {
       keepsRedirect: true,
     });
     const reference = referenceOf(route);
-    if (reference && answer.status < 300) await this.changed(request, view, route, answer, fromDaemon);
+    if (reference && answer.status < 300) await this.changed(request, view, route, answer);
     const refusal = new UpstreamRefusal(answer.status, 'DENIED', message, answer.headers['www-authenticate']);
     refusal.wantsLogin ||= answer.status === 403 && home.endpoint.asksForLogin;
-    if (!this.auth.wouldChallenge(request, refusal)) return upstreamReply(request, home.endpoint, answer);
+    if (!wouldChallenge(request, refusal)) return upstreamReply(request, home.endpoint, answer);
     answer.discard();
-    throw this.auth.refusal(request, caller, refusal, scope);
+    throw refusalFor(request, caller, refusal, scope);
   }
 
   private async changed(
@@ -176,7 +197,6 @@ export class Passthrough {
     view: RepositoryView,
     route: RepositoryRoute,
     answer: Response,
-    fromDaemon: boolean,
   ): Promise<void> {
     const reference = referenceOf(route)!;
     const digest = answer.headers['docker-content-digest'];
@@ -190,7 +210,7 @@ export class Passthrough {
       formatImageName({ repository: view.repository, reference }),
       digest,
     );
-    if (method === 'PUT' && fromDaemon && isDigest(digest) && !isDigest(reference))
+    if (method === 'PUT' && view.isFromDaemon && isDigest(digest) && !isDigest(reference))
       await this.publisher.notePushByHand(view, reference, digest);
   }
 }

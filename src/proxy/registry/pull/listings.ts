@@ -3,7 +3,6 @@ import { jsonReply, type Reply } from '../../../base/http/reply.js';
 import type { Digest } from '../../../base/oci/digest.js';
 import { RegistryError } from '../../../base/oci/errors.js';
 import { OCI_INDEX } from '../../../base/oci/manifest.js';
-import type { Repository } from '../../../base/oci/reference.js';
 import type { Log } from '../../../base/status/log.js';
 import type { RepositoryView } from '../../../content/repository-view.js';
 import type { ImageStore } from '../../../content/store/image-store.js';
@@ -49,7 +48,6 @@ export async function hasContent(
  */
 export class Listings {
   constructor(
-    private readonly store: ImageStore,
     private readonly tagLists: TagLists,
     private readonly log: Log,
   ) {}
@@ -84,12 +82,16 @@ export class Listings {
     return jsonReply({ name: repository.path, tags: names }, { ...headers, ...caveat });
   }
 
-  async referrers(request: RegistryRequest, repository: Repository, subject: Digest): Promise<Reply> {
+  async referrers(
+    request: RegistryRequest,
+    { store, repository }: RepositoryView,
+    subject: Digest,
+  ): Promise<Reply> {
     const wanted = request.query.get('artifactType')?.replaceAll(' ', '+');
     const found = new Map<Digest, object>();
     for (const partition of ['local', 'pushed'] as const) {
-      for await (const row of this.store.catalog.manifests[partition].list(repository.name)) {
-        const manifest = await this.store.storedManifest(row.digest, row.mediaType);
+      for await (const row of store.catalog.manifests[partition].list(repository.name)) {
+        const manifest = await store.storedManifest(row.digest, row.mediaType);
         if (manifest?.subject !== subject || (wanted && manifest.artifactType !== wanted)) continue;
         const { mediaType, digest, bytes, artifactType, annotations } = manifest;
         found.set(digest, { mediaType, digest, size: bytes.length, artifactType, annotations });
@@ -98,17 +100,21 @@ export class Listings {
     const headers = { 'content-type': OCI_INDEX, ...(wanted && { 'oci-filters-applied': 'artifactType' }) };
     return jsonReply({ schemaVersion: 2, mediaType: OCI_INDEX, manifests: [...found.values()] }, headers);
   }
+}
 
-  async repositories(request: RegistryRequest, registry: string): Promise<Reply> {
-    const { manifests } = this.store.catalog;
-    const rows = [...(await manifests.pushed.all()), ...(await manifests.local.all())];
-    const visible = rows
-      .map(({ repository }) => repository)
-      .filter((name) => name.startsWith(`${registry}/`) && request.client.mayUse?.(name) !== false);
-    const { names, headers } = page(
-      request,
-      visible.map((name) => name.slice(registry.length + 1)),
-    );
-    return jsonReply({ repositories: names }, headers);
-  }
+export async function listRepositories(
+  request: RegistryRequest,
+  store: ImageStore,
+  registry: string,
+): Promise<Reply> {
+  const { manifests } = store.catalog;
+  const rows = [...(await manifests.pushed.all()), ...(await manifests.local.all())];
+  const visible = rows
+    .map(({ repository }) => repository)
+    .filter((name) => name.startsWith(`${registry}/`) && request.client.mayUse?.(name) !== false);
+  const { names, headers } = page(
+    request,
+    visible.map((name) => name.slice(registry.length + 1)),
+  );
+  return jsonReply({ repositories: names }, headers);
 }

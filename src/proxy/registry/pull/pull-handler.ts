@@ -1,57 +1,40 @@
-import type { OutgoingHttpHeaders } from 'node:http';
-import { SOURCE_HEADER } from '../../../base/http/headers.js';
-import { type Reply, reply, type StreamedBody } from '../../../base/http/reply.js';
-import { type Digest, isDigest, shortDigest } from '../../../base/oci/digest.js';
-import { isPartial, parseRange } from '../../../base/oci/range.js';
-import type { Activity, Task } from '../../../base/status/activity.js';
+import { BUILDS_ONLY_HEADER, SOURCE_HEADER } from '../../../base/http/headers.js';
+import type { Reply } from '../../../base/http/reply.js';
+import { isDigest } from '../../../base/oci/digest.js';
+import type { Manifest } from '../../../base/oci/manifest.js';
 import type { Source } from '../../../base/status/format.js';
 import type { Timeouts } from '../../../base/timeouts.js';
-import type { ReadAhead } from '../../../content/cache/read-ahead.js';
 import type { RepositoryView } from '../../../content/repository-view.js';
-import type { BlobAnswer, ManifestAnswer, PassThrough } from '../../../content/store/answers.js';
+import type { ManifestAnswer, PassThrough } from '../../../content/store/answers.js';
+import { Uncacheable } from '../../../content/upstream/http/errors.js';
 import { bypassesCache, type DigestResolver } from '../../../resolve/digest-resolver.js';
 import type { TagResolver } from '../../../resolve/tag-resolver.js';
-import type { NodePlatforms } from '../../../team/gateway/node-platforms.js';
 import type { Audit } from '../audit.js';
+import type { Caller } from '../auth/challenges.js';
+import type { Passthrough } from '../passthrough/passthrough.js';
 import type { RegistryRequest } from '../request.js';
-import { isNodeRuntime } from '../requester.js';
-import { waitedBefore } from './long-poll.js';
-
-function headersFor(digest: Digest, type: string, source: Source): OutgoingHttpHeaders {
-  return {
-    'content-type': type,
-    'docker-content-digest': digest,
-    etag: `"${digest}"`,
-    [SOURCE_HEADER]: source,
-  };
-}
-
-function blobHeaders(digest: Digest, source: Source, size?: number): OutgoingHttpHeaders {
-  const length = size === undefined ? {} : { 'content-length': size, 'accept-ranges': 'bytes' };
-  return { ...headersFor(digest, 'application/octet-stream', source), ...length };
-}
-
-export function manifestReply({ manifest, source }: ManifestAnswer): Reply {
-  return reply(200, headersFor(manifest.digest, manifest.mediaType, source), manifest.bytes);
-}
-
-function manifestHeadReply({ digest, mediaType, size }: NonNullable<PassThrough['head']>): Reply {
-  return { status: 200, headers: { ...headersFor(digest, mediaType, 'upstream'), 'content-length': size } };
-}
-
-export function blobHeadReply(digest: Digest, source: Source, size?: number): Reply {
-  return { status: 200, headers: blobHeaders(digest, source, size) };
-}
+import type { RepositoryRoute } from '../route.js';
+import type { BlobReads } from './blob-reads.js';
+import { BuildsOnly } from './builds-only.js';
+import type { FailureHints } from './failure-hints.js';
+import type { Listings } from './listings.js';
+import { LongPolls, waitedBefore } from './long-poll.js';
+import { manifestHeadReply, manifestReply } from './replies.js';
 
 interface Parts {
   tags: TagResolver;
   digests: DigestResolver;
+  blobs: BlobReads;
+  listings: Listings;
+  passthrough: Passthrough;
+  hints: FailureHints;
   audit: Audit;
-  activity: Activity;
   timeouts: Timeouts;
-  platforms: NodePlatforms;
-  readAhead: ReadAhead;
+  /** Told of each manifest that a client gets. */
+  onServed: (request: RegistryRequest, view: RepositoryView, manifest: Manifest) => void;
 }
+
+type ReadRoute = Exclude<RepositoryRoute, { kind: 'upload' }>;
 
 /**
  * Whether the client's Accept header rules out this manifest. Upstream is then asked, since it may convert it or has
@@ -67,30 +50,79 @@ function isUnacceptable(
   return namesOthers && (source === 'cache' || source === 'upstream');
 }
 
-/** GET and HEAD of manifests and blobs. `passThrough` sends the request to upstream as it is. */
+/** GET and HEAD in a repository. */
 export class PullHandler {
-  constructor(private readonly parts: Parts) {}
+  private readonly longPolls: LongPolls;
+  private readonly buildsOnly: BuildsOnly;
 
-  async manifest(
+  constructor(private readonly parts: Parts) {
+    this.longPolls = new LongPolls(parts.timeouts);
+    this.buildsOnly = new BuildsOnly(parts.tags, parts.digests);
+  }
+
+  async handle(
+    request: RegistryRequest,
+    view: RepositoryView,
+    route: ReadRoute,
+    caller: Caller,
+  ): Promise<Reply> {
+    const read = (): Promise<Reply> => this.read(request, view, route);
+    const wantsBuildsOnly = request.via === 'port' && BUILDS_ONLY_HEADER in request.headers;
+    try {
+      return await this.longPolls.run(
+        request,
+        wantsBuildsOnly ? () => this.buildsOnly.read(view, route, read) : read,
+      );
+    } catch (error) {
+      throw await this.parts.hints.explain(request, view, route, caller, error);
+    }
+  }
+
+  private async read(request: RegistryRequest, view: RepositoryView, route: ReadRoute): Promise<Reply> {
+    const { blobs, listings, passthrough } = this.parts;
+    const passThrough = (): Promise<Reply> => passthrough.read(request, view, route);
+    try {
+      switch (route.kind) {
+        case 'manifest':
+          return await this.manifest(request, view, route.reference, passThrough);
+        case 'blob':
+          return await blobs.read(request, view, route.digest, passThrough);
+        case 'tags':
+          return (await listings.tags(request, view)) ?? (await passThrough());
+        case 'referrers':
+          return await (view.remote ? passThrough() : listings.referrers(request, view, route.digest));
+      }
+    } catch (error) {
+      if (error instanceof Uncacheable) return passThrough();
+      throw error;
+    }
+  }
+
+  private async manifest(
     request: RegistryRequest,
     view: RepositoryView,
     reference: string,
     passThrough: () => Promise<Reply>,
   ): Promise<Reply> {
-    const started = performance.now() - waitedBefore(request, this.parts.timeouts);
-    const answer = await this.resolve(view, reference);
+    const { tags, digests, audit, timeouts, onServed } = this.parts;
+    const started = performance.now() - waitedBefore(request, timeouts);
+    const answer: ManifestAnswer | PassThrough = !isDigest(reference)
+      ? await tags.resolve(view, reference)
+      : bypassesCache(view)
+        ? ((await digests.storedManifest(view, reference)) ?? (await tags.resolve(view, reference)))
+        : await digests.manifest(view, reference);
+    const { source } = answer;
     const found = answer.manifest ?? answer.head;
-    const isUsable =
-      found && (isDigest(reference) || !isUnacceptable(request, found.mediaType, answer.source));
+    const isUsable = found && (isDigest(reference) || !isUnacceptable(request, found.mediaType, source));
     const manifest = isUsable ? answer.manifest : undefined;
     const result = !isUsable
       ? await passThrough()
       : answer.manifest
         ? manifestReply(answer)
         : manifestHeadReply(answer.head!);
-    result.headers[SOURCE_HEADER] = answer.source;
-    if (manifest && view.remote) this.parts.readAhead.served(view.remote, manifest);
-    if (manifest && isNodeRuntime(request.headers)) this.parts.platforms.servedToNode(manifest);
+    result.headers[SOURCE_HEADER] = source;
+    if (manifest) onServed(request, view, manifest);
+
     const digest = result.headers['docker-content-digest'];
     if (
       result.status === 200 &&
@@ -100,89 +132,11 @@ export class PullHandler {
       const served = {
         digest,
         children: manifest?.children.slice(0, 256),
-        source: answer.source,
+        source,
         ms: performance.now() - started,
       };
-      this.parts.audit.pull(
-        request.client,
-        { repository: view.repository, reference },
-        request.method,
-        served,
-      );
+      audit.pull(request.client, { repository: view.repository, reference }, request.method, served);
     }
     return result;
-  }
-
-  private async resolve(view: RepositoryView, reference: string): Promise<ManifestAnswer | PassThrough> {
-    const { tags, digests } = this.parts;
-    if (!isDigest(reference)) return tags.resolve(view, reference);
-    if (!bypassesCache(view)) return digests.manifest(view, reference);
-    // Under `pushTo: upstream`, a pull by digest may publish too.
-    return (await digests.storedManifest(view, reference)) ?? tags.resolve(view, reference);
-  }
-
-  async blob(
-    request: RegistryRequest,
-    view: RepositoryView,
-    digest: Digest,
-    passThrough: () => Promise<Reply>,
-  ): Promise<Reply> {
-    const { digests, activity } = this.parts;
-    const { range } = request.headers;
-    const isPassed = bypassesCache(view)
-      ? !(await digests.linkedBlob(view, digest))
-      : request.method === 'GET' && isPartial(range) && (await digests.lacksRange(view, digest, range));
-    if (isPassed) {
-      const passed = await passThrough();
-      (passed.body as StreamedBody).onSent = (count) => activity.bytes.add('upstream', count);
-      return passed;
-    }
-    if (request.method === 'HEAD') {
-      const { source, size } = await digests.blobHead(view, digest);
-      return blobHeadReply(digest, source, size);
-    }
-    const ended = view.remote && this.parts.readAhead.reading(view.remote, digest, () => request.left());
-    let answer: BlobAnswer | undefined;
-    try {
-      answer = await digests.blob(view, digest);
-      return this.blobReply(`${view.repository.name}@${shortDigest(digest)}`, digest, answer, range, ended);
-    } catch (error) {
-      ended?.();
-      await answer?.content.close();
-      throw error;
-    }
-  }
-
-  private blobReply(
-    name: string,
-    digest: Digest,
-    { content, source }: BlobAnswer,
-    wanted?: string,
-    ended?: () => void,
-  ): Reply {
-    const { tasks, bytes } = this.parts.activity;
-    const { size } = content;
-    const range = size === undefined ? undefined : parseRange(wanted, size);
-    const task: Task = { kind: 'pull', name, bytes: 0, total: range ? range.end - range.start : size };
-    const place = range && { 'content-range': `bytes ${range.start}-${range.end - 1}/${size}` };
-    tasks.add(task);
-    const body: StreamedBody = {
-      chunks: content.read(range),
-      slow: source === 'upstream',
-      onSent(count) {
-        task.bytes += count;
-        bytes.add(source, count);
-      },
-      close() {
-        tasks.delete(task);
-        ended?.();
-        return content.close();
-      },
-    };
-    return {
-      status: range ? 206 : 200,
-      headers: { ...blobHeaders(digest, source, task.total), ...place },
-      body,
-    };
   }
 }

@@ -1,17 +1,21 @@
 import { isRead } from '../../../base/http/methods.js';
-import type { Reply } from '../../../base/http/reply.js';
+import { errorReply, jsonReply, type Reply } from '../../../base/http/reply.js';
+import type { OwnPort } from '../../../base/net/own-port.js';
+import { parseBasic } from '../../../base/oci/auth.js';
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import { blobUnknown, denied, manifestUnknown, RegistryError } from '../../../base/oci/errors.js';
 import type { ImageStore } from '../../../content/store/image-store.js';
 import { DELIVERY_REPOSITORY } from '../../../docker/daemon/images/names.js';
 import type { ExpectedPushes } from '../../../docker/delivery/push/expected-pushes.js';
-import { blobHeadReply, manifestReply } from '../pull/pull-handler.js';
+import { challenge } from '../auth/challenges.js';
+import type { TokenIssuer } from '../auth/token-issuer.js';
+import { blobHeadReply, manifestReply } from '../pull/replies.js';
 import type { RegistryRequest } from '../request.js';
-import type { RepositoryRoute } from '../route.js';
+import { parseRoute, type RepositoryRoute, type Route } from '../route.js';
 import type { BlobUploads, UploadTarget } from './blob-uploads.js';
 import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upload.js';
 
-export function onlyOwnDaemon(): RegistryError {
+function onlyOwnDaemon(): RegistryError {
   const challenge = { 'www-authenticate': 'Basic realm="autoregistry"' };
   return new RegistryError(401, 'UNAUTHORIZED', "only the proxy's own daemon may write here", challenge);
 }
@@ -25,6 +29,8 @@ export class DeliveryEndpoint {
 
   constructor(
     private readonly expectedPushes: ExpectedPushes,
+    private readonly tokens: TokenIssuer,
+    private readonly port: OwnPort,
     private readonly store: ImageStore,
     private readonly uploads: BlobUploads,
   ) {
@@ -37,7 +43,38 @@ export class DeliveryEndpoint {
     };
   }
 
-  async handle(request: RegistryRequest, route: RepositoryRoute, hasSecret: boolean): Promise<Reply> {
+  /** Takes those requests at the port that belong to a delivery. */
+  atPort(request: RegistryRequest, route: Route): Promise<Reply> | Reply | undefined {
+    if (route.path === DELIVERY_REPOSITORY) return this.handle(request, route);
+    const { host, authorization } = request.headers;
+    // Docker sends credentials only to a registry whose `/v2/` asks for them, so that is challenged while a delivery is
+    // expected.
+    const awaitsDaemon = this.expectedPushes.expecting && host === this.port.loopbackHost && !authorization;
+    return route.kind === 'ping' && awaitsDaemon
+      ? errorReply(challenge(request, 'authentication required'))
+      : undefined;
+  }
+
+  /** Through a relay, nothing else is served. */
+  async throughRelay(request: RegistryRequest): Promise<Reply> {
+    const route = parseRoute(request.pathname);
+    if (route.path === DELIVERY_REPOSITORY) return this.handle(request, route);
+    if (route.kind !== 'ping') throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
+    if (!this.hasSecret(request)) throw onlyOwnDaemon();
+    return jsonReply({});
+  }
+
+  private hasSecret({ headers: { authorization = '' } }: RegistryRequest): boolean {
+    const { expectedPushes } = this;
+    if (expectedPushes.isSecret({ username: '', password: authorization.replace(/^Bearer /, '') }))
+      return true;
+    const claims = this.tokens.open(authorization);
+    return expectedPushes.isSecret(
+      typeof claims === 'object' ? claims.credentials : parseBasic(authorization),
+    );
+  }
+
+  private async handle(request: RegistryRequest, route: RepositoryRoute): Promise<Reply> {
     const { method } = request;
     const slot = route.kind === 'manifest' ? this.expectedPushes.slot(route.reference) : undefined;
     if (slot && !slot.offer && method !== 'PUT') {
@@ -45,7 +82,7 @@ export class DeliveryEndpoint {
       await slot.onProbe?.(request.client);
       throw manifestUnknown(DELIVERY_REPOSITORY);
     }
-    if (!hasSecret) throw onlyOwnDaemon();
+    if (!this.hasSecret(request)) throw onlyOwnDaemon();
     if (route.kind === 'upload') return this.uploads.handle(request, this.target, route.id);
     if (route.kind === 'blob' && method === 'GET') return this.offeredBlob(route.digest);
     const offer =

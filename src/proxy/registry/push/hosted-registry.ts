@@ -1,4 +1,4 @@
-import { type Reply, reply } from '../../../base/http/reply.js';
+import { jsonReply, type Reply, reply } from '../../../base/http/reply.js';
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import { blobUnknown, manifestUnknown, RegistryError, unsupported } from '../../../base/oci/errors.js';
 import type { Manifest } from '../../../base/oci/manifest.js';
@@ -8,10 +8,12 @@ import {
   type Repository,
   repositoryOf,
 } from '../../../base/oci/reference.js';
+import type { Registry } from '../../../base/settings/registries.js';
 import { digestsIn, type ImageStore } from '../../../content/store/image-store.js';
 import type { Audit } from '../audit.js';
+import { listRepositories } from '../pull/listings.js';
 import type { RegistryRequest } from '../request.js';
-import { type RepositoryRoute, requireTag } from '../route.js';
+import { type RepositoryRoute, requireTag, type Route } from '../route.js';
 import type { BlobUploads, UploadTarget } from './blob-uploads.js';
 import { manifestCreatedReply, notPushed, receiveManifest } from './manifest-upload.js';
 
@@ -22,6 +24,13 @@ export class HostedRegistry {
     private readonly uploads: BlobUploads,
     private readonly audit: Audit,
   ) {}
+
+  /** For a path that names no repository. */
+  async outside(request: RegistryRequest, { name }: Registry, { kind }: Route): Promise<Reply> {
+    if (kind === 'ping') return jsonReply({});
+    if (kind === 'catalog') return listRepositories(request, this.store, name);
+    throw new RegistryError(404, 'UNSUPPORTED', 'no such path');
+  }
 
   async write(request: RegistryRequest, repository: Repository, route: RepositoryRoute): Promise<Reply> {
     const { method } = request;
