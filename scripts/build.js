@@ -1,7 +1,7 @@
 // Checks the types, and compiles src into dist. With --if-stale it first installs what a fresh clone lacks, skips what
 // is up to date, and leaves out the check, which takes most of the time.
 import { execSync } from 'node:child_process';
-import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
+import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -43,6 +43,12 @@ async function bundleCli() {
   });
 }
 
+/** Installed services name these two programs, and every release must be able to start and stop them. So they never move. */
+function placeServicePrograms() {
+  cpSync('src/cli/service/launch.sh', 'dist/service/launch.sh');
+  writeFileSync('dist/service/supervisor.js', "import '../cli/service/supervisor.js';\n");
+}
+
 try {
   const lacksPackages =
     !changedAt('node_modules/typescript') ||
@@ -59,6 +65,7 @@ try {
     await compile(sources.filter((name) => name.endsWith('.ts')));
     for (const path of sources.filter((name) => /\.(sh|css|html)$/.test(name)))
       cpSync(path, path.replace('src', 'dist'));
+    placeServicePrograms();
     await bundleCli();
     chmodSync('dist/cli.js', 0o755);
   }

@@ -6,7 +6,7 @@ import { SERVICE_VARIABLES } from '../../base/settings/overrides.js';
 import { type Settings, userFolders, userSettingsFile } from '../../base/settings/settings.js';
 import { pasteable } from '../../base/text/shell-quote.js';
 import type { ManagerName, Program, Slot } from './managers/manager.js';
-import { isLauncher, LAUNCHER } from './package-copy.js';
+import { LAUNCHER } from './package-copy.js';
 import { variablesFor } from './variables.js';
 
 const USUAL_NAME = 'autoregistry';
@@ -82,7 +82,7 @@ export function defineService(
 }
 
 export const nodeOf = ({ command }: Program): string | undefined =>
-  command[command.findIndex(isLauncher) + 1];
+  command[command.findIndex((word) => word.endsWith(LAUNCHER)) + 1];
 
 export const flagsOf = ({ command }: Program): string[] => command.slice(command.indexOf('serve') + 1);
 
@@ -100,7 +100,7 @@ export function upCommand(program: Program): string {
 /** A file that the service can't start without, if one is gone. Its Node counts only if it can't look for another. */
 export function missingFile({ command }: Program): string | undefined {
   const files = command.slice(0, command.indexOf('serve'));
-  const launcher = files.find(isLauncher);
+  const launcher = files.find((file) => file.endsWith(LAUNCHER));
   const needed = launcher ? [launcher] : files.slice(process.platform === 'win32' ? 1 : 0);
   return needed.find((file) => !existsSync(file));
 }

@@ -2,7 +2,7 @@
 # launch.sh NODE ARG...: what the service manager runs. It starts the proxy with NODE, or with another if that is gone.
 wanted=$1
 shift
-dist=${0%/*/*/*}
+dist=${0%/*/*}
 
 (umask 077 && : >>"${AUTOREGISTRY_SERVICE_LOG:?}")
 exec >>"$AUTOREGISTRY_SERVICE_LOG" 2>&1

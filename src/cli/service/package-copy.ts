@@ -14,9 +14,7 @@ const ROOT = dirname(packageFile('../package.json'));
 const PREFIX = 'package-';
 const NOT_NEEDED = /^node_modules$|^\.git$|\.(map|[cm]?ts)$|^(readme|changelog|history)\b.*\.md$/i;
 
-export const LAUNCHER = join('dist', 'cli', 'service', 'launch.sh');
-/** Also the launcher of an earlier release, which had it in `dist/service`. */
-export const isLauncher = (path: string): boolean => path.endsWith(join('service', 'launch.sh'));
+export const LAUNCHER = join('dist', 'service', 'launch.sh');
 
 type Manifest = Partial<Record<'dependencies' | 'optionalDependencies', Record<string, string>>>;
 
