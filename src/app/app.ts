@@ -1,9 +1,9 @@
+import { type Context, createContext } from '../base/context.js';
 import type { Settings } from '../base/settings/settings.js';
 import { type Log, logFailure } from '../base/status/log.js';
 import type { Timeouts } from '../base/timeouts.js';
 import { Authority } from '../base/tls/authority.js';
 import { openSharedCa } from '../base/tls/shared-ca.js';
-import { type Context, createContext } from './assembly/context.js';
 import { assembleSources } from './assembly/image-sources.js';
 import { offlineOperations, servingOperations, type StopRequest } from './assembly/operations.js';
 import { startServer } from './assembly/server.js';

@@ -21,3 +21,10 @@ export function isShortage(error: unknown): boolean {
 
 /** Wrong usage or settings: the command exits with 2. */
 export class UsageError extends Error {}
+
+/** A `catch` handler that puts what was being done before an error's message, and any advice after it. */
+export const failWith =
+  (what: string, advice?: string) =>
+  (cause: unknown): never => {
+    throw new Error(`${what}: ${messageOf(cause)}${advice ? `; ${advice}` : ''}`, { cause });
+  };

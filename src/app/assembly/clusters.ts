@@ -1,5 +1,6 @@
 import { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
+import type { Context } from '../../base/context.js';
 import { ownAddresses } from '../../base/net/addresses.js';
 import { HOST_ALIASES, ownNames } from '../../base/net/host-names.js';
 import { hostnameOf } from '../../base/oci/reference.js';
@@ -14,13 +15,11 @@ import { CurrentBuilds } from '../../cluster/rollout/observe/daemon/current-buil
 import { Clusters } from '../../cluster/wiring/all-clusters.js';
 import type { WiringTarget } from '../../cluster/wiring/target.js';
 import type { UpstreamPool } from '../../content/upstream/pool.js';
-import type { NodeTokens } from '../../proxy/access/node-tokens.js';
 import { listenerCertificate } from '../../proxy/listener/certificate.js';
 import type { UnconfiguredHosts } from '../../resolve/advice/unconfigured-hosts.js';
 import { whyUnreachable } from '../checks/registries.js';
 import { SelfTest } from '../checks/self-test.js';
-import { ownerOf, type ProxyDescription } from '../control/description.js';
-import type { Context } from './context.js';
+import { ownerOf } from '../control/description.js';
 import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
 
@@ -32,9 +31,7 @@ export interface ClusterParts {
 }
 
 interface Parts {
-  describe: () => ProxyDescription;
   authority: Authority;
-  nodeTokens: NodeTokens;
   unconfigured: UnconfiguredHosts;
 }
 
@@ -84,24 +81,23 @@ async function moveToDaemonOf(
 
 /** Keeps the clusters that use this proxy wired, and on the daemon's current builds. */
 export function watchClusters(
-  { settings, timeouts, activity, log, notices, cleanup }: Context,
+  context: Context,
   sources: ImageSources,
-  parts: Parts,
+  { authority, unconfigured }: Parts,
 ): ClusterParts {
-  const { upstreams, stores } = sources;
+  const { settings, timeouts, cleanup, instance, port } = context;
+  const { upstreams, stores, resolvers, nodeTokens } = sources;
   const { daemon, inUse, watcher } = sources.docker;
-  const { views, tags } = sources.resolvers;
-  const { describe, authority, nodeTokens, unconfigured } = parts;
   const { registries } = settings;
   const clusters = new Clusters({
+    ...context,
     nodes: async () => findNodes(await daemon.engine()),
     async target() {
       let unreachable: Promise<string[]> | undefined;
-      const { instance, listen, secure } = describe();
       return {
         instance,
-        listen,
-        secure,
+        listen: port.addresses,
+        secure: settings.tls !== false,
         owner: ownerOf(settings),
         registries: registries.all().map(({ name }) => name),
         catchAll: settings.docker.followBuilds || registries.defined().some(({ name }) => name.includes('*')),
@@ -121,23 +117,13 @@ export function watchClusters(
     onUnwired(name) {
       if (daemon.known?.address.url === inUse.withClusters?.url) inUse.forgetClusters([name]);
     },
-    timeouts,
-    notices,
-    log,
   });
   const rollouts: Rollouts = new Rollouts({
-    dataDir: settings.dataDir,
-    sourceAt: (url) => new CurrentBuilds(url, { ...sources.resolvers, daemon, cache: stores.cache }),
+    ...context,
+    sourceAt: (url) => new CurrentBuilds(url, { ...resolvers, daemon, cache: stores.cache }),
     clustersRecognised: () => clusters.recognised(),
-    forEachCluster: {
-      policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),
-      sawHost: (host) => void (registries.find(host) ?? unconfigured.asked(host)),
-      timeouts,
-      activity,
-      notices,
-      log,
-    },
-    log,
+    policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),
+    sawHost: (host) => void (registries.find(host) ?? unconfigured.asked(host)),
   });
 
   watcher.on('connected', (engine) => {
@@ -169,12 +155,10 @@ export function watchClusters(
     () => clearInterval(timer),
   );
   const selfTest = new SelfTest({
+    ...sources.docker,
+    ...resolvers,
     owner: ownerOf(settings),
     registries,
-    daemon,
-    push: sources.docker.push,
-    views,
-    tags,
     collector: stores.collector,
     wiredNodes: () => clusters.wiredNodes(),
   });

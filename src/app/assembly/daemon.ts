@@ -1,5 +1,6 @@
 import { realpathSync } from 'node:fs';
 import { within } from '../../base/async/deadline.js';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
 import { hashName } from '../../base/oci/digest.js';
 import { logFailure } from '../../base/status/log.js';
@@ -18,7 +19,6 @@ import { Relay } from '../../docker/relay/relay.js';
 import { TokenIssuer } from '../../proxy/registry/auth/token-issuer.js';
 import { DeliveryEndpoint } from '../../proxy/registry/push/delivery-endpoint.js';
 import { relayHandler } from '../../proxy/registry/push/relay-handler.js';
-import type { Context } from './context.js';
 import type { Stores } from './store.js';
 
 /** The Docker daemon, and the ways to bring its images into the store. */
@@ -40,7 +40,7 @@ export function assembleDocker(
   inUse: DaemonsInUse,
   { store, cache, uploads }: Stores,
 ): DockerParts {
-  const { settings, timeouts, activity, notices, log, cleanup, port, secret } = context;
+  const { settings, timeouts, notices, log, cleanup, port, secret } = context;
   const watcher = new EventWatcher(daemon, log);
   const origins = new ImageOrigins(
     cache.catalog.origins,
@@ -59,7 +59,7 @@ export function assembleDocker(
   });
   const route = new PushRoute({ ...context, relay, expectedPushes });
   const push = { route, relay, expectedPushes, temporaryTags };
-  const monitor = new TransferMonitor(timeouts, activity, log);
+  const monitor = new TransferMonitor(context);
   const deliveries = new Deliveries({ ...context, store, push, monitor });
 
   daemon.on('found', (engine) => {

@@ -1,3 +1,4 @@
+import type { Context } from '../../base/context.js';
 import { formatAddress, isHostOnly, ownAddresses } from '../../base/net/addresses.js';
 import type { ListenAddress } from '../../base/net/own-port.js';
 import type { ImageName } from '../../base/oci/reference.js';
@@ -9,7 +10,6 @@ import { Links } from '../../team/gateway/links.js';
 import { NodePlatforms } from '../../team/gateway/node-platforms.js';
 import { type Accounts, ownerOfName } from '../../team/gateway/owners.js';
 import { Replicas } from '../../team/gateway/replicas.js';
-import type { Context } from './context.js';
 import type { Stores } from './store.js';
 
 /** What takes builds from users' laptops. It is idle without `access.builds`. */

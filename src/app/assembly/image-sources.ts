@@ -1,3 +1,4 @@
+import type { Context } from '../../base/context.js';
 import { BlobCache } from '../../content/cache/blob-cache.js';
 import { Grants } from '../../content/cache/grants.js';
 import { ManifestCache } from '../../content/cache/manifest-cache.js';
@@ -17,7 +18,6 @@ import { DigestResolver } from '../../resolve/digest-resolver.js';
 import { Prewarmer } from '../../resolve/prewarm.js';
 import { TagLists } from '../../resolve/tag-lists.js';
 import { TagResolver } from '../../resolve/tag-resolver.js';
-import type { Context } from './context.js';
 import { assembleDocker, type DockerParts } from './daemon.js';
 import { assembleGateway, type GatewayParts } from './gateway.js';
 import { openStore, type Stores } from './store.js';

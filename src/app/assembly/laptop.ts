@@ -1,3 +1,4 @@
+import type { Context } from '../../base/context.js';
 import { Rollouts } from '../../cluster/rollout/all-clusters.js';
 import { type ClusterTarget, sharedTarget } from '../../cluster/rollout/cluster-target.js';
 import { CurrentBuilds } from '../../cluster/rollout/observe/daemon/current-builds.js';
@@ -5,7 +6,6 @@ import { SentBuilds } from '../../cluster/rollout/observe/daemon/sent-builds.js'
 import { GatewayLink } from '../../team/laptop/gateway-link.js';
 import { Offers } from '../../team/laptop/offers.js';
 import { Outbox } from '../../team/laptop/outbox.js';
-import type { Context } from './context.js';
 import type { ImageSources } from './image-sources.js';
 
 /** What supplies this machine's builds to a gateway. It is idle without `connect`. */
@@ -17,43 +17,23 @@ export interface LaptopParts {
 }
 
 export function assembleLaptop(
-  { settings, timeouts, activity, notices, log, cleanup }: Context,
-  sources: ImageSources,
+  context: Context,
+  { docker, stores, upstreams, resolvers }: ImageSources,
 ): LaptopParts {
-  const { daemon, inUse, watcher, origins, deliveries } = sources.docker;
-  const { store, cache } = sources.stores;
-  const offers = new Offers({ settings, daemon, inUse, origins, deliveries, store });
-  const outbox = new Outbox({ activity, notices, log });
-  const link = new GatewayLink({
-    settings,
-    timeouts,
-    trustStore: sources.upstreams.trustStore,
-    offers,
-    outbox,
-    notices,
-    log,
+  const [{ settings, timeouts, cleanup }, { daemon, watcher }] = [context, docker];
+  const offers = new Offers({ ...docker, settings, store: stores.store });
+  const outbox = new Outbox(context);
+  const link = new GatewayLink({ ...context, trustStore: upstreams.trustStore, offers, outbox });
+  const builds = { ...resolvers, daemon, cache: stores.cache };
+  const rollouts = new Rollouts({
+    ...context,
+    historyName: ' shared',
+    sourceAt: (url) => new SentBuilds(new CurrentBuilds(url, builds), { offers, outbox, link }),
+    clustersRecognised: () => Promise.resolve(),
+    policy: () => ({ ...settings.cluster, prewarm: false }),
+    sawHost: () => undefined,
   });
 
-  const rollouts = new Rollouts({
-    dataDir: settings.dataDir,
-    historyName: ' shared',
-    sourceAt: (url) =>
-      new SentBuilds(new CurrentBuilds(url, { ...sources.resolvers, daemon, cache }), {
-        offers,
-        outbox,
-        link,
-      }),
-    clustersRecognised: () => Promise.resolve(),
-    forEachCluster: {
-      policy: () => ({ ...settings.cluster, prewarm: false }),
-      sawHost: () => undefined,
-      timeouts,
-      activity,
-      notices,
-      log,
-    },
-    log,
-  });
   let watched: ClusterTarget | undefined;
   const watchCluster = (): void => {
     const target = settings.connect && sharedTarget(settings.connect, timeouts);

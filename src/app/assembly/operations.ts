@@ -1,3 +1,4 @@
+import type { Context } from '../../base/context.js';
 import { formatImageName } from '../../base/oci/reference.js';
 import type { Authority } from '../../base/tls/authority.js';
 import { overBudgetNotice } from '../../content/store/cleanup/over-budget.js';
@@ -8,7 +9,6 @@ import { fillStore } from '../../resolve/fill-store.js';
 import { checkSurroundings } from '../checks/surroundings.js';
 import { NOT_RUNNING } from '../control/description.js';
 import { type Operations, requireImageName } from '../control/operations.js';
-import type { Context } from './context.js';
 import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
 import type { RunningProxy } from './server.js';

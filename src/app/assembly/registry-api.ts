@@ -1,3 +1,4 @@
+import type { Context } from '../../base/context.js';
 import { RegistryApi } from '../../proxy/registry/api.js';
 import type { Audit } from '../../proxy/registry/audit.js';
 import { ClientAuth } from '../../proxy/registry/auth/client-auth.js';
@@ -13,7 +14,6 @@ import { Listings } from '../../proxy/registry/pull/listings.js';
 import { PullHandler } from '../../proxy/registry/pull/pull-handler.js';
 import { HostedRegistry } from '../../proxy/registry/push/hosted-registry.js';
 import { isNodeRuntime } from '../../proxy/registry/requester.js';
-import type { Context } from './context.js';
 import type { ImageSources } from './image-sources.js';
 
 export function assembleApi(

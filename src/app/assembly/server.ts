@@ -1,4 +1,5 @@
 import { within } from '../../base/async/deadline.js';
+import type { Context } from '../../base/context.js';
 import { isService, SERVICE_VARIABLES } from '../../base/settings/overrides.js';
 import { SettingsReloader } from '../../base/settings/reloader.js';
 import type { Settings } from '../../base/settings/settings.js';
@@ -21,7 +22,6 @@ import { UnconfiguredHosts } from '../../resolve/advice/unconfigured-hosts.js';
 import type { GatewayLink } from '../../team/laptop/gateway-link.js';
 import { describeSettings, type ProxyDescription } from '../control/description.js';
 import { type ClusterParts, watchClusters } from './clusters.js';
-import type { Context } from './context.js';
 import type { ImageSources } from './image-sources.js';
 import { assembleLaptop } from './laptop.js';
 import { assembleApi } from './registry-api.js';
@@ -63,7 +63,7 @@ export async function startServer(
   authority: Authority,
 ): Promise<RunningProxy> {
   const { settings, timeouts, activity, notices, log, cleanup, port, instance } = context;
-  const { upstreams, docker, accessControl, nodeTokens, gateway } = sources;
+  const { upstreams, docker, accessControl, gateway } = sources;
   const { daemon, watcher, deliveries } = docker;
   const { route, relay } = docker.push;
   const describe = (): ProxyDescription => ({
@@ -87,7 +87,7 @@ export async function startServer(
   const laptop = assembleLaptop(context, sources);
   const unconfigured = new UnconfiguredHosts(settings, daemon, notices, log);
   watcher.on('imagesChanged', () => unconfigured.imagesChanged());
-  const clusterParts = watchClusters(context, sources, { describe, authority, nodeTokens, unconfigured });
+  const clusterParts = watchClusters(context, sources, { authority, unconfigured });
 
   const { clusters, selfTest } = clusterParts;
   const rollouts = together(clusterParts.rollouts, laptop.rollouts);
@@ -99,36 +99,30 @@ export async function startServer(
   const router = new RequestRouter(settings, accessControl, api, statusRoutes, audit, unconfigured);
   const trustAdvice = (): string =>
     `make it trust ${authority.ca.path}. For a k3d or kind node, run: ${installCaCommand('NODE', authority.ca.path)}`;
-  const interceptor = new Interceptor(
+  const interceptor = new Interceptor({
+    ...context,
     authority,
-    timeouts,
-    activity,
-    log,
     trustAdvice,
-    (request, response, interception) => {
+    handle(request, response, interception) {
       tracker.request(response);
       void router.intercepted(request, response, interception);
     },
-  );
-  const server = new ProxyServer(
-    {
-      registries: settings.registries,
-      timeouts,
-      accessControl,
-      destinations: new Destinations(settings, timeouts),
-      interceptor,
-      router,
-      tracker,
-      unconfigured,
-      proxyTrust: () =>
-        upstreams.trustStore.forHosts([], { caFiles: [settings.upstreamProxy.caFile] }).context(),
-      instance,
-      relay,
-      linkEndpoint: new LinkEndpoint(settings, accessControl, gateway.links),
-    },
-    () => listenerCertificate(settings, authority),
-    log,
-  );
+  });
+  const server = new ProxyServer({
+    ...context,
+    accessControl,
+    interceptor,
+    router,
+    tracker,
+    unconfigured,
+    relay,
+    registries: settings.registries,
+    destinations: new Destinations(settings, timeouts),
+    linkEndpoint: new LinkEndpoint(settings, accessControl, gateway.links),
+    certificate: () => listenerCertificate(settings, authority),
+    proxyTrust: () =>
+      upstreams.trustStore.forHosts([], { caFiles: [settings.upstreamProxy.caFile] }).context(),
+  });
   cleanup.add(() => server.close());
   port.listensOn(await server.listen(settings.listen));
   gateway.start();

@@ -1,4 +1,5 @@
 import { LATE, within } from '../../base/async/deadline.js';
+import type { Context } from '../../base/context.js';
 import { Metrics } from '../../base/status/metrics.js';
 import { takeSnapshot } from '../../base/status/snapshot.js';
 import type { Timeouts } from '../../base/timeouts.js';
@@ -11,7 +12,6 @@ import type { ImageStore } from '../../content/store/image-store.js';
 import type { ConnectionTracker } from '../../proxy/listener/connection-tracker.js';
 import { StatusRoutes } from '../../proxy/listener/status-routes.js';
 import type { ProxyDescription } from '../control/description.js';
-import type { Context } from './context.js';
 import type { ImageSources } from './image-sources.js';
 
 async function checkStore({ backend }: ImageStore, timeouts: Timeouts): Promise<void> {

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import type { Context } from '../../base/context.js';
 import { BestEffortStore, Cache } from '../../content/store/best-effort.js';
 import { Catalog } from '../../content/store/catalog.js';
 import { removeAbandonedFiles } from '../../content/store/cleanup/abandoned-files.js';
@@ -11,7 +12,6 @@ import { ImageStore } from '../../content/store/image-store.js';
 import { RegistryStore } from '../../content/store/registry/registry-store.js';
 import type { UpstreamPool } from '../../content/upstream/pool.js';
 import { BlobUploads } from '../../proxy/registry/push/blob-uploads.js';
-import type { Context } from './context.js';
 
 export interface Stores {
   /** Throws when the store fails. It is for content that has no other source: builds, and pushes by hand. */

@@ -1,12 +1,11 @@
 import { randomBytes } from 'node:crypto';
-import { LATE, within } from '../../base/async/deadline.js';
+import { inTime } from '../../base/async/deadline.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { messageOf } from '../../base/errors.js';
 import { type Digest, shortDigest } from '../../base/oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost, repositoryOf } from '../../base/oci/reference.js';
 import type { Registries } from '../../base/settings/registries.js';
 import { formatDuration } from '../../base/status/format.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import { NodeImages } from '../../cluster/nodes/images.js';
 import { routeOf } from '../../cluster/wiring/routes.js';
 import type { NodeState } from '../../cluster/wiring/wire-cluster.js';
@@ -36,12 +35,6 @@ interface Parts {
 }
 
 const DOCTOR = 'autoregistry doctor';
-
-async function inTime<T>({ selfTestNode }: Timeouts, work: Promise<T>): Promise<T> {
-  const result = await within(selfTestNode, work);
-  if (result === LATE) throw new Error(`no answer in ${selfTestNode / 1000} s`);
-  return result;
-}
 
 /** One run: the links that it has tried so far, and how long each took for the first and the second build. */
 class Run {
@@ -164,7 +157,7 @@ export class SelfTest {
     await Promise.all(
       nodes.map((state) =>
         run.attempt(`node ${state.node.name}`, 'pulled the right digest', DOCTOR, () =>
-          inTime(engine.timeouts, pullAndCompare(state, image, digests)),
+          inTime(engine.timeouts.selfTestNode, pullAndCompare(state, image, digests)),
         ),
       ),
     );
@@ -192,7 +185,10 @@ export class SelfTest {
       ...nodes.map(({ node, pullConfig }) =>
         attempt(
           node.name,
-          inTime(engine.timeouts, new NodeImages(node, pullConfig).removeRepository(repository.name)),
+          inTime(
+            engine.timeouts.selfTestNode,
+            new NodeImages(node, pullConfig).removeRepository(repository.name),
+          ),
         ),
       ),
     ]);

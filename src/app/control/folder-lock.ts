@@ -6,7 +6,7 @@ import { connect, type Server } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { codeOf, messageOf } from '../../base/errors.js';
+import { codeOf, failWith } from '../../base/errors.js';
 import { hashName } from '../../base/oci/digest.js';
 import { listFolder, unlessMissing } from '../../content/store/disk/files.js';
 
@@ -112,14 +112,9 @@ async function tryLock(dataDir: string, server: Server): Promise<boolean> {
 /** Takes the data folder for as long as the server listens. */
 export async function lockFolder(dataDir: string, server: Server): Promise<void> {
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-    const locked = await tryLock(dataDir, server).catch((cause: unknown) => {
-      throw new Error(
-        `cannot use the data folder ${dataDir}: ${messageOf(cause)}; choose another with --data-dir`,
-        {
-          cause,
-        },
-      );
-    });
+    const locked = await tryLock(dataDir, server).catch(
+      failWith(`cannot use the data folder ${dataDir}`, 'choose another with --data-dir'),
+    );
     if (locked) return;
     await setTimeout(20 + Math.random() * 100);
   }

@@ -61,6 +61,13 @@ export function within<T>(
   });
 }
 
+/** As `within`, but late work is an error. */
+export async function inTime<T>(milliseconds: number, work: Promise<T>, progress?: Progress): Promise<T> {
+  const result = await within(milliseconds, work, progress);
+  if (result === LATE) throw new Error(`no answer in ${milliseconds / 1000} s`);
+  return result;
+}
+
 /** As `within`, but by the clock. It is for a client's timeout, which goes on running while this process pauses. */
 export function withinWallClock<T>(milliseconds: number, work: Promise<T>): Promise<T | typeof LATE> {
   return new Promise((resolve, reject) => {

@@ -1,6 +1,6 @@
 import { ownerOf, type ProxyDescription } from '../../app/control/description.js';
 import { eventually } from '../../base/async/deadline.js';
-import { messageOf } from '../../base/errors.js';
+import { failWith } from '../../base/errors.js';
 import type { Settings } from '../../base/settings/settings.js';
 import { printable } from '../../base/text/terminal.js';
 import { findNodes, nodesOf } from '../../cluster/nodes/discovery.js';
@@ -19,9 +19,7 @@ const NODE_START = 120_000;
 /** Looks on the proxy's daemon, and then on this shell's, where a cluster may just have been created. */
 function nodesIn(proxy: ProxyDescription, cluster: string): Promise<ClusterNode[]> {
   const lookOn = async (daemon: Promise<Engine>): Promise<ClusterNode[]> => {
-    const engine = await daemon.catch((cause: unknown) => {
-      throw new Error(`cannot reach the Docker daemon: ${messageOf(cause)}`, { cause });
-    });
+    const engine = await daemon.catch(failWith('cannot reach the Docker daemon'));
     return nodesOf(await findNodes(engine), cluster);
   };
   return lookOn(proxysDaemon(proxy)).catch((error: Error) =>

@@ -5,7 +5,7 @@ import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import spawn from 'cross-spawn';
 import type { ProxyDescription } from '../../app/control/description.js';
-import { codeOf, messageOf } from '../../base/errors.js';
+import { codeOf, failWith, messageOf } from '../../base/errors.js';
 import { ownAddresses } from '../../base/net/addresses.js';
 import { HOST_ALIASES } from '../../base/net/host-names.js';
 import { parseHttpUrl, portOf } from '../../base/net/urls.js';
@@ -129,10 +129,10 @@ export async function create(
   }
   await awaitNodes(proxy, context)
     .then(() => attachCluster(settings, context, options))
-    .catch((cause: unknown) => {
-      throw new Error(
-        `the cluster exists, but does not use the proxy: ${messageOf(cause)}; once that is mended, run: autoregistry attach ${context}`,
-        { cause },
-      );
-    });
+    .catch(
+      failWith(
+        'the cluster exists, but does not use the proxy',
+        `once that is mended, run: autoregistry attach ${context}`,
+      ),
+    );
 }

@@ -1,7 +1,6 @@
 import { within } from '../../base/async/deadline.js';
-import type { Log } from '../../base/status/log.js';
+import type { Settings } from '../../base/settings/settings.js';
 import type { ClusterStatus } from '../../base/status/workloads.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import { type ImageEvent, setsTags } from '../../docker/daemon/origins/events.js';
 import type { ClusterTarget } from './cluster-target.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
@@ -10,10 +9,8 @@ import { type HistoryFile, historyFile } from './observe/daemon/history-file.js'
 import { ClusterRollouts, type RolloutParts } from './one-cluster.js';
 import type { RolloutOrder, RolloutResult } from './request.js';
 
-interface Parts {
-  forEachCluster: RolloutParts;
-  log: Log;
-  dataDir: string;
+interface Parts extends RolloutParts {
+  settings: Pick<Settings, 'dataDir'>;
   /** Keeps the tag history apart from that of another `Rollouts` on the same daemon. */
   historyName?: string;
   /**
@@ -32,15 +29,15 @@ export class Rollouts {
 
   constructor(private readonly parts: Parts) {}
 
-  private get timeouts(): Timeouts {
-    return this.parts.forEachCluster.timeouts;
-  }
-
   /** Called when we have connected to a daemon. Events from before may have been missed, so all tags are read again. */
   connected(url: string): void {
     if (this.daemon?.url === url) return void this.daemon.tags.reset();
     for (const name of [...this.clusters.keys()]) this.wired(name);
-    const file = historyFile(this.parts.dataDir, url + (this.parts.historyName ?? ''), this.parts.log);
+    const file = historyFile(
+      this.parts.settings.dataDir,
+      url + (this.parts.historyName ?? ''),
+      this.parts.log,
+    );
     this.daemon = { url, file, tags: new DaemonTags(this.parts.sourceAt(url), file) };
   }
 
@@ -55,10 +52,7 @@ export class Rollouts {
       this.clusters.delete(name);
     } else if (known) known.rewired(cluster);
     else if (this.daemon) {
-      this.clusters.set(
-        name,
-        new ClusterRollouts(name, cluster, this.daemon.tags, this.parts.forEachCluster),
-      );
+      this.clusters.set(name, new ClusterRollouts(name, cluster, this.daemon.tags, this.parts));
       void this.daemon.tags.look();
     }
   }
@@ -79,8 +73,8 @@ export class Rollouts {
 
   /** Reads the daemon's tags now, since a command may come straight after a build, before the daemon's event has. */
   private async lookNow(): Promise<ClusterRollouts[]> {
-    await within(this.timeouts.clusterStatus, this.parts.clustersRecognised());
-    await within(this.timeouts.daemonAnswer, this.daemon?.tags.look() ?? Promise.resolve());
+    await within(this.parts.timeouts.clusterStatus, this.parts.clustersRecognised());
+    await within(this.parts.timeouts.daemonAnswer, this.daemon?.tags.look() ?? Promise.resolve());
     return [...this.clusters.values()];
   }
 
@@ -89,18 +83,20 @@ export class Rollouts {
   }
 
   async status(): Promise<ClusterStatus[]> {
-    return Promise.all((await this.lookNow()).map((cluster) => cluster.status(this.timeouts.clusterStatus)));
+    return Promise.all(
+      (await this.lookNow()).map((cluster) => cluster.status(this.parts.timeouts.clusterStatus)),
+    );
   }
 
   glance(): Promise<ClusterStatus[]> {
     return Promise.all(
-      [...this.clusters.values()].map((cluster) => cluster.glance(this.timeouts.clusterGlance)),
+      [...this.clusters.values()].map((cluster) => cluster.glance(this.parts.timeouts.clusterGlance)),
     );
   }
 
   async stop(): Promise<void> {
     for (const name of [...this.clusters.keys()]) this.wired(name);
-    await within(this.timeouts.storeAnswer, this.daemon?.file.saved() ?? Promise.resolve());
+    await within(this.parts.timeouts.storeAnswer, this.daemon?.file.saved() ?? Promise.resolve());
   }
 }
 

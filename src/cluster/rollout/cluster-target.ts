@@ -39,8 +39,8 @@ function observed(wired: WiredNode): ObservedNode {
 /** Undefined for a cluster that has no running node. */
 export function wiredTarget({ nodes, rollsOutAll }: WiredCluster): ClusterTarget | undefined {
   // Only the credentials of control planes that are wired to this proxy may be used.
-  const controlPlanes = nodes.flatMap(({ node, origins }) =>
-    node.isControlPlane && origins.length > 0 ? node : [],
+  const controlPlanes = nodes.flatMap(({ node, proxyUrls }) =>
+    node.isControlPlane && proxyUrls.length > 0 ? node : [],
   );
   return (
     nodes[0] && {
@@ -50,8 +50,8 @@ export function wiredTarget({ nodes, rollsOutAll }: WiredCluster): ClusterTarget
       connect: () => connect(controlPlanes),
       nodes: nodes.map((wired) => ({
         name: wired.node.name,
-        problem: wired.problem ?? (wired.origins.length > 0 ? undefined : 'does not use this proxy'),
-        observed: wired.origins.length > 0 && !wired.pullConfig.agentless ? observed(wired) : undefined,
+        problem: wired.problem ?? (wired.proxyUrls.length > 0 ? undefined : 'does not use this proxy'),
+        observed: wired.proxyUrls.length > 0 && !wired.pullConfig.agentless ? observed(wired) : undefined,
       })),
     }
   );

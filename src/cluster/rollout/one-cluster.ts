@@ -1,10 +1,7 @@
 import { activeTimeoutSignal, LATE, within } from '../../base/async/deadline.js';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
-import type { Activity } from '../../base/status/activity.js';
-import type { Log } from '../../base/status/log.js';
-import type { Notices } from '../../base/status/notices.js';
 import { type ClusterStatus, workloadName } from '../../base/status/workloads.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import { ClusterWatch } from '../kubernetes/cluster-watch.js';
 import { subjectOf } from './apply/descriptions.js';
 import type { ClusterTarget } from './cluster-target.js';
@@ -15,14 +12,10 @@ import { Reconciler } from './reconciler.js';
 import { answerRequest, lookupsAreDone, type RolloutOrder, type RolloutResult } from './request.js';
 import type { Policy, Workload } from './snapshot.js';
 
-export interface RolloutParts {
+export interface RolloutParts extends Pick<Context, 'timeouts' | 'activity' | 'notices' | 'log'> {
   policy(): Policy;
   /** Called for each registry host that a workload names, to warn if it is not intercepted. */
   sawHost(host: string): void;
-  timeouts: Timeouts;
-  activity: Activity;
-  notices: Notices;
-  log: Log;
 }
 
 /** Joins a cluster to its reconciler, and tells the user what that finds and does. */

@@ -1,13 +1,12 @@
 import pLimit from 'p-limit';
 import { backOff, RetryTimer } from '../../base/async/back-off.js';
-import { type Log, logFailure } from '../../base/status/log.js';
-import type { Notices } from '../../base/status/notices.js';
-import type { Timeouts } from '../../base/timeouts.js';
+import type { Context } from '../../base/context.js';
+import { logFailure } from '../../base/status/log.js';
 import type { ClusterNode } from '../nodes/node.js';
 import type { WiringTarget } from './target.js';
 import { type NodeState, wireCluster, type WiredCluster } from './wire-cluster.js';
 
-export interface WiringParts {
+export interface WiringParts extends Pick<Context, 'timeouts' | 'notices' | 'log'> {
   /** The running nodes of every cluster. */
   nodes(): Promise<ClusterNode[]>;
   target(): Promise<WiringTarget>;
@@ -15,9 +14,6 @@ export interface WiringParts {
   onWired(name: string, cluster?: WiredCluster): void;
   /** Called after each check that finds a running cluster not to use this proxy. */
   onUnwired(name: string): void;
-  timeouts: Timeouts;
-  notices: Notices;
-  log: Log;
 }
 
 const LONGEST_BACK_OFF = 300_000;

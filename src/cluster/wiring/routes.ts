@@ -11,7 +11,7 @@ import { urlsIn } from './runtime/hosts-files.js';
 export interface WiredNode {
   node: ClusterNode;
   pullConfig: PullConfig;
-  origins: string[];
+  proxyUrls: string[];
 }
 
 export interface Route {
@@ -23,9 +23,9 @@ export interface Route {
 /** The URL through which a node pulls a registry's images from this proxy, if it does. */
 export function routeOf(
   registry: string,
-  { pullConfig, origins }: Omit<WiredNode, 'node'>,
+  { pullConfig, proxyUrls }: Omit<WiredNode, 'node'>,
 ): Route | undefined {
-  const isOursAt = (url?: URL): url is URL => url !== undefined && origins.includes(url.origin);
+  const isOursAt = (url?: URL): url is URL => url !== undefined && proxyUrls.includes(url.origin);
   const mirrors = pullConfig.runtime === 'containerd' ? urlsIn(folderFor(pullConfig, registry)?.current) : [];
   const mirror = mirrors.find(isOursAt);
   if (mirror) return { url: mirror, mirror: true };

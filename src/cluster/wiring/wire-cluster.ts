@@ -37,26 +37,26 @@ async function recognise(
 ): Promise<NodeState & { isAttached: boolean; mended: string[] }> {
   const pullConfig = await readPullConfig(node);
   const probes = await probeProxyUrls(node, pullConfig, target);
-  const origins = probes.filter(({ answer }) => answer === 'ours').map(({ url }) => url.origin);
+  const proxyUrls = probes.filter(({ answer }) => answer === 'ours').map(({ url }) => url.origin);
   const mended: string[] = [];
   let problem = hasStarted(pullConfig) ? undefined : `its ${pullConfig.runtime} does not answer`;
   for (const { url } of probes.filter((tried) => isLostAlias(tried, target))) {
     try {
       const { address, url: found } = await findProxy(node, target);
       await node.script('files', 'name', url.hostname, address ?? hostnameOf(found.host));
-      origins.push(url.origin);
+      proxyUrls.push(url.origin);
       mended.push(url.hostname);
     } catch (error) {
       problem = messageOf(error);
     }
   }
   const leadsHere = ({ current }: HostFolder): boolean =>
-    isOurs(current) && urlsIn(current).some(({ origin }) => origins.includes(origin));
+    isOurs(current) && urlsIn(current).some(({ origin }) => proxyUrls.includes(origin));
   const isAttached =
     pullConfig.marker?.owner === target.owner ||
     pullConfig.folders.some(leadsHere) ||
-    origins.includes(pullConfig.marker?.server ?? '');
-  return { node, pullConfig, origins, problem, isAttached, mended };
+    proxyUrls.includes(pullConfig.marker?.server ?? '');
+  return { node, pullConfig, proxyUrls, problem, isAttached, mended };
 }
 
 /**
@@ -74,7 +74,7 @@ export async function wireCluster(
       recognise(node, target).catch((error: unknown) => ({
         node,
         pullConfig: parsePullConfig(''),
-        origins: [],
+        proxyUrls: [],
         problem: messageOf(error),
         isAttached: false,
         mended: [],
@@ -104,14 +104,15 @@ export async function wireCluster(
         const now = await readPullConfig(node);
         if (JSON.stringify(now) !== JSON.stringify(pullConfig))
           log.info({ event: 'wired', node: node.name }, `wired ${node.name} to ${attachment.server}`);
-        return { node, pullConfig: now, attachment, origins: [...state.origins, attachment.server] };
+        return { node, pullConfig: now, attachment, proxyUrls: [...state.proxyUrls, attachment.server] };
       } catch (error) {
         return { ...state, problem: messageOf(error) };
       }
     }),
   );
   const isWired =
-    order ?? (found.some(({ isAttached }) => isAttached) || states.some(({ origins }) => origins.length > 0));
+    order ??
+    (found.some(({ isAttached }) => isAttached) || states.some(({ proxyUrls }) => proxyUrls.length > 0));
   // A node that is still starting may yet turn out to be wired. Throwing makes the loop try again.
   if (!isWired && states.some(({ problem }) => problem))
     throw new Error(states.find(({ problem }) => problem)?.problem);

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { CircuitBreaker } from '../../base/async/circuit-breaker.js';
-import { LATE, type Progress, within } from '../../base/async/deadline.js';
+import { inTime, type Progress } from '../../base/async/deadline.js';
 import { codeOf, messageOf } from '../../base/errors.js';
 import type { Digest } from '../../base/oci/digest.js';
 import { WrongDigest } from '../../base/oci/verified.js';
@@ -97,8 +97,7 @@ export class BestEffortStore implements Backend {
     const source = chunks[Symbol.asyncIterator]();
     try {
       for (;;) {
-        const next = await within(this.timeouts.storeTransfer, source.next(), progress);
-        if (next === LATE) throw new Error(`no answer in ${this.timeouts.storeTransfer / 1000} s`);
+        const next = await inTime(this.timeouts.storeTransfer, source.next(), progress);
         if (next.done) return;
         yield next.value;
       }

@@ -1,10 +1,9 @@
 import { LRUCache } from 'lru-cache';
+import type { Context } from '../../base/context.js';
 import type { Credentials } from '../../base/oci/auth.js';
 import { DOCKER_HUB, normalizeHost } from '../../base/oci/reference.js';
 import { DEFAULT_REGISTRIES, defineRegistry, type Registry } from '../../base/settings/registries.js';
 import type { Settings } from '../../base/settings/settings.js';
-import type { Activity } from '../../base/status/activity.js';
-import type { Log } from '../../base/status/log.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import { checkTlsFiles, TrustStore } from '../../base/tls/trust.js';
 import type { Send } from '../store/registry/remote-repository.js';
@@ -17,11 +16,8 @@ import { writerFor } from './upload.js';
 
 type Remote = Pick<Registry, 'name' | 'upstreams' | 'credentials' | 'caFile' | 'certFile' | 'keyFile'>;
 
-interface Parts {
+interface Parts extends Pick<Context, 'timeouts' | 'activity' | 'log'> {
   settings: Pick<Settings, 'registries' | 'store' | 'upstreamProxy'>;
-  timeouts: Timeouts;
-  activity: Activity;
-  log: Log;
   /** `mirrors` are its `registry-mirrors`. */
   daemon?: { isPodman: () => boolean; mirrors: () => Promise<URL[]> };
 }

@@ -1,14 +1,12 @@
-import { LATE, within } from '../../base/async/deadline.js';
+import { inTime } from '../../base/async/deadline.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
 import { type Digest, shortDigest } from '../../base/oci/digest.js';
 import { RegistryError } from '../../base/oci/errors.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import type { Settings } from '../../base/settings/settings.js';
-import type { Activity } from '../../base/status/activity.js';
 import { formatBytes, formatDuration } from '../../base/status/format.js';
-import type { Log } from '../../base/status/log.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
 import type { DeliveryRow } from '../../content/store/rows.js';
 import { inspect, type LocalImage } from '../daemon/images/inspect.js';
@@ -29,14 +27,11 @@ export class DeliveryFailure extends RegistryError {
   }
 }
 
-interface Parts {
+interface Parts extends Pick<Context, 'timeouts' | 'activity' | 'log'> {
   settings: Pick<Settings, 'docker'>;
-  timeouts: Timeouts;
   store: ImageStore;
   push: PushParts;
   monitor: TransferMonitor;
-  activity: Activity;
-  log: Log;
 }
 
 /**
@@ -140,10 +135,7 @@ export class Deliveries {
       return await this.deliverBy(first, image);
     } catch (error) {
       // A daemon that hangs would only keep the client waiting for as long again.
-      const found = await within(this.parts.timeouts.daemonGlance, inspect(image.engine, image.id)).catch(
-        () => undefined,
-      );
-      if (this.closed || !found || found === LATE) throw error;
+      if (this.closed || (await this.stillHas(image)) !== true) throw error;
       this.parts.log.info(
         { event: 'delivery-retry', image: image.name, method: second },
         `trying to ${second} ${image.name}, since the ${messageOf(error)}`,
@@ -172,16 +164,18 @@ export class Deliveries {
         return (await findDelivery(store, image, [way])) ?? (await (store.evictor?.pausedFor(run) ?? run()));
       } catch (error) {
         activity.deliveries.add('failed');
-        const isGone =
-          (await within(this.parts.timeouts.daemonGlance, inspect(image.engine, image.id)).catch(
-            () => LATE,
-          )) === undefined;
+        const isGone = (await this.stillHas(image)) === false;
         throw new DeliveryFailure(
           method,
           isGone ? 'the image was removed from the daemon' : messageOf(error),
         );
       }
     });
+  }
+
+  /** Undefined if the daemon does not say. */
+  private async stillHas({ engine, id }: LocalImage): Promise<boolean | undefined> {
+    return inTime(this.parts.timeouts.daemonGlance, inspect(engine, id)).then(Boolean, () => undefined);
   }
 
   private async fetch(method: Method, image: LocalImage, transfer: Transfer): Promise<Manifest> {

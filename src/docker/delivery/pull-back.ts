@@ -1,12 +1,10 @@
 import pLimit from 'p-limit';
 import { activeTimeoutSignal } from '../../base/async/deadline.js';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
 import { type Digest, digestOf } from '../../base/oci/digest.js';
 import { composeManifest, type Descriptor, OCI_CONFIG } from '../../base/oci/manifest.js';
-import type { Activity } from '../../base/status/activity.js';
 import { formatDuration } from '../../base/status/format.js';
-import type { Log } from '../../base/status/log.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { Engine } from '../daemon/engine-api.js';
 import type { LocalImage } from '../daemon/images/inspect.js';
@@ -21,12 +19,9 @@ import type { PushParts } from './push/push-image.js';
  */
 const TIMES_EXPORT = 8;
 
-interface Parts {
-  timeouts: Timeouts;
+interface Parts extends Pick<Context, 'timeouts' | 'activity' | 'log'> {
   store: ImageStore;
   push: PushParts;
-  activity: Activity;
-  log: Log;
 }
 
 /**

@@ -1,10 +1,9 @@
 import pLimit from 'p-limit';
+import type { Context } from '../../base/context.js';
 import { codeOf } from '../../base/errors.js';
 import { limits } from '../../base/limits.js';
-import type { Activity, Task } from '../../base/status/activity.js';
+import type { Task } from '../../base/status/activity.js';
 import { formatBytes } from '../../base/status/format.js';
-import type { Log } from '../../base/status/log.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import type { LocalImage } from '../daemon/images/inspect.js';
 import type { Transfer } from '../daemon/transfers.js';
 
@@ -14,11 +13,7 @@ export class TransferMonitor {
   private readonly slots = pLimit(limits.daemonTransfers);
   private stopped = false;
 
-  constructor(
-    private readonly timeouts: Timeouts,
-    private readonly activity: Activity,
-    private readonly log: Log,
-  ) {}
+  constructor(private readonly parts: Pick<Context, 'timeouts' | 'activity' | 'log'>) {}
 
   run<T>(image: LocalImage, work: (transfer: Transfer) => Promise<T>): Promise<T> {
     return this.slots(() => this.watch(image, work));
@@ -27,7 +22,7 @@ export class TransferMonitor {
   private async watch<T>(image: LocalImage, work: (transfer: Transfer) => Promise<T>): Promise<T> {
     const { name } = image;
     if (this.stopped) throw new Error('autoregistry is shutting down');
-    const { deliveryCheck, silentDelivery, silentHungDelivery } = this.timeouts;
+    const { deliveryCheck, silentDelivery, silentHungDelivery } = this.parts.timeouts;
     const task: Task = { kind: 'delivery', name, bytes: 0, total: image.size || undefined };
     const control = new AbortController();
     // Counted in checks, so that a pause of this process is not taken for silence of the daemon.
@@ -39,7 +34,7 @@ export class TransferMonitor {
     const giveUp = (): void =>
       control.abort(new Error(`the daemon sent nothing for ${Math.round(silence / 1000)} s`));
     const timer = setInterval(() => {
-      this.log.info(
+      this.parts.log.info(
         { event: 'delivery-progress', image: name },
         `delivering ${name}: ${formatBytes(task.bytes)} of at most ${formatBytes(Math.max(image.size, task.bytes))}`,
       );
@@ -51,7 +46,7 @@ export class TransferMonitor {
     }, deliveryCheck);
     this.running.add(control);
     try {
-      return await this.activity.track(task, () => work({ signal: control.signal, progress }));
+      return await this.parts.activity.track(task, () => work({ signal: control.signal, progress }));
     } catch (cause) {
       if (control.signal.aborted) throw control.signal.reason;
       throw codeOf(cause) === 'ECONNRESET' ? new Error('the daemon closed the connection', { cause }) : cause;

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import type { Duplex } from 'node:stream';
 import type Docker from 'dockerode';
 import { activeTimeoutSignal, within } from '../../base/async/deadline.js';
-import { messageOf } from '../../base/errors.js';
+import { failWith } from '../../base/errors.js';
 import { type Engine, statusOf } from '../daemon/engine-api.js';
 import { inspect } from '../daemon/images/inspect.js';
 import { pull } from '../daemon/transfers.js';
@@ -21,15 +21,9 @@ export async function pullIfAbsent(engine: Engine, image: string): Promise<boole
   if (await inspect(engine, image)) return false;
   // With no tag, the daemon would pull every one.
   const fromImage = /@|:[^/]*$/.test(image) ? image : `${image}:latest`;
-  try {
-    await pull(engine, fromImage, {
-      signal: activeTimeoutSignal(engine.timeouts.relayImagePull),
-      progress: () => undefined,
-    });
-    return true;
-  } catch (cause) {
-    throw new Error(`cannot pull ${image}: ${messageOf(cause)}`, { cause });
-  }
+  const transfer = { signal: activeTimeoutSignal(engine.timeouts.relayImagePull), progress: () => undefined };
+  await pull(engine, fromImage, transfer).catch(failWith(`cannot pull ${image}`));
+  return true;
 }
 
 function specification(image: string, owner: string, port: number): Docker.ContainerCreateOptions {

@@ -1,17 +1,14 @@
 import type { Socket } from 'node:net';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
-import type { OwnPort } from '../../base/net/own-port.js';
 import type { Settings } from '../../base/settings/settings.js';
-import type { Activity } from '../../base/status/activity.js';
 import type { Engine } from '../daemon/engine-api.js';
 import type { Transfer } from '../daemon/transfers.js';
 import { pullIfAbsent, sweepRelays } from './container.js';
 import { type RelayParts, RunningRelay } from './running-relay.js';
 
-interface Parts extends RelayParts {
+interface Parts extends RelayParts, Pick<Context, 'port' | 'activity'> {
   settings: Pick<Settings, 'docker' | 'tls'>;
-  port: OwnPort;
-  activity: Activity;
 }
 
 /**

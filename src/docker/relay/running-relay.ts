@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import type { Log } from '../../base/status/log.js';
-import type { Timeouts } from '../../base/timeouts.js';
+import type { Context } from '../../base/context.js';
 import type { Engine } from '../daemon/engine-api.js';
 import { isOnThisMachine } from '../daemon/locate.js';
 import type { Transfer } from '../daemon/transfers.js';
@@ -13,15 +12,13 @@ import { RelayChannel, type RelayHandler } from './stdio-channel.js';
 const PORTS = { first: 20_000, count: 10_000, tries: 3 };
 const CHECK_EVERY = 250;
 
-export interface RelayParts {
+export interface RelayParts extends Pick<Context, 'timeouts' | 'log'> {
   /** Tells this proxy's relays from those of another on the same daemon. */
   owner: string;
   /** Answers the requests that come through a relay. */
   handler: RelayHandler;
   /** Whether an address on the daemon's side leads to this proxy. */
   probe: (engine: Engine, host: string) => Promise<boolean>;
-  timeouts: Timeouts;
-  log: Log;
 }
 
 /** One relay container, and the pushes that go through it. */

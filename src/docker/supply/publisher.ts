@@ -1,10 +1,9 @@
 import { SingleFlight } from '../../base/async/single-flight.js';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
 import { type Digest, isDigest, shortDigest } from '../../base/oci/digest.js';
 import { isLocalhost } from '../../base/oci/reference.js';
-import type { Activity } from '../../base/status/activity.js';
 import { formatDuration } from '../../base/status/format.js';
-import type { Log } from '../../base/status/log.js';
 import type { RepositoryView } from '../../content/repository-view.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { ImageOrigin } from '../../content/store/rows.js';
@@ -23,7 +22,7 @@ import { knownDigests } from '../delivery/records.js';
 import type { TransferMonitor } from '../delivery/transfer-monitor.js';
 import { type DaemonBuild, type DaemonSuppliers, markBuilt } from './daemon-suppliers.js';
 
-interface Parts {
+interface Parts extends Pick<Context, 'activity' | 'log'> {
   suppliers: DaemonSuppliers;
   daemon: Daemon;
   store: ImageStore;
@@ -32,8 +31,6 @@ interface Parts {
   deliveries: Deliveries;
   route: PushRoute;
   monitor: TransferMonitor;
-  activity: Activity;
-  log: Log;
 }
 
 /** The registry behind the proxy, read with the user's own login, whichever client is asking. */

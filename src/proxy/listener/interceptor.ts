@@ -3,14 +3,12 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import { LRUCache } from 'lru-cache';
+import type { Context } from '../../base/context.js';
 import { codeOf } from '../../base/errors.js';
 import { applyLimits, refuseMalformed } from '../../base/http/server-limits.js';
 import { hostnameOf } from '../../base/oci/reference.js';
 import type { Peer } from '../../base/os/socket-owner.js';
 import type { Registry } from '../../base/settings/registries.js';
-import type { Activity } from '../../base/status/activity.js';
-import type { Log } from '../../base/status/log.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import type { Authority } from '../../base/tls/authority.js';
 
 const TLS_HANDSHAKE = 0x16;
@@ -23,11 +21,11 @@ export interface Interception extends Peer {
   proxyAuthorization?: string;
 }
 
-export type InterceptedHandler = (
-  request: IncomingMessage,
-  response: ServerResponse,
-  interception: Interception,
-) => void;
+interface Parts extends Pick<Context, 'timeouts' | 'activity' | 'log'> {
+  authority: Authority;
+  trustAdvice: () => string;
+  handle: (request: IncomingMessage, response: ServerResponse, interception: Interception) => void;
+}
 
 /** Ends TLS for configured registries, and reads the HTTP inside. */
 export class Interceptor {
@@ -35,14 +33,8 @@ export class Interceptor {
   private readonly warned = new LRUCache<string, true>({ max: 1000, ttl: 60_000 });
   private readonly http: Server;
 
-  constructor(
-    private readonly authority: Authority,
-    private readonly timeouts: Timeouts,
-    private readonly activity: Activity,
-    private readonly log: Log,
-    private readonly trustAdvice: () => string,
-    handle: InterceptedHandler,
-  ) {
+  constructor(private readonly parts: Parts) {
+    const { timeouts, handle } = parts;
     this.http = createServer((request, response) =>
       handle(request, response, this.interceptions.get(request.socket)!),
     );
@@ -58,7 +50,7 @@ export class Interceptor {
    * client sends no SNI for an IP address.
    */
   async serverFor(interception: Interception): Promise<Server> {
-    const context = await this.authority.contextFor(hostnameOf(interception.host));
+    const context = await this.parts.authority.contextFor(hostnameOf(interception.host));
     const receiver = new EventEmitter().once('connection', (socket: Socket) =>
       this.accept(socket, interception, context),
     );
@@ -66,7 +58,7 @@ export class Interceptor {
   }
 
   private accept(socket: Socket, interception: Interception, secureContext: SecureContext): void {
-    const deadline = setTimeout(() => socket.destroy(), this.timeouts.handshake);
+    const deadline = setTimeout(() => socket.destroy(), this.parts.timeouts.handshake);
     socket.once('close', () => clearTimeout(deadline));
     const serve = (stream: Socket): void => {
       clearTimeout(deadline);
@@ -84,7 +76,7 @@ export class Interceptor {
       tls.on('error', () => socket.destroy()).once('error', failed);
       tls.once('secure', () => {
         tls.off('error', failed);
-        this.activity.distrustfulClients.delete(interception.address);
+        this.parts.activity.distrustfulClients.delete(interception.address);
         serve(tls);
       });
     });
@@ -95,17 +87,18 @@ export class Interceptor {
     // These errors mean that the client rejected our certificate. From OpenSSL clients, the alert arrives as a
     // record that can't be decrypted.
     if (!/ALERT_.*(CERTIFICATE|UNKNOWN_CA|DECRYPT_ERROR)|BAD_RECORD_MAC/.test(code)) {
-      return this.log.debug(
+      return this.parts.log.debug(
         { event: 'handshake-failure', client: address },
         `TLS handshake with ${address} for ${host} failed: ${code}`,
       );
     }
-    if (this.activity.distrustfulClients.size < 1000) this.activity.distrustfulClients.add(address);
+    if (this.parts.activity.distrustfulClients.size < 1000)
+      this.parts.activity.distrustfulClients.add(address);
     if (this.warned.has(address)) return;
     this.warned.set(address, true);
-    this.log.warn(
+    this.parts.log.warn(
       { event: 'distrust', client: address },
-      `client ${address} rejected our certificate for ${host}; ${this.trustAdvice()}`,
+      `client ${address} rejected our certificate for ${host}; ${this.parts.trustAdvice()}`,
     );
   }
 

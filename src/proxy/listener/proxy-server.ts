@@ -1,28 +1,27 @@
 import { within } from '../../base/async/deadline.js';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
 import type { ListenAddress } from '../../base/net/own-port.js';
-import type { Log } from '../../base/status/log.js';
 import type { Leaf } from '../../base/tls/authority.js';
 import { Listener, type ListenerParts } from './listener.js';
 
 /** Picks up a renewed certificate file, and renews our own long before it ends. */
 const RENEW_EVERY = 60 * 60 * 1000;
 
+interface Parts extends ListenerParts, Pick<Context, 'log'> {
+  certificate: () => Promise<Leaf | undefined>;
+}
+
 /** The proxy's server: one `Listener` for each listen address, with their certificate and their shutdown. */
 export class ProxyServer {
   private readonly listeners: Listener[] = [];
   private renewal?: NodeJS.Timeout;
 
-  constructor(
-    private readonly parts: ListenerParts,
-    private readonly certificate: () => Promise<Leaf | undefined>,
-
-    private readonly log: Log,
-  ) {}
+  constructor(private readonly parts: Parts) {}
 
   /** Gives the ports that were really bound. */
   async listen(addresses: ListenAddress[]): Promise<ListenAddress[]> {
-    const tls = await this.certificate();
+    const tls = await this.parts.certificate();
 
     for (const address of addresses) {
       const listener = new Listener(address, this.parts, tls);
@@ -36,11 +35,11 @@ export class ProxyServer {
 
   async renew(): Promise<void> {
     try {
-      const tls = await this.certificate();
+      const tls = await this.parts.certificate();
       for (const { server } of this.listeners)
         if (tls && 'setSecureContext' in server) server.setSecureContext(tls);
     } catch (error) {
-      this.log.error(
+      this.parts.log.error(
         { event: 'renewal-failure' },
         `cannot renew the listener's certificate: ${messageOf(error)}`,
       );

@@ -4,14 +4,13 @@ import pLimit from 'p-limit';
 import { allEnded } from '../../base/async/all-ended.js';
 import { LATE, within } from '../../base/async/deadline.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
+import type { Context } from '../../base/context.js';
 import { codeOf, messageOf } from '../../base/errors.js';
 import { limits } from '../../base/limits.js';
 import { type Digest, shortDigest } from '../../base/oci/digest.js';
 import { type ImageName, parseImageName } from '../../base/oci/reference.js';
-import type { Activity } from '../../base/status/activity.js';
 import { formatBytes, formatDuration } from '../../base/status/format.js';
-import { type Log, logFailure, logStoreFailure } from '../../base/status/log.js';
-import type { Timeouts } from '../../base/timeouts.js';
+import { logFailure, logStoreFailure } from '../../base/status/log.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { BuildContents } from '../../content/store/rows.js';
 import type { Turn } from '../../content/store/tag-records.js';
@@ -33,15 +32,12 @@ export interface Laptop {
   receive(name: OwnedName): Promise<Digest>;
 }
 
-export interface ReceivingParts {
+export interface ReceivingParts extends Pick<Context, 'timeouts' | 'activity' | 'log'> {
   ownerOf: (image: ImageName) => string | undefined;
   store: ImageStore;
   ledger: Ledger;
   blobs: BlobReceiver;
   platforms: NodePlatforms;
-  timeouts: Timeouts;
-  activity: Activity;
-  log: Log;
 }
 
 interface Known extends TagReading {

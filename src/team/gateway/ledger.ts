@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import { KeyedLock } from '../../base/async/keyed-lock.js';
+import type { Context } from '../../base/context.js';
 import { limits } from '../../base/limits.js';
 import { shortDigest } from '../../base/oci/digest.js';
 import { formatImageName, type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { Settings } from '../../base/settings/settings.js';
-import type { Activity } from '../../base/status/activity.js';
 import { formatBytes } from '../../base/status/format.js';
-import { type Log, logStoreFailure } from '../../base/status/log.js';
+import { logStoreFailure } from '../../base/status/log.js';
 import type { Catalog } from '../../content/store/catalog.js';
 import type { GarbageCollector } from '../../content/store/cleanup/garbage-collector.js';
 import type { ImageStore } from '../../content/store/image-store.js';
@@ -20,12 +20,10 @@ import { type Turn, UNDELIVERED } from '../../content/store/tag-records.js';
 import type { LastBuild } from '../../content/supplier.js';
 import { sizeOfBuilds, surplusOf } from './quota.js';
 
-interface Parts {
+interface Parts extends Pick<Context, 'activity' | 'log'> {
   settings: Pick<Settings, 'access'>;
   store: ImageStore;
   collector: GarbageCollector;
-  activity: Activity;
-  log: Log;
 }
 
 /** An image name, with the user who owns it. */

@@ -2,19 +2,16 @@ import { type IncomingHttpHeaders, performServerHandshake, type ServerHttp2Strea
 import type { Socket } from 'node:net';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
+import type { Context } from '../../base/context.js';
 import { isDigest } from '../../base/oci/digest.js';
-import type { Log } from '../../base/status/log.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import { outcomeSchema, readMessage, SESSION_OPTIONS } from '../link/protocol.js';
 import { LinkSession } from '../link/session.js';
 import type { Offers } from './offers.js';
 import type { Outbox } from './outbox.js';
 
-interface Parts {
-  timeouts: Timeouts;
+interface Parts extends Pick<Context, 'timeouts' | 'log'> {
   offers: Offers;
   outbox: Outbox;
-  log: Log;
 }
 
 /** A small blob is not worth compressing. */

@@ -3,13 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { backOff } from '../../base/async/back-off.js';
 import { activeTimeoutSignal, within } from '../../base/async/deadline.js';
 import { Emitter } from '../../base/async/emitter.js';
+import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
 import type { ConnectSettings } from '../../base/settings/schema.js';
 import type { Settings } from '../../base/settings/settings.js';
-import { type Log, logFailure } from '../../base/status/log.js';
-import type { Notices } from '../../base/status/notices.js';
+import { logFailure } from '../../base/status/log.js';
 import { readText } from '../../base/text/text-file.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import type { TrustStore } from '../../base/tls/trust.js';
 import { type Farewell, REPLACED } from '../link/protocol.js';
 import { answerGateway } from './answer-gateway.js';
@@ -31,14 +30,11 @@ export interface LinkStatus {
   builds: SendStatus[];
 }
 
-interface Parts {
+interface Parts extends Pick<Context, 'timeouts' | 'notices' | 'log'> {
   settings: Pick<Settings, 'connect' | 'upstreamProxy'>;
-  timeouts: Timeouts;
   trustStore: TrustStore;
   offers: Offers;
   outbox: Outbox;
-  notices: Notices;
-  log: Log;
 }
 
 const FIRST_REDIAL = 200;

@@ -1,11 +1,10 @@
 import { once } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
 import { Emitter } from '../../base/async/emitter.js';
+import type { Context } from '../../base/context.js';
 import { limits } from '../../base/limits.js';
-import type { Activity, Task } from '../../base/status/activity.js';
+import type { Task } from '../../base/status/activity.js';
 import { formatBytes, formatDuration } from '../../base/status/format.js';
-import type { Log } from '../../base/status/log.js';
-import type { Notices } from '../../base/status/notices.js';
 import type { BuildOutcome, TagReading, TagState } from '../link/protocol.js';
 
 export interface SendStatus {
@@ -25,11 +24,7 @@ interface Entry extends SendStatus {
   startedAt: number;
 }
 
-interface Parts {
-  activity: Activity;
-  notices: Notices;
-  log: Log;
-}
+type Parts = Pick<Context, 'activity' | 'notices' | 'log'>;
 
 /** What the gateway has been told of each name over the present link, and what has become of each build. */
 export class Outbox extends Emitter<{ news: []; changed: [name: string] }> {

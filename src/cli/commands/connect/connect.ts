@@ -2,7 +2,7 @@ import { rm } from 'node:fs/promises';
 import { delimiter, join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { activeTimeoutSignal } from '../../../base/async/deadline.js';
-import { codeOf, messageOf, UsageError } from '../../../base/errors.js';
+import { codeOf, failWith, messageOf, UsageError } from '../../../base/errors.js';
 import { hashName } from '../../../base/oci/digest.js';
 import {
   type BuildPattern,
@@ -55,11 +55,7 @@ async function clusterIn({ context, namespace, rollout }: ConnectOptions): Promi
   const pods = withQuery(collectionPaths('Pod', namespace)[0]!, { limit: '1' });
   await usersApi(context, kubeconfig, defaultTimeouts)
     .get(pods)
-    .catch((cause: unknown) => {
-      throw new Error(`cannot list the pods of ${namespace} in the context ${context}: ${messageOf(cause)}`, {
-        cause,
-      });
-    });
+    .catch(failWith(`cannot list the pods of ${namespace} in the context ${context}`));
   return { context, namespace, kubeconfig, rollout: rollout || undefined };
 }
 

@@ -97,10 +97,10 @@ async function diagnose(node: ClusterNode, proxy: ExpectedProxy): Promise<Findin
     (pullConfig.marker?.owner === proxy.owner && pullConfig.marker.server === url.origin) ||
     (proxy.listen.some(({ port }) => port === portOf(url)) &&
       [...HOST_ALIASES, ...node.gateways, ...ownAddresses()].includes(hostnameOf(url.host)));
-  const origins = probes.filter(isMeantForUs).map(({ url }) => url.origin);
+  const proxyUrls = probes.filter(isMeantForUs).map(({ url }) => url.origin);
   const routes = proxy.registries.map((registry) => ({
     registry,
-    route: routeOf(registry, { pullConfig, origins }),
+    route: routeOf(registry, { pullConfig, proxyUrls }),
   }));
   const used = routes.flatMap(({ route }) => route ?? []);
   if (used.length === 0) return { status: 'warn', detail: 'does not use this proxy', fix: attach };

@@ -1,8 +1,6 @@
 import { type LATE, within } from '../../../base/async/deadline.js';
-import type { OwnPort } from '../../../base/net/own-port.js';
+import type { Context } from '../../../base/context.js';
 import type { Settings } from '../../../base/settings/settings.js';
-import type { Log } from '../../../base/status/log.js';
-import type { Timeouts } from '../../../base/timeouts.js';
 import type { Engine } from '../../daemon/engine-api.js';
 import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
 import { isOnThisMachine } from '../../daemon/locate.js';
@@ -23,13 +21,10 @@ interface LoopbackProbe {
   validUntil: number;
 }
 
-interface Parts {
+interface Parts extends Pick<Context, 'timeouts' | 'port' | 'log'> {
   settings: Pick<Settings, 'docker'>;
-  timeouts: Timeouts;
-  port: OwnPort;
   relay: Relay;
   expectedPushes: ExpectedPushes;
-  log: Log;
 }
 
 export interface RouteStatus {

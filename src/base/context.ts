@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import { Cleanup } from '../../base/async/cleanup.js';
-import { OwnPort } from '../../base/net/own-port.js';
-import type { Settings } from '../../base/settings/settings.js';
-import { Activity } from '../../base/status/activity.js';
-import { createLog, type Log, silentLog } from '../../base/status/log.js';
-import { Notices } from '../../base/status/notices.js';
-import type { Timeouts } from '../../base/timeouts.js';
+import { Cleanup } from './async/cleanup.js';
+import { OwnPort } from './net/own-port.js';
+import type { Settings } from './settings/settings.js';
+import { Activity } from './status/activity.js';
+import { createLog, type Log, silentLog } from './status/log.js';
+import { Notices } from './status/notices.js';
+import type { Timeouts } from './timeouts.js';
 
-/** What the functions in this folder share. Each part names the members that it uses in its own `Parts`. */
+/** What the parts of one running proxy share. Each part picks the members that it uses. */
 export interface Context {
   settings: Settings;
   timeouts: Timeouts;
