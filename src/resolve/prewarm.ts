@@ -1,7 +1,7 @@
-import { messageOf } from '../base/errors.js';
+import pLimit from 'p-limit';
 import { formatImageName, type ImageName } from '../base/oci/reference.js';
 import type { Settings } from '../base/settings/settings.js';
-import type { Log } from '../base/status/log.js';
+import { type Log, logFailure } from '../base/status/log.js';
 import type { RepositoryViews } from '../content/repository-view.js';
 import type { Daemon } from '../docker/daemon/daemon.js';
 import type { DaemonsInUse } from '../docker/daemon/daemons-in-use.js';
@@ -19,27 +19,19 @@ interface Parts {
 /** Delivers a rebuild ahead of the pull, for repositories that a client has pulled before. */
 export class Prewarmer {
   /** The queue holds names and not image ids, so a build that is replaced while it waits is never delivered. */
-  private readonly waiting = new Map<string, ImageName>();
-  private working = false;
+  private readonly waiting = new Set<string>();
+  private readonly oneAtATime = pLimit(1);
 
   constructor(private readonly parts: Parts) {}
 
-  async tagged(image: ImageName): Promise<void> {
-    if (!this.parts.settings.docker.prewarm) return;
-    this.waiting.set(formatImageName(image), image);
-    if (this.working) return;
-    this.working = true;
-    for (const [name, next] of this.waiting) {
-      this.waiting.delete(name);
-      // The failure is only logged for debugging: the pull will try again, and report it.
-      await this.deliver(next).catch((error: unknown) =>
-        this.parts.log.debug(
-          { event: 'prewarm-failure', image: name },
-          `prewarm of ${name}: ${messageOf(error)}`,
-        ),
-      );
-    }
-    this.working = false;
+  tagged(image: ImageName): void {
+    const name = formatImageName(image);
+    if (!this.parts.settings.docker.prewarm || this.waiting.has(name)) return;
+    this.waiting.add(name);
+    // The failure is only logged for debugging: the pull will try again, and report it.
+    this.oneAtATime(() => (this.waiting.delete(name), this.deliver(image))).catch(
+      logFailure(this.parts.log, `prewarm of ${name}`, { event: 'prewarm-failure', image: name }),
+    );
   }
 
   /** Does now what the next pull would wait for. */

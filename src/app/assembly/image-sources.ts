@@ -107,7 +107,7 @@ export async function assembleSources(context: Context): Promise<ImageSources> {
   const hints = new NameHints(daemon, settings);
 
   const prewarmer = new Prewarmer({ settings, daemon, inUse, views, tags, log });
-  watcher.on('tagged', (image) => void prewarmer.tagged(image));
+  watcher.on('tagged', (image) => prewarmer.tagged(image));
   watcher.on('imagesChanged', () => void movedTags.imagesChanged());
   return {
     docker,

@@ -1,7 +1,6 @@
 import type { Context } from '../../base/context.js';
 import { Rollouts } from '../../cluster/rollout/all-clusters.js';
 import { type ClusterTarget, sharedTarget } from '../../cluster/rollout/cluster-target.js';
-import { CurrentBuilds } from '../../cluster/rollout/observe/daemon/current-builds.js';
 import { SentBuilds } from '../../cluster/rollout/observe/daemon/sent-builds.js';
 import { GatewayLink } from '../../team/laptop/gateway-link.js';
 import { Offers } from '../../team/laptop/offers.js';
@@ -24,11 +23,11 @@ export function assembleLaptop(
   const offers = new Offers({ ...docker, settings, store: stores.store });
   const outbox = new Outbox(context);
   const link = new GatewayLink({ ...context, trustStore: upstreams.trustStore, offers, outbox });
-  const builds = { ...resolvers, daemon, cache: stores.cache };
+  const builds = { ...resolvers, daemon, cache: stores.cache, offers, outbox, link };
   const rollouts = new Rollouts({
     ...context,
     historyName: ' shared',
-    sourceAt: (url) => new SentBuilds(new CurrentBuilds(url, builds), { offers, outbox, link }),
+    sourceAt: (url) => new SentBuilds(url, builds),
     clustersRecognised: () => Promise.resolve(),
     policy: () => ({ ...settings.cluster, prewarm: false }),
     sawHost: () => undefined,

@@ -9,3 +9,9 @@ export function memoized<Key extends object, Value>(compute: (key: Key) => Value
     return known.get(key)!;
   };
 }
+
+/** Runs `work` at the first call, and gives all later ones its result. A failure is not kept. */
+export function memoizedSuccess<Value>(work: () => Promise<Value>): () => Promise<Value> {
+  let known: Promise<Value> | undefined;
+  return () => (known ??= work().catch((error: Error) => ((known = undefined), Promise.reject(error))));
+}

@@ -3,6 +3,7 @@ import { connect, type Socket, type TcpNetConnectOpts } from 'node:net';
 import { setActiveTimeout } from '../async/deadline.js';
 import { codeOf } from '../errors.js';
 import type { Timeouts } from '../timeouts.js';
+import { addressesOf } from './lookup.js';
 
 /** Milliseconds before the next address is tried beside the first. Go waits the same. */
 const NEXT_ATTEMPT_AFTER = 300;
@@ -61,4 +62,14 @@ export function dial(
     signal?.addEventListener('abort', giveUp);
     next();
   });
+}
+
+/** As `dial`, and looks the host up unless its addresses are `known`. */
+export async function dialHost(
+  host: string,
+  options: Omit<TcpNetConnectOpts, 'host'>,
+  timeouts: Timeouts,
+  known?: LookupAddress[],
+): Promise<Socket> {
+  return dial(known ?? (await addressesOf(host, timeouts.upstreamConnect)), options, timeouts);
 }

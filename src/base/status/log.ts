@@ -48,12 +48,12 @@ export function silentLog(): Log {
 
 /** A `catch` handler for work that no client waits for, and that is tried again or can be done without. */
 export const logFailure =
-  (log: Log, what: string, fields?: object) =>
+  (log: Log, what: string, fields?: Partial<Fields>) =>
   (error: unknown): undefined =>
     void log.debug({ event: 'background-failure', ...fields }, `${what}: ${messageOf(error)}`);
 
 /** The same for the store's upkeep, whose failure the user should hear of. */
 export const logStoreFailure =
-  (log: Log, what: string, fields?: object) =>
+  (log: Log, what: string, fields?: Partial<Fields>) =>
   (error: unknown): undefined =>
     void log.warn({ event: 'store-failure', ...fields }, `${what}: ${messageOf(error)}`);

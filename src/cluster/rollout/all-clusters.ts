@@ -2,10 +2,10 @@ import { within } from '../../base/async/deadline.js';
 import type { Settings } from '../../base/settings/settings.js';
 import type { ClusterStatus } from '../../base/status/workloads.js';
 import { type ImageEvent, setsTags } from '../../docker/daemon/origins/events.js';
+import { historyFile, type HistoryFile } from '../../docker/daemon/origins/tag-history.js';
 import type { ClusterTarget } from './cluster-target.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
 import { DaemonTags } from './observe/daemon/daemon-tags.js';
-import { type HistoryFile, historyFile } from './observe/daemon/history-file.js';
 import { ClusterRollouts, type RolloutParts } from './one-cluster.js';
 import type { RolloutOrder, RolloutResult } from './request.js';
 

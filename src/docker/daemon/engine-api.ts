@@ -3,6 +3,7 @@ import type { Duplex } from 'node:stream';
 import type Docker from 'dockerode';
 import { LATE, type Progress, within } from '../../base/async/deadline.js';
 import { lazy } from '../../base/async/lazy.js';
+import { memoizedSuccess } from '../../base/async/memoized.js';
 import { codeOf } from '../../base/errors.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import { DaemonAgent } from './http-agent.js';
@@ -54,7 +55,6 @@ export class Engine {
   /** Such as `linux/amd64`. */
   readonly platform: string;
   readonly queue: Progress;
-  private knownInfo?: Promise<EngineInfo>;
 
   private constructor(
     readonly address: DaemonAddress,
@@ -151,20 +151,15 @@ export class Engine {
     });
   }
 
-  info(): Promise<EngineInfo> {
-    return (this.knownInfo ??= this.json<RawInfo>({ path: '/info' }).then(
-      (info) => ({
-        containerdStore: info.DriverStatus?.some(([key]) => key === 'driver-type') ?? false,
-        // Podman makes a new ID for each answer, and Docker before 23 shares one among the daemons of a host.
-        id: [this.isPodman || info.ID, info.Name, info.DockerRootDir].join(),
-        mirrors: info.RegistryConfig?.Mirrors ?? [],
-      }),
-      (error: unknown) => {
-        this.knownInfo = undefined;
-        throw error;
-      },
-    ));
-  }
+  readonly info = memoizedSuccess(async (): Promise<EngineInfo> => {
+    const info = await this.json<RawInfo>({ path: '/info' });
+    return {
+      containerdStore: info.DriverStatus?.some(([key]) => key === 'driver-type') ?? false,
+      // Podman makes a new ID for each answer, and Docker before 23 shares one among the daemons of a host.
+      id: [this.isPodman || info.ID, info.Name, info.DockerRootDir].join(),
+      mirrors: info.RegistryConfig?.Mirrors ?? [],
+    };
+  });
 
   /** Lets the calls that are under way finish, and keeps no connection after them. */
   retire(): void {

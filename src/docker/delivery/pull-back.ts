@@ -5,6 +5,7 @@ import { messageOf } from '../../base/errors.js';
 import { type Digest, digestOf } from '../../base/oci/digest.js';
 import { composeManifest, type Descriptor, OCI_CONFIG } from '../../base/oci/manifest.js';
 import { formatDuration } from '../../base/status/format.js';
+import { logFailure } from '../../base/status/log.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { Engine } from '../daemon/engine-api.js';
 import type { LocalImage } from '../daemon/images/inspect.js';
@@ -123,11 +124,11 @@ export class PullBack {
       this.toPush.delete(next.name);
       if (next.engine.isRetired) return this.pushWhenIdle();
       void this.deliverByPush(next)
-        .catch((error: unknown) =>
-          this.parts.log.debug(
-            { event: 'warm-up-failure', image: next.name },
-            `warm-up of ${next.name}: ${messageOf(error)}`,
-          ),
+        .catch(
+          logFailure(this.parts.log, `warm-up of ${next.name}`, {
+            event: 'warm-up-failure',
+            image: next.name,
+          }),
         )
         .finally(() => this.pushWhenIdle());
     }, this.parts.timeouts.idleBeforeWarmUp).unref();

@@ -1,11 +1,10 @@
 import { type ClientRequestArgs, Agent as HttpAgent, type ServerResponse } from 'node:http';
 import { Agent as HttpsAgent, type RequestOptions } from 'node:https';
-import { isIP, type Socket } from 'node:net';
+import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { SecureContext } from 'node:tls';
 import { reasonPhrase } from '../../base/http/reply.js';
-import { dial } from '../../base/net/dial.js';
-import { addressesOf } from '../../base/net/lookup.js';
+import { dialHost } from '../../base/net/dial.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import type { Destination } from './destinations.js';
 
@@ -29,13 +28,7 @@ export class DirectAgent extends HttpAgent {
     { host, port }: ClientRequestArgs,
     done: (error: Error | null, socket: Duplex) => void,
   ): undefined {
-    const connect = async (): Promise<Socket> =>
-      dial(
-        this.destination.addresses ?? (await addressesOf(host ?? '', this.timeouts.upstreamConnect)),
-        { port: Number(port) },
-        this.timeouts,
-      );
-    connect().then(
+    dialHost(host ?? '', { port: Number(port) }, this.timeouts, this.destination.addresses).then(
       (socket) => done(null, socket.once('close', this.onClose)),
       done as (error: Error) => void,
     );

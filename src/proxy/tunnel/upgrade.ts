@@ -3,8 +3,7 @@ import type { Socket } from 'node:net';
 import { pipeline } from 'node:stream';
 import type { SecureContext } from 'node:tls';
 import { messageOf } from '../../base/errors.js';
-import { dial } from '../../base/net/dial.js';
-import { addressesOf } from '../../base/net/lookup.js';
+import { dialHost } from '../../base/net/dial.js';
 import { proxyAuthorization } from '../../base/net/proxy-rules.js';
 import { startTls } from '../../base/net/start-tls.js';
 import { portOf } from '../../base/net/urls.js';
@@ -41,14 +40,11 @@ export async function forwardUpgrade(
   const target = new URL(request.url ?? '');
   const next = proxy ?? target;
   const open = async (): Promise<Socket> => {
-    const host = hostnameOf(next.host);
-    const socket = await dial(
-      addresses ?? (await addressesOf(host, timeouts.upstreamConnect)),
-      {
-        port: portOf(next),
-        allowHalfOpen: true,
-      },
+    const socket = await dialHost(
+      hostnameOf(next.host),
+      { port: portOf(next), allowHalfOpen: true },
       timeouts,
+      addresses,
     );
     return next.protocol === 'https:' ? startTls(socket, next, { secureContext: proxyTrust() }) : socket;
   };

@@ -65,16 +65,11 @@ export class ConnectedLaptop implements Laptop {
   /** Takes the laptop's news for as long as the link lasts. */
   async follow(): Promise<void> {
     const { ledger, log } = this.parts;
-    const logged = (work: Promise<unknown>): Promise<unknown> =>
-      work.catch(logFailure(log, `${this.user}'s laptop`, { user: this.user }));
+    const failed = logFailure(log, `${this.user}'s laptop`, { user: this.user });
+    const askAgain = (names: string[]): Promise<unknown> =>
+      Promise.all(names.flatMap((name) => this.owned(name) ?? []).map((name) => this.ask(name)));
     // A tag may have been removed while the laptop was away.
-    void logged(
-      ledger
-        .namesOf(this.user)
-        .then((names) =>
-          Promise.all(names.flatMap((name) => this.owned(name) ?? []).map((name) => this.ask(name))),
-        ),
-    );
+    ledger.namesOf(this.user).then(askAgain).catch(failed);
     for (;;) {
       for (const reading of await this.client.news()) {
         const name = this.owned(reading.name);
@@ -83,7 +78,7 @@ export class ConnectedLaptop implements Laptop {
           continue;
         }
         const answer = await this.record(name, reading);
-        if (answer.state === 'has' && !answer.delivered && !answer.problem) void logged(this.receive(name));
+        if (answer.state === 'has' && !answer.delivered && !answer.problem) this.receive(name).catch(failed);
       }
     }
   }

@@ -208,10 +208,7 @@ export class Ledger {
       await this.catalog.replacedBuilds.drop(row);
       replaced.splice(replaced.indexOf(row), 1);
       activity.laptops.builds.add('dropped');
-      const {
-        image,
-        build: { digest },
-      } = row;
+      const [{ image }, { digest }] = [row, row.build];
       log.info(
         { event: 'build', result: 'dropped', user, image, digest },
         `dropped a replaced build of ${image} (${shortDigest(digest)}, by ${user})`,

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import pLimit from 'p-limit';
 import { within } from '../../../base/async/deadline.js';
+import { memoizedSuccess } from '../../../base/async/memoized.js';
 import type { Digest } from '../../../base/oci/digest.js';
 import { type Log, logStoreFailure } from '../../../base/status/log.js';
 import type { Timeouts } from '../../../base/timeouts.js';
@@ -28,7 +29,6 @@ export class Evictor {
   private readonly removals = new Map<Digest, Promise<void>>();
   private pauses = 0;
   private clock = 0;
-  private loading?: Promise<void>;
   private loaded = false;
   private readonly oneAtATime = pLimit(1);
   private closed = false;
@@ -65,12 +65,7 @@ export class Evictor {
   }
 
   /** Reads the folder once. Start-up doesn't wait for it, so its cost doesn't grow with the store. */
-  load(): Promise<void> {
-    return (this.loading ??= this.scan().catch((error: unknown) => {
-      this.loading = undefined;
-      throw error;
-    }));
-  }
+  readonly load = memoizedSuccess(() => this.scan());
 
   private async scan(): Promise<void> {
     const found = new Map<Digest, StoredBlob>();

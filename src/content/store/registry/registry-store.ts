@@ -3,6 +3,7 @@ import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { within } from '../../../base/async/deadline.js';
+import { memoizedSuccess } from '../../../base/async/memoized.js';
 import { type Digest, digestOf, hashName } from '../../../base/oci/digest.js';
 import { badGateway } from '../../../base/oci/errors.js';
 import { composeManifest, type Descriptor, OCI_LAYER, parseJson } from '../../../base/oci/manifest.js';
@@ -96,7 +97,6 @@ export class RegistryStore implements Backend {
   readonly records: RegistryRecords;
   private readonly content: RemoteRepository;
   private readonly format: RegistryRecords;
-  private formatChecked?: Promise<void>;
   /** Blobs for which the registry sent wrong bytes. It may not let us replace them, so they count as absent. */
   private readonly damaged = new LRUCache<Digest, true>({ max: 10_000 });
 
@@ -137,17 +137,11 @@ export class RegistryStore implements Backend {
     return store;
   }
 
-  private knowFormat(): Promise<void> {
-    const check = async (): Promise<void> => {
-      const format = await this.format.get(FORMAT);
-      if (format) checkFormat(format, this.url.href);
-      else await this.format.put(FORMAT, { version: FORMAT_VERSION });
-    };
-    return (this.formatChecked ??= check().catch((error: unknown) => {
-      this.formatChecked = undefined;
-      throw error;
-    }));
-  }
+  private readonly knowFormat = memoizedSuccess(async () => {
+    const format = await this.format.get(FORMAT);
+    if (format) checkFormat(format, this.url.href);
+    else await this.format.put(FORMAT, { version: FORMAT_VERSION });
+  });
 
   async sizeOf(digest: Digest): Promise<number | undefined> {
     return this.damaged.has(digest) ? undefined : this.content.blobSize(digest);

@@ -20,15 +20,8 @@ async function connectTo(
 ): Promise<Socket> {
   const isTls = target.protocol === 'https:';
   const port = Number(target.port || (isTls ? 443 : 80));
-  const socket = await dial(
-    await lookup(target.hostname, { all: true }),
-    {
-      port,
-      keepAlive: true,
-      keepAliveInitialDelay: 15_000,
-    },
-    timeouts,
-  );
+  const options = { port, keepAlive: true, keepAliveInitialDelay: 15_000 };
+  const socket = await dial(await lookup(target.hostname, { all: true }), options, timeouts);
   if (!isTls) return socket;
   return new Promise((resolve, reject) =>
     secure({ ...target, httpSocket: socket }, (...[error, tls]) => (error ? reject(error) : resolve(tls))),

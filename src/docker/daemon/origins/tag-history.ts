@@ -1,36 +1,46 @@
 // Answers "did the user set this tag, or a pull?". That is not the image's origin: `docker tag` of a pulled image is
 // the user's doing. The daemon forgets its events, so each tag has a record. Where they were lost, it says `unknown`.
-import type { Digest } from '../../../base/oci/digest.js';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { type Digest, hashName, isDigest } from '../../../base/oci/digest.js';
+import type { Log } from '../../../base/status/log.js';
+import { StateFile } from '../../../content/store/disk/state-file.js';
 import { type ImageEvent, setsTags } from './events.js';
 
-/** Why a tag has the image that it has. `user` is a build, `docker tag` or `docker load`. */
-export type Cause = 'user' | 'pull' | 'unknown' | 'removal';
-
-export interface TagContent {
-  digests: Digest[];
-  since: number;
-  movedAt: number;
-}
-
-export interface TagRecord {
-  id: Digest;
-  cause: Cause;
+const digest = z.custom<Digest>(isDigest);
+const recordSchema = z.object({
+  id: digest,
+  /** Why the tag has the image that it has. `user` is a build, `docker tag` or `docker load`. */
+  cause: z.enum(['user', 'pull', 'unknown', 'removal']),
   /** The time of the event that gave the cause. For a removal, the time when it was noticed. */
-  time?: number;
+  time: z.number().optional(),
   /** The time of the latest event about this name. An event that is no newer has been seen before. */
-  heardUntil: number;
+  heardUntil: z.number(),
   /** The tag had this id when the history began. */
-  original?: boolean;
+  original: z.boolean().optional(),
   /** The image as last inspected. It may be an earlier one than `id`. */
-  content?: TagContent;
-}
+  content: z.object({ digests: z.array(digest), since: z.number(), movedAt: z.number() }).optional(),
+});
 
-export type TagHistory = ReadonlyMap<string, TagRecord>;
+export type HistoryEntry = z.infer<typeof recordSchema>;
+export type Cause = HistoryEntry['cause'];
+type TagContent = NonNullable<HistoryEntry['content']>;
+export type HistoryFile = StateFile<Record<string, HistoryEntry>>;
+export type TagHistory = ReadonlyMap<string, HistoryEntry>;
+
+/** Keeps one daemon's history across restarts. Without it, rollouts only restart less. */
+export const historyFile = (dataDir: string, daemonUrl: string, log: Log): HistoryFile =>
+  new StateFile(
+    dataDir,
+    join('tag-history', `${hashName(daemonUrl)}.json`),
+    z.record(z.string(), recordSchema),
+    log,
+  );
 
 /** A removed tag is remembered this long, so that a node which was stopped meanwhile still drops the build. */
 const REMOVAL_KEPT = 7 * 24 * 60 * 60 * 1000;
 
-function moved(before: TagRecord | undefined, id: Digest): TagRecord {
+function moved(before: HistoryEntry | undefined, id: Digest): HistoryEntry {
   const content = before?.cause === 'removal' ? undefined : before?.content;
   return { id, cause: 'unknown', heardUntil: before?.heardUntil ?? 0, content };
 }
@@ -39,7 +49,7 @@ function moved(before: TagRecord | undefined, id: Digest): TagRecord {
  * Works out a tag's cause from the events, of which the latest decides. A pull that finds the user's own build up to
  * date does not make it a pulled image.
  */
-function explained(name: string, record: TagRecord, events: ImageEvent[]): TagRecord {
+function explained(name: string, record: HistoryEntry, events: ImageEvent[]): HistoryEntry {
   const news = events.filter(
     (event) =>
       event.time > record.heardUntil &&
@@ -67,7 +77,7 @@ export function updateHistory(
   events: ImageEvent[],
   now: number,
 ): TagHistory {
-  const isKept = ({ cause, time = 0 }: TagRecord): boolean =>
+  const isKept = ({ cause, time = 0 }: HistoryEntry): boolean =>
     cause !== 'removal' || time > now - REMOVAL_KEPT;
   const next = new Map([...(history ?? [])].filter(([, record]) => isKept(record)));
   for (const [name, id] of ids) {
@@ -83,7 +93,7 @@ export function updateHistory(
 }
 
 /** A rebuild that changes only attestations has a new id and the same content. For rollouts, the tag has not moved. */
-export function contentOf(record: TagRecord, digests: Digest[], tagged: number, now: number): TagContent {
+export function contentOf(record: HistoryEntry, digests: Digest[], tagged: number, now: number): TagContent {
   const { content } = record;
   if (content?.digests.join() === digests.join()) return content;
   const movedAt = record.original ? 0 : Math.max(Math.floor(now / 1000), (content?.movedAt ?? 0) + 1);
@@ -91,5 +101,5 @@ export function contentOf(record: TagRecord, digests: Digest[], tagged: number, 
 }
 
 /** The record's cause, or what the image shows where events were lost. */
-export const causeOf = ({ cause }: TagRecord, showsNoPull: boolean): Cause =>
+export const causeOf = ({ cause }: HistoryEntry, showsNoPull: boolean): Cause =>
   cause === 'unknown' && showsNoPull ? 'user' : cause;

@@ -97,30 +97,20 @@ export class PushRoute {
 
   /** Whether the daemon's loopback has the proxy's port. In a VM, nothing may listen there, or some other registry. */
   private probeOf(engine: Engine): LoopbackProbe {
-    let probe = this.probes.get(engine);
-    if (!probe || probe.validUntil < Date.now()) {
-      const host = this.parts.port.loopbackHost;
-      const answer = this.parts.expectedPushes.probe(engine, host);
-      const fresh = (probe = {
-        open: answer,
-        early: within(this.parts.timeouts.daemonProbe, answer),
-        validUntil: Infinity,
-      });
-      this.probes.set(engine, fresh);
-      void fresh.open.then((open) => {
-        this.last = { engine, isDirect: open };
-        if (open) return;
-        fresh.validUntil =
-          Date.now() +
-          (this.parts.settings.docker.transfer === 'push' && !this.parts.relay.isRunning
-            ? 1000
-            : this.parts.timeouts.probeAgain);
-        this.parts.log.info(
-          { event: 'no-loopback' },
-          `the daemon cannot reach this proxy on loopback (${host ?? 'not listening there'})`,
-        );
-      });
-    }
+    const { settings, timeouts, port, relay, expectedPushes, log } = this.parts;
+    const known = this.probes.get(engine);
+    if (known && known.validUntil >= Date.now()) return known;
+    const open = expectedPushes.probe(engine, port.loopbackHost);
+    const probe = { open, early: within(timeouts.daemonProbe, open), validUntil: Infinity };
+    this.probes.set(engine, probe);
+    void open.then((isDirect) => {
+      this.last = { engine, isDirect };
+      if (isDirect) return;
+      const isStuck = settings.docker.transfer === 'push' && !relay.isRunning;
+      probe.validUntil = Date.now() + (isStuck ? 1000 : timeouts.probeAgain);
+      const host = port.loopbackHost ?? 'not listening there';
+      log.info({ event: 'no-loopback' }, `the daemon cannot reach this proxy on loopback (${host})`);
+    });
     return probe;
   }
 

@@ -14,7 +14,7 @@ import { TagLookup } from '../../../../resolve/tag-lookup.js';
 import type { TagResolver } from '../../../../resolve/tag-resolver.js';
 import type { BuildSource, HeldImage, ManifestReader } from './build-source.js';
 
-interface Parts {
+export interface BuildParts {
   manifests: ManifestCache;
   daemon: Daemon;
   views: RepositoryViews;
@@ -27,10 +27,10 @@ interface Parts {
 const DEEPEST_INDEX = 3;
 
 /** Tells rollouts what a pull would get from one daemon, by calling `decide` as a pull does. */
-export class CurrentBuilds implements BuildSource {
+export class CurrentBuilds<Parts extends BuildParts = BuildParts> implements BuildSource {
   constructor(
     private readonly daemonUrl: string,
-    private readonly parts: Parts,
+    protected readonly parts: Parts,
   ) {}
 
   private async engine(): Promise<Engine> {
@@ -85,7 +85,7 @@ export class CurrentBuilds implements BuildSource {
   }
 
   /** Adds every digest by which a node or a pod may know an image. */
-  async describe(
+  protected async describe(
     repository: Repository,
     details: BuildDetails,
   ): Promise<BuildDetails & { digests: Digest[] }> {

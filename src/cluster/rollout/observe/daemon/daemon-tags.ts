@@ -8,14 +8,14 @@ import { type ImageEvent, setsTags } from '../../../../docker/daemon/origins/eve
 import {
   causeOf,
   contentOf,
+  type HistoryEntry,
+  type HistoryFile,
   type TagHistory,
-  type TagRecord,
   updateHistory,
 } from '../../../../docker/daemon/origins/tag-history.js';
 import type { DaemonTag, DesiredImage } from '../../snapshot.js';
 import { nextTick } from '../tick.js';
 import type { BuildSource, HeldImage } from './build-source.js';
-import type { HistoryFile } from './history-file.js';
 
 const MOST_EVENTS = 1000;
 
@@ -169,7 +169,7 @@ export class DaemonTags extends Emitter<{ changed: [] }> {
   }
 }
 
-function buildOf(record: TagRecord, image: HeldImage): DesiredImage {
+function buildOf(record: HistoryEntry, image: HeldImage): DesiredImage {
   const { id, digests, delivered, publishes } = image;
   const { since = image.tagged, movedAt = 0 } = record.content ?? {};
   return {
