@@ -1,4 +1,5 @@
 import type { Digest } from '../base/oci/digest.js';
+import type { RepositoryView } from './repository-view.js';
 import type { ManifestAnswer } from './store/answers.js';
 import type { ImageOrigin, TagRow } from './store/rows.js';
 import type { Verdict } from './upstream/verdict.js';
@@ -15,6 +16,8 @@ export interface Supplier<Kind extends Build = Build> {
   /** What it last had under the tag, for when it is away or has lost the tag. */
   lastBuild(): Promise<LastBuild | undefined>;
 }
+
+export type SupplierOf = (view: RepositoryView, reference: string) => Supplier;
 
 /** What a supplier has under a name. */
 export type Holding<Kind extends Build = Build> =

@@ -5,7 +5,7 @@ import type { Log } from '../base/status/log.js';
 import type { ManifestCache } from '../content/cache/manifest-cache.js';
 import type { RepositoryView } from '../content/repository-view.js';
 import type { ManifestAnswer, PassThrough } from '../content/store/answers.js';
-import type { Build, Holding, Supplier } from '../content/supplier.js';
+import type { Build, Holding, SupplierOf } from '../content/supplier.js';
 import { verdictFrom } from '../content/upstream/verdict.js';
 import type { MovedTags } from './advice/moved-tags.js';
 import type { Decision } from './decision.js';
@@ -13,7 +13,7 @@ import type { DigestResolver } from './digest-resolver.js';
 import { TagLookup } from './tag-lookup.js';
 
 interface Parts {
-  supplierOf: (view: RepositoryView, reference: string) => Supplier;
+  supplierOf: SupplierOf;
   manifests: ManifestCache;
   digests: DigestResolver;
   movedTags: MovedTags;

@@ -3,6 +3,7 @@ import { BlobCache } from '../../content/cache/blob-cache.js';
 import { Grants } from '../../content/cache/grants.js';
 import { ManifestCache } from '../../content/cache/manifest-cache.js';
 import { RepositoryViews } from '../../content/repository-view.js';
+import type { SupplierOf } from '../../content/supplier.js';
 import { UpstreamPool } from '../../content/upstream/pool.js';
 import { daemonFor } from '../../docker/daemon/daemon.js';
 import { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
@@ -25,6 +26,7 @@ import { openStore, type Stores } from './store.js';
 /** The parts that say which image a name has, and fetch it. */
 export interface Resolvers {
   views: RepositoryViews;
+  supplierOf: SupplierOf;
   manifests: ManifestCache;
   tagLists: TagLists;
   publisher: Publisher;
@@ -95,14 +97,9 @@ export async function assembleSources(context: Context): Promise<ImageSources> {
   const views = new RepositoryViews(settings.registries, upstreams, store, cache);
   const movedTags = new MovedTags(notices, daemon);
   const digests = new DigestResolver({ daemon: suppliers, manifests, blobs });
-  const tags = new TagResolver({
-    supplierOf: (view, reference) =>
-      gateway.laptops.supplierOf(view, reference) ?? publisher.supplierOf(view, reference),
-    manifests,
-    digests,
-    movedTags,
-    log,
-  });
+  const supplierOf: SupplierOf = (view, reference) =>
+    gateway.laptops.supplierOf(view, reference) ?? publisher.supplierOf(view, reference);
+  const tags = new TagResolver({ supplierOf, manifests, digests, movedTags, log });
   const tagLists = new TagLists(tags, suppliers);
   const hints = new NameHints(daemon, settings);
 
@@ -116,6 +113,6 @@ export async function assembleSources(context: Context): Promise<ImageSources> {
     gateway,
     accessControl,
     nodeTokens,
-    resolvers: { views, manifests, tagLists, publisher, tags, digests, blobs, hints },
+    resolvers: { views, supplierOf, manifests, tagLists, publisher, tags, digests, blobs, hints },
   };
 }

@@ -36,7 +36,7 @@ export function assembleApi(
       blobs: new BlobReads({ digests, readAhead, activity }),
       listings: new Listings(tagLists, log),
       passthrough,
-      hints: new FailureHints(hints, gateway.laptops),
+      hints: new FailureHints(hints, resolvers.supplierOf),
       audit,
       timeouts,
       onServed({ headers }, { remote }, manifest) {

@@ -96,7 +96,9 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     );
     await build(PULLED, 'patched');
     t.equal(await causeOf(PULLED), 'user');
-    t.same([await originOf(PULLED), await originOf(`${HOST}/db:mine`)], ['built', pulled]);
+    // After such a pull, its build can't be told from it either.
+    const built = title === 'Podman 4' ? 'unknown' : 'built';
+    t.same([await originOf(PULLED), await originOf(`${HOST}/db:mine`)], [built, pulled]);
     await pull(PULLED);
     t.equal(await causeOf(PULLED), 'pull', 'a pull over a build');
     await cli('load', '-i', archive);

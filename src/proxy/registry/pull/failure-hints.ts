@@ -2,9 +2,9 @@ import { scopeOf } from '../../../base/oci/auth.js';
 import { isDigest } from '../../../base/oci/digest.js';
 import { RegistryError } from '../../../base/oci/errors.js';
 import type { RepositoryView } from '../../../content/repository-view.js';
+import type { SupplierOf } from '../../../content/supplier.js';
 import { UpstreamRefusal, UpstreamUnavailable } from '../../../content/upstream/http/errors.js';
 import type { NameHints } from '../../../resolve/advice/name-hints.js';
-import type { LaptopSuppliers } from '../../../team/gateway/laptop-suppliers.js';
 import type { Client } from '../../access/client.js';
 import { type Caller, refusalFor, wouldChallenge } from '../auth/challenges.js';
 import type { RegistryRequest } from '../request.js';
@@ -14,7 +14,7 @@ import type { RepositoryRoute } from '../route.js';
 export class FailureHints {
   constructor(
     private readonly names: NameHints,
-    private readonly laptops: LaptopSuppliers,
+    private readonly supplierOf: SupplierOf,
   ) {}
 
   /** The error for the client. Upstream's refusal may become a challenge, which needs no hint the first time. */
@@ -44,7 +44,7 @@ export class FailureHints {
     reference: string,
     error: unknown,
   ): Promise<string | undefined> {
-    const owner = this.laptops.supplierOf(view, reference)?.owner;
+    const { owner } = this.supplierOf(view, reference);
     const isMissing = error instanceof RegistryError && [401, 403, 404].includes(error.status);
     if (owner && (isMissing || error instanceof UpstreamUnavailable))
       return `this name is ${owner}'s, whose laptop has supplied no build of it`;
