@@ -33,11 +33,8 @@ export async function hasContent(
   partitions: Partition[],
 ): Promise<boolean> {
   for (const partition of partitions) {
-    const first = await store.catalog.manifests[partition]
-      .list(repository.name)
-      [Symbol.asyncIterator]()
-      .next();
-    if (!first.done) return true;
+    const rows = store.catalog.manifests[partition].list(repository.name);
+    if (!(await rows[Symbol.asyncIterator]().next()).done) return true;
   }
   return false;
 }
