@@ -21,7 +21,7 @@ async function compile(entryPoints) {
 }
 
 /**
- * Node takes a millisecond to load each module, and the proxy has 300. So `dist/cli.js` is replaced by one that loads
+ * Node takes a millisecond to load each module, and the proxy has hundreds. So `dist/cli.js` is replaced by one that loads
  * the same code from a few files. The single modules stay, for the tests and the workers.
  */
 async function bundleCli() {

@@ -93,9 +93,9 @@ await t.test('kustomize names the image, and applying again undoes nothing', asy
   await cluster.kubectl('delete', 'deployment/shop', '--wait=false');
 });
 
-await t.test('the Tilt recipe, as docs/recipes.md has it', async (t) => {
+await t.test('the Tilt recipe, as docs/set-ups.md has it', async (t) => {
   const [, recipe] = /## Tilt[^]*?```python\n([^]*?)```/.exec(
-    readFileSync(join(root, 'docs/recipes.md'), 'utf8'),
+    readFileSync(join(root, 'docs/set-ups.md'), 'utf8'),
   );
   const sh = project({
     'app.yaml': JSON.stringify(

@@ -11,7 +11,7 @@ import { isRegistryClient, waitsForChallenge } from '../requester.js';
 import { type Caller, challenge } from './challenges.js';
 import type { TokenIssuer } from './token-issuer.js';
 
-/** Lets clients bring their own credentials without requiring any. docs/credentials.md has the reasons. */
+/** Lets clients bring their own credentials without requiring any. docs/security.md has the reasons. */
 export class ClientAuth {
   constructor(
     private readonly tokens: TokenIssuer,
