@@ -1,6 +1,7 @@
 import { createHmac, randomBytes } from 'node:crypto';
 import { Worker } from 'node:worker_threads';
 import { LRUCache } from 'lru-cache';
+import { KeyedLock } from '../../base/async/keyed-lock.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { isShortage, messageOf } from '../../base/errors.js';
 import type { Login } from '../../base/oci/auth.js';
@@ -25,7 +26,7 @@ export class Users {
    */
   private readonly guesses = new LRUCache<string, Set<string>>({ max: 10_000, ttl: PER });
   private readonly checks = new SingleFlight<boolean>();
-  private readonly turns = new Map<string, Promise<unknown>>();
+  private readonly queues = new KeyedLock();
   private readonly answers: ((matches: boolean) => void)[] = [];
   private worker?: Worker;
 
@@ -80,18 +81,11 @@ export class Users {
       anyHash !== undefined && (await this.compare(password, hash ?? anyHash)) && hash !== undefined;
     // Checks are queued by user and then by address, so a flood of wrong logins delays anyone else by only one
     // check.
-    if (!(await this.checks.run(key, () => this.inTurn(guesser, () => this.inTurn(address, compare)))))
-      return false;
+    const inTurn = (): Promise<boolean> => this.queues.run(guesser, () => this.queues.run(address, compare));
+    if (!(await this.checks.run(key, inTurn))) return false;
     guesses.delete(key);
     this.right.set(key, true);
     return true;
-  }
-
-  private inTurn(queue: string, check: () => Promise<boolean>): Promise<boolean> {
-    const turn = (this.turns.get(queue) ?? Promise.resolve()).then(check);
-    this.turns.set(queue, turn);
-    void turn.then(() => this.turns.get(queue) === turn && this.turns.delete(queue));
-    return turn;
   }
 
   private compare(password: string, hash: string): Promise<boolean> {
