@@ -19,6 +19,15 @@ export function isShortage(error: unknown): boolean {
   );
 }
 
+/** Gives undefined if `work` throws. It is for what can be done without, whatever the cause. */
+export function orUndefined<T>(work: () => T): T | undefined {
+  try {
+    return work();
+  } catch {
+    return undefined;
+  }
+}
+
 /** Wrong usage or settings: the command exits with 2. */
 export class UsageError extends Error {}
 

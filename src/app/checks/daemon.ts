@@ -1,4 +1,4 @@
-import { codeOf, messageOf } from '../../base/errors.js';
+import { codeOf, messageOf, orUndefined } from '../../base/errors.js';
 import { isService } from '../../base/settings/overrides.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
 import { SshFailure } from '../../docker/daemon/http-agent.js';
@@ -40,15 +40,6 @@ export function daemonFix(
   return `${start}; or pick another daemon: docker context use NAME`;
 }
 
-function namedUrl(daemon: Daemon): string | undefined {
-  try {
-    const addresses = daemon.cliAddresses();
-    return addresses.length === 1 ? addresses[0]?.url : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
 export async function checkDaemon(daemon: Daemon): Promise<Check> {
   const name = 'daemon';
   if (!daemon.enabled) return { name, status: 'ok', detail: 'none is wanted (docker.host: none)' };
@@ -63,7 +54,9 @@ export async function checkDaemon(daemon: Daemon): Promise<Check> {
       detail: `${engine.isPodman ? 'Podman' : 'Docker'} ${engine.version} at ${url} (${source})`,
     };
   } catch (error) {
-    return { name, status: 'fail', detail: messageOf(error), fix: daemonFix(error, namedUrl(daemon)) };
+    const addresses = orUndefined(() => daemon.cliAddresses());
+    const url = addresses?.length === 1 ? addresses[0]?.url : undefined;
+    return { name, status: 'fail', detail: messageOf(error), fix: daemonFix(error, url) };
   }
 }
 

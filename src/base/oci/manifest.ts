@@ -1,4 +1,5 @@
 import * as z from 'zod';
+import { orUndefined } from '../errors.js';
 import { type Algorithm, type Digest, digestOf, isDigest } from './digest.js';
 import { RegistryError } from './errors.js';
 
@@ -71,13 +72,8 @@ function invalid(cause: string): RegistryError {
   return new RegistryError(400, 'MANIFEST_INVALID', `manifest invalid: ${cause}`);
 }
 
-export function parseJson(text: Buffer | string): unknown {
-  try {
-    return JSON.parse(text.toString());
-  } catch {
-    return undefined;
-  }
-}
+export const parseJson = (text: Buffer | string): unknown =>
+  orUndefined<unknown>(() => JSON.parse(text.toString()));
 
 export function parseManifest(bytes: Buffer, contentType?: string, algorithm?: Algorithm): Manifest {
   const json = parseJson(bytes);

@@ -3,15 +3,14 @@ import { once } from 'node:events';
 import { accessSync, constants, statSync } from 'node:fs';
 import { basename, delimiter, isAbsolute, join } from 'node:path';
 import { promisify } from 'node:util';
+import { orUndefined } from '../errors.js';
 
-function isProgram(path: string): boolean {
-  try {
-    accessSync(path, constants.X_OK);
-    return statSync(path).isFile();
-  } catch {
-    return false;
-  }
-}
+/** `mode` is one of fs's `constants`, such as `R_OK`. */
+export const mayAccess = (path: string, mode: number): boolean =>
+  orUndefined(() => (accessSync(path, mode), true)) ?? false;
+
+const isProgram = (path: string): boolean =>
+  mayAccess(path, constants.X_OK) && (orUndefined(() => statSync(path).isFile()) ?? false);
 
 /** The PATH's folders. Relative ones are left out, so that no program is taken from the folder we happen to run in. */
 export const foldersOf = (path = ''): string[] =>

@@ -1,10 +1,11 @@
-import { accessSync, constants, existsSync } from 'node:fs';
+import { constants, existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { isDeepStrictEqual } from 'node:util';
 import { LRUCache } from 'lru-cache';
 import { messageOf, UsageError } from '../errors.js';
+import { mayAccess } from '../os/programs.js';
 import { readText, versionOf } from '../text/text-file.js';
 import { certificatesIn } from './ca-files.js';
 import { certificatesAt, filesIn, systemRoots } from './system-roots.js';
@@ -104,7 +105,7 @@ export class TrustStore {
     const keyOf = (cert: string): string => cert.replace(/cert$/, 'key');
     // A client key in /etc/docker is often readable only by root. It is skipped then, as the registry may not need
     // it.
-    const theirs = found.find((file) => file.endsWith('.cert') && isReadable(keyOf(file)));
+    const theirs = found.find((file) => file.endsWith('.cert') && mayAccess(keyOf(file), constants.R_OK));
     const pair = certFile ? [certFile, keyFile ?? certFile] : theirs ? [theirs, keyOf(theirs)] : [];
     const version = JSON.stringify([cas, pair].map((paths) => paths.map((path) => [path, versionOf(path)])));
     let context = this.contexts.get(version);
@@ -114,14 +115,5 @@ export class TrustStore {
       this.contexts.set(version, context);
     }
     return context;
-  }
-}
-
-function isReadable(path: string): boolean {
-  try {
-    accessSync(path, constants.R_OK);
-    return true;
-  } catch {
-    return false;
   }
 }

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { delimiter, dirname, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
+import { orUndefined } from '../../base/errors.js';
 import { findProgram, foldersOf } from '../../base/os/programs.js';
 import { SERVICE_VARIABLES } from '../../base/settings/overrides.js';
 import type { Settings } from '../../base/settings/settings.js';
@@ -56,13 +57,8 @@ export function variablesFor(settings: Settings, env = process.env): Variables {
 }
 
 function programsIn(folder: string): string[] {
-  try {
-    return readdirSync(folder).map((name) =>
-      process.platform === 'win32' ? name.replace(/\.\w+$/, '') : name,
-    );
-  } catch {
-    return [];
-  }
+  const names = orUndefined(() => readdirSync(folder)) ?? [];
+  return process.platform === 'win32' ? names.map((name) => name.replace(/\.\w+$/, '')) : names;
 }
 
 /** Whether the `wanted` PATH leads to a credential helper or an ssh that the `installed` one does not. */

@@ -1,4 +1,4 @@
-import { messageOf } from '../../base/errors.js';
+import { messageOf, orUndefined } from '../../base/errors.js';
 import { type Digest, isDigest } from '../../base/oci/digest.js';
 import { type Manifest, parseManifest } from '../../base/oci/manifest.js';
 import { formatImageName, parseImageName } from '../../base/oci/reference.js';
@@ -110,11 +110,7 @@ export class NodeImages {
       if (!messageOf(error).endsWith('not found')) throw error;
       return '';
     });
-    try {
-      return parseManifest(Buffer.from(text));
-    } catch {
-      return undefined;
-    }
+    return orUndefined(() => parseManifest(Buffer.from(text)));
   }
 
   async drop({ text }: NodeTag): Promise<void> {

@@ -50,8 +50,8 @@ export class Table<Row extends object> {
     return this.records.list(this.table, group) as AsyncIterable<Row>;
   }
 
-  async isEmpty(): Promise<boolean> {
-    for await (const _ of this.list()) return false;
+  async isEmpty(group?: string): Promise<boolean> {
+    for await (const _ of this.list(group)) return false;
     return true;
   }
 

@@ -3,7 +3,7 @@ import { LATE, type Progress, within } from '../../base/async/deadline.js';
 import { Emitter } from '../../base/async/emitter.js';
 import { Health } from '../../base/async/health.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
-import { codeOf, messageOf } from '../../base/errors.js';
+import { codeOf, messageOf, orUndefined } from '../../base/errors.js';
 import type { ImageName, Repository } from '../../base/oci/reference.js';
 import { DockerConfigFile } from '../../base/settings/docker-config.js';
 import type { Timeouts } from '../../base/timeouts.js';
@@ -89,13 +89,9 @@ export class Daemon extends Emitter<Events> {
   get passedOver(): DaemonAddress | undefined {
     const own = this.known?.address.url;
     if (!own || own !== this.inUse?.withClusters?.url) return undefined;
-    try {
-      const addresses = this.cliAddresses();
-      return addresses.some(({ url }) => url === own) ? undefined : addresses[0];
-    } catch {
-      // The context does not exist, and the docker CLI says so itself.
-      return undefined;
-    }
+    // If the context does not exist, the docker CLI says so itself.
+    const addresses = orUndefined(() => this.cliAddresses()) ?? [];
+    return addresses.some(({ url }) => url === own) ? undefined : addresses[0];
   }
 
   private async connect(addresses: DaemonAddress[]): Promise<Engine> {

@@ -45,6 +45,10 @@ const dockerode = lazy<typeof Docker>('dockerode');
 
 export const statusOf = (error: unknown): number | undefined => (error as { statusCode?: number }).statusCode;
 
+export function unlessNotFound(error: unknown): undefined {
+  if (statusOf(error) !== 404) throw error;
+}
+
 /**
  * A connection to the Engine API at one address. No API version is pinned, since no single one spans Docker 20.10 to
  * 29.

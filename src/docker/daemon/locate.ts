@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import * as z from 'zod';
+import { orUndefined } from '../../base/errors.js';
 import { digestOf, hexOf } from '../../base/oci/digest.js';
 import { parseJson } from '../../base/oci/manifest.js';
 import type { DockerConfigFile } from '../../base/settings/docker-config.js';
@@ -89,15 +90,6 @@ function usualAddresses({ env, platform, home }: DockerEnvironment): DaemonAddre
   );
 }
 
-function currentContext(config: DockerConfigFile): string | undefined {
-  try {
-    return config.read().currentContext ?? undefined;
-  } catch {
-    // The docker CLI also goes on without a config.json that it can't read.
-    return undefined;
-  }
-}
-
 /**
  * Finds the daemon's address as the docker CLI does. If nothing names one, it gives all the usual sockets, to be
  * tried in order.
@@ -109,7 +101,8 @@ export function daemonAddresses(
   const { env, config } = environment;
   if (setting) return [fromHost(setting, 'docker.host', environment)];
   if (env.DOCKER_HOST) return [fromHost(env.DOCKER_HOST.trim(), 'DOCKER_HOST', environment)];
-  const context = env.DOCKER_CONTEXT || currentContext(config);
+  // The docker CLI also goes on without a config.json that it can't read.
+  const context = env.DOCKER_CONTEXT || orUndefined(() => config.read().currentContext);
   if (!context || context === 'default') return usualAddresses(environment);
   return [{ ...fromContext(context, environment), isContext: !env.DOCKER_CONTEXT }];
 }

@@ -1,3 +1,4 @@
+import { orUndefined } from '../../../base/errors.js';
 import {
   type DockerConfig,
   DockerConfigFile,
@@ -23,13 +24,8 @@ const SHAPES: [RegExp, string][] = [
   [/\b(eyJ[\w-]{8,}(\.[\w-]+)*|(gh[pousr]_|github_pat_|dckr_[po]at_|glpat-|ya29\.)[\w.-]{8,})/g, HIDDEN],
 ];
 
-function orNone(read: () => (string | undefined)[]): string[] {
-  try {
-    return read().flatMap((text) => text ?? []);
-  } catch {
-    return [];
-  }
-}
+const orNone = (read: () => (string | undefined)[]): string[] =>
+  (orUndefined(read) ?? []).flatMap((text) => text ?? []);
 
 /** A `user:password`, its password alone, and its Base64. */
 const formsOf = (login: string): string[] => [

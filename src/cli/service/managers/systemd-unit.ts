@@ -1,3 +1,4 @@
+import { orUndefined } from '../../../base/errors.js';
 import type { Program, Slot } from './manager.js';
 
 // Inside quotes, systemd reads every escape that JSON writes. It also reads `%` as the start of a specifier, and `$`
@@ -9,13 +10,8 @@ function wordsOf(unit: string, key: string): string[] {
   const values = [...unit.matchAll(new RegExp(`^${key}=([^\\n]*)`, 'gm'))]
     .map(([, value]) => value)
     .join(' ');
-  const unquoted = (word: string): string => {
-    try {
-      return word.startsWith('"') ? (JSON.parse(word) as string) : word;
-    } catch {
-      return word.slice(1, -1);
-    }
-  };
+  const unquoted = (word: string): string =>
+    word.startsWith('"') ? (orUndefined(() => JSON.parse(word) as string) ?? word.slice(1, -1)) : word;
   return (values.match(/"(\\[^]|[^"\\])*"|\S+/g) ?? []).map((word) => unquoted(word).replaceAll('%%', '%'));
 }
 

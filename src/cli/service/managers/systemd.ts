@@ -3,6 +3,7 @@ import { rm, stat } from 'node:fs/promises';
 import { homedir, userInfo } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { isListening } from '../../../app/control/folder-lock.js';
+import { orUndefined } from '../../../base/errors.js';
 import { runSystem } from '../../../base/os/programs.js';
 import { type Manager, readDefinition, type Slot, writeDefinition } from './manager.js';
 import { parseUnit, renderUnit } from './systemd-unit.js';
@@ -10,14 +11,7 @@ import { parseUnit, renderUnit } from './systemd-unit.js';
 const unitOf = ({ name }: Slot): string => `${name}.service`;
 /** The link by which `systemctl enable` has a unit start at login. */
 const loginLinkOf = (path: string): string => join(dirname(path), 'default.target.wants', basename(path));
-
-function hasOwnHome(): boolean {
-  try {
-    return userInfo().homedir === homedir();
-  } catch {
-    return false;
-  }
-}
+const hasOwnHome = (): boolean => orUndefined(userInfo)?.homedir === homedir();
 
 /**
  * The runtime folder of the user's systemd, if that runs. Under su, sudo or cron, XDG_RUNTIME_DIR is unset or another

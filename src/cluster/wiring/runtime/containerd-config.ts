@@ -1,4 +1,5 @@
 import { parse, stringify } from 'smol-toml';
+import { orUndefined } from '../../../base/errors.js';
 import { parseHttpUrl } from '../../../base/net/urls.js';
 import { isLocalhost, normalizeHost } from '../../../base/oci/reference.js';
 import { OUR_MARK, type PullConfig } from '../../nodes/pull-config.js';
@@ -31,11 +32,7 @@ export const CONFIG_FILE = '/etc/containerd/config.toml';
  * which containerd refuses.
  */
 export function parseToml(text: string): TomlTable | undefined {
-  try {
-    return parse(text.replace(/^\uFEFF/, ''), { integersAsBigInt: true });
-  } catch {
-    return undefined;
-  }
+  return orUndefined(() => parse(text.replace(/^\uFEFF/, ''), { integersAsBigInt: true }));
 }
 
 export const formatToml = (table: TomlTable): string =>

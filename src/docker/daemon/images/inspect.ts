@@ -1,6 +1,6 @@
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import { formatPlatform } from '../../../base/oci/platform.js';
-import { type Engine, statusOf } from '../engine-api.js';
+import { type Engine, unlessNotFound } from '../engine-api.js';
 
 export interface LocalImage {
   engine: Engine;
@@ -62,13 +62,9 @@ export interface Inspection {
 
 /** Looks up an id or a full name. */
 export async function inspect(engine: Engine, name: string): Promise<LocalImage | undefined> {
-  let found: Inspection;
-  try {
-    found = await engine.json({ path: `/images/${name}/json`, query: { manifests: '1' } });
-  } catch (error) {
-    if (statusOf(error) === 404) return undefined;
-    throw error;
-  }
+  const call = { path: `/images/${name}/json`, query: { manifests: '1' } };
+  const found = await engine.json<Inspection>(call).catch(unlessNotFound);
+  if (found === undefined) return undefined;
   if (!isDigest(found.Id)) throw new Error('its answer holds no image id');
   const manifests = found.Manifests ?? [];
   const images = manifests.filter(({ Kind }) => Kind === 'image');

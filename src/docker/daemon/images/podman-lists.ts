@@ -1,4 +1,4 @@
-import { type Engine, statusOf } from '../engine-api.js';
+import { type Engine, unlessNotFound } from '../engine-api.js';
 import { inspect, type LocalImage } from './inspect.js';
 
 const LIBPOD = '/v4.0.0/libpod';
@@ -9,13 +9,9 @@ export async function imageOfList(
   name: string,
   picked?: LocalImage,
 ): Promise<LocalImage | undefined> {
-  try {
-    // Asked about a list that it lacks, Podman would go to the registry.
-    await engine.json({ path: `${LIBPOD}/manifests/${name}/exists` });
-  } catch (error) {
-    if (statusOf(error) === 404) return undefined;
-    throw error;
-  }
+  // Asked about a list that it lacks, Podman would go to the registry.
+  const exists = engine.json({ path: `${LIBPOD}/manifests/${name}/exists` }).then(() => true, unlessNotFound);
+  if (!(await exists)) return undefined;
   if (picked) return picked;
   const [{ manifests }, images] = await Promise.all([
     engine.json<{ manifests?: { digest: string }[] | null }>({ path: `${LIBPOD}/manifests/${name}/json` }),

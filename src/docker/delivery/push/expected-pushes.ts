@@ -1,8 +1,9 @@
-import { randomBytes, timingSafeEqual } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import type { Credentials, Login } from '../../../base/oci/auth.js';
-import { type Digest, digestOf } from '../../../base/oci/digest.js';
+import type { Digest } from '../../../base/oci/digest.js';
 import type { Manifest } from '../../../base/oci/manifest.js';
 import type { Peer } from '../../../base/os/socket-owner.js';
+import { isSameSecret } from '../../../base/text/secrets.js';
 import type { Engine } from '../../daemon/engine-api.js';
 import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
 import type { TemporaryTags } from './temporary-tags.js';
@@ -43,8 +44,7 @@ export class ExpectedPushes {
 
   isSecret(credentials: Credentials | undefined): boolean {
     if (!credentials || !('password' in credentials)) return false;
-    const hashed = (text: string): Buffer => Buffer.from(digestOf(text));
-    return timingSafeEqual(hashed(credentials.password), hashed(this.login.password));
+    return isSameSecret(credentials.password, this.login.password);
   }
 
   slot(tag: string): ExpectedPush | undefined {

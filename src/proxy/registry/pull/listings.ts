@@ -32,10 +32,8 @@ export async function hasContent(
   { store, repository }: RepositoryView,
   partitions: Partition[],
 ): Promise<boolean> {
-  for (const partition of partitions) {
-    const rows = store.catalog.manifests[partition].list(repository.name);
-    if (!(await rows[Symbol.asyncIterator]().next()).done) return true;
-  }
+  for (const partition of partitions)
+    if (!(await store.catalog.manifests[partition].isEmpty(repository.name))) return true;
   return false;
 }
 
