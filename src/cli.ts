@@ -1,32 +1,13 @@
 #!/usr/bin/env node
-import { Command, CommanderError } from 'commander';
+import { Command, CommanderError, type OptionValues } from 'commander';
 import { messageOf, UsageError } from './base/errors.js';
-import type { Flags } from './base/settings/overrides.js';
 import type { Settings } from './base/settings/settings.js';
 import { defaultTimeouts } from './base/timeouts.js';
 import { VERSION } from './base/version.js';
-import { type Reporting, warn } from './cli/commands/output.js';
+import { warn } from './cli/commands/output.js';
 
-type Options = Flags &
-  Reporting &
-  Partial<
-    Record<
-      | 'print'
-      | 'dryRun'
-      | 'all'
-      | 'verify'
-      | 'fix'
-      | 'up'
-      | 'rollout'
-      | 'wait'
-      | 'follow'
-      | 'watch'
-      | 'live'
-      | 'report',
-      boolean
-    >
-  > & { platform?: string; timeout?: string };
-type Action = (settings: Settings, options: Options, ...args: string[]) => Promise<void>;
+/** Each command's function names the options that it takes. */
+type Action = (settings: Settings, options: OptionValues, ...args: string[]) => Promise<void>;
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
@@ -68,7 +49,7 @@ function define(
     );
   return command.action(async () => {
     const { loadSettings } = await import('./base/settings/settings.js');
-    const options = command.opts<Options>();
+    const options = command.opts();
     await action(await loadSettings(options), options, ...command.args);
   });
 }
