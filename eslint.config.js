@@ -33,6 +33,10 @@ export default typescript.config(
       'no-restricted-syntax': [
         'error',
         { selector: 'MetaProperty[meta.name="import"]', message: 'Use packageFile.' },
+        {
+          selector: 'ImportDeclaration[source.value="zod"] > ImportSpecifier[imported.name="z"]',
+          message: 'Use `import * as z`. Otherwise all of zod is bundled, which slows every start.',
+        },
       ],
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
     },

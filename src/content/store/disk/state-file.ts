@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import pLimit from 'p-limit';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { parseJson } from '../../../base/oci/manifest.js';
 import { type Log, logFailure } from '../../../base/status/log.js';
 import { onDisk, writeWhole } from './files.js';

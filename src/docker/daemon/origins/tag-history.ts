@@ -1,7 +1,7 @@
 // Answers "did the user set this tag, or a pull?". That is not the image's origin: `docker tag` of a pulled image is
 // the user's doing. The daemon forgets its events, so each tag has a record. Where they were lost, it says `unknown`.
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Digest, hashName, isDigest } from '../../../base/oci/digest.js';
 import type { Log } from '../../../base/status/log.js';
 import { StateFile } from '../../../content/store/disk/state-file.js';
