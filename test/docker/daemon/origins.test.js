@@ -96,9 +96,7 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     );
     await build(PULLED, 'patched');
     t.equal(await causeOf(PULLED), 'user');
-    // After such a pull, its build can't be told from it either.
-    const built = title === 'Podman 4' ? 'unknown' : 'built';
-    t.same([await originOf(PULLED), await originOf(`${HOST}/db:mine`)], [built, pulled]);
+    t.same([await originOf(PULLED), await originOf(`${HOST}/db:mine`)], ['built', pulled]);
     await pull(PULLED);
     t.equal(await causeOf(PULLED), 'pull', 'a pull over a build');
     await cli('load', '-i', archive);
@@ -107,5 +105,19 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     t.equal(await originOf(LOADED), loaded);
     await cli('rmi', LOADED);
     t.equal(await causeOf(LOADED), 'removal');
+
+    // An image that was made elsewhere while we watched is as young as a build.
+    const young = file('');
+    const arrivals = {
+      pulled: (name) => elsewhere('push', name).then(() => pull(name)),
+      loaded: (name) => elsewhere('save', '-o', young, name).then(() => cli('load', '-i', young)),
+    };
+    for (const [way, arrive] of Object.entries(arrivals)) {
+      const name = `${HOST}/young:${randomUUID()}`;
+      await elsewhere.build(name, name);
+      await arrive(name);
+      await flush();
+      t.equal(await originOf(name), { pulled, loaded }[way], `a young image that was ${way}`);
+    }
   });
 }

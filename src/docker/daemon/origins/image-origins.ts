@@ -21,6 +21,7 @@ const BY_ACTION: Partial<Record<ImageEvent['action'], Known>> = {
 export class ImageOrigins {
   private readonly seen = new LRUCache<Digest, Known>({ max: 5000 });
   private readonly oneAtATime = pLimit(1);
+  /** No image that was created after `since` can have been pulled or loaded without an event that names it. */
   private watched?: { engine: Engine; since: number };
 
   constructor(
@@ -35,7 +36,13 @@ export class ImageOrigins {
 
   heard(engine: Engine, event: ImageEvent): void {
     const origin = BY_ACTION[event.action];
-    if (!origin || !event.subject) return;
+    if (!origin) return;
+    if (!event.subject) {
+      // Podman 4 does not say which image it has pulled or loaded. It may be any that existed by then.
+      if (origin !== 'built' && this.watched?.engine === engine)
+        this.watched.since = Math.max(this.watched.since, event.time);
+      return;
+    }
     this.oneAtATime(async () => {
       // Docker's pull event has only the tag. A build may have taken that tag by now, and must not be noted as pulled.
       const image = event.id ? undefined : await inspect(engine, event.subject);
@@ -64,7 +71,7 @@ export class ImageOrigins {
   async of(image: LocalImage): Promise<ImageOrigin> {
     const { engine, id } = image;
     const events = await pastEvents(engine);
-    for (const event of events ?? []) if (event.id === id) this.heard(engine, event);
+    for (const event of events ?? []) if (event.id === id || !event.subject) this.heard(engine, event);
     await this.oneAtATime(() => undefined);
     for (const origin of ['built', 'pulled', 'loaded'] as const)
       if (this.seen.get(id) === origin || (await this.rows.get(origin, id))) return origin;
@@ -74,7 +81,7 @@ export class ImageOrigins {
     // watched, and no pull brought it.
     const cameWhileWatched = this.watched?.engine === engine && image.created > this.watched.since;
     const brought = ({ action, subject }: ImageEvent): boolean =>
-      action === 'pull' && image.tags.some((tag) => tag.endsWith(subject));
+      action === 'pull' && subject !== '' && image.tags.some((tag) => tag.endsWith(subject));
     return cameWhileWatched && !events.some(brought) ? 'built' : 'unknown';
   }
 }
