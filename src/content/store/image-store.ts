@@ -79,7 +79,7 @@ export class ImageStore {
     if (this.usable) await scrubber?.beforeServing(digest);
     const content = await this.backend.open(digest);
     const close = (): Promise<void> => {
-      if (this.usable) scrubber?.served(digest).catch(() => undefined);
+      if (this.usable) scrubber?.served(digest);
       return content!.close();
     };
     return content && { ...content, close };

@@ -88,7 +88,8 @@ await t.test(
   'a damaged blob is fetched again after one failed pull, and doctor --verify finds the rest',
   async (t) => {
     expectWarnings(t, 'damaged');
-    const proxy = await startProxy(t, { registries });
+    // A write at the instant when upkeep sets a file's times is taken for part of that. scrubber.test.js has that case.
+    const proxy = await startProxy(t, { registries }, { timeouts: { storeUpkeep: 600_000 } });
     const overwrite = (path) => {
       const [{ atime, mtime }, handle] = [statSync(path), openSync(path, 'r+')];
       writeSync(handle, 'rot', 500);
@@ -106,7 +107,10 @@ await t.test(
       } = await fresh({ layers: [size] });
       await proxy.pull(name);
       await waitFor('the blob', () => existsSync(proxy.blobPath(digest)));
-      damage(proxy.blobPath(digest));
+      const changedAt = () => statSync(proxy.blobPath(digest)).ctimeMs;
+      const storedAt = changedAt();
+      // The file system's clock moves in ticks of some milliseconds.
+      await waitFor('a later write', () => (damage(proxy.blobPath(digest)), changedAt() !== storedAt));
       await proxy.pull(name).catch(() => {});
       t.equal(digestOf((await proxy.blob(`${UP}/app`, digest)).body), digest);
     }

@@ -9,13 +9,20 @@ import type { Evictor } from './evictor.js';
 /** Milliseconds before a blob that is served again is hashed again. It keeps the hashing under 1% of a core. */
 const recheckAfter = (size: number, { rehash }: Timeouts): number => Math.max(rehash, size / 5000);
 
+interface DueCheck {
+  /** The file has changed since it was last hashed, or this process has never hashed it. */
+  suspect: boolean;
+  /** Hashes the blob, once however often it is called. */
+  check: () => Promise<unknown>;
+}
+
 /**
  * Finds stored blobs that no longer match their digest, and removes them. It hashes a blob after it was served, so
  * no pull waits for that.
  */
 export class Scrubber {
   private readonly queue = pLimit(1);
-  private readonly due = new Map<Digest, { suspect: boolean; check: () => Promise<unknown> }>();
+  private readonly due = new Map<Digest, Promise<DueCheck | undefined>>();
 
   constructor(
     private readonly disk: DiskStore,
@@ -24,18 +31,26 @@ export class Scrubber {
     private readonly log: Log,
   ) {}
 
-  async served(digest: Digest): Promise<void> {
+  served(digest: Digest): void {
+    if (this.due.has(digest)) return;
+    // It is noted at once, because a client's retry may come before the disk has answered.
+    const due = this.assess(digest).catch(() => undefined);
+    this.due.set(digest, due);
+    void due.then((found) => (found ? this.queue(found.check) : this.due.delete(digest)));
+  }
+
+  /** Undefined if the blob needs no check yet. */
+  private async assess(digest: Digest): Promise<DueCheck | undefined> {
     const [stats, known] = [await this.disk.stat(digest), this.disk.checked.get(digest)];
-    if (!stats || this.due.has(digest)) return;
+    if (!stats) return undefined;
     const suspect = known?.ctime !== stats.ctimeMs;
-    if (!suspect && Date.now() < known.at + recheckAfter(stats.size, this.timeouts)) return;
+    if (!suspect && Date.now() < known.at + recheckAfter(stats.size, this.timeouts)) return undefined;
     let running: Promise<unknown> | undefined;
     const check = (): Promise<unknown> =>
       (running ??= this.verify(digest)
         .catch(logFailure(this.log, `cannot check ${digest}`, { digest }))
         .finally(() => this.due.delete(digest)));
-    this.due.set(digest, { suspect, check });
-    void this.queue(check);
+    return { suspect, check };
   }
 
   /**
@@ -43,8 +58,8 @@ export class Scrubber {
    * that has just failed on this file.
    */
   async beforeServing(digest: Digest): Promise<void> {
-    const due = this.due.get(digest);
-    if (due?.suspect) await within(this.timeouts.storeTransfer, due.check());
+    const checking = this.due.get(digest)?.then((due) => due?.suspect && due.check());
+    if (checking) await within(this.timeouts.storeTransfer, checking);
   }
 
   /** Hashes a blob. If it is damaged, removes it and gives false. */
