@@ -50,18 +50,18 @@ export async function lastLogLines(
   const isInRun = ({ time }: LogLine): boolean =>
     time >= run.started - TIME_SLACK && time <= run.finished + TIME_SLACK;
 
-  let present: LogLine[] | undefined;
-  for (const previous of [run.isPrevious, !run.isPrevious]) {
-    const lines = await read(previous).catch((error: unknown) => {
+  // The present run is read last in any case. The end of it is what removes the previous log, so only then is it whole.
+  let lines: LogLine[] | undefined;
+  for (const previous of run.isPrevious ? [true, false] : [false, true, false]) {
+    lines = await read(previous).catch((error: unknown) => {
       // An account that may not read this run's log may not read the other's.
       if (hasStatus(error, 401, 403)) throw error;
       return undefined;
     });
-    if (lines?.some(isInRun)) return textOf(lines);
-    if (!previous) present = lines;
+    if (lines?.some(isInRun)) break;
   }
-  if (!present) throw new Error(`the log of container ${container} in pod ${pod.name} can't be read now`);
-  return textOf(present);
+  if (!lines) throw new Error(`the log of container ${container} in pod ${pod.name} can't be read now`);
+  return textOf(lines);
 }
 
 function textOf(lines: LogLine[]): string[] {

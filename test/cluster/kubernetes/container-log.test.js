@@ -16,11 +16,13 @@ const REMOVED = 'unable to retrieve container logs for containerd://b970bef3';
 const NO_FILE = 'failed to try resolving symlinks in path "/var/log/pods/web/main/1.log": no such file';
 const NO_SUCH_RUN = new ApiError(400, 'previous terminated container "main" in pod "web" not found');
 
-function read(isPrevious, { previous, present }) {
+/** `later` is the present run's log once the previous one has been asked for. */
+function read(isPrevious, { previous, present, later = present }) {
   async function get(path) {
     const query = new URL(path, 'https://api').searchParams;
     assert.equal(query.get('timestamps'), 'true');
     const answer = query.get('previous') === 'true' ? previous : present;
+    if (query.get('previous') === 'true') present = later;
     if (answer instanceof Error) throw answer;
     return answer;
   }
@@ -38,6 +40,11 @@ for (const isPrevious of [false, true]) {
       ['a new run is starting', { previous: CRASH, present: logAt(16, 'starting') }, crash],
       ['a new run has no log file yet', { previous: CRASH, present: NO_FILE }, crash],
       ['it was removed after another crash', { previous: REMOVED, present: logAt(20, 'again') }, ['again']],
+      [
+        'it was removed between two reads',
+        { previous: REMOVED, present: '', later: logAt(20, 'again') },
+        ['again'],
+      ],
       ['it wrote nothing', { previous: OLD_IMAGE, present: '' }, []],
     ])
       t.same(await read(isPrevious, kubelet), expected, situation);
