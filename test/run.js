@@ -56,7 +56,15 @@ async function runFile(path) {
     `${outcome.padEnd(4)} ${String(secondsSince(started)).padStart(4)} s  ${path}${skip ? `: ${skip}` : ''}`,
   );
   const assertions = output.match(/^ *ok (?!.* # (time=|SKIP ))/gm)?.length ?? 0;
-  return { outcome, assertions, saved, failure: FAILURE.exec(output)?.[0] ?? output.slice(-3000) };
+  return { path, outcome, assertions, saved, failure: FAILURE.exec(output)?.[0] ?? output.slice(-3000) };
+}
+
+/** A failure in one line, for a log of which only the end is kept: its name, its line, and the diff or what follows. */
+function inBrief({ path, failure }) {
+  const line = new RegExp(`${path}:\\d+`).exec(failure)?.[0] ?? path;
+  const [name, ...details] = failure.trim().split(/\s*\n\s*/);
+  const diff = details.filter((detail) => /^[-+](?!--|\+\+)/.test(detail));
+  return `FAIL ${line}: ${name.slice(0, 300)}: ${(diff.length > 0 ? diff : details).join(' ').slice(0, 400)}`;
 }
 
 rmSync(RESULTS, { recursive: true, force: true });
@@ -70,6 +78,7 @@ const [passed, failed, skipped] = ['ok', 'FAIL', 'skip'].map((wanted) =>
 );
 for (const { saved, failure } of failed)
   console.log(`\nThe first failure in ${relative(root, saved)}:\n${failure.trimEnd()}`);
+if (failed.length > 0) console.log(`\n${failed.map(inBrief).join('\n')}`);
 const assertions = results.reduce((sum, result) => sum + result.assertions, 0);
 console.log(
   `\nOf ${files.length} files, ${passed.length} passed, ${failed.length} failed and ${skipped.length} were skipped: ${assertions} assertions in ${secondsSince(started)} s.`,
