@@ -14,6 +14,7 @@ import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { pathToFileURL } from 'node:url';
 import { LATE, withinWallClock } from '../../dist/base/async/deadline.js';
 import { envOf, isTestFile } from './engines.js';
 
@@ -32,6 +33,18 @@ if (isTestFile) {
   const { default: t } = await import('tap');
   t.setTimeout(process.env.STEPS ? 0 : 30 * 60_000);
   t.on('end', () => setTimeout(() => process.exit(), 3000).unref());
+
+  // tap ends a file that has a teardown as soon as no test is running, and then passes it without its later tests.
+  let isWhole = false;
+  import(pathToFileURL(process.argv[1])).then(
+    () => (isWhole = true),
+    () => {},
+  );
+  t.parser.once('plan', () => {
+    if (isWhole || !t.passing()) return;
+    console.error('not ok - the file ended early: between two tests, it may await nothing else');
+    process.on('exit', () => (process.exitCode = 1));
+  });
 }
 
 /** A new folder, with some files in it. */
