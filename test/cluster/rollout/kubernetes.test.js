@@ -357,7 +357,9 @@ await test("a container that can't get the new build gets the image that it had"
   await cluster.sh(`ctr -n k8s.io tasks kill -s KILL ${(await container()).containerID.replace(/.*\//, '')}`);
   await proxy.logged(refreshed('kept:dev', 'restore'));
   await waitFor('its restart', async () => (await container()).state.running, 90, 300);
-  t.same([await cluster.marks('kept'), await data.read('kept')], ['A', 'kept']);
+  // A container is running a moment before it has printed anything.
+  const mark = await waitFor('its first line', () => cluster.marks('kept'));
+  t.same([mark, await data.read('kept')], ['A', 'kept']);
   api.heal();
   await proxy.restart({ docker: { host: docker.host } }, testTimeouts);
   await cluster.runs('kept', 'B');
