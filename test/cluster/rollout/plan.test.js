@@ -349,6 +349,7 @@ t.test('a pod that waits for its image is deleted only if it has never run', asy
     ['bare', [pod('w-1', undefined, pulling(), { spec: always })], WAKE],
     ["a Job's", [controller('Job', {}, {}, always), pod('w-1', 'Job/w', pulling(), { spec: always })], WAKE],
     ['opted out', deployment(OUT, pulling(), always), ''],
+    ['opted out, and its Deployment is gone', deployment(OUT, pulling(), always).slice(1), ''],
     ['under off', deployment(IN, pulling(), always), '', { policy: { rollout: 'off' } }],
   ])
     t.equal(planned(items, more).steps, steps, title);

@@ -1,7 +1,8 @@
 // After a failed pull the kubelet waits for up to five minutes. It keeps that wait by pod and by the image's
 // spelling, and skips it for an image that the node has. Each way to end it below rests on one of those facts.
 import { shorten } from '../../../base/oci/reference.js';
-import type { DesiredImage, PodImage, Snapshot } from '../snapshot.js';
+import { CONTROLLER_KINDS } from '../../kubernetes/objects.js';
+import type { DesiredImage, PodImage, Snapshot, Workload } from '../snapshot.js';
 import { hasEverRun } from './pod-health.js';
 import { awaiting, deliveryObstacles, nodeObstacle } from './readiness.js';
 import { markOf, marksIn } from './restart-marks.js';
@@ -73,10 +74,14 @@ function help(usage: Usage, use: PodImage, build: DesiredImage, snapshot: Snapsh
   return spelling ? { ...base, do: 'wake', use, mark, spelling, waitsFor: delivery } : undefined;
 }
 
+/** Its controller is deleted, or the account may not read it. Either way, an opt-out on that can't be seen. */
+const mayBeOptedOut = ({ kind, controller }: Workload): boolean =>
+  !controller && CONTROLLER_KINDS.some((known) => known === kind);
+
 export function planWaitingPods(usage: Usage, snapshot: Snapshot): Action[] {
   const { build, workload, registry } = usage;
   /** @guard an opt-out covers pods */
-  const isOptedOut = workload.annotated === false;
+  const isOptedOut = workload.annotated === false || mayBeOptedOut(workload);
   if (!build || build.cause === 'removal' || snapshot.policy.rollout === 'off' || isOptedOut) return [];
   return usage.waiting
     .filter(({ pod, pullPolicy }) =>
