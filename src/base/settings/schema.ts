@@ -46,15 +46,20 @@ const number = (schema: z.ZodNumber): z.ZodType<number> =>
     (value) => (typeof value === 'string' && /^\s*-?[\d.]+\s*$/.test(value) ? Number(value) : value),
     schema,
   );
+const isWord = (value: unknown, word: string): boolean =>
+  typeof value === 'string' && value.toLowerCase() === word;
+/** One of some fixed words, in any letter case. */
+const oneOf = <const Word extends string>(...words: [Word, ...Word[]]): z.ZodType<Word> =>
+  z.preprocess((value) => words.find((word) => isWord(value, word)) ?? value, z.enum(words));
 const REGISTRY_URL = 'a URL without a login, like https://registry.example:5000';
 const proxyUrl = parsed(
-  (value) => (value === 'none' ? value : parseHttpUrl(value, 'http')),
+  (value) => (isWord(value, 'none') ? ('none' as const) : parseHttpUrl(value, 'http')),
   'a proxy URL like http://proxy.example:8080, or none',
 );
 
 const credentials = z
   .union([
-    z.enum(['docker', 'none']),
+    oneOf('docker', 'none'),
     z
       .strictObject({ username: text, passwordEnv: text.optional(), passwordFile: text.optional() })
       .refine(
@@ -69,7 +74,10 @@ const caFile = text.optional().describe('A PEM file with more CAs to trust for t
 
 export const registrySchema = z.strictObject({
   upstream: list(
-    parsed((value) => (value === 'none' ? value : registryUrl(value)), `${REGISTRY_URL}, or none`),
+    parsed(
+      (value) => (isWord(value, 'none') ? ('none' as const) : registryUrl(value)),
+      `${REGISTRY_URL}, or none`,
+    ),
   )
     .optional()
     .describe('Where images that the daemon lacks come from: a URL, a list tried in order, or none.'),
@@ -79,7 +87,7 @@ export const registrySchema = z.strictObject({
   certFile: text.optional().describe('A client certificate for this upstream, in PEM.'),
   keyFile: text.optional().describe('The key of certFile. Default: in certFile.'),
   keepDeleted: yesOrNo.default(false).describe('Go on serving a cached tag that upstream has deleted.'),
-  pushTo: z.enum(['store', 'upstream']).default('store').describe('upstream publishes local builds there.'),
+  pushTo: oneOf('store', 'upstream').prefault('store').describe('upstream publishes local builds there.'),
 });
 
 const buildPatterns = list(
@@ -132,11 +140,18 @@ export const settingsSchema = z.strictObject({
   docker: z
     .strictObject({
       host: z
-        .string()
-        .regex(/^(none|(unix|npipe|tcp|ssh):\/\/.+|\/.+)$/, 'expected a unix, tcp, ssh or npipe URL, or none')
+        .preprocess(
+          (value) => (isWord(value, 'none') ? 'none' : value),
+          z
+            .string()
+            .regex(
+              /^(none|(unix|npipe|tcp|ssh):\/\/.+|\/.+)$/,
+              'expected a unix, tcp, ssh or npipe URL, or none',
+            ),
+        )
         .optional()
         .describe('The daemon, as in DOCKER_HOST, or none.'),
-      transfer: z.enum(['auto', 'push', 'export']).default('auto').describe('How builds reach the store.'),
+      transfer: oneOf('auto', 'push', 'export').prefault('auto').describe('How builds reach the store.'),
       relayImage: text
         .default(RELAY_IMAGE)
         .describe('An image with socat, for a daemon in a VM or on another host; none to always export.'),
@@ -165,7 +180,7 @@ export const settingsSchema = z.strictObject({
     .strictObject({
       refreshNodes: yesOrNo.default(true).describe('Drop outdated tags from the nodes of wired clusters.'),
       rollout: z
-        .preprocess((value) => (value === false ? 'off' : value), z.enum(['annotated', 'all', 'off']))
+        .preprocess((value) => (value === false ? 'off' : value), oneOf('annotated', 'all', 'off'))
         .default('annotated')
         .describe('Which workloads a new build restarts.'),
     })
@@ -213,8 +228,8 @@ export const settingsSchema = z.strictObject({
     .prefault({}),
   log: z
     .strictObject({
-      format: z.enum(['text', 'json']).default('text'),
-      level: z.enum(['debug', 'info', 'warn', 'error']).default('info'),
+      format: oneOf('text', 'json').prefault('text'),
+      level: oneOf('debug', 'info', 'warn', 'error').prefault('info'),
     })
     .prefault({}),
   drainSeconds: number(z.number().min(0).max(86400))

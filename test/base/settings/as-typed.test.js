@@ -85,3 +85,24 @@ await holds(
     });
   },
 );
+
+await t.test('a fixed word may have any letter case', async (t) => {
+  const settings = await load(`
+    cluster: {rollout: All}
+    docker: {host: None, transfer: EXPORT}
+    log: {format: JSON, level: Warn}
+    upstreamProxy: NONE
+    registries: {a.test: {upstream: None}, b.test: {pushTo: Upstream, local: a, credentials: None}}`);
+  t.match(settings, {
+    cluster: { rollout: 'all' },
+    docker: { host: 'none', transfer: 'export' },
+    log: { format: 'json', level: 'warn' },
+  });
+  t.same([settings.upstreamProxy.https, settings.registries.find('a.test').upstreams], [undefined, []]);
+  t.match(settings.registries.find('b.test'), { pushTo: 'upstream', credentials: 'none' });
+  t.equal(
+    (await loadSettings({ config: file('') }, { AUTOREGISTRY_CLUSTER_ROLLOUT: 'OFF' })).cluster.rollout,
+    'off',
+  );
+  await t.rejects(load('cluster: {rollout: Every}'), /expected one of "annotated"/);
+});
