@@ -97,6 +97,13 @@ export const defaultTimeouts = {
   worthATrial: 5 * SECOND,
   /** A client that asks for nothing for this long has left, and is not read ahead for. */
   readAheadIdle: 3 * SECOND,
+  /** Reading ahead stops if a client's request waits this long. That leaves a tag's check time within `revalidate`. */
+  readAheadGivesWay: SECOND,
+  /** For this long after reading ahead, upstream's refusals may be its doing. */
+  readAheadAftermath: 10 * SECOND,
+  readAheadPause: HOUR,
+  /** The longest Retry-After that is waited out for a client, if reading ahead may have caused it. */
+  longestProvokedWait: MINUTE,
 
   // The store
   storeAnswer: 2 * SECOND,
@@ -120,6 +127,8 @@ export const defaultTimeouts = {
   /** A link that is down for less than this is only changing networks, and no warning. */
   briefOutage: 10 * SECOND,
   offerRefusedAgain: 5 * MINUTE,
+  /** Before what a laptop said is written again, if the store refused it. */
+  recordAgain: SECOND,
   linkLoginCheck: 5 * SECOND,
   replicaSilence: 4 * SECOND,
 

@@ -7,15 +7,18 @@ import { listen } from './processes.js';
 import { startRegistry } from './registry.js';
 import { startWire } from './wire.js';
 
-/** A registry as the public ones are: it has a token service, and redirects blobs to a CDN. All three share one `path`. */
-export async function startFarRegistry(t, path) {
+/**
+ * A registry as the public ones are: it has a token service, and redirects blobs to a CDN. All three share one `path`. A
+ * `plain` one has neither.
+ */
+export async function startFarRegistry(t, path, { plain = false } = {}) {
   addNames('127.0.0.1', 'far.registry.test', 'auth.registry.test', 'cdn.registry.test');
   const link = {};
   const [toRegistry, toTokens, toCdn] = await Promise.all(
     [0, 0, 0].map((port) => startWire(t, port, { ...path, link })),
   );
   const registry = await startRegistry(t, {
-    auth: 'bearer',
+    auth: plain ? undefined : 'bearer',
     quiet: true,
     realm: `https://auth.registry.test:${toTokens.port}/token`,
   });
@@ -34,7 +37,7 @@ export async function startFarRegistry(t, path) {
   );
   [toRegistry.target, toTokens.target, toCdn.target] = [
     front.port,
-    Number(new URL(registry.tokens.realm).port),
+    plain ? 0 : Number(new URL(registry.tokens.realm).port),
     await listen(t, cdn),
   ];
   const host = `far.registry.test:${toRegistry.port}`;

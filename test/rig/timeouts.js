@@ -7,7 +7,7 @@ import { defaultTimeouts } from '../../dist/base/timeouts.js';
 const PATIENT =
   `addressAttempt apiAddressTry briefOutage clusterStart clusterStatus daemonAnswer daemonGlance daemonProbe
   errorBody firstListing helperGlance laptopSilence lastByteHold linkDial loopCheck nameHint nextUpstream nodeListing
-  readAheadIdle relayStall relayStart replicaSilence revalidate revalidateTroubled rolloutDiagnosis ruleLookup
+  readAheadGivesWay readAheadIdle relayStall relayStart replicaSilence revalidate revalidateTroubled rolloutDiagnosis ruleLookup
   selfTestNode shortestPullBack silentConnection spareUpstreamConnection storeAnswer storeTransfer`.split(
     /\s+/,
   );
@@ -17,6 +17,7 @@ const BRISK = {
   daemonReconnect: 200,
   idleBeforeWarmUp: 200,
   longestRedial: 300,
+  recordAgain: 100,
   retryPause: 5,
   settingsCheck: 200,
   storeUpkeep: 300,

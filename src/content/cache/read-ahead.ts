@@ -2,11 +2,14 @@ import { LRUCache } from 'lru-cache';
 import type { Digest } from '../../base/oci/digest.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import type { Timeouts } from '../../base/timeouts.js';
+import type { EarlyRequests } from '../upstream/early-requests.js';
 import type { BlobStream, UpstreamRepository } from '../upstream/repository.js';
 import type { Grants } from './grants.js';
 
 /** As many as most images have. A registry may limit one address's connections. */
 const MOST = { forOnePull: 12, inAll: 48 };
+/** The layers that containerd and Docker fetch at a time. */
+const RUNTIMES_OWN = 3;
 
 interface Pull {
   /** The image manifests that the client got lately. It may be pulling any of them. */
@@ -20,6 +23,7 @@ interface Pull {
 interface Held {
   pull: Pull;
   answer: Promise<BlobStream | undefined>;
+  early: EarlyRequests;
   cancelled: AbortController;
 }
 
@@ -86,15 +90,27 @@ export class ReadAhead {
     digest: Digest,
     bodyBuffer?: number,
   ): Promise<BlobStream | undefined> {
-    const [pull, held] = [this.pullOf(remote), this.held.get(this.keyOf(remote, digest))];
-    this.held.delete(this.keyOf(remote, digest));
+    const { early } = remote.upstream;
+    const [pull, held] = [this.pullOf(remote), this.take(this.keyOf(remote, digest))];
     // A runtime asks for the config first, which is the time to open connections for the layers.
     const image = pull?.manifests.find(({ config }) => config?.digest === digest);
-    const spareConnections =
-      image && (await this.lacking(image.blobs.slice(1).map((layer) => layer.digest))).length;
-    const answer = held?.answer ?? remote.blob(digest, { spareConnections, bodyBuffer });
-    if (pull && !image) void this.requestAbove(remote, digest, pull);
+    const layers = image && (await this.lacking(image.blobs.slice(1).map((layer) => layer.digest)));
+    const spareConnections = layers?.slice(0, early.areWanted ? undefined : RUNTIMES_OWN).length;
+    const ask = (): Promise<BlobStream | undefined> => remote.blob(digest, { spareConnections, bodyBuffer });
+    // A client never gets the failure of a request that it did not send.
+    const answer =
+      held && !held.cancelled.signal.aborted
+        ? early.givingWayTo(held.answer, true).then((stream) => stream ?? ask(), ask)
+        : ask();
+    if (pull && !image && early.areWanted) void this.requestAbove(remote, digest, pull);
     return answer;
+  }
+
+  private take(key: string): Held | undefined {
+    const held = this.held.get(key);
+    this.held.delete(key);
+    held?.early.forget(held.cancelled);
+    return held;
   }
 
   private async lacking(digests: Digest[]): Promise<Digest[]> {
@@ -111,22 +127,18 @@ export class ReadAhead {
     for (const next of await this.lacking(
       first.filter((layer) => others.every((layers) => layers.includes(layer))),
     )) {
-      const key = this.keyOf(remote, next);
-      if (pull.reading === 0 || pull.asked.has(next) || this.held.has(key) || this.held.size >= MOST.inAll)
-        continue;
-      const cancelled = new AbortController();
-      const answer = remote.blob(next, { cancelled });
+      const [key, { early }] = [this.keyOf(remote, next), remote.upstream];
+      if (pull.reading === 0 || !early.areWanted || this.held.size >= MOST.inAll) return;
+      if (pull.asked.has(next) || this.held.has(key)) continue;
+      const cancelled = early.begin();
+      const answer = remote.blob(next, { cancelled, isEarly: true });
       answer.catch(() => undefined);
       pull.asked.add(next);
-      this.held.set(key, { pull, answer, cancelled });
+      this.held.set(key, { pull, answer, early, cancelled });
     }
   }
 
   private cancel(pull: Pull): void {
-    for (const [key, held] of this.held) {
-      if (held.pull !== pull) continue;
-      this.held.delete(key);
-      held.cancelled.abort();
-    }
+    for (const [key, held] of this.held) if (held.pull === pull) this.take(key)?.cancelled.abort();
   }
 }

@@ -24,6 +24,9 @@ export const pingCall = ({ upstreamBrief }: Timeouts): Call => ({
   timeout: upstreamBrief,
 });
 
+/** What registries answer to a token that they no longer take. Only the first comes with a challenge. */
+const MAY_REJECT_TOKEN = [401, 400, 403];
+
 /** One URL of a registry. It learns which kind of login the registry asks for, and presents credentials that way. */
 export class Endpoint {
   readonly root: ApiRoot;
@@ -38,6 +41,8 @@ export class Endpoint {
    */
   private readonly namedScopes = new LRUCache<string, string[]>({ max: 1000 });
   private readonly tokens: TokenCache;
+  /** Tokens that were refused while they were new. Another would fare no better. */
+  private readonly refusedNew: LRUCache<string, true>;
 
   constructor(
     readonly url: URL,
@@ -46,6 +51,7 @@ export class Endpoint {
   ) {
     this.root = new ApiRoot(url);
     this.tokens = new TokenCache(transport, url, timeouts);
+    this.refusedNew = new LRUCache({ max: 100, ttl: timeouts.refusalKept });
   }
 
   get asksForLogin(): boolean {
@@ -67,13 +73,16 @@ export class Endpoint {
     const first = await this.authorize(call, credentials);
     if (typeof first === 'object') return first;
     const response = await this.sendVerbatim(call, first);
-    if (response.status !== 401 || response.redirected) return response;
+    if (!MAY_REJECT_TOKEN.includes(response.status) || response.redirected) return response;
+    if (response.status !== 401 && this.refusedNew.has(first ?? '')) return response;
     this.learnFrom(response, call);
     // An older token may have been revoked, or the registry may want another scope or another kind of login.
     const second = isOnce ? undefined : await this.authorize(call, credentials, began);
-    if (typeof second !== 'string' || second === first) return response;
-    response.discard();
-    return this.sendVerbatim(call, second);
+    if (typeof second !== 'string') return response;
+    if (second !== first) response.discard();
+    const last = second === first ? response : await this.sendVerbatim(call, second);
+    if (MAY_REJECT_TOKEN.includes(last.status)) this.refusedNew.set(second, true);
+    return last;
   }
 
   /** As `sendVerbatim`. A repository's challenge is noted, so that the client's login needs no second try without it. */
@@ -99,14 +108,17 @@ export class Endpoint {
     if (!challenge || challenge.scheme !== 'bearer') return response;
     // The registry has redirected to another registry. That one gets an anonymous token of its own, and never our
     // credentials.
-    const { token } = await this.tokens.get(challenge, challenge.scope?.split(' ') ?? call.scopes);
-    if (!token) return response;
-    response.discard();
-    const authorized = { ...headers, authorization: `Bearer ${token}` };
-    return {
-      ...(await this.transport.follow({ ...call, url: response.url, headers: authorized })),
-      redirected: true,
-    };
+    const scopes = challenge.scope?.split(' ') ?? call.scopes;
+    let [answer, sent]: [Response, string?] = [response];
+    for (const notBefore of [0, performance.now()]) {
+      const { token } = await this.tokens.get(challenge, scopes, undefined, notBefore);
+      if (!token || token === sent) break;
+      answer.discard();
+      const authorized = { ...headers, authorization: `Bearer ${(sent = token)}` };
+      answer = await this.transport.follow({ ...call, url: response.url, headers: authorized });
+      if (!MAY_REJECT_TOKEN.includes(answer.status)) break;
+    }
+    return { ...answer, redirected: true };
   }
 
   /** Whether a request that was sent without a login might succeed with one. */

@@ -3,11 +3,13 @@ import { LATE, within } from '../../base/async/deadline.js';
 import { Health } from '../../base/async/health.js';
 import type { Registry } from '../../base/settings/registries.js';
 import type { Timeouts } from '../../base/timeouts.js';
+import { EarlyRequests } from './early-requests.js';
 import { pingCall } from './endpoint.js';
 import { asUnavailable, type Classified, isPage } from './http/classify.js';
 import { UpstreamUnavailable } from './http/errors.js';
 import type { Response } from './http/transport.js';
 import { type Identities, keep, type Read } from './login/identities.js';
+import { parseRetryAfter } from './retry-after.js';
 
 /**
  * The pause before each retry, in multiples of `retryPause`. That makes at least as many tries as containerd would: six for a rate limit, and
@@ -28,6 +30,10 @@ export interface Member {
 export interface Query<T> extends Read {
   /** The client retries by its own rules. It is given upstream's 429 or 5xx, so that its retries don't multiply ours. */
   clientRetries?: boolean;
+  /** It is for a blob's bytes. If that fails, upstream may still answer questions as ever. */
+  isTransfer?: boolean;
+  /** No client has asked for it yet. It gets one try, and its failure counts against nobody. */
+  isEarly?: boolean;
   /**
    * Reads a successful response. It throws `UpstreamUnavailable` if the body turns out to be bad, so that the next
    * URL is tried.
@@ -42,6 +48,7 @@ type Result<T> = { kind: 'taken'; value: T } | Exclude<Classified, { kind: 'foun
  * content.
  */
 export class Upstream {
+  readonly early: EarlyRequests;
   private readonly health = new Health();
 
   constructor(
@@ -51,7 +58,9 @@ export class Upstream {
     private readonly onFailure: () => void,
     /** Gives the daemon's `registry-mirrors`, which are asked before the configured URLs. */
     private readonly mirrors?: () => Promise<Member[]>,
-  ) {}
+  ) {
+    this.early = new EarlyRequests(timeouts);
+  }
 
   /** The registry's own URL. Pushes and passed-through requests go there, and never to a mirror. */
   get home(): Identities {
@@ -83,8 +92,8 @@ export class Upstream {
         member === order.at(-1)
           ? await any
           : await within(this.timeouts.nextUpstream, Promise.race([any, outcome]));
-      if (first === LATE) member.failedAt = Date.now();
-      else if (first?.kind === 'taken') result = first;
+      if (first === LATE && !query.isEarly) member.failedAt = Date.now();
+      if (first !== LATE && first?.kind === 'taken') result = first;
       if (result) break;
     }
     cancel.abort();
@@ -94,9 +103,8 @@ export class Upstream {
         (other) => other === result || other.kind === 'taken' || other.response?.discard(),
         () => undefined,
       );
-    this.health.note(
-      result.kind !== 'unavailable' ? 'answered' : query.signal?.aborted ? 'cancelled' : 'unanswered',
-    );
+    if (result.kind !== 'unavailable') this.health.note('answered');
+    else if (!query.isTransfer) this.health.note(query.signal?.aborted ? 'cancelled' : 'unanswered');
     return result;
   }
 
@@ -124,7 +132,7 @@ export class Upstream {
     const identity = member.home ? query.identity : ({ kind: 'proxy' } as const);
     const timeout = patient ? this.timeouts.upstreamAnswer : this.timeouts.upstreamBrief;
     for (let attempt = 0; ; attempt++) {
-      const answer = await member.identities.read({ timeout, ...query, identity });
+      const answer = await this.send(member, { timeout, ...query, identity });
       if (answered.aborted)
         return keep(asUnavailable(new UpstreamUnavailable('another upstream answered')), answer);
       const outcome =
@@ -135,8 +143,8 @@ export class Upstream {
         member.failedAt = 0;
         return outcome;
       }
-      // A request that we cancelled says nothing about upstream.
-      if (query.signal?.aborted) return outcome;
+      // A request that we cancelled, or that no client would have sent yet, says nothing about upstream.
+      if (query.signal?.aborted || query.isEarly) return outcome;
       this.onFailure();
       const { passing, answered: status } = outcome.error.outage;
       const pauses = status === 429 || status === 408 ? PAUSES.rateLimit : PAUSES.other;
@@ -149,6 +157,25 @@ export class Upstream {
       outcome.response?.discard();
       await sleep(pause * this.timeouts.retryPause);
     }
+  }
+
+  /** Sends a request. A failure that early requests may have caused is not its answer: they stop, and it goes again. */
+  private async send({ identities }: Member, query: Query<unknown>): Promise<Classified> {
+    const { early, timeouts } = this;
+    let isProvoked = query.isEarly;
+    for (let attempt = 0; attempt <= PAUSES.rateLimit.length; attempt++) {
+      const reading = identities.read({ ...query, isProvoked: () => (isProvoked ||= early.mayHaveProvoked) });
+      const answer = await (query.isEarly ? reading : early.givingWayTo(reading, query.isTransfer));
+      if (answer.kind !== 'unavailable' || !isProvoked || query.signal?.aborted) return answer;
+      early.stop();
+      if (query.isEarly) return answer;
+      answer.response?.discard();
+      // A limit on connections is free again in a moment. One on the rate may take as long as upstream says.
+      const pause = PAUSES.rateLimit[attempt];
+      const told = Math.min(parseRetryAfter(answer.error.outage.retryAfter), timeouts.longestProvokedWait);
+      await sleep(pause ? pause * timeouts.retryPause : told, undefined, { ref: false });
+    }
+    return identities.read(query);
   }
 
   private async take<T>(

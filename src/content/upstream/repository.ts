@@ -9,6 +9,7 @@ import type { Repository } from '../../base/oci/reference.js';
 import type { Member, Query, Upstream } from './failover.js';
 import { inLargeChunks, readManifest, readSmall } from './http/bodies.js';
 import { foreign, hasRegistryHeaders, isPage } from './http/classify.js';
+import { isEncoded } from './http/content-encoding.js';
 import { Uncacheable, UpstreamUnavailable } from './http/errors.js';
 import type { Response } from './http/transport.js';
 import type { Identity } from './login/identities.js';
@@ -36,6 +37,7 @@ interface BlobOptions {
   offset?: number;
   /** Ends the request, also before upstream has answered. */
   cancelled?: AbortController;
+  isEarly?: boolean;
   spareConnections?: number;
   bodyBuffer?: number;
 }
@@ -121,15 +123,24 @@ export class UpstreamRepository {
 
   private getBlob(
     digest: Digest,
-    { offset = 0, cancelled, spareConnections, bodyBuffer }: BlobOptions,
+    { offset = 0, cancelled, isEarly, spareConnections, bodyBuffer }: BlobOptions,
   ): Promise<[Response, Member] | undefined> {
+    const sentAt = performance.now();
     // HTML may be a portal's page or a real blob, and only the digest can tell. So it is refused only while another
     // URL is left to try.
     const take = (response: Response, member: Member, isLast: boolean): [Response, Member] => {
       if (!isLast && isPage(response) && !hasRegistryHeaders(response)) throw foreign(response).error;
+      // The header may also be a mistake about a layer that is compressed anyway, and clients differ in what they do.
+      if (isEncoded(response.headers))
+        throw new Uncacheable(`${response.url.host} sends ${digest} with a Content-Encoding`);
+      const isRedirected =
+        Boolean(response.redirected) || !response.url.pathname.endsWith(`/blobs/${digest}`);
+      if (!isEarly) this.upstream.early.sawBlob(isRedirected, performance.now() - sentAt);
       return [response, member];
     };
     return this.get('GET', `blobs/${digest}`, {
+      isTransfer: true,
+      isEarly,
       signal: cancelled?.signal,
       spareConnections,
       bodyBuffer,
@@ -219,5 +230,7 @@ function bodyFrom(start: number, response: Response): AsyncIterable<Buffer> {
 }
 
 function sizeOf({ headers }: Response): number | undefined {
-  return /^\d+$/.test(headers['content-length'] ?? '') ? Number(headers['content-length']) : undefined;
+  return /^\d+$/.test(headers['content-length'] ?? '') && !isEncoded(headers)
+    ? Number(headers['content-length'])
+    : undefined;
 }

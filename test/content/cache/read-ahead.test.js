@@ -4,6 +4,8 @@ import { waitFor } from '../../rig/processes.js';
 import { startProxy } from '../../rig/proxy.js';
 import { startRegistryStandIn } from '../../rig/stand-ins/registry.js';
 import { startWire } from '../../rig/wire.js';
+import { answered, expectWarnings } from '../../rig/warnings.js';
+import { refuses } from '../upstream/scripted.js';
 import { RUNTIME, startPulls } from './runtime-pulls.js';
 
 const registry = await startRegistryStandIn(t);
@@ -106,5 +108,92 @@ await t.test('a read that the proxy cancels is not taken for an outage of upstre
   front.on(/moving\/manifests/, (request, response, pass) => setTimeout(pass, 300));
   await proxy.withTimeouts({ revalidateTroubled: 1 }, async () =>
     t.match(await proxy.manifest('up.test/moving:1'), { source: 'upstream', digest }),
+  );
+});
+
+await t.test('a registry that sends blobs itself gets no early request', async (t) => {
+  const { proxy, resolved } = await startPulls(t, registry, { plain: true });
+  const made = await resolved([10, 10, 10]);
+  await made.read(made.config);
+  await made.read(made.layers[0]);
+  await proxy.pull((await resolved([10], {})).name);
+  t.same(made.requests(), [1, 0, 0]);
+});
+
+/** Starts a pull whose upper layers upstream keeps open. While it has any of those, `busy` answers all else. */
+async function crowdedOut(t, busy) {
+  const pulls = await startPulls(t, registry);
+  const made = await pulls.resolved([10, 10, 10, 10]);
+  const [early, upper] = [new Set(), made.layers.slice(1).map(({ digest }) => digest)];
+  let isHolding = true;
+  pulls.front.fault = async (request, response, pass) => {
+    if (!isHolding) return early.size > 0 ? busy(request, response, pass, early) : pass();
+    if (upper.some((digest) => request.url.endsWith(digest)))
+      return early.add(response.on('close', () => early.delete(response)));
+    await waitFor('the early requests', () => early.size === 3);
+    isHolding = false;
+    pass();
+  };
+  await made.read(made.layers[0]);
+  return { ...pulls, made };
+}
+
+for (const [title, busy] of Object.entries({
+  'a 429': refuses(429, 'too many at once', { 'retry-after': '3000' }),
+  'a 503': refuses(503, 'too many at once'),
+  'a closed connection': (request, response) => response.destroy(),
+})) {
+  await t.test(`${title} that reading ahead has caused stops it, and reaches no client`, async (t) => {
+    const { proxy, resolved, made } = await crowdedOut(t, busy);
+    const other = await registry.put('other:1', await image([10]));
+    await proxy.withTimeouts({ retryPause: 200 }, async () =>
+      t.equal((await proxy.manifest('up.test/other:1', { headers: RUNTIME })).digest, other.digest),
+    );
+    for (const layer of made.layers) t.same((await made.read(layer)).body, layer.bytes);
+
+    const next = await resolved([10, 10]);
+    await next.read(next.layers[0]);
+    await proxy.pull('up.test/other:1');
+    t.same(next.requests(), [1, 0]);
+  });
+}
+
+await t.test('a question that upstream queues behind early requests has them cancelled', async (t) => {
+  const queued = (request, response, pass, early) =>
+    waitFor('a place', () => early.size === 0).then(() => pass());
+  const { proxy } = await crowdedOut(t, queued);
+  const { digest } = await registry.put('other:1', await image([10]));
+  await proxy.withTimeouts({ readAheadGivesWay: 50 }, async () =>
+    t.equal((await proxy.manifest('up.test/other:1', { headers: RUNTIME })).digest, digest),
+  );
+});
+
+await t.test("an early request's refusal is not the client's, and a limit that lasts is", async (t) => {
+  expectWarnings(t, answered(429));
+  const { front, resolved } = await startPulls(t, registry);
+  const made = await resolved([10, 10, 10]);
+  const [first, second, third] = made.layers;
+  front.fault = (request, response, pass) => {
+    if (request.url.endsWith(first.digest))
+      return waitFor('a refusal', () => made.requests()[1]).then(() => pass());
+    const isRefused = request.url.endsWith(third.digest) || made.requests()[1] === 1;
+    return isRefused ? refuses(429, 'slow down')(request, response) : pass();
+  };
+  await made.read(first);
+  t.same((await made.read(second)).body, second.bytes);
+  t.equal((await made.read(third)).status, 429);
+});
+
+await t.test('a download that fails leaves the next question its usual time', async (t) => {
+  expectWarnings(t, answered(503));
+  const { front, proxy, resolved } = await startPulls(t, registry, { plain: true });
+  await registry.put('moving:2', await image());
+  await proxy.pull('up.test/moving:2');
+  const [{ digest }, made] = [await registry.put('moving:2', await image()), await resolved([10])];
+  front.on(/blobs/, refuses(503, 'the storage is away'));
+  t.equal((await made.read(made.layers[0])).status, 503);
+  front.on(/manifests/, (request, response, pass) => setTimeout(pass, 300));
+  await proxy.withTimeouts({ revalidateTroubled: 1 }, async () =>
+    t.match(await proxy.manifest('up.test/moving:2'), { source: 'upstream', digest }),
   );
 });

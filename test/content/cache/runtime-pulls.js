@@ -5,10 +5,18 @@ import { ACCEPT } from '../../rig/registry.js';
 
 export const RUNTIME = { 'user-agent': 'containerd/2.1.0', accept: `${ACCEPT}, */*` };
 
-/** A proxy in front of a registry, and a way to pull from it one request at a time, as a runtime would. */
-export async function startPulls(t, registry, options) {
+/**
+ * A proxy in front of a registry, and a way to pull from it one request at a time, as a runtime would. Unless the
+ * registry is `plain`, it redirects each blob, and `front` is its CDN too.
+ */
+export async function startPulls(t, registry, { plain, ...options } = {}) {
   const front = await startFaults(t, registry.url, { tls: true });
-  const proxy = await startProxy(t, { registries: { 'up.test': front.settings } }, options);
+  const entry = plain ? front : await startFaults(t, front.url, { tls: true });
+  if (!plain)
+    entry.on(/^GET .*\/blobs\//, ({ url }, response) =>
+      response.writeHead(307, { location: front.url + url }).end(),
+    );
+  const proxy = await startProxy(t, { registries: { 'up.test': entry.settings } }, options);
   t.afterEach(front.heal);
 
   let count = 0;

@@ -8,6 +8,7 @@ import { type Manifest, opaqueManifest, parseNewManifest } from '../../../base/o
 import { readAtMost } from '../../../base/oci/range.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import { foreign, isPage } from './classify.js';
+import { decodeBody } from './content-encoding.js';
 import { Uncacheable, UpstreamUnavailable } from './errors.js';
 import type { Response } from './transport.js';
 
@@ -23,7 +24,7 @@ export async function* inLargeChunks({ body }: Response): AsyncGenerator<Buffer>
 }
 
 /**
- * Reads a small body whole. It throws `Uncacheable` for a registry's body that is over the limit, and
+ * Reads a small body whole. It throws `Uncacheable` for a registry's body that is over the limit or can't be decoded, and
  * `UpstreamUnavailable` for one that is broken or slow.
  */
 export async function readSmall(
@@ -35,8 +36,11 @@ export async function readSmall(
   try {
     const bytes = await within(smallBody, readAtMost(response.body, limit, what));
     if (bytes === LATE) throw new Error(`not done after ${smallBody / 1000} s`);
-    return bytes;
+    const decoded = decodeBody(bytes, response.headers, limit);
+    if (decoded) return decoded;
+    throw new Uncacheable(`${response.url.host} sent ${what} in an encoding that the proxy cannot undo`);
   } catch (error) {
+    if (error instanceof Uncacheable) throw error;
     const message = `${response.url.host} sent a bad answer for ${what}: ${messageOf(error)}`;
     const isLarge = error instanceof RegistryError;
     const isRegistrys = /^application\/vnd\./.test(response.headers['content-type'] ?? '');

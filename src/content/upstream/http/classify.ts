@@ -4,6 +4,7 @@ import { parseChallenge } from '../../../base/oci/auth.js';
 import { parseJson } from '../../../base/oci/manifest.js';
 import { peekStream } from '../../../base/oci/range.js';
 import type { Timeouts } from '../../../base/timeouts.js';
+import { decodeBody } from './content-encoding.js';
 import { UpstreamRefusal, UpstreamUnavailable } from './errors.js';
 import type { Response } from './transport.js';
 
@@ -90,7 +91,8 @@ export function foreign(response: Response): Classified & { kind: 'unavailable' 
 export async function classify(sent: Response, subject: string, timeouts: Timeouts): Promise<Classified> {
   if (sent.status >= 200 && sent.status < 300) return { kind: 'found', response: sent };
   const { start, whole } = await peekStream(sent.body, limits.errorBytes, timeouts.errorBody);
-  return meaningOf({ ...sent, body: whole }, start, subject);
+  const body = decodeBody(start, sent.headers, limits.errorBytes) ?? Buffer.alloc(0);
+  return meaningOf({ ...sent, body: whole }, body, subject);
 }
 
 export function asUnavailable(error: unknown): Classified & { kind: 'unavailable' } {

@@ -45,5 +45,5 @@ export class UpstreamRefusal extends RegistryError {
   }
 }
 
-/** Upstream's answer is too large to hold in memory. Whoever catches this passes the request through. */
+/** Upstream's answer is too large to hold in memory, or in a form that we can't store. Whoever catches this passes the request through. */
 export class Uncacheable extends Error {}

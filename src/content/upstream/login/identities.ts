@@ -33,6 +33,8 @@ export interface Read extends Call {
   repository?: string;
   /** False if a stored copy could answer the client. The request then has a shorter timeout and fewer retries. */
   patient?: boolean;
+  /** Whether a Retry-After that comes now is no news for other requests, since reading ahead may have caused it. */
+  isProvoked?: () => boolean;
 }
 
 /**
@@ -195,7 +197,7 @@ export class Identities {
       .then((response) => classify(response, subject, this.timeouts))
       .catch(asUnavailable);
     hideSecrets(answer, call.identity);
-    if (answer.kind === 'unavailable') this.retryAfter.note(limit, answer.error);
+    if (answer.kind === 'unavailable' && !call.isProvoked?.()) this.retryAfter.note(limit, answer.error);
     return answer;
   }
 
