@@ -70,15 +70,15 @@ export function startProxy(
     cleanup.add(() => watcher.stop());
     const proxy = await startServer(context, sources, authority);
     cleanup.add(sources.stores.collector.start(notices, log));
+    if (sources.docker.daemon.enabled)
+      sources.lastBuilds.load().catch(logFailure(log, 'cannot list the builds'));
     // dockerode takes a fifth of a second to load, and the port can answer before that.
     void Promise.allSettled([sources.docker.daemon.enabled && import('dockerode')]).then(() => watcher.run());
     setImmediate(() => {
       warnOfOpenAccess(settings, log);
       warnOfForbiddenHosts(settings, authority, log);
     });
-    return {
-      ...offlineOperations(context, sources),
-      ...servingOperations(proxy, sources.docker, authority, requestStop),
-    };
+    const offline = offlineOperations(context, sources);
+    return { ...offline, ...servingOperations(proxy, offline, sources.docker, authority, requestStop) };
   });
 }

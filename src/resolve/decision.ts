@@ -210,6 +210,8 @@ function fromLastBuild(facts: Facts, why: string): Outcome {
       ),
     );
   return fail(
-    badGateway(`the Docker daemon is not running, and the store lacks the last build of ${facts.name}`),
+    badGateway(
+      `the Docker daemon is not running, and the store lacks the last build of ${facts.name}; start Docker`,
+    ),
   );
 }

@@ -79,7 +79,7 @@ export class DigestResolver {
    */
   async linkedBlob(view: RepositoryView, digest: Digest): Promise<OpenPartition | undefined> {
     for (const partition of openPartitions(view, 'blob')) {
-      if (!(await view.store.catalog.blobs[partition].get(view.repository.name, digest))) continue;
+      if (!(await view.store.linksBlob(view.repository, digest, partition))) continue;
       if (partition === 'local' && !(await view.store.has(digest)))
         await this.parts.daemon.restore(view, digest);
       return partition;

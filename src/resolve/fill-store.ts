@@ -8,7 +8,7 @@ import type { Registries } from '../base/settings/registries.js';
 import type { Source } from '../base/status/format.js';
 import type { BlobCache } from '../content/cache/blob-cache.js';
 import type { RepositoryViews } from '../content/repository-view.js';
-import type { ImageStore } from '../content/store/image-store.js';
+import type { Hold, ImageStore } from '../content/store/image-store.js';
 import type { Daemon } from '../docker/daemon/daemon.js';
 import type { DigestResolver } from './digest-resolver.js';
 import type { TagResolver } from './tag-resolver.js';
@@ -37,8 +37,13 @@ interface Parts {
 }
 
 /** `autoregistry pull`: fills the store with all that a node's pull of the image would ask for. */
-export async function fillStore(
+export function fillStore(parts: Parts, name: ImageName, wanted?: string): Promise<FilledImage> {
+  return parts.store.holding((hold) => fill(parts, hold, name, wanted));
+}
+
+async function fill(
   { registries, views, tags, digests, blobs: downloads, daemon, store }: Parts,
+  hold: Hold,
   name: ImageName,
   wanted?: string,
 ): Promise<FilledImage> {
@@ -68,7 +73,8 @@ export async function fillStore(
     const last = blob.size ? { start: blob.size - 1, end: blob.size } : undefined;
     await digestOfStream(from === 'upstream' ? blob.read(last) : []).finally(() => blob.close());
   };
-  const visit = async ({ blobs, children }: Manifest, depth: number): Promise<void> => {
+  const visit = async ({ digest: own, blobs, children }: Manifest, depth: number): Promise<void> => {
+    hold.add(own, ...blobs.map(({ digest }) => digest));
     const chosen = children.filter(isWanted);
     if (children.length > 0 && chosen.length === 0)
       throw new Error(`${image} has no ${platform}; name another with --platform`);
@@ -79,6 +85,8 @@ export async function fillStore(
   };
   await visit(root, 0);
   await Promise.all([...content].map((digest) => downloads.settled(digest)));
+  // Success means that the image fits in the store.
+  hold.release();
   await store.evictor?.trim();
   const sizes = await Promise.all([...content].map((digest) => store.sizeOf(digest)));
   if (sizes.includes(undefined))

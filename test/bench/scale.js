@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { defaultTimeouts } from '../../dist/base/timeouts.js';
 import { Catalog } from '../../dist/content/store/catalog.js';
 import { DiskStore } from '../../dist/content/store/disk/disk-store.js';
 import { Evictor, RECORDS_SHARE } from '../../dist/content/store/cleanup/evictor.js';
@@ -66,12 +67,7 @@ export async function storeSize(t) {
   await compare('Evicting 50 blobs', 40, async (dataDir) => {
     const store = await DiskStore.open(dataDir);
     let maxSize = Infinity;
-    const evictor = new Evictor(
-      store,
-      () => maxSize,
-      () => new Catalog(store.records).pins(),
-      console,
-    );
+    const evictor = new Evictor(store, () => maxSize, new Catalog(store.records), defaultTimeouts, console);
     t.teardown(() => evictor.close());
     await evictor.load();
     return () => {

@@ -1,8 +1,10 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
+import { RUNTIME } from '../content/cache/runtime-pulls.js';
 import { startFaults } from '../rig/faults.js';
 import { basic } from '../rig/http.js';
 import { image, push } from '../rig/images.js';
+import { gate, waitFor } from '../rig/processes.js';
 import { holds } from '../rig/properties.js';
 import { startProxy } from '../rig/proxy.js';
 import { ALICE } from '../rig/registry.js';
@@ -16,6 +18,7 @@ function allowed({ running, upstream, daemon, registry, last, cached }, name, is
   const [given, copy] = [last.get(name), cached.get(name)];
   const orElse = (held, other) => (!held ? [other] : held.mayBeGone ? [held.image, other] : [held.image]);
   if (running && daemon.has(name)) return [daemon.get(name)];
+  if (!running && given?.newer) return [ERROR];
   if (!running && given && !given.removed) return orElse(given, ERROR);
   if (isHosted) return orElse(given, registry.get(name) ?? ERROR);
   if (upstream === 'down') return orElse(copy, ERROR);
@@ -23,11 +26,11 @@ function allowed({ running, upstream, daemon, registry, last, cached }, name, is
 }
 
 /** What the proxy has learnt from that pull. */
-function learn({ running, upstream, daemon, registry, last, cached }, name, isHosted) {
+function learn({ running, upstream, daemon, ids, registry, last, cached }, name, isHosted) {
   const given = last.get(name);
-  if (running && daemon.has(name)) return last.set(name, { image: daemon.get(name) });
+  if (running && daemon.has(name)) return last.set(name, { image: daemon.get(name), id: ids.get(name) });
   if (!running && given && !given.removed) return;
-  if (running && given) given.removed = true;
+  if (running && given) Object.assign(given, { removed: true, newer: undefined });
   if (isHosted || upstream === 'down') return;
   if (running && registry.has(name)) last.delete(name);
   if (upstream === 'open') cached.set(name, registry.has(name) ? { image: registry.get(name) } : undefined);
@@ -64,23 +67,52 @@ export async function modelOfPulls(t, backend, startDaemon, usualSteps) {
   const isWritable = (model, { host }) => host === HOSTED || model.upstream === 'open';
   let [runs, builds, done] = [0, 0, 0];
 
+  /** Has the daemon move a tag, and waits until the proxy has heard of it. */
+  async function move(model, name, work, { isPulled } = {}) {
+    const heard = () => proxy.events({ event: 'tag-moved', image: name }).length;
+    await followsEvents();
+    const before = heard();
+    await work();
+    await waitFor(`the event of ${name}`, () => heard() > before);
+    const [id, given] = [await docker.id(name), model.last.get(name)];
+    model.daemon.set(name, await docker.topLayer(name));
+    model.ids.set(name, id);
+    if (!given || ((given.newer ?? given.id) === id && !given.removed)) return;
+    Object.assign(given, { removed: isPulled, newer: isPulled || given.id === id ? undefined : id });
+  }
+  /** The proxy reports the daemon as it asks for the events, so only an event shows that they come. */
+  async function followsEvents() {
+    const heard = () => proxy.events({ event: 'tag-moved', image: PROBE }).length;
+    if (isFollowing) return;
+    const before = heard();
+    await waitFor(
+      'its events',
+      async () => heard() > before || void (await docker('tag', PROBE, PROBE)),
+      60,
+      100,
+    );
+    isFollowing = true;
+  }
+  const PROBE = `${HOSTED}/probe:1`;
+  let isFollowing = false;
+  await docker.build(PROBE, 'probe');
+
   // Each step: how often it comes, when it can be taken, and what it does.
   const steps = {
     build: [
       3,
       (model) => model.running,
-      async (model, { name }) => {
-        await docker.build(name, `build ${builds++}`);
-        model.daemon.set(name, await docker.topLayer(name));
-      },
+      (model, { name }) => move(model, name, () => docker.build(name, `build ${builds++}`)),
+    ],
+    load: [
+      2,
+      (model) => model.running,
+      (model, { name }) => move(model, name, async () => docker.load(name, await image())),
     ],
     tag: [
       3,
       (model, { other }) => model.running && model.daemon.has(other),
-      async (model, { name, other }) => {
-        await docker('tag', other, name);
-        model.daemon.set(name, model.daemon.get(other));
-      },
+      (model, { name, other }) => move(model, name, () => docker('tag', other, name)),
     ],
     untag: [
       4,
@@ -94,10 +126,7 @@ export async function modelOfPulls(t, backend, startDaemon, usualSteps) {
       3,
       (model, { name, host }) =>
         model.running && model.upstream === 'open' && host === UP && model.registry.has(name),
-      async (model, { name }) => {
-        await docker('pull', name);
-        model.daemon.set(name, model.registry.get(name));
-      },
+      (model, { name }) => move(model, name, () => docker('pull', name), { isPulled: true }),
     ],
     'push by hand': [
       3,
@@ -136,7 +165,7 @@ export async function modelOfPulls(t, backend, startDaemon, usualSteps) {
     'the daemon stops': [
       1,
       (model) => model.running,
-      async (model) => ((model.running = false), docker.stop()),
+      async (model) => ((model.running = isFollowing = false), docker.stop()),
     ],
     'the daemon starts': [
       4,
@@ -164,7 +193,39 @@ export async function modelOfPulls(t, backend, startDaemon, usualSteps) {
     'the proxy restarts': [
       1,
       () => true,
-      (_, { pick }) => proxy.restart(settings(['auto', 'push', 'export'][pick % 3])),
+      (_, { pick }) => ((isFollowing = false), proxy.restart(settings(['auto', 'push', 'export'][pick % 3]))),
+    ],
+    'a pull is cancelled': [
+      2,
+      (model) => model.upstream === 'open',
+      async (model) => {
+        const [name, headers] = [`${model.path}-large:${done}`, RUNTIME];
+        const { layers } = await backend.put(name, await image([10, 10, 10]));
+        await proxy.manifest(`${UP}/${name}`, { headers });
+        const [client, held] = [new AbortController(), gate()];
+        front.on(/blobs/, (request, response, pass) => (client.abort(), held.then(() => pass())));
+        const reading = proxy.blob(`${UP}/${model.path}-large`, layers[0].digest, {
+          headers,
+          signal: client.signal,
+        });
+        await assert.rejects(reading, { name: 'AbortError' });
+        front.heal();
+        held.open();
+      },
+    ],
+    'a prune during a delivery': [
+      1,
+      (model) => model.running,
+      async (model, { name, host }) => {
+        await move(model, name, () => docker.build(name, `build ${builds++}`));
+        let isDelivered = false;
+        const pulling = proxy.manifest(name).finally(() => (isDelivered = true));
+        while (!isDelivered) await (await proxy.operations()).prune({ all: true, dryRun: false });
+        assert.equal((await pulling).status, 200, (await pulling).text);
+        assert.equal((await proxy.pull(name)).config.rootfs.diff_ids.at(-1), model.daemon.get(name));
+        learn(model, name, host === HOSTED);
+        mayBeGone(model);
+      },
     ],
     pull: [
       20,
@@ -174,8 +235,11 @@ export async function modelOfPulls(t, backend, startDaemon, usualSteps) {
         const predicted = await (await proxy.operations()).why(name);
         front.requests.length = 0;
         const first = await proxy.manifest(name);
+        // A manifest that is stored only for a client's own login is fetched again by a GET, and not by a HEAD.
+        const isRefetched =
+          first.source === 'upstream' && predicted.source === 'cache' && !model.cached.get(name);
         assert.equal(
-          first.source ?? 'none',
+          isRefetched ? 'cache' : (first.source ?? 'none'),
           predicted.source,
           `${first.reason}; why said: ${predicted.rule}`,
         );
@@ -217,7 +281,9 @@ export async function modelOfPulls(t, backend, startDaemon, usualSteps) {
   });
 
   async function oneRun(sequence) {
-    const maps = Object.fromEntries(['daemon', 'registry', 'last', 'cached'].map((key) => [key, new Map()]));
+    const maps = Object.fromEntries(
+      ['daemon', 'ids', 'registry', 'last', 'cached'].map((key) => [key, new Map()]),
+    );
     const model = { path: `run${runs++}`, running: true, upstream: 'open', ...maps };
     await fc.asyncModelRun(() => ({ model, real: {} }), sequence);
     front.heal();

@@ -4,7 +4,8 @@ import { request } from 'node:http';
 import { basename, join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { engines } from './engines.js';
-import { attempt, folder, run, start, waitFor } from './processes.js';
+import { archiveOf } from './images.js';
+import { attempt, file, folder, run, start, waitFor } from './processes.js';
 
 const PLUGINS = join(engines, 'new/usr/libexec/docker/cli-plugins');
 
@@ -89,6 +90,7 @@ export async function startDockerd(t, set, { env, netns, args = [], containerdSt
         .catch(again(() => docker('builder', 'prune', '-af')));
       return docker.id(name);
     },
+    load: async (name, made) => docker('load', '-i', file(await archiveOf(name, made))),
     async start() {
       const paths = { 'config-file': 'daemon.json', 'data-root': 'data', 'exec-root': 'run', pidfile: 'pid' };
       const flags = Object.entries(paths).map(([flag, name]) => `--${flag}=${join(home, name)}`);

@@ -64,6 +64,17 @@ export async function image(parts = [1000], { architecture = 'amd64', ...more } 
   };
 }
 
+/** An image as Jib or Nix hand it to `docker load`. */
+export function archiveOf(name, { config, layers }) {
+  const files = layers.map(({ bytes }, index) => [{ name: `${index}.tar.gz` }, bytes]);
+  const listing = [{ Config: 'config.json', RepoTags: [name], Layers: files.map(([file]) => file.name) }];
+  return tar([
+    [{ name: 'manifest.json' }, JSON.stringify(listing)],
+    [{ name: 'config.json' }, config.bytes],
+    ...files,
+  ]);
+}
+
 export function index(children) {
   return {
     ...content(INDEX, {

@@ -45,7 +45,7 @@ export function urlOf(image, kind = 'manifests') {
  * Runs the whole proxy, in this process. Without `docker` in the settings it has no daemon. It gets a process of its own
  * with `ownProcess`, for signals, and with `env`, `home` or `netns`. `command` runs a release as it is, with its own timeouts.
  */
-export async function startProxy(t, settings = {}, { timeouts: given = {}, ...place } = {}) {
+export async function startProxy(t, settings = {}, { timeouts: given = {}, mayWarn, ...place } = {}) {
   const { env, netns, command, home = folder() } = place;
   const ownProcess = Boolean(place.ownProcess ?? env ?? netns ?? command ?? place.home);
   const timeouts = { ...testTimeouts, ...checkNames(given) };
@@ -182,7 +182,7 @@ export async function startProxy(t, settings = {}, { timeouts: given = {}, ...pl
     const warnings = unexpectedWarnings(runs.flatMap(linesOf))
       .filter(({ msg }) => !awaited.some((line) => line.msg === msg))
       .map((line) => JSON.stringify(line));
-    if (warnings.length === 0) return;
+    if (warnings.length === 0 || mayWarn) return;
     // An error thrown here would skip the other teardowns, and leave their servers running.
     console.error(`not ok - the proxy warned unexpectedly\n  ${warnings.join('\n  ')}`);
     process.exitCode = 1;

@@ -42,10 +42,7 @@ export function assembleDocker(
 ): DockerParts {
   const { settings, timeouts, notices, log, cleanup, port, secret } = context;
   const watcher = new EventWatcher(daemon, log);
-  const origins = new ImageOrigins(
-    cache.catalog.origins,
-    () => settings.registries.anyPublishes() || settings.connect !== undefined,
-  );
+  const origins = new ImageOrigins(cache.catalog.origins);
 
   const owner = hashName(realpathSync(settings.dataDir)).slice(0, 8);
   const temporaryTags = new TemporaryTags(owner, log);

@@ -1,19 +1,25 @@
+import { within } from '../../base/async/deadline.js';
 import type { Context } from '../../base/context.js';
 import { formatAddress, isHostOnly, ownAddresses } from '../../base/net/addresses.js';
 import type { ListenAddress } from '../../base/net/own-port.js';
 import type { ImageName } from '../../base/oci/reference.js';
 import { logStoreFailure } from '../../base/status/log.js';
 import { BlobReceiver } from '../../team/gateway/blob-receiver.js';
+import { BuildRecords } from '../../team/gateway/build-records.js';
 import { LaptopSuppliers } from '../../team/gateway/laptop-suppliers.js';
 import { Ledger } from '../../team/gateway/ledger.js';
 import { Links } from '../../team/gateway/links.js';
 import { NodePlatforms } from '../../team/gateway/node-platforms.js';
 import { type Accounts, ownerOfName } from '../../team/gateway/owners.js';
+import { PendingRecords } from '../../team/gateway/pending-records.js';
+import { Quota } from '../../team/gateway/quota.js';
 import { Replicas } from '../../team/gateway/replicas.js';
 import type { Stores } from './store.js';
 
 /** What takes builds from users' laptops. It is idle without `access.builds`. */
 export interface GatewayParts {
+  ownerOf: (image: ImageName) => string | undefined;
+  quota: Quota;
   links: Links;
   platforms: NodePlatforms;
   laptops: LaptopSuppliers;
@@ -35,19 +41,24 @@ function ownUrls(addresses: ListenAddress[], secure: boolean): string[] {
 
 export function assembleGateway(
   { settings, timeouts, activity, log, cleanup, port, instance, secret }: Context,
-  { store, collector }: Stores,
+  { store }: Stores,
   accounts: Accounts,
 ): GatewayParts {
   const ownerOf = (image: ImageName): string | undefined => ownerOfName(settings, accounts, image);
-  const ledger = new Ledger({ settings, store, collector, activity, log });
+  const records = new BuildRecords(store, settings.store.registry && instance);
+  const quota = new Quota({ settings, store, records, activity, log });
+  const pending = new PendingRecords(timeouts);
+  const ledger = new Ledger(store, quota, pending);
   const blobs = new BlobReceiver(store, accounts, activity);
   const platforms = new NodePlatforms();
   const links = new Links(
-    { ownerOf, store, ledger, blobs, platforms, timeouts, activity, log },
+    { ownerOf, store, ledger, quota, blobs, platforms, timeouts, activity, log },
     () => ({ instance, urls: ownUrls(port.addresses, settings.tls !== false) }),
     settings.store.registry && new Replicas(instance, secret, timeouts),
   );
+  pending.on('recordedLate', (name) => links.resume(name));
   cleanup.add(
+    () => within(timeouts.storeAnswer, pending.close()),
     () => blobs.close(),
     () => links.close(),
   );
@@ -55,7 +66,7 @@ export function assembleGateway(
   const sweep = (): void => {
     // With a store in a registry, looking for builds that can't exist would cost requests.
     if (settings.access.builds.length > 0 || !settings.store.registry)
-      ledger.sweep(ownerOf).catch(logStoreFailure(log, "cannot sweep laptops' builds"));
+      quota.sweep(ownerOf).catch(logStoreFailure(log, "cannot sweep laptops' builds"));
   };
   const start = (): void => {
     const timer = setInterval(sweep, SWEEP_EVERY).unref();
@@ -63,6 +74,8 @@ export function assembleGateway(
     if (settings.access.builds.length > 0) sweep();
   };
   return {
+    ownerOf,
+    quota,
     links,
     platforms,
     laptops: new LaptopSuppliers({ ownerOf, links, ledger, platforms, store, timeouts }),

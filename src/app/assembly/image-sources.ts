@@ -1,4 +1,5 @@
 import type { Context } from '../../base/context.js';
+import { logFailure } from '../../base/status/log.js';
 import { BlobCache } from '../../content/cache/blob-cache.js';
 import { Grants } from '../../content/cache/grants.js';
 import { ManifestCache } from '../../content/cache/manifest-cache.js';
@@ -8,6 +9,7 @@ import { UpstreamPool } from '../../content/upstream/pool.js';
 import { daemonFor } from '../../docker/daemon/daemon.js';
 import { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
 import { DaemonSuppliers } from '../../docker/supply/daemon-suppliers.js';
+import { LastBuilds } from '../../docker/supply/last-builds.js';
 import { Publisher } from '../../docker/supply/publisher.js';
 import { AccessControl } from '../../proxy/access/access-control.js';
 import { Bridges } from '../../proxy/access/bridges.js';
@@ -42,6 +44,7 @@ export interface ImageSources {
   upstreams: UpstreamPool;
   stores: Stores;
   resolvers: Resolvers;
+  lastBuilds: LastBuilds;
   gateway: GatewayParts;
   accessControl: AccessControl;
   nodeTokens: NodeTokens;
@@ -85,7 +88,11 @@ export async function assembleSources(context: Context): Promise<ImageSources> {
   const blobs = new BlobCache(cache, grants, timeouts);
   cleanup.add(() => blobs.close());
 
-  const suppliers = new DaemonSuppliers({ ...docker, store });
+  const views = new RepositoryViews(settings.registries, upstreams, store, cache);
+  const lastBuilds = new LastBuilds(views, store, context);
+  const unnoted = logFailure(log, "cannot follow the daemon's tags");
+  watcher.on('imageEvent', (event, engine) => void lastBuilds.heard(engine, event).catch(unnoted));
+  const suppliers = new DaemonSuppliers({ ...docker, store, lastBuilds });
   const publisher = new Publisher({
     ...context,
     ...docker,
@@ -94,7 +101,6 @@ export async function assembleSources(context: Context): Promise<ImageSources> {
     upstreams,
     route: docker.push.route,
   });
-  const views = new RepositoryViews(settings.registries, upstreams, store, cache);
   const movedTags = new MovedTags(notices, daemon);
   const digests = new DigestResolver({ daemon: suppliers, manifests, blobs });
   const supplierOf: SupplierOf = (view, reference) =>
@@ -110,6 +116,7 @@ export async function assembleSources(context: Context): Promise<ImageSources> {
     docker,
     upstreams,
     stores,
+    lastBuilds,
     gateway,
     accessControl,
     nodeTokens,

@@ -2,6 +2,7 @@ import type { Context } from '../../base/context.js';
 import { Rollouts } from '../../cluster/rollout/all-clusters.js';
 import { type ClusterTarget, sharedTarget } from '../../cluster/rollout/cluster-target.js';
 import { SentBuilds } from '../../cluster/rollout/observe/daemon/sent-builds.js';
+import { LinkReports } from '../../resolve/advice/link-reports.js';
 import { GatewayLink } from '../../team/laptop/gateway-link.js';
 import { Offers } from '../../team/laptop/offers.js';
 import { Outbox } from '../../team/laptop/outbox.js';
@@ -10,6 +11,7 @@ import type { ImageSources } from './image-sources.js';
 /** What supplies this machine's builds to a gateway. It is idle without `connect`. */
 export interface LaptopParts {
   link: GatewayLink;
+  reports: LinkReports;
   /** The rollouts in the namespace that `connect` has named. */
   rollouts: Rollouts;
   applySettings(): void;
@@ -51,11 +53,9 @@ export function assembleLaptop(
     rollouts.connected(engine.address.url);
     watchCluster();
   });
-  watcher.on('imageEvent', (event) => {
+  watcher.on('imageEvent', (event, engine) => {
     if (!settings.connect) return;
-    // A removal can only concern the names that are on offer.
-    if (event.action === 'remove') link.announce(outbox.builds.map(({ image }) => image));
-    else link.announce(event.mayMoveAny ? undefined : event.names);
+    link.announce([event, engine]);
     rollouts.heard(event);
   });
   cleanup.add(
@@ -68,5 +68,5 @@ export function assembleLaptop(
     watchCluster();
     rollouts.settingsChanged();
   };
-  return { link, rollouts, applySettings };
+  return { link, reports: new LinkReports(link, offers, stores.store), rollouts, applySettings };
 }

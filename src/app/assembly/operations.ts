@@ -23,17 +23,23 @@ export function offlineOperations(
   { docker, upstreams, stores, resolvers, gateway }: ImageSources,
 ): Operations {
   const { store, cache, collector } = stores;
-  const explainer = new Explainer({ ...resolvers, keychain: upstreams.keychain, laptops: gateway.laptops });
+  const explainer = new Explainer({
+    ...resolvers,
+    settings,
+    keychain: upstreams.keychain,
+    laptops: gateway.laptops,
+  });
   const forFilling = { ...resolvers, registries: settings.registries, daemon: docker.daemon, store };
   return {
     about: () => Promise.resolve(undefined),
     why: (name) => explainer.explain(requireImageName(name)),
-    images: () => listImages(store),
+    images: async () => gateway.laptops.withOwners(await listImages(store)),
     builds: async () => gateway.laptops.withOwners(await recentBuilds(cache)()),
     prune: (request) => collector.prune(request),
     pull: ({ image, platform }) => fillStore(forFilling, requireImageName(image), platform),
     async remove(name) {
-      const removed = await collector.remove(requireImageName(name));
+      const image = requireImageName(name);
+      const removed = await collector.remove(image, await gateway.quota.remove(image));
       if (!removed) throw new Error(`the store has no ${name}; see: autoregistry images`);
       return removed;
     },
@@ -64,7 +70,8 @@ export function offlineOperations(
 
 /** What a running proxy adds to those, or does in another way. */
 export function servingOperations(
-  { server, reloader, describe, clusters, rollouts, attach, selfTest, link }: RunningProxy,
+  { server, reloader, describe, clusters, rollouts, attach, selfTest, link, linkReports }: RunningProxy,
+  offline: Operations,
   { daemon, inUse }: DockerParts,
   authority: Authority,
   requestStop: (how: StopRequest) => void,
@@ -72,6 +79,8 @@ export function servingOperations(
   const inFull = (image?: string): string | undefined => image && formatImageName(requireImageName(image));
   return {
     about: () => Promise.resolve(describe()),
+    why: async (image) => linkReports.why(await offline.why(image)),
+    images: async () => linkReports.images(await offline.images()),
     reloadCa() {
       authority.reload();
       clusters.rewire();

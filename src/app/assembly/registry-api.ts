@@ -3,6 +3,7 @@ import { RegistryApi } from '../../proxy/registry/api.js';
 import type { Audit } from '../../proxy/registry/audit.js';
 import { ClientAuth } from '../../proxy/registry/auth/client-auth.js';
 import { DaemonIdentity } from '../../proxy/registry/auth/daemon-identity.js';
+import { OwnerGuard } from '../../proxy/registry/auth/owner-guard.js';
 import { StoreGuard } from '../../proxy/registry/auth/store-guard.js';
 import { TokenIssuer } from '../../proxy/registry/auth/token-issuer.js';
 import { ClientViews } from '../../proxy/registry/client-views.js';
@@ -29,6 +30,7 @@ export function assembleApi(
     auth: new ClientAuth(new TokenIssuer(secret), expectedPushes, upstreams),
     hubMirror: new HubMirror(settings, views, tagLists),
     storeGuard: new StoreGuard(settings, timeouts),
+    ownerGuard: new OwnerGuard(gateway.ownerOf),
     clients: new ClientViews(settings, views, new DaemonIdentity(docker.daemon, expectedPushes, port)),
     pulls: new PullHandler({
       tags,

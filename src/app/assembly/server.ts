@@ -20,6 +20,7 @@ import { Audit } from '../../proxy/registry/audit.js';
 import { Destinations } from '../../proxy/tunnel/destinations.js';
 import { UnconfiguredHosts } from '../../resolve/advice/unconfigured-hosts.js';
 import type { GatewayLink } from '../../team/laptop/gateway-link.js';
+import type { LinkReports } from '../../resolve/advice/link-reports.js';
 import { describeSettings, type ProxyDescription } from '../control/description.js';
 import { type ClusterParts, watchClusters } from './clusters.js';
 import type { ImageSources } from './image-sources.js';
@@ -31,6 +32,7 @@ import { warnOfForbiddenHosts, warnOfOpenAccess } from './warnings.js';
 export interface RunningProxy extends Omit<ClusterParts, 'rollouts'> {
   rollouts: RolloutReports;
   link: GatewayLink;
+  linkReports: LinkReports;
   server: ProxyServer;
   reloader: SettingsReloader;
   describe: () => ProxyDescription;
@@ -80,6 +82,7 @@ export async function startServer(
     daemon: watcher.status,
     ...route.status,
     link: laptop.link.status,
+    laptops: settings.access.builds.length > 0 ? gateway.links.connected : undefined,
     notices: notices.all().map(({ text }) => text),
   });
 
@@ -147,5 +150,13 @@ export async function startServer(
     () => gateway.links.replicas && gateway.links.close(),
     () => within(timeouts.shutdownStep, selfTest.cancel()),
   );
-  return { server, describe, reloader, ...clusterParts, rollouts, link: laptop.link };
+  return {
+    server,
+    describe,
+    reloader,
+    ...clusterParts,
+    rollouts,
+    link: laptop.link,
+    linkReports: laptop.reports,
+  };
 }

@@ -36,15 +36,7 @@ export async function openStore(
 
   // A registry trims and checks its own content.
   const disk = backend instanceof DiskStore ? backend : undefined;
-  const evictor =
-    disk &&
-    new Evictor(
-      disk,
-      () => settings.store.maxSize,
-      () => catalog.pins(),
-      timeouts,
-      log,
-    );
+  const evictor = disk && new Evictor(disk, () => settings.store.maxSize, catalog, timeouts, log);
   const scrubber = evictor && new Scrubber(disk, evictor, timeouts, log);
   const staleRecords = evictor && new StaleRecords(disk.records, evictor, catalog);
   cleanup.add(() => evictor?.close());

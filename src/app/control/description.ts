@@ -7,6 +7,7 @@ import type { Settings } from '../../base/settings/settings.js';
 import type { ProxyFacts } from '../../cluster/wiring/create-commands.js';
 import type { DaemonAddress } from '../../docker/daemon/locate.js';
 import type { RouteStatus } from '../../docker/delivery/push/route.js';
+import type { LaptopStatus } from '../../team/gateway/links.js';
 import type { LinkStatus } from '../../team/laptop/gateway-link.js';
 
 /** What the running proxy was started with, which may differ from what a command would read. */
@@ -35,6 +36,8 @@ export interface ProxyDescription extends ProxyFacts, RouteStatus {
   daemon?: { connected: boolean; text: string };
   /** Its link to a gateway, after `connect`. */
   link?: LinkStatus;
+  /** At a gateway that takes builds, the laptops whose links it holds. */
+  laptops?: LaptopStatus[];
   notices?: string[];
 }
 

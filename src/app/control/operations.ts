@@ -7,7 +7,7 @@ import type { RolloutResult } from '../../cluster/rollout/request.js';
 import type { Detachment, Outcomes } from '../../cluster/wiring/all-clusters.js';
 import type { Attachment } from '../../cluster/wiring/target.js';
 import type { PruneReport, PruneRequest } from '../../content/store/cleanup/garbage-collector.js';
-import type { StoredImage } from '../../content/store/image-list.js';
+import type { ListedImage } from '../../resolve/advice/link-reports.js';
 import type { Explanation } from '../../resolve/advice/why.js';
 import type { FilledImage, FillRequest } from '../../resolve/fill-store.js';
 import type { LinkStatus } from '../../team/laptop/gateway-link.js';
@@ -26,7 +26,7 @@ export interface Operations {
   /** Nothing, unless a proxy is serving. */
   about(): Promise<ProxyDescription | undefined>;
   why(image: string): Promise<Explanation>;
-  images(): Promise<StoredImage[]>;
+  images(): Promise<ListedImage[]>;
   builds(): Promise<BuildListing[]>;
   prune(request: PruneRequest): Promise<PruneReport>;
   pull(request: FillRequest): Promise<FilledImage>;

@@ -28,6 +28,10 @@ export interface Ownership {
   built?: string;
   awaySince?: string;
   warning?: string;
+  /** Set unless the stored build is the one that the laptop last had under the name. */
+  newest?: 'sending' | 'refused' | 'removed';
+  /** Why it was refused. */
+  problem?: string;
 }
 
 export function formatAge(milliseconds: number): string {
@@ -36,7 +40,15 @@ export function formatAge(milliseconds: number): string {
   return minutes < 48 * 60 ? `${Math.floor(minutes / 60)} h` : `${Math.floor(minutes / 1440)} days`;
 }
 
-export function describeOwnership({ user, built, awaySince }: Ownership, now: number): string {
+export function describeOwnership(
+  { user, built, awaySince, newest, problem }: Ownership,
+  now: number,
+): string {
   const age = built ? `built ${formatAge(now - Date.parse(built))} ago` : 'no build stored';
-  return `${user}, ${age}${awaySince ? `, away since ${new Date(awaySince).toLocaleString()}` : ''}`;
+  const news = {
+    sending: '; the newest has not arrived',
+    refused: `; the newest was refused: ${problem}`,
+    removed: '; the laptop no longer supplies it',
+  };
+  return `${user}, ${age}${awaySince ? `, away since ${new Date(awaySince).toLocaleString()}` : ''}${newest ? news[newest] : ''}`;
 }

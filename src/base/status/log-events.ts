@@ -20,6 +20,7 @@ export type LogEvent =
   | 'tag-left'
   | 'intercepting'
   // Builds
+  | 'tag-moved'
   | 'delivery'
   | 'delivery-progress'
   | 'delivery-retry'

@@ -2,26 +2,42 @@ import { type Operations, requireImageName } from '../../app/control/operations.
 import { messageOf } from '../../base/errors.js';
 import { shortDigest } from '../../base/oci/digest.js';
 import type { Settings } from '../../base/settings/settings.js';
-import { formatBytes, SOURCE_LABELS } from '../../base/status/format.js';
+import { describeOwnership, formatBytes, SOURCE_LABELS } from '../../base/status/format.js';
 import { printable } from '../../base/text/terminal.js';
 import { print, report, type Reporting, table, warn } from './output.js';
 import { withOperations } from './running-proxy.js';
+import { describeSent } from './status/link-rows.js';
 
 const PARTITIONS = { ...SOURCE_LABELS, private: "cache, with a client's login" };
 
 export async function images(settings: Settings, options: Reporting): Promise<void> {
-  const stored = await withOperations(settings, (operations) => operations.images());
-  const rows = stored.map(({ image, origin, digest, size, updated }) => [
-    image,
-    PARTITIONS[origin],
-    shortDigest(digest),
-    formatBytes(size),
-    `${updated.slice(0, 16).replace('T', ' ')} UTC`,
-  ]);
+  const [stored, proxy] = await withOperations(settings, (operations) =>
+    Promise.all([operations.images(), operations.about()]),
+  );
+  const notes = stored.map(({ owner, gateway }) =>
+    owner ? describeOwnership(owner, Date.now()) : gateway && describeSent(gateway),
+  );
+  const heading = stored.some(({ owner }) => owner) ? 'OWNER' : notes.some(Boolean) ? 'GATEWAY' : [];
+  const rows = stored.map(({ image, origin, digest, size, updated }, index) =>
+    [
+      image,
+      PARTITIONS[origin],
+      shortDigest(digest),
+      formatBytes(size),
+      `${updated.slice(0, 16).replace('T', ' ')} UTC`,
+    ].concat(notes[index] ?? []),
+  );
+  const unlisted = (proxy?.link?.builds ?? [])
+    .filter((build) => !stored.some(({ gateway }) => gateway?.image === build.image))
+    .map((build) => printable(`Not in this store: ${build.image}: ${describeSent(build)}`));
+  const arrival = proxy?.link || proxy?.laptops ? 'build or pull' : 'pull';
   report(options, stored, () =>
-    rows.length > 0
-      ? table([['IMAGE', 'SOURCE', 'DIGEST', 'SIZE', 'UPDATED'], ...rows])
-      : 'The store has no images yet. They arrive with the first pull.',
+    [
+      rows.length > 0
+        ? table([['IMAGE', 'SOURCE', 'DIGEST', 'SIZE', 'UPDATED'].concat(heading), ...rows])
+        : `The store has no images yet. They arrive with the first ${arrival}.`,
+      ...unlisted,
+    ].join('\n'),
   );
 }
 

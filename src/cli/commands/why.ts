@@ -6,6 +6,7 @@ import type { Explanation } from '../../resolve/advice/why.js';
 import { report, type Reporting, table } from './output.js';
 import { withOperations } from './running-proxy.js';
 import { clusterLines } from './status/cluster-lines.js';
+import { linkRows } from './status/link-rows.js';
 
 const SOURCES = { ...SOURCE_LABELS, tunnel: 'its registry, untouched', none: 'nobody: the pull would fail' };
 const DAEMON = {
@@ -21,6 +22,7 @@ function asText({
   source,
   rule,
   owner,
+  gateway,
   daemon,
   stored,
   upstream,
@@ -41,9 +43,10 @@ function asText({
   ];
   return table([
     ['Image', image],
-    ['Comes from', SOURCES[source]],
+    ['Comes from', gateway && source === 'tunnel' ? 'the gateway' : SOURCES[source]],
     ['Because', rule],
     ...(details ?? []),
+    ...(gateway ? linkRows(gateway) : []),
     ...notes.map((note) => ['Note', note]),
   ]);
 }

@@ -57,7 +57,7 @@ export interface Backend {
 
 /** A back end whose size the proxy has to limit by itself. */
 export interface EvictableBackend extends Backend {
-  readonly records: Records & { size: number; count(): Promise<void> };
+  readonly records: Records & { size: number; count(): Promise<void>; saveAgain(): Promise<void> };
   blobs(): AsyncIterable<StoredBlob>;
   markUsed(digest: Digest, time: number): Promise<void>;
   /** A client that is reading the blob can finish. */

@@ -2,15 +2,18 @@ import type { Digest } from '../../base/oci/digest.js';
 import type { Records } from './backend.js';
 import {
   type BlobRow,
-  contentOfBuilds,
+  type BuildListRow,
   type DeliveryRow,
   type FactRow,
+  keyOfReplaced,
   type LaptopTagRow,
   type LinkRow,
   type ManifestRow,
+  type OriginRow,
   type Partition,
   PARTITIONS,
   type ReplacedBuildRow,
+  type SentBlobRow,
   type TagRow,
 } from './rows.js';
 import { Table } from './table.js';
@@ -35,8 +38,7 @@ export class Catalog {
   readonly grants: Table<FactRow>;
   /** This machine published the image with the id `name` to the repository `subject`, where it got `digest`. */
   readonly published: Table<FactRow>;
-  /** `subject` is the `ImageOrigin` of the image with the id `name`. */
-  readonly origins: Table<FactRow>;
+  readonly origins: Table<OriginRow>;
   /** Written only by earlier releases, and kept here so that its rows are cleaned up. */
   readonly pulled: Table<FactRow>;
   /**
@@ -47,8 +49,8 @@ export class Catalog {
 
   readonly laptopTags: Table<LaptopTagRow>;
   readonly replacedBuilds: Table<ReplacedBuildRow>;
-  /** For each blob that a laptop has sent, a repository in which it can be read. */
-  readonly sentBlobs: Table<BlobRow>;
+  readonly buildLists: Table<BuildListRow>;
+  readonly sentBlobs: Table<SentBlobRow>;
   readonly links: Table<LinkRow>;
 
   constructor(records: Records) {
@@ -75,23 +77,14 @@ export class Catalog {
     this.pulled = facts('pulled');
     this.compressedLayers = facts('compressed-layers');
     this.laptopTags = new Table(records, 'laptop-tags', (row) => [row.user, row.image], true);
-    this.replacedBuilds = new Table(records, 'replaced-builds', (row) => [
-      row.user,
-      `${row.image}@${row.build.digest}`,
-    ]);
+    this.replacedBuilds = new Table(records, 'replaced-builds', (row) => [row.user, keyOfReplaced(row)]);
+    this.buildLists = new Table(records, 'build-lists', (row) => [row.user, '']);
     this.sentBlobs = new Table(records, 'sent-blobs', (row) => ['', row.digest]);
     this.links = new Table(records, 'links', (row) => [row.user, '']);
   }
 
-  /** The content of laptops' current builds, and of those on their way. */
-  async *laptopPins(): AsyncGenerator<Digest> {
-    for await (const { current, incoming } of this.laptopTags.list())
-      yield* contentOfBuilds(current, incoming).map(({ digest }) => digest);
-  }
-
-  /** Content that was pushed by hand or sent by a laptop, and so has no other copy. */
+  /** Content that was pushed by hand, and so has no other copy. */
   async *pins(): AsyncGenerator<Digest> {
-    yield* this.laptopPins();
     for await (const { digest } of this.manifests.pushed.list()) yield digest;
     for await (const { digest } of this.blobs.pushed.list()) yield digest;
   }

@@ -1,6 +1,7 @@
 import type { Digest } from '../../base/oci/digest.js';
 import type { ImageStore } from './image-store.js';
 import { type Partition, PARTITIONS } from './rows.js';
+import { UNDELIVERED } from './tag-records.js';
 
 export interface StoredImage {
   image: string;
@@ -17,7 +18,14 @@ export async function listImages(
 ): Promise<StoredImage[]> {
   const images: StoredImage[] = [];
   for (const partition of partitions) {
-    for await (const { repository, tag, digest, time, copied } of store.catalog.tags[partition].list()) {
+    for await (const row of store.catalog.tags[partition].list()) {
+      const { repository, tag, time, copied, user } = row;
+      // Until a laptop's newest build has arrived, the one before it is still stored.
+      const earlier =
+        user && row.digest === UNDELIVERED
+          ? await store.catalog.laptopTags.get(user, `${repository}:${tag}`)
+          : undefined;
+      const { digest } = earlier?.current ?? row;
       const manifest = copied ? undefined : await store.storedManifest(digest);
       if (!manifest) continue;
       const { size } = await store.tree(manifest, { bounded: false });

@@ -7,6 +7,7 @@ import { type Descriptor, type Manifest, parseManifest } from '../../base/oci/ma
 import { readAtMost } from '../../base/oci/range.js';
 import type { Repository } from '../../base/oci/reference.js';
 import type { Backend, StoredContent } from './backend.js';
+import { BuildLinks } from './build-links.js';
 import type { Catalog } from './catalog.js';
 import type { Evictor } from './cleanup/evictor.js';
 import type { Scrubber } from './cleanup/scrubber.js';
@@ -30,6 +31,12 @@ export const digestsIn = ({
   ...blobs,
 ];
 
+/** Keeps blobs from eviction, `prune` and `rm`, whether they are stored yet or not. Add one before looking for it. */
+export interface Hold {
+  add(...digests: Digest[]): void;
+  release(): void;
+}
+
 /** `touch` runs on every pull of an index, so it reads at most this much of the manifests that the index lists. */
 const TOUCH = { manifests: 256, bytes: 1024 * 1024 };
 
@@ -40,6 +47,7 @@ export class ImageStore {
    * pushed content may go.
    */
   readonly pushes = new ReadWriteLock();
+  readonly buildLinks: BuildLinks;
   private readonly parsed = new LRUCache<Digest, Manifest>({
     maxSize: 8 * 1024 * 1024,
     // A small buffer keeps Node's whole 8 KiB pool alive, and the parsed objects take about twice the text's size.
@@ -52,7 +60,31 @@ export class ImageStore {
     /** Both are undefined with `store.registry`, where that registry removes and checks its own content. */
     readonly evictor?: Evictor,
     readonly scrubber?: Scrubber,
-  ) {}
+  ) {
+    this.buildLinks = new BuildLinks(catalog, (digest, type) =>
+      this.manifest(digest, type).catch(unlessInvalid),
+    );
+  }
+
+  hold(): Hold {
+    const { evictor } = this;
+    let isReleased = false;
+    const hold: Hold = {
+      add: (...digests) => void (isReleased || evictor?.transfers.add(hold, digests)),
+      release() {
+        isReleased = true;
+        evictor?.transfers.release(hold);
+        void evictor?.trim();
+      },
+    };
+    return hold;
+  }
+
+  /** Runs a transfer, with a hold that ends when it does. */
+  holding<T>(work: (hold: Hold) => Promise<T>): Promise<T> {
+    const hold = this.hold();
+    return work(hold).finally(() => hold.release());
+  }
 
   /** False while the store is known to hang. Only `Cache` keeps track of that. */
   get usable(): boolean {
@@ -149,6 +181,13 @@ export class ImageStore {
       if (row) return this.storedManifest(digest, row.mediaType);
     }
     return undefined;
+  }
+
+  /** Whether the catalog links a blob to this repository under this partition. */
+  async linksBlob({ name }: Repository, digest: Digest, partition: Partition): Promise<boolean> {
+    return partition === 'local'
+      ? this.buildLinks.hasBlob(name, digest)
+      : Boolean(await this.catalog.blobs[partition].get(name, digest));
   }
 
   /**

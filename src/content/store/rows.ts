@@ -21,6 +21,8 @@ export interface TagRow {
   time: number;
   /** The daemon's id of a local build. */
   imageId?: Digest;
+  /** The daemon has since given the tag to the image with this id, which no client has pulled yet. */
+  newer?: Digest;
   /** The daemon has since said that it lacks the tag. */
   removed?: boolean;
   /** The daemon's image was not delivered. This is the digest under which upstream has the same image. */
@@ -61,6 +63,17 @@ export interface ReplacedBuildRow {
   time: number;
 }
 
+export const keyOfReplaced = ({ image, build }: ReplacedBuildRow): string => `${image}@${build.digest}`;
+
+/** The keys of a user's rows, for a store in a registry. There a listing would also read every row that was deleted. */
+export interface BuildListRow {
+  user: string;
+  /** The replica that may keep those rows in memory, since no other has changed them. */
+  writer: string;
+  images: string[];
+  replaced: string[];
+}
+
 /** A user's latest link, by which any replica finds the one that holds it. */
 export interface LinkRow {
   user: string;
@@ -72,15 +85,29 @@ export interface LinkRow {
   away?: { since: number; returnsBy: number };
 }
 
-export interface BlobRow {
+interface ContentRow {
   repository: string;
   digest: Digest;
 }
 
-export interface ManifestRow extends BlobRow {
+export interface BlobRow extends ContentRow {
+  /** For a build's blob, a manifest that brought it. See build-links.ts. */
+  manifest?: Digest;
+}
+
+/** A laptop has sent this blob's bytes, for a build in this repository. */
+export interface SentBlobRow extends ContentRow {
+  user?: string;
+  /** The store had it from another source already. */
+  wasStored?: boolean;
+}
+
+export interface ManifestRow extends ContentRow {
   mediaType: string;
   /** The daemon's id of a local build. */
   imageId?: Digest;
+  /** Those whose laptops' builds have it. */
+  users?: string[];
   /** It was pushed by hand, and its tag has been pushed over since. */
   replaced?: boolean;
 }
@@ -108,4 +135,10 @@ export interface FactRow {
   subject: string;
   name: string;
   digest?: Digest;
+}
+
+/** `subject` is the `ImageOrigin` of the image with the id `name`. */
+export interface OriginRow extends FactRow {
+  /** The full names under which it was loaded. */
+  names?: string[];
 }

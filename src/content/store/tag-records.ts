@@ -38,6 +38,35 @@ export class TagRecords {
     return this.write(turn, { digest: UNDELIVERED });
   }
 
+  /**
+   * The daemon has given the tag this image. The build in the record stays stored, but no longer stands in for it. For
+   * one that it has pulled, upstream can.
+   */
+  async moved(repository: string, tag: string, imageId: Digest, isPulled = false): Promise<void> {
+    await this.amend(repository, tag, (row) => {
+      if (row.user || ((row.newer ?? row.imageId) === imageId && !row.removed)) return row;
+      if (isPulled) return { ...row, newer: undefined, removed: true };
+      return {
+        ...row,
+        newer: row.imageId === imageId ? undefined : imageId,
+        removed: undefined,
+        time: Date.now(),
+      };
+    });
+  }
+
+  /** A laptop's tag was pushed to upstream, or deleted there. Upstream's answer holds until the laptop's next. */
+  async overtaken(repository: string, tag: string): Promise<void> {
+    await this.amend(repository, tag, (row) => ({ ...row, removed: true }));
+  }
+
+  private amend(repository: string, tag: string, change: (row: TagRow) => TagRow): Promise<void> {
+    return this.locks.run(`${repository}:${tag}`, async () => {
+      const row = await this.tables.local.get(repository, tag);
+      if (row) await this.tables.local.put(change(row));
+    });
+  }
+
   /** The build is stored whole; or, if `copied`, upstream has the same image under that digest. */
   arrived(turn: Turn, build: Omit<Change, 'problem'>): Promise<boolean> {
     return this.write(turn, build);
@@ -56,7 +85,7 @@ export class TagRecords {
       if (row && !standIn) await local.drop(row);
       // The record keeps its time, so that a push by hand since the build still wins.
       if (row && standIn && !row.removed)
-        await local.put({ ...row, digest: standIn, problem: undefined, removed: true });
+        await local.put({ ...row, digest: standIn, problem: undefined, newer: undefined, removed: true });
     });
   }
 

@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import { type Credentials, scopeOf } from '../../base/oci/auth.js';
 import type { Digest } from '../../base/oci/digest.js';
-import type { ImageStore } from '../store/image-store.js';
+import { digestsIn, type Hold, type ImageStore } from '../store/image-store.js';
 import { RemoteRepository, type Send } from '../store/registry/remote-repository.js';
 import type { Upstream } from './failover.js';
 import type { Identity } from './login/identities.js';
@@ -34,6 +34,7 @@ export async function copyToUpstream(
   store: ImageStore,
   digest: Digest,
   to: { upstream: Upstream; path: string; reference: string; credentials?: Credentials },
+  hold: Hold,
 ): Promise<void> {
   const { upstream, path, credentials } = to;
   const identity: Identity = credentials ? { kind: 'client', credentials } : { kind: 'anonymous' };
@@ -45,6 +46,7 @@ export async function copyToUpstream(
   const root = await store.manifest(digest);
   if (!root) throw new Error(`${digest} left the store`);
   const { manifests, blobs } = await store.tree(root);
+  hold.add(...digestsIn({ manifests, blobs }));
   for (const blob of blobs) {
     const content = await store.open(blob);
     if (!content) throw new Error(`${blob} left the store`);

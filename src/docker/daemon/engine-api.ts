@@ -43,6 +43,9 @@ interface RawVersion {
 
 const dockerode = lazy<typeof Docker>('dockerode');
 
+/** Podman's own API, which wants a version in its paths. */
+export const LIBPOD = '/v4.0.0/libpod';
+
 export const statusOf = (error: unknown): number | undefined => (error as { statusCode?: number }).statusCode;
 
 export function unlessNotFound(error: unknown): undefined {

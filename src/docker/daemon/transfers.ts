@@ -1,7 +1,8 @@
 import type { Readable } from 'node:stream';
 import type { Credentials, Login } from '../../base/oci/auth.js';
 import { type Digest, isDigest } from '../../base/oci/digest.js';
-import type { Engine } from './engine-api.js';
+import { type Engine, LIBPOD, statusOf } from './engine-api.js';
+import type { LocalImage } from './images/inspect.js';
 import { jsonLines } from './json-lines.js';
 
 /** How a transfer reports that it is alive, and is told to stop. */
@@ -47,6 +48,19 @@ export async function push(
     signal: transfer.signal,
   });
   return followProgress(stream, transfer);
+}
+
+/** `docker save`. */
+export async function save({ engine, id }: LocalImage, { signal }: Transfer): Promise<Readable> {
+  try {
+    return await engine.stream({ path: `/images/${id}/get`, signal });
+  } catch (error) {
+    if (!engine.isPodman || statusOf(error) !== 500) throw error;
+    // Podman can't write some OCI images in Docker's format, such as those with zstd layers. Its own format is slower,
+    // since it compresses every layer.
+    const call = { path: `${LIBPOD}/images/${id}/get`, query: { format: 'oci-archive' }, signal };
+    return engine.stream(call).catch(() => Promise.reject(error as Error));
+  }
 }
 
 /** `docker pull`. */

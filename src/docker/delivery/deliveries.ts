@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream';
 import { inTime } from '../../base/async/deadline.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import type { Context } from '../../base/context.js';
@@ -7,10 +8,10 @@ import { RegistryError } from '../../base/oci/errors.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import type { Settings } from '../../base/settings/settings.js';
 import { formatBytes, formatDuration } from '../../base/status/format.js';
-import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
+import { digestsIn, type Hold, type ImageStore } from '../../content/store/image-store.js';
 import type { DeliveryRow } from '../../content/store/rows.js';
 import { inspect, type LocalImage } from '../daemon/images/inspect.js';
-import type { Transfer } from '../daemon/transfers.js';
+import { save, type Transfer } from '../daemon/transfers.js';
 import { importArchive } from './import-archive.js';
 import { exportIsFaster, rememberLayers, withTrueLayerTypes } from './known-layers.js';
 import { PullBack } from './pull-back.js';
@@ -54,6 +55,16 @@ export class Deliveries {
       (await findDelivery(this.parts.store, image)) ??
       this.awaiting(this.flights.run(`${image.id}${image.parts}`, () => this.deliverByBestMethod(image)))
     );
+  }
+
+  /** As `deliver`, for a caller that goes on to read the image's blobs. They are under its hold. */
+  async deliverHeld(image: LocalImage, hold: Hold): Promise<DeliveryRow> {
+    const row = await this.deliver(image);
+    hold.add(...digestsIn(row));
+    if (await this.parts.store.hasAll(digestsIn(row))) return row;
+    const again = await this.deliver(image);
+    hold.add(...digestsIn(again));
+    return again;
   }
 
   /**
@@ -147,9 +158,9 @@ export class Deliveries {
   private deliverBy(way: Method, image: LocalImage): Promise<DeliveryRow> {
     const { store, monitor, activity, log } = this.parts;
     const method = way === 'export' ? 'export' : 'push';
-    const run = async (): Promise<DeliveryRow> => {
+    const run = async (hold: Hold): Promise<DeliveryRow> => {
       const started = performance.now();
-      const root = await monitor.run(image, (transfer) => this.fetch(way, image, transfer));
+      const root = await monitor.run(image, (transfer) => this.fetch(way, image, transfer, hold));
       const { row, size } = await recordDelivery(store, way, image, root);
       const ms = Math.round(performance.now() - started);
       activity.delivered(method, ms);
@@ -161,7 +172,7 @@ export class Deliveries {
     };
     return this.flights.run(`${image.id}${image.parts} ${way}`, async () => {
       try {
-        return (await findDelivery(store, image, [way])) ?? (await (store.evictor?.pausedFor(run) ?? run()));
+        return (await findDelivery(store, image, [way])) ?? (await store.holding(run));
       } catch (error) {
         activity.deliveries.add('failed');
         const isGone = (await this.stillHas(image)) === false;
@@ -178,28 +189,19 @@ export class Deliveries {
     return inTime(this.parts.timeouts.daemonGlance, inspect(engine, id)).then(Boolean, () => undefined);
   }
 
-  private async fetch(method: Method, image: LocalImage, transfer: Transfer): Promise<Manifest> {
+  private async fetch(method: Method, image: LocalImage, transfer: Transfer, hold: Hold): Promise<Manifest> {
     const { store, push } = this.parts;
     if (method === 'export') {
-      const path = `/images/${image.id}/get`;
-      const open = (): ReturnType<typeof image.engine.stream> =>
-        image.engine.stream({ path, signal: transfer.signal });
-      return importArchive(store, {
-        id: image.id,
-        diffIds: image.diffIds,
-        open,
-        progress: (bytes) => transfer.progress(bytes),
-      });
+      const { id, diffIds } = image;
+      const open = (): Promise<Readable> => save(image, transfer);
+      return importArchive(store, { id, diffIds, open, hold, progress: (bytes) => transfer.progress(bytes) });
     }
-    const pushed = await pushImage(
-      push,
-      image,
-      transfer,
-      method === 'compressed push' ? image.diffIds : undefined,
-    );
+    const hidden = method === 'compressed push' ? image.diffIds : undefined;
+    const pushed = await pushImage(push, image, transfer, { hold, hidden });
     if (pushed.config?.digest !== image.id) return pushed;
     await rememberLayers(store, image.diffIds, pushed.blobs.slice(1));
     const manifest = withTrueLayerTypes(pushed, image);
+    hold.add(manifest.digest);
     if (manifest !== pushed) await store.addBytes(manifest.bytes);
     return manifest;
   }

@@ -1,11 +1,19 @@
 import type { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { lazy } from '../../base/async/lazy.js';
+import { orUndefined } from '../../base/errors.js';
 import { limits } from '../../base/limits.js';
 import { type Digest, digestOf } from '../../base/oci/digest.js';
-import { composeManifest, diffIdsOf, type Manifest, OCI_CONFIG, OCI_LAYER } from '../../base/oci/manifest.js';
+import {
+  composeManifest,
+  diffIdsOf,
+  type Manifest,
+  OCI_CONFIG,
+  OCI_LAYER,
+  parseManifest,
+} from '../../base/oci/manifest.js';
 import { readAtMost } from '../../base/oci/range.js';
-import type { ImageStore } from '../../content/store/image-store.js';
+import type { Hold, ImageStore } from '../../content/store/image-store.js';
 
 // Delivery by export: reads the archive from `docker save` into the store, in the layouts of Docker 20.10, Podman
 // and OCI. Entries are stored by their digest, and the image is found by its id. So no name in the archive is used
@@ -15,13 +23,14 @@ const tar = lazy<typeof import('tar-stream')>('tar-stream');
 
 /** Entries up to this size wait in memory until we know whether the image needs them. */
 const SMALL = 64 * 1024;
-const MOST_HELD = 16 * 1024 * 1024;
+const MOST_IN_MEMORY = 16 * 1024 * 1024;
 
 export interface ArchiveRequest {
   id: Digest;
   diffIds: Digest[];
   open(): Promise<Readable>;
   progress(bytes: number): void;
+  hold: Hold;
 }
 
 function digestInName(name: string): Digest | undefined {
@@ -30,8 +39,8 @@ function digestInName(name: string): Digest | undefined {
 }
 
 class ArchiveReader {
-  private readonly held = new Map<Digest, Buffer>();
-  private heldBytes = 0;
+  private readonly small = new Map<Digest, Buffer>();
+  private smallBytes = 0;
   /** Set if an entry was skipped because a stored layer has the same size. */
   guessed = false;
 
@@ -68,10 +77,14 @@ class ArchiveReader {
    * on the containerd store, whose ids name no config.
    */
   private async isWhole(): Promise<boolean> {
-    const config = this.held.get(this.request.id);
+    const config = this.small.get(this.request.id);
     const diffIds = config && diffIdsOf(config);
-    if (!diffIds) return false;
-    for (const digest of diffIds) if (!this.held.has(digest) && !(await this.store.has(digest))) return false;
+    return diffIds !== undefined && this.hasAll(diffIds);
+  }
+
+  private async hasAll(digests: Digest[]): Promise<boolean> {
+    for (const digest of digests)
+      if (!this.small.has(digest) && !(await this.store.has(digest))) return false;
     return true;
   }
 
@@ -81,11 +94,14 @@ class ArchiveReader {
     entry: AsyncIterable<Buffer> & { resume(): void },
   ): Promise<void> {
     const named = digestInName(name);
-    if (named ? await this.store.has(named) : !name.endsWith('layer.tar')) return void entry.resume();
-    if (size <= SMALL && this.heldBytes < MOST_HELD) {
+    if (named) this.request.hold.add(named);
+    const isSmall = size <= SMALL && this.smallBytes < MOST_IN_MEMORY;
+    if (named ? !isSmall && (await this.store.has(named)) : !name.endsWith('layer.tar'))
+      return void entry.resume();
+    if (isSmall) {
       const bytes = await readAtMost(entry, SMALL, name);
-      this.held.set(digestOf(bytes), bytes);
-      this.heldBytes += size;
+      this.small.set(digestOf(bytes), bytes);
+      this.smallBytes += size;
     } else if (!named && this.storedLayerSizes.has(size)) {
       // Docker 20.10 does not name a layer by its digest. An entry with the size of a stored layer is almost always
       // that layer. If not, `importArchive` reads the archive again.
@@ -97,8 +113,8 @@ class ArchiveReader {
   }
 
   private async keep(digest: Digest): Promise<void> {
-    const bytes = this.held.get(digest);
-    this.held.delete(digest);
+    const bytes = this.small.get(digest);
+    this.small.delete(digest);
     if (bytes) await this.store.addBytes(bytes, digest);
   }
 
@@ -110,6 +126,9 @@ class ArchiveReader {
     if (!root) throw new Error(`the archive does not hold ${id}`);
     const diffIds = diffIdsOf(root);
     if (!diffIds) return this.keepTree((await this.store.manifest(id))!);
+    // Podman's OCI archive has the layers compressed, and a manifest that names them.
+    const own = (await this.hasAll(diffIds)) ? undefined : this.manifestWithConfig(id);
+    if (own) return this.keep(own.digest).then(() => this.keepTree(own));
     const layers = [];
     for (const digest of diffIds) {
       await this.keep(digest);
@@ -118,13 +137,20 @@ class ArchiveReader {
       layers.push({ mediaType: OCI_LAYER, digest, size });
     }
     const manifest = composeManifest({ mediaType: OCI_CONFIG, digest: id, size: root.length }, layers);
+    this.request.hold.add(manifest.digest);
     await this.store.addBytes(manifest.bytes);
     return manifest;
   }
 
+  private manifestWithConfig(id: Digest): Manifest | undefined {
+    return [...this.small.values()]
+      .map((bytes) => orUndefined(() => parseManifest(bytes)))
+      .find((manifest) => manifest?.config?.digest === id);
+  }
+
   private async keepTree(root: Manifest): Promise<Manifest> {
     for (;;) {
-      const waiting = (await this.store.tree(root)).missing.filter((digest) => this.held.has(digest));
+      const waiting = (await this.store.tree(root)).missing.filter((digest) => this.small.has(digest));
       if (waiting.length === 0) return root;
       await Promise.all(waiting.map((digest) => this.keep(digest)));
     }
@@ -133,6 +159,7 @@ class ArchiveReader {
 
 /** Streams an image's archive into the store, writing no blob that is there already. */
 export async function importArchive(store: ImageStore, request: ArchiveRequest): Promise<Manifest> {
+  request.hold.add(request.id, ...request.diffIds);
   const sizes = await Promise.all(request.diffIds.map((digest) => store.sizeOf(digest)));
   let reader = new ArchiveReader(store, request, new Set(sizes));
   await reader.read();

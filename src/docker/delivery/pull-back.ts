@@ -90,7 +90,10 @@ export class PullBack {
     const layers = await storedLayers(store, image);
     const signal = AbortSignal.any([this.closed.signal, activeTimeoutSignal(patience)]);
     const offer = offerOf(image.engine, layers, image.diffIds);
-    await this.offer(image.engine, offer, { signal, progress: () => undefined });
+    await store.holding((hold) => {
+      hold.add(...layers.map(({ digest }) => digest));
+      return this.offer(image.engine, offer, { signal, progress: () => undefined });
+    });
     await rememberLayers(store, image.diffIds, layers);
     const time = formatDuration(Math.round(performance.now() - started));
     log.info(

@@ -65,11 +65,9 @@ export async function linkDelivery(
   row: DeliveryRow,
   digest: Digest,
 ): Promise<ManifestAnswer> {
-  const { blobs, manifests } = store.catalog;
   const [manifest] = await Promise.all([
     store.manifest(digest, row.manifests.find((entry) => entry.digest === digest)?.mediaType),
-    ...row.blobs.map((blob) => blobs.local.put({ repository, digest: blob })),
-    ...row.manifests.map((entry) => manifests.local.put({ repository, ...entry, imageId: row.imageId })),
+    store.buildLinks.link(repository, row, { imageId: row.imageId }),
   ]);
   if (!manifest) throw badGateway(`${digest} left the store just after its delivery; pull again`);
   return { manifest, source: 'local' };

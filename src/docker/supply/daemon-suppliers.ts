@@ -9,7 +9,7 @@ import type { ManifestAnswer } from '../../content/store/answers.js';
 import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
 import type { DeliveryRow } from '../../content/store/rows.js';
 import type { Turn } from '../../content/store/tag-records.js';
-import type { Build, BuildDetails, Holding, LastBuild, Supplier } from '../../content/supplier.js';
+import type { Build, BuildDetails, Holding, Supplier } from '../../content/supplier.js';
 import type { Daemon } from '../daemon/daemon.js';
 import type { DaemonsInUse } from '../daemon/daemons-in-use.js';
 import { inspect, type LocalImage } from '../daemon/images/inspect.js';
@@ -17,6 +17,7 @@ import type { ImageOrigins } from '../daemon/origins/image-origins.js';
 import { shownOrigin, showsNoPull } from '../daemon/origins/signs.js';
 import type { Deliveries } from '../delivery/deliveries.js';
 import { findDelivery, linkDelivery } from '../delivery/records.js';
+import type { LastBuilds } from './last-builds.js';
 
 interface Parts {
   daemon: Daemon;
@@ -24,6 +25,7 @@ interface Parts {
   origins: ImageOrigins;
   deliveries: Deliveries;
   store: ImageStore;
+  lastBuilds: LastBuilds;
 }
 
 export interface DaemonBuild extends Build {
@@ -65,7 +67,7 @@ export class DaemonSuppliers {
   supplierOf(view: RepositoryView, reference: string): Supplier<DaemonBuild> {
     return {
       ask: (patient) => this.ask(view, reference, patient),
-      lastBuild: () => this.lastBuild(view, reference),
+      lastBuild: async () => (mayAsk(view) ? this.parts.lastBuilds.of(view, reference) : undefined),
     };
   }
 
@@ -75,16 +77,22 @@ export class DaemonSuppliers {
     patient: boolean,
   ): Promise<Holding<DaemonBuild>> {
     if (!mayAsk(view)) return { state: 'not asked' };
-    const { daemon } = this.parts;
+    const { daemon, lastBuilds } = this.parts;
     const { repository, store } = view;
-    const { builtRepositories, tags, tagRecords } = store.catalog;
+    const { tags, tagRecords } = store.catalog;
     const turn = tagRecords.nextTurn({ repository, reference });
     const everBuilt = async (): Promise<boolean> =>
-      !isDigest(reference) && Boolean(await builtRepositories.get(repository.name, ''));
+      !isDigest(reference) && lastBuilds.everBuilt(view, reference);
     const patience = async (): Promise<number> =>
       patient && (await everBuilt()) ? daemon.timeouts.daemonAnswer : 0;
 
     const answer = await daemon.ask({ repository, reference }, patience, view.spelling);
+    if (answer.state === 'lacks') lastBuilds.saw(turn);
+    if (answer.state === 'has' && !isDigest(reference))
+      lastBuilds.saw(
+        turn,
+        this.parts.origins.atAGlance(answer.image) === 'pulled' ? undefined : answer.image.id,
+      );
     if (answer.state === 'has')
       return { state: 'has', build: await this.buildOf(view, reference, answer.image, turn) };
     if (answer.state === 'silent') return { ...answer, everBuilt: await everBuilt() };
@@ -96,15 +104,6 @@ export class DaemonSuppliers {
         if (row) await tagRecords.removed(turn, upstreamHasIt ? undefined : row.digest);
       },
     };
-  }
-
-  private async lastBuild(view: RepositoryView, tag: string): Promise<LastBuild | undefined> {
-    const { store, repository } = view;
-    const row = mayAsk(view) ? await store.catalog.tags.local.get(repository.name, tag) : undefined;
-    if (!row) return undefined;
-    const deliveries = row.imageId ? await store.catalog.deliveries.all(row.imageId) : [];
-    const delivery = deliveries.find(({ digest }) => digest === row.digest);
-    return { ...row, whole: delivery !== undefined && (await store.hasAll(digestsIn(delivery))) };
   }
 
   /** The daemon's tags in a repository, and what holds for every tag that is not among them. */
@@ -148,7 +147,7 @@ export class DaemonSuppliers {
     turn: Turn,
     earlier?: DeliveryRow,
   ): Promise<ManifestAnswer> {
-    const { inUse, deliveries, store } = this.parts;
+    const { inUse, deliveries, store, lastBuilds } = this.parts;
     const { tagRecords } = view.store.catalog;
     await markBuilt(view);
     inUse.notePull(image.engine.address);
@@ -158,7 +157,9 @@ export class DaemonSuppliers {
       // If one step fails the others end first, so that the record of the failure is written last.
       const [answer] = await allEnded([
         linkDelivery(store, view.repository, row, row.digest),
-        tagRecords.arrived(turn, { digest: row.digest, imageId: image.id }),
+        tagRecords
+          .arrived(turn, { digest: row.digest, imageId: image.id })
+          .then(() => lastBuilds.recorded(view, turn)),
         deliveries.cleanedUp(image),
       ]);
       return answer;

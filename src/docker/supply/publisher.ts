@@ -101,7 +101,7 @@ export class Publisher {
   private async originOf({ store, repository }: RepositoryView, image: LocalImage): Promise<ImageOrigin> {
     return (await store.catalog.published.get(repository.name, image.id))
       ? 'built'
-      : this.parts.origins.of(image);
+      : (await this.parts.origins.of(image)).origin;
   }
 
   /** Whether the backend's manifest, or a platform of its index, is this image. */
@@ -169,8 +169,8 @@ export class Publisher {
         ? deliveries.reproduce(image, reference)
         : deliveries.deliver(image));
       const digest = row && (isDigest(reference) ? reference : row.digest);
-      if (digest)
-        await copyToUpstream(store, digest, { upstream, path: repository.path, reference, credentials });
+      const to = { upstream, path: repository.path, reference, credentials };
+      if (digest) await store.holding((hold) => copyToUpstream(store, digest, to, hold));
       return digest;
     }
     const order = {

@@ -7,6 +7,7 @@ import type { Registry } from '../../base/settings/registries.js';
 import { DELIVERY_REPOSITORY } from '../../docker/daemon/images/names.js';
 import type { Audit } from './audit.js';
 import type { ClientAuth } from './auth/client-auth.js';
+import type { OwnerGuard } from './auth/owner-guard.js';
 import type { StoreGuard } from './auth/store-guard.js';
 import type { ClientViews } from './client-views.js';
 import { routineLevel } from './failure-level.js';
@@ -23,6 +24,7 @@ interface Parts {
   auth: ClientAuth;
   hubMirror: HubMirror;
   storeGuard: StoreGuard;
+  ownerGuard: OwnerGuard;
   clients: ClientViews;
   pulls: PullHandler;
   hosted: HostedRegistry;
@@ -83,7 +85,7 @@ export class RegistryApi {
   }
 
   private async route(request: RegistryRequest, route: Route): Promise<Reply> {
-    const { auth, storeGuard, clients, pulls, hosted, passthrough, delivery } = this.parts;
+    const { auth, storeGuard, ownerGuard, clients, pulls, hosted, passthrough, delivery } = this.parts;
     const { registry, via, headers } = request;
     if (via === 'port' && isBrowser(headers) && !isRead(request))
       throw denied('web pages may not write here');
@@ -108,6 +110,7 @@ export class RegistryApi {
     }
     const view = await clients.viewOf(request, registry, route, caller);
     if (isRead(request) && route.kind !== 'upload') return pulls.handle(request, view, route, caller);
+    await ownerGuard.check(request, view, route);
     return view.remote
       ? passthrough.write(request, view, route, caller)
       : hosted.write(request, repository, route);

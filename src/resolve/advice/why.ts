@@ -1,6 +1,7 @@
 import { messageOf } from '../../base/errors.js';
 import { type Digest, isDigest } from '../../base/oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost } from '../../base/oci/reference.js';
+import type { Settings } from '../../base/settings/settings.js';
 import type { Ownership, Source } from '../../base/status/format.js';
 import type { ManifestCache } from '../../content/cache/manifest-cache.js';
 import type { RepositoryViews } from '../../content/repository-view.js';
@@ -10,6 +11,7 @@ import type { Keychain } from '../../content/upstream/login/keychain.js';
 import type { UpstreamRepository } from '../../content/upstream/repository.js';
 import type { Verdict } from '../../content/upstream/verdict.js';
 import type { LaptopSuppliers } from '../../team/gateway/laptop-suppliers.js';
+import type { LinkStatus } from '../../team/laptop/gateway-link.js';
 import type { DigestResolver } from '../digest-resolver.js';
 import { TagLookup } from '../tag-lookup.js';
 import type { TagResolver } from '../tag-resolver.js';
@@ -24,6 +26,8 @@ export interface Explanation {
   rule: string;
   /** Set if a user's laptop supplies the name. `daemon` is then about that laptop. */
   owner?: Ownership;
+  /** On a connected laptop, for one of its names: the link, with that name's build. */
+  gateway?: LinkStatus;
   daemon?: { state: Holding['state']; origin?: ImageOrigin; id?: Digest; cause?: string };
   stored?: Digest;
   upstream?: { digest?: Digest; problem?: string };
@@ -32,6 +36,7 @@ export interface Explanation {
 }
 
 interface Parts {
+  settings: Pick<Settings, 'access'>;
   tags: TagResolver;
   manifests: ManifestCache;
   laptops: LaptopSuppliers;
@@ -50,11 +55,13 @@ export class Explainer {
   async explain(image: ImageName): Promise<Explanation> {
     const { repository, reference } = image;
     const name = formatImageName(image);
-    const notes = isLocalhost(repository.registry)
-      ? [
-          `containerd never sends ${repository.registry} through HTTPS_PROXY; nodes need a mirror for it: autoregistry attach CLUSTER`,
-        ]
-      : [];
+    const { builds: patterns } = this.parts.settings.access;
+    const notes =
+      isLocalhost(repository.registry) && patterns.length === 0
+        ? [
+            `containerd never sends ${repository.registry} through HTTPS_PROXY; nodes need a mirror for it: autoregistry attach CLUSTER`,
+          ]
+        : [];
     const view = this.parts.views.forPull(repository);
     if (!view) {
       const rule = `${repository.registry} is not intercepted, so its traffic is tunnelled and local builds are not served`;
@@ -81,6 +88,15 @@ export class Explainer {
     if (hint) notes.push(hint);
     const owner = await this.parts.laptops.ownershipOf(image);
     if (owner?.warning) notes.push(owner.warning);
+    if (!owner && patterns.length > 0 && !isDigest(reference))
+      notes.push(
+        `no laptop supplies this name; users' names are ${patterns.map(({ text }) => text).join(', ')}`,
+      );
+    const isRefused = finding.source === 'local' && owner?.problem && !build?.delivered;
+    const refusal = isRefused && {
+      source: 'none' as const,
+      rule: `${owner.user}'s newest build was refused; the next pull tries again`,
+    };
     if (!owner && !registry.isLocal(repository))
       notes.push(`the local list of ${registry.name} leaves out ${repository.path}`);
     const copy = !registry.passesThrough && build?.origin !== 'built' && build?.details;
@@ -90,6 +106,7 @@ export class Explainer {
       image: name,
       intercepted: true,
       ...finding,
+      ...refusal,
       owner,
       daemon: {
         state: facts.supplier.state,

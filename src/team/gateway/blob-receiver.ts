@@ -6,8 +6,7 @@ import type { StagedBlob } from '../../content/store/disk/staged-blob.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { BuildContents } from '../../content/store/rows.js';
 import { type LaptopClient, LinkLost } from './laptop-client.js';
-import type { OwnedName } from './ledger.js';
-import type { Accounts } from './owners.js';
+import type { Accounts, OwnedName } from './owners.js';
 
 type BlobEntry = BuildContents['content'][number];
 
@@ -45,25 +44,29 @@ export class BlobReceiver {
   }
 
   private async mayRead({ user, repository }: OwnedName, digest: Digest): Promise<boolean> {
-    const { blobs, sentBlobs, sharedBlobs } = this.store.catalog;
-    for (const partition of ['local', 'pushed', 'cache'] as const)
-      if (await blobs[partition].get(repository.name, digest)) return true;
+    const { store } = this;
+    const { sentBlobs, sharedBlobs } = store.catalog;
     const [rules, sent] = [this.accounts.rulesOf(user), await sentBlobs.get('', digest)];
-    return rules
-      ? sent !== undefined && rules(sent.repository)
-      : Boolean(sent ?? (await sharedBlobs.get('', digest)));
+    if (sent?.user === user || (!rules && (await sharedBlobs.get('', digest)))) return true;
+    for (const partition of ['cache', 'pushed', 'local'] as const)
+      if (await store.linksBlob(repository, digest, partition)) return true;
+    return (
+      sent !== undefined &&
+      rules?.(sent.repository) !== false &&
+      store.buildLinks.hasBlob(sent.repository, digest)
+    );
   }
 
-  /** Stores the blob unless it is here, and makes it readable in the build's repository. */
+  /** Stores the blob unless it is here. It can't be read until its build has arrived whole. */
   receive(name: OwnedName, blob: BlobEntry, laptop: LaptopClient, signal: AbortSignal): Promise<void> {
-    const { catalog } = this.store;
-    const row = { repository: name.repository.name, digest: blob.digest };
-    return this.locks.run(`${name.user} ${blob.digest}`, async () => {
-      if ((await this.lacking(name, blob)) !== undefined) {
-        await this.transfer(name, blob, laptop, signal);
-        await catalog.sentBlobs.put(row);
-      }
-      await catalog.blobs.local.put(row);
+    const [{ store }, { user, repository }, { digest }] = [this, name, blob];
+    const { sentBlobs } = store.catalog;
+    return this.locks.run(`${user} ${digest}`, async () => {
+      if ((await this.lacking(name, blob)) === undefined) return;
+      const sent = await sentBlobs.get('', digest);
+      const wasStored = store.evictor && (sent ? sent.wasStored : await store.has(digest));
+      await this.transfer(name, blob, laptop, signal);
+      await sentBlobs.put({ repository: repository.name, digest, user, ...(wasStored && { wasStored }) });
     });
   }
 

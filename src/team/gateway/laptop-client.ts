@@ -5,6 +5,7 @@ import {
   type IncomingHttpHeaders,
 } from 'node:http2';
 import type { Socket } from 'node:net';
+import { Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import * as z from 'zod';
 import { limits } from '../../base/limits.js';
@@ -35,6 +36,8 @@ const WINDOW = { least: 1024 * 1024, most: 16 * 1024 * 1024, seconds: 2 };
 export class LaptopClient {
   readonly session: LinkSession;
   private readonly http2: ClientHttp2Session;
+  /** The bytes of blobs that have come. An answer may wait behind those. */
+  blobBytes = 0;
   private window = 0;
 
   constructor(socket: Socket, timeouts: Timeouts) {
@@ -66,13 +69,17 @@ export class LaptopClient {
     try {
       stream = this.request('/blob', { digest, from: String(from) }, signal);
       const { 'content-encoding': encoding } = await answerTo(stream);
-      yield* encoding === 'gzip' ? stream.compose(createGunzip()) : stream;
+      const chunks = encoding === 'gzip' ? gunzipped(stream) : bodyOf(stream);
+      for await (const chunk of chunks) {
+        this.blobBytes += chunk.length;
+        yield chunk;
+      }
       // A stream that was cut off can seem to have ended.
       if (!this.session.isOpen) throw new LinkLost();
     } catch (error) {
       throw this.explained(error);
     } finally {
-      stream?.destroy();
+      cancelUnlessEnded(stream);
     }
   }
 
@@ -102,17 +109,32 @@ export class LaptopClient {
     try {
       stream = this.request(path, query, signal);
       await answerTo(stream);
-      return await readMessage(stream, schema, limit);
+      return await readMessage(bodyOf(stream), schema, limit);
     } catch (error) {
       throw this.explained(error);
     } finally {
-      stream?.destroy();
+      cancelUnlessEnded(stream);
     }
   }
 
   private explained(error: unknown): unknown {
     return this.session.isOpen ? error : new LinkLost('the connection broke');
   }
+}
+
+// To destroy a stream sends a reset, even just after its last byte, and so does the end of a plain `for await`. The
+// laptop's HTTP/2 takes a thousand resets for an attack, and hangs up.
+const bodyOf = (stream: ClientHttp2Stream): AsyncIterable<Buffer> =>
+  stream.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
+
+function cancelUnlessEnded(stream?: ClientHttp2Stream): void {
+  if (!stream?.readableEnded) stream?.destroy();
+}
+
+function gunzipped(stream: ClientHttp2Stream): AsyncIterable<Buffer> {
+  return Readable.from(bodyOf(stream), { objectMode: false }).compose(
+    createGunzip(),
+  ) as AsyncIterable<Buffer>;
 }
 
 function answerTo(stream: ClientHttp2Stream): Promise<IncomingHttpHeaders> {

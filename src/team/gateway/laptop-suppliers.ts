@@ -4,16 +4,18 @@ import type { Digest } from '../../base/oci/digest.js';
 import { badGateway } from '../../base/oci/errors.js';
 import { type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { Ownership } from '../../base/status/format.js';
-import type { BuildListing } from '../../base/status/snapshot.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import { mayGetBuilds, type RepositoryView } from '../../content/repository-view.js';
 import type { ManifestAnswer } from '../../content/store/answers.js';
+import type { StoredImage } from '../../content/store/image-list.js';
 import type { ImageStore } from '../../content/store/image-store.js';
+import { UNDELIVERED } from '../../content/store/tag-records.js';
 import type { Holding, Supplier } from '../../content/supplier.js';
 import type { LaptopAnswer } from './connected-laptop.js';
-import { type Ledger, type OwnedName, ownedName } from './ledger.js';
+import type { Ledger } from './ledger.js';
 import { Away, type Links } from './links.js';
 import type { NodePlatforms } from './node-platforms.js';
+import { type OwnedName, ownedName } from './owners.js';
 
 interface Parts {
   ownerOf: (image: ImageName) => string | undefined;
@@ -78,13 +80,11 @@ export class LaptopSuppliers {
     }
   }
 
-  withOwners(builds: BuildListing[]): Promise<BuildListing[]> {
-    return Promise.all(
-      builds.map(async (build) => ({
-        ...build,
-        owner: await this.ownershipOf(parseImageName(build.image)!).catch(() => undefined),
-      })),
-    );
+  /** Adds its owner to each build of a laptop's. */
+  withOwners(images: StoredImage[]): Promise<(StoredImage & { owner?: Ownership })[]> {
+    const ownerOf = ({ image, origin }: StoredImage): Promise<Ownership | undefined> | undefined =>
+      origin === 'local' ? this.ownershipOf(parseImageName(image)!).catch(() => undefined) : undefined;
+    return Promise.all(images.map(async (image) => ({ ...image, owner: await ownerOf(image) })));
   }
 
   /** For `why` and the status page. Undefined for a name that has no owner. */
@@ -92,16 +92,18 @@ export class LaptopSuppliers {
     const { ownerOf, links, ledger, platforms } = this.parts;
     const user = ownerOf(image);
     if (!user) return undefined;
-    const [last, awaySince] = await Promise.all([
-      ledger.lastBuild(ownedName(user, image)),
-      links.awaySince(user),
-    ]);
+    const name = ownedName(user, image);
+    const [last, awaySince] = await Promise.all([ledger.lastBuild(name), links.awaySince(user)]);
+    const isAwaited = last?.digest === UNDELIVERED;
+    const build = isAwaited ? await ledger.currentBuild(name) : last?.build;
     const asText = (time?: number): string | undefined => (time ? new Date(time).toISOString() : undefined);
     return {
       user,
-      built: asText(last?.build?.built),
+      built: asText(build?.built),
       awaySince: asText(awaySince),
       warning: last?.build && platforms.misfitOf(last.build),
+      newest: last?.problem ? 'refused' : isAwaited ? 'sending' : last?.removed ? 'removed' : undefined,
+      problem: last?.problem,
     };
   }
 }

@@ -11,6 +11,7 @@ import { REPLACED } from '../link/protocol.js';
 import type { Ending } from '../link/session.js';
 import { ConnectedLaptop, type Laptop, type ReceivingParts } from './connected-laptop.js';
 import { LaptopClient, LinkLost } from './laptop-client.js';
+import type { OwnedName } from './owners.js';
 import type { Holder, ReplicaCall, Replicas } from './replicas.js';
 
 /** A laptop that has logged in, and wants its connection upgraded. */
@@ -33,6 +34,12 @@ export class Away extends Error {
   }
 }
 
+export interface LaptopStatus {
+  user: string;
+  /** The builds that are on their way, or have a `refusal`. */
+  unfinished: { image: string; refusal?: string }[];
+}
+
 interface Held {
   row: LinkRow;
   laptop: ConnectedLaptop;
@@ -52,6 +59,7 @@ export class Links {
   private readonly missedAt = new LRUCache<string, number>({ max: 10_000 });
   private readonly startedAt = Date.now();
   private readonly timer: NodeJS.Timeout;
+  private checks = 0;
   private isClosing = false;
 
   constructor(
@@ -61,14 +69,44 @@ export class Links {
     /** Set where the store is shared. */
     readonly replicas?: Replicas,
   ) {
-    this.timer = setInterval(
-      () => this.held.forEach((held) => void this.isStillAllowed(held)),
-      parts.timeouts.linkLoginCheck,
-    ).unref();
+    this.timer = setInterval(() => {
+      this.held.forEach((held) => void this.isStillAllowed(held));
+      // One record is enough to show a store that has lost them all, and each has its turn.
+      const sample = this.replicas && [...this.held.values()][this.checks++ % this.held.size];
+      if (sample) this.rowOf(sample.row.user).catch(() => undefined);
+    }, parts.timeouts.linkLoginCheck).unref();
   }
 
   private get rows(): Table<LinkRow> {
     return this.parts.store.catalog.links;
+  }
+
+  /** The user's latest link. If the store has lost the record of one that is held here, it is written again. */
+  private async rowOf(user: string): Promise<LinkRow | undefined> {
+    if (this.held.has(user) && !this.replicas) return this.held.get(user)!.row;
+    const row = await this.rows.get(user, '');
+    if (row || !this.held.has(user)) return row;
+    await Promise.all(
+      [...this.held.keys()].map((other) => this.locks.run(other, () => this.rewriteIfLost(other))),
+    );
+    return this.rows.get(user, '');
+  }
+
+  private async rewriteIfLost(user: string): Promise<void> {
+    const held = this.held.get(user);
+    if (!held || (await this.rows.get(user, ''))) return;
+    await this.rows.put(held.row);
+    held.laptop.resume();
+  }
+
+  /** The store has taken a record that it had refused, so the name's build may get through now too. */
+  resume({ user, image }: OwnedName): void {
+    this.held.get(user)?.laptop.resume([image]);
+  }
+
+  /** The laptops whose links this process holds. */
+  get connected(): LaptopStatus[] {
+    return [...this.held].map(([user, { laptop }]) => ({ user, unfinished: laptop.unfinished }));
   }
 
   /** A `since` that is later than that of any laptop of this user so far. */
@@ -98,7 +136,7 @@ export class Links {
   }
 
   private hold(row: LinkRow, arrival: Arrival): void {
-    const { ledger, timeouts, activity, log } = this.parts;
+    const { timeouts, activity, log } = this.parts;
     const { user, address, socket } = arrival;
     const laptop = new ConnectedLaptop(user, new LaptopClient(socket, timeouts), this.parts);
     const { session } = laptop.client;
@@ -116,7 +154,6 @@ export class Links {
     this.held.set(user, { row, laptop, recheck: () => arrival.recheck(), released });
     activity.laptops.connected = this.held.size;
     log.info({ ...fields, state: 'connected' }, `${user}'s laptop has connected from ${address}`);
-    ledger.reread(user);
     laptop.follow().catch(async (error: unknown) => {
       if (!(error instanceof LinkLost)) await session.close({ why: 'refused', reason: messageOf(error) });
     });
@@ -170,7 +207,7 @@ export class Links {
   async reach<T>(user: string, work: (laptop: Laptop) => Promise<T>, patient = true): Promise<T> {
     for (;;) {
       const held = this.held.get(user);
-      const row = held && !this.replicas ? held.row : await this.rows.get(user, '');
+      const row = await this.rowOf(user);
       if (!row) throw new Away(user);
       const isHere = held?.row.id === row.id;
       let cause: string | undefined;

@@ -22,3 +22,15 @@ export function ownerOfName(
     ? user
     : undefined;
 }
+
+/** An image name, with the user who owns it. */
+export interface OwnedName extends ImageName {
+  user: string;
+  image: string;
+}
+
+export const ownedName = (user: string, name: ImageName): OwnedName => ({
+  ...name,
+  user,
+  image: formatImageName(name),
+});

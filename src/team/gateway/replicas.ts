@@ -15,7 +15,7 @@ import type { Timeouts } from '../../base/timeouts.js';
 import type { LinkRow } from '../../content/store/rows.js';
 import type { Laptop } from './connected-laptop.js';
 import { LinkLost } from './laptop-client.js';
-import type { OwnedName } from './ledger.js';
+import type { OwnedName } from './owners.js';
 
 export const REPLICA_PATH = '/link/replica';
 const SIGNATURE_HEADER = 'x-autoregistry-signature';

@@ -17,6 +17,9 @@ interface Parts extends Pick<Context, 'timeouts' | 'log'> {
 /** A small blob is not worth compressing. */
 const COMPRESS_ABOVE = 4096;
 
+/** A gateway of an earlier release resets every stream after its end. Node 20 does not know these options. */
+const ANY_NUMBER_OF_RESETS = { streamResetBurst: 1e6, streamResetRate: 1e6 };
+
 /** The gateway has asked for something that the link is not for. */
 class NotAgreed extends Error {}
 
@@ -24,6 +27,7 @@ class NotAgreed extends Error {}
 export function answerGateway(socket: Socket, parts: Parts): LinkSession {
   const http2 = performServerHandshake(socket, {
     ...SESSION_OPTIONS,
+    ...ANY_NUMBER_OF_RESETS,
     settings: { maxConcurrentStreams: 256 },
   });
   http2.on('stream', (stream, headers) => {
@@ -64,9 +68,12 @@ async function answer(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, p
       return send(await offers.offer(name));
     case 'GET /blob':
       return sendBlob(stream, query, parts);
-    case 'POST /outcome':
-      outbox.hear(await readMessage(stream.iterator({ destroyOnReturn: false }), outcomeSchema));
+    case 'POST /outcome': {
+      const outcome = await readMessage(stream.iterator({ destroyOnReturn: false }), outcomeSchema);
+      if (outcome.state !== 'sending') offers.settled(outcome.name, outcome.id);
+      outbox.hear(outcome);
       return send({});
+    }
     default:
       throw new NotAgreed(`${headers[':method']} ${pathname.slice(0, 300)}`);
   }

@@ -5,10 +5,12 @@ import {
   type OutgoingHttpHeaders,
   request,
   type RequestOptions,
+  STATUS_CODES,
 } from 'node:http';
 import type { Socket } from 'node:net';
 import { unescape } from 'node:querystring';
 import type { SecureContext } from 'node:tls';
+import { reasonPhrase } from '../../base/http/reply.js';
 import { limits } from '../../base/limits.js';
 import { dial } from '../../base/net/dial.js';
 import { addressesOf } from '../../base/net/lookup.js';
@@ -24,11 +26,12 @@ import type { Timeouts } from '../../base/timeouts.js';
 import {
   LINK_PATH,
   LINK_PROTOCOL,
-  readMessage,
+  REPLACED,
   SINCE_HEADER,
   type Welcome,
   welcomeSchema,
 } from '../link/protocol.js';
+import { explainDialFailure, foreignAnswer, GatewayRefusal, proxysRefusal } from './dial-failures.js';
 
 /** How to reach a gateway, and as whom. */
 export interface GatewayRoute {
@@ -39,16 +42,6 @@ export interface GatewayRoute {
   timeouts: Timeouts;
 }
 
-/** The gateway has answered, and said no. */
-export class GatewayRefusal extends Error {
-  constructor(
-    readonly status: number,
-    message: string,
-  ) {
-    super(message);
-  }
-}
-
 export const userIn = ({ username }: URL): string => unescape(username);
 
 /** Sends a request over a connection, and gives its answer. After an upgrade or a CONNECT, the connection stays open. */
@@ -57,7 +50,9 @@ async function exchange(
   options: RequestOptions,
   signal: AbortSignal,
 ): Promise<IncomingMessage> {
-  const outgoing: ClientRequest = request({ ...options, createConnection: () => socket }).end();
+  const outgoing: ClientRequest = request({ ...options, createConnection: () => socket });
+  // After an abort nobody else listens, and the connection's end is an error.
+  outgoing.on('error', () => undefined).end();
   const answers = ['response', 'upgrade', 'connect'].map((event) => once(outgoing, event, { signal }));
   const [response, , head] = (await Promise.race(answers)) as [IncomingMessage, Socket?, Buffer?];
   if (head?.length) socket.unshift(head);
@@ -73,57 +68,81 @@ export async function reachGateway(
   const configured = proxyFor(proxyRules, url);
   const proxy = configured?.host === url.host ? undefined : configured;
   const first = proxy ?? url;
-  const addresses = await addressesOf(hostnameOf(first.host), timeouts.upstreamConnect);
-  const plain = await dial(addresses, { port: portOf(first) }, timeouts, signal);
-  if (!proxy) return plain;
+  let plain: Socket | undefined;
   try {
+    const addresses = await addressesOf(hostnameOf(first.host), timeouts.upstreamConnect);
+    plain = await dial(addresses, { port: portOf(first) }, timeouts, signal);
+    if (!proxy) return plain;
     const socket =
       proxy.protocol === 'https:' ? await startTls(plain, proxy, { secureContext: trust }, signal) : plain;
     const [path, login] = [`${url.hostname}:${portOf(url)}`, proxyAuthorization(proxy)];
     const headers = { host: path, ...(login && { 'proxy-authorization': login }) };
-    const { statusCode, statusMessage } = await exchange(
+    const { statusCode = 0, statusMessage = '' } = await exchange(
       socket,
       { method: 'CONNECT', path, headers },
       signal,
     );
     if (statusCode === 200) return socket;
-    throw new Error(`the proxy ${proxy.host} answered ${statusCode} ${statusMessage}`);
+    throw proxysRefusal(proxy, statusCode, shown(statusMessage));
   } catch (error) {
-    plain.destroy();
-    throw error;
+    plain?.destroy();
+    throw explainDialFailure(error, signal, proxy);
   }
 }
 
-async function refusalIn(response: IncomingMessage): Promise<GatewayRefusal> {
-  const { statusCode = 0, statusMessage = '' } = response;
-  const body = await readAtMost(response, limits.errorBytes, 'an error').catch(() => Buffer.alloc(0));
+const shown = (text: string): string => printable(text.slice(0, 500));
+
+/** The message of an error that is the gateway's own, and not that of a server in front of it. */
+function gatewaysMessage(
+  { statusCode = 0, statusMessage, headers }: IncomingMessage,
+  body: string,
+): string | undefined {
   const said = (parseJson(body) as { errors?: { message?: unknown }[] } | undefined)?.errors?.[0]?.message;
-  const message =
-    statusCode === 404
-      ? 'it takes no laptops; is it an autoregistry of this version?'
-      : typeof said === 'string'
-        ? said
-        : statusMessage;
-  return new GatewayRefusal(statusCode, printable(message.slice(0, 500)));
+  if (typeof said === 'string') return statusCode === 404 ? undefined : said;
+  // It refuses an upgrade in plain text, with the same words in the status line. A reverse proxy may replace those.
+  const isEchoed = statusMessage === reasonPhrase(body) && statusMessage !== STATUS_CODES[statusCode];
+  const isOwn = isEchoed || [401, REPLACED, 429].includes(statusCode);
+  return isOwn && headers['content-type']?.startsWith('text/plain') ? body.trim() : undefined;
 }
 
-async function ask(
+/** Sends a request to `LINK_PATH`, and gives what `take` makes of the answer. Undefined from it means a failure. */
+async function ask<T>(
   route: GatewayRoute,
-  path: string,
   headers: OutgoingHttpHeaders,
   signal: AbortSignal,
-): Promise<IncomingMessage> {
+  take: (response: IncomingMessage, json: unknown) => T | undefined,
+): Promise<T> {
   const { url, trust } = route;
   const plain = await reachGateway(route, signal);
+  const giveUp = (): void => void plain.destroy();
+  signal.addEventListener('abort', giveUp);
   try {
     const socket =
       url.protocol === 'https:' ? await startTls(plain, url, { secureContext: trust }, signal) : plain;
-    const response = await exchange(socket, { path, headers: { host: url.host, ...headers } }, signal);
-    if (response.statusCode === (headers.upgrade ? 101 : 200)) return response;
-    throw await refusalIn(response);
+    const response = await exchange(
+      socket,
+      { path: LINK_PATH, headers: { host: url.host, ...headers } },
+      signal,
+    );
+    const { statusCode = 0, statusMessage = '' } = response;
+    const body =
+      statusCode === 101 ? '' : await readAtMost(response, limits.tokenBytes, 'an answer').catch(() => '');
+    const taken = take(response, parseJson(body));
+    if (taken) return taken;
+    const said = gatewaysMessage(response, body.toString());
+    if (said) throw new GatewayRefusal(statusCode, shown(said));
+    const { location } = response.headers;
+    throw foreignAnswer(
+      statusCode,
+      shown(statusMessage),
+      Boolean(headers.upgrade),
+      location && shown(location.split('?')[0]!),
+    );
   } catch (error) {
-    plain.destroy();
-    throw error;
+    giveUp();
+    throw explainDialFailure(error, signal);
+  } finally {
+    signal.removeEventListener('abort', giveUp);
   }
 }
 
@@ -132,12 +151,8 @@ const loginTo = ({ url }: GatewayRoute, password: string): OutgoingHttpHeaders =
 });
 
 /** Checks a login, and opens no link. */
-export async function logInAt(route: GatewayRoute, password: string, signal: AbortSignal): Promise<Welcome> {
-  return readMessage(
-    await ask(route, LINK_PATH, loginTo(route, password), signal),
-    welcomeSchema,
-    limits.tokenBytes,
-  );
+export function logInAt(route: GatewayRoute, password: string, signal: AbortSignal): Promise<Welcome> {
+  return ask(route, loginTo(route, password), signal, (_, json) => welcomeSchema.safeParse(json).data);
 }
 
 /** Gives a connection on which the gateway will speak HTTP/2. */
@@ -153,5 +168,5 @@ export async function dialGateway(
     upgrade: LINK_PROTOCOL,
     [SINCE_HEADER]: since,
   };
-  return (await ask(route, LINK_PATH, headers, signal)).socket;
+  return ask(route, headers, signal, ({ statusCode, socket }) => (statusCode === 101 ? socket : undefined));
 }

@@ -10,9 +10,12 @@ import type { Settings } from '../../base/settings/settings.js';
 import { logFailure } from '../../base/status/log.js';
 import { readText } from '../../base/text/text-file.js';
 import type { TrustStore } from '../../base/tls/trust.js';
+import type { Engine } from '../../docker/daemon/engine-api.js';
+import type { ImageEvent } from '../../docker/daemon/origins/events.js';
 import { type Farewell, REPLACED } from '../link/protocol.js';
 import { answerGateway } from './answer-gateway.js';
-import { dialGateway, GatewayRefusal, userIn } from './dial.js';
+import { dialGateway, userIn } from './dial.js';
+import { GatewayRefusal } from './dial-failures.js';
 import type { Offers } from './offers.js';
 import type { Outbox, SendStatus } from './outbox.js';
 
@@ -95,14 +98,16 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
     await within(2000, Promise.resolve(this.running?.ended));
   }
 
-  /** Reads these names from the daemon, or else all. The outbox passes on what has changed. */
-  announce(names?: string[]): void {
+  /** Reads the names that an event may have moved, or else all. The outbox passes on what has changed. */
+  announce(cause?: [ImageEvent, Engine]): void {
     const { offers, outbox, log } = this.parts;
-    const readAll = async (): Promise<void> => {
-      const all = names ?? [...outbox.builds.map(({ image }) => image), ...(await offers.names())];
-      for (const name of new Set(all)) if (offers.isAgreed(name)) await offers.read(name);
+    const read = async (): Promise<void> => {
+      const names = cause
+        ? await offers.namesMovedBy(...cause)
+        : [...outbox.builds.map(({ image }) => image), ...(await offers.names())];
+      for (const name of new Set(names)) if (offers.isAgreed(name)) await offers.read(name);
     };
-    if (this.isConnected) readAll().catch(logFailure(log, 'cannot look for builds to send'));
+    if (this.isConnected) read().catch(logFailure(log, 'cannot look for builds to send'));
   }
 
   private enter(state: LinkStatus['state'], problem?: string): void {
@@ -146,18 +151,15 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
     { url, caFile, passwordFile, since = this.startedAt }: ConnectSettings,
     stop: AbortSignal,
   ): Promise<{ problem: string; status?: number }> {
-    const { settings, timeouts, trustStore, outbox, log } = this.parts;
+    const { settings, timeouts, trustStore, offers, outbox, log } = this.parts;
     const trust = trustStore.forHosts([], { caFiles: [caFile, settings.upstreamProxy.caFile] }).context();
     const password = readText(passwordFile, 'the password file', false).replace(/\n$/, '');
-    const deadline = activeTimeoutSignal(timeouts.linkDial);
     const socket = await dialGateway(
       { url, proxyRules: settings.upstreamProxy, trust, timeouts },
       password,
       since,
-      AbortSignal.any([stop, deadline]),
-    ).catch((error: unknown) => {
-      throw deadline.aborted ? deadline.reason : error;
-    });
+      AbortSignal.any([stop, activeTimeoutSignal(timeouts.linkDial)]),
+    );
 
     const session = answerGateway(socket, this.parts);
     const leave = (): void => void session.close(stop.reason as Farewell);
@@ -178,6 +180,7 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
     clearInterval(retrying);
     stop.removeEventListener('abort', leave);
     outbox.clear();
+    offers.withdrawAll();
     const problem = farewell?.reason ?? (wasSilent ? 'the gateway fell silent' : 'the connection broke');
     return { problem, status: farewell?.why === 'replaced' ? REPLACED : undefined };
   }

@@ -1,20 +1,25 @@
+import { LRUCache } from 'lru-cache';
 import { Emitter } from '../../base/async/emitter.js';
 import { messageOf } from '../../base/errors.js';
+import { limits } from '../../base/limits.js';
 import { type Digest, hashName, isDigest } from '../../base/oci/digest.js';
 import type { Manifest } from '../../base/oci/manifest.js';
 import { formatImageName, parseImageName } from '../../base/oci/reference.js';
 import { matchesAny } from '../../base/settings/build-patterns.js';
 import type { Settings } from '../../base/settings/settings.js';
 import type { StoredContent } from '../../content/store/backend.js';
-import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
-import type { DeliveryRow } from '../../content/store/rows.js';
+import type { Hold, ImageStore } from '../../content/store/image-store.js';
+import type { DeliveryRow, ImageOrigin } from '../../content/store/rows.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
 import type { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
-import type { LocalImage } from '../../docker/daemon/images/inspect.js';
-import { listUsersNames } from '../../docker/daemon/images/names.js';
+import type { Engine } from '../../docker/daemon/engine-api.js';
+import { inspect, type LocalImage } from '../../docker/daemon/images/inspect.js';
+import { listUsersNames, readNames } from '../../docker/daemon/images/names.js';
 import { isOnThisMachine } from '../../docker/daemon/locate.js';
-import type { ImageOrigins } from '../../docker/daemon/origins/image-origins.js';
+import type { ImageEvent } from '../../docker/daemon/origins/events.js';
+import type { Arrival, ImageOrigins } from '../../docker/daemon/origins/image-origins.js';
 import type { Deliveries } from '../../docker/delivery/deliveries.js';
+import { findDelivery } from '../../docker/delivery/records.js';
 import type { BuildReading, TagReading, TagState } from '../link/protocol.js';
 
 interface Parts {
@@ -33,16 +38,45 @@ export interface OfferedBlob {
   isCompressible: boolean;
 }
 
+const WITHHELD: Partial<Record<ImageOrigin, string>> = {
+  pulled: 'the image under this name was pulled, and only builds leave the laptop',
+  loaded:
+    'the image under this name was loaded under another, and only builds leave the laptop; have your tool load it under this name',
+  unknown:
+    'the image under this name is not known to be built on the laptop; load it again, or build it again with --no-cache',
+};
+
 export const offerIdOf = ({ id, parts }: LocalImage): string => hashName(`${id} ${parts}`);
 
+interface Offered {
+  /** Each with whether it is worth compressing. */
+  blobs: Map<Digest, boolean>;
+  id: string;
+  /** It lasts until the gateway has taken or refused the build. */
+  hold: Hold;
+}
+
 /**
- * Decides what may leave this machine: images that were built here, under the names in `connect.names`. Whatever the
- * gateway asks goes through this class.
+ * Whether it was loaded under this name or another agreed one. Another tag of this repository counts too, since ko loads
+ * a build under its digest and then tags it.
+ */
+function isLoadedAs({ names = [] }: Arrival, name: string, isAgreed: (name: string) => boolean): boolean {
+  const repositoryOf = (text: string): string | undefined => parseImageName(text)?.repository.name;
+  return names.some((other) => isAgreed(other) || repositoryOf(other) === repositoryOf(name));
+}
+
+/**
+ * Decides what may leave this machine: images that were built here or loaded as builds, under the names in
+ * `connect.names`. Whatever the gateway asks goes through this class.
  */
 export class Offers extends Emitter<{ read: [TagReading] }> {
   private turns = 0;
-  /** For each name, the blobs of the build last offered under it, and whether they are worth compressing. */
-  private readonly offered = new Map<string, Map<Digest, boolean>>();
+  /** The latest answer of the daemon's for each name. */
+  private readonly latest = new LRUCache<string, { turn: number; image?: LocalImage }>({
+    max: 10 * limits.namesPerLaptop,
+  });
+  /** For each name, the build that was last offered under it. */
+  private readonly offered = new Map<string, Offered>();
 
   constructor(private readonly parts: Parts) {
     super();
@@ -61,9 +95,32 @@ export class Offers extends Emitter<{ read: [TagReading] }> {
 
   /** The agreed names that the daemon has. */
   async names(): Promise<string[]> {
-    return (await listUsersNames(await this.parts.daemon.engine()))
-      .map(formatImageName)
-      .filter((name) => this.isAgreed(name));
+    return [...(await this.idsInDaemon()).keys()];
+  }
+
+  private async idsInDaemon(): Promise<Map<string, string>> {
+    const held = await listUsersNames(await this.parts.daemon.engine());
+    const entries = held.map((name) => [formatImageName(name), name.id] as const);
+    return new Map(entries.filter(([name]) => this.isAgreed(name)));
+  }
+
+  /** The names that an event may have moved. It costs one call to the daemon at most, however many names there are. */
+  async namesMovedBy({ action, id, names, mayMoveAny }: ImageEvent, engine: Engine): Promise<string[]> {
+    if (action === 'create' || (!mayMoveAny && action !== 'remove')) return names;
+    const before = [...this.latest].flatMap(([name, { image }]) =>
+      image ? [[name, image.id] as const] : [],
+    );
+    // Podman may tell of one image for a whole archive.
+    if (!id || (engine.isPodman && action !== 'remove')) {
+      const [now, had] = [await this.idsInDaemon(), new Map(before)];
+      return [...had.keys(), ...now.keys()].filter((name) => had.get(name) !== now.get(name));
+    }
+    const had = before.flatMap(([name, other]) => (other === id ? name : []));
+    if (action === 'remove' && had.length === 0) return [];
+    const tags = (await inspect(engine, id))?.tags ?? [];
+    const has = tags.flatMap((tag) => readNames(engine, tag)).map(formatImageName);
+    // A load may also make a build of an image that was withheld.
+    return action === 'remove' ? had.filter((name) => !has.includes(name)) : has;
   }
 
   /** Asks the daemon. `image` is set if it may be offered. */
@@ -74,52 +131,84 @@ export class Offers extends Emitter<{ read: [TagReading] }> {
       Promise.resolve(this.parts.daemon.timeouts.daemonAnswer),
     );
     const found = answer.state === 'has' ? answer.image : undefined;
-    const reason = found && (await this.reasonToWithhold(found));
+    const reason = found && (await this.reasonToWithhold(name, found));
     const tag: TagState =
       answer.state !== 'has'
         ? { state: answer.state }
         : reason
           ? { state: 'withheld', reason }
           : { state: 'has', id: offerIdOf(answer.image) };
-    if (tag.state === 'lacks' || tag.state === 'withheld') this.offered.delete(name);
+    const isAnswer = answer.state === 'has' || answer.state === 'lacks';
+    if (isAnswer && turn > (this.latest.get(name)?.turn ?? 0)) {
+      this.latest.set(name, { turn, image: found });
+      if (tag.state !== 'has') this.withdraw(name);
+    }
     const reading = { name, turn, tag };
     this.notify('read', reading);
     return { reading, image: reason ? undefined : found };
   }
 
-  private async reasonToWithhold(image: LocalImage): Promise<string | undefined> {
+  private async reasonToWithhold(name: string, image: LocalImage): Promise<string | undefined> {
     const { inUse, origins } = this.parts;
     const { address } = image.engine;
     if (!isOnThisMachine(address) && !inUse.mayWorkAhead(address))
       return "the laptop's docker CLI now uses another host; to supply that host's builds, run connect again";
-    const origin = await origins.confirmed(image);
-    if (origin === 'built') return undefined;
-    return origin !== 'unknown'
-      ? 'the image under this name was pulled or loaded, and only builds leave the laptop'
-      : 'the image under this name is not known to be built on the laptop; build it again';
+    const isBuild = (arrival: Arrival): boolean =>
+      arrival.origin === 'built' || isLoadedAs(arrival, name, (other) => this.isAgreed(other));
+    const arrival = await origins.of(image, isBuild);
+    return isBuild(arrival) ? undefined : WITHHELD[arrival.origin];
   }
 
   /** As `read`, and delivers the image into this machine's store, from where its blobs are sent. */
   async offer(name: string): Promise<BuildReading> {
     const { reading, image } = await this.read(name);
     if (!image) return reading;
+    const hold = this.parts.store.hold();
     try {
-      const row = await this.parts.deliveries.deliver(image);
-      const manifests = await this.manifestsOf(row);
+      const manifests = await this.manifestsOf(await this.parts.deliveries.deliverHeld(image, hold));
+      // A large delivery may end after that of the build which has replaced it.
+      const latest = this.latest.get(name)?.image;
+      if (!latest || offerIdOf(latest) !== offerIdOf(image)) {
+        hold.release();
+        return await this.offer(name);
+      }
       const blobs = manifests
         .flatMap((manifest) => manifest.blobs)
         .map(({ digest, mediaType = '' }) => [digest, /tar$|json$/.test(mediaType)] as const);
-      this.offered.delete(name);
-      this.offered.set(name, new Map(blobs));
-      this.parts.store.evictor?.lease(name, digestsIn(row));
+      this.withdraw(name);
+      this.offered.set(name, { blobs: new Map(blobs), id: offerIdOf(image), hold });
       const encoded = manifests.map(({ mediaType, bytes }) => ({
         mediaType,
         bytes: bytes.toString('base64'),
       }));
       return { ...reading, offer: { built: image.tagged, platforms: image.platforms, manifests: encoded } };
     } catch (error) {
+      hold.release();
       return { ...reading, failure: messageOf(error) };
     }
+  }
+
+  private withdraw(name: string): void {
+    this.offered.get(name)?.hold.release();
+    this.offered.delete(name);
+  }
+
+  /** The gateway has taken or refused a build, so the store need not keep it for that any more. */
+  settled(name: string, id: string): void {
+    const offered = this.offered.get(name);
+    if (offered?.id === id) offered.hold.release();
+  }
+
+  /** The link has ended. */
+  withdrawAll(): void {
+    for (const name of [...this.offered.keys()]) this.withdraw(name);
+  }
+
+  /** The delivery of the build that a name has, if it is in this machine's store. */
+  async deliveryOf(name: string): Promise<(DeliveryRow & { tagged: number }) | undefined> {
+    const image = this.latest.get(name)?.image;
+    const row = image && (await findDelivery(this.parts.store, image));
+    return row && { ...row, tagged: image.tagged };
   }
 
   /** The one that the tag resolves to comes first. Platforms that the daemon holds only in part are left out. */
@@ -145,10 +234,10 @@ export class Offers extends Emitter<{ read: [TagReading] }> {
 
   /** Undefined unless it belongs to a build that is on offer. */
   async open(digest: Digest): Promise<OfferedBlob | undefined> {
-    const [name, blobs] =
-      [...this.offered].findLast(([name, blobs]) => blobs.has(digest) && this.isAgreed(name)) ?? [];
-    if (!name || !blobs) return undefined;
+    const [name, offered] =
+      [...this.offered].findLast(([name, { blobs }]) => blobs.has(digest) && this.isAgreed(name)) ?? [];
+    if (!name || !offered) return undefined;
     const content = await this.parts.store.open(digest);
-    return content && { name, content, isCompressible: blobs.get(digest)! };
+    return content && { name, content, isCompressible: offered.blobs.get(digest)! };
   }
 }

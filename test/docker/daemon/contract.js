@@ -34,8 +34,8 @@ export async function daemonContract(t, docker) {
   });
 
   await t.test('a build is told from a pull, also under a new name', async (t) => {
-    const origins = new ImageOrigins({ get: async () => undefined, put: async () => {} }, () => false);
-    const originOf = async (name) => origins.of((await find(name)).image);
+    const origins = new ImageOrigins({ get: async () => undefined, put: async () => {} });
+    const originOf = async (name) => (await origins.of((await find(name)).image)).origin;
     await registry.put('theirs:1', await image());
     await docker('pull', `${HOST}/theirs:1`);
     await docker('tag', `${HOST}/theirs:1`, 'renamed:1');
@@ -45,6 +45,16 @@ export async function daemonContract(t, docker) {
       { action: 'pull', subject: `${HOST}/theirs:1`, names: [`${HOST}/theirs:1`] },
       { action: 'tag', id: await docker.id('renamed:1'), names: ['docker.io/library/renamed:1'] },
     ]);
+  });
+
+  await t.test('a load is told by the name that it gave', async (t) => {
+    await docker.load('loaded:1', await image());
+    await docker('tag', 'loaded:1', 'loaded-and-renamed:1');
+    const origins = new ImageOrigins({ get: async () => undefined, put: async () => {} });
+    t.same(await origins.of((await find('loaded-and-renamed:1')).image), {
+      origin: 'loaded',
+      names: ['docker.io/library/loaded:1'],
+    });
   });
 
   await t.test('a push ends with its digest, or with its error', async (t) => {

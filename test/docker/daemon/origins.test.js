@@ -67,13 +67,14 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     }
     await flush();
     const heardOfImages = () => heard.flatMap((event) => readImageEvent(engine, event) ?? []);
-    const origins = new ImageOrigins({ get: async () => undefined }, () => false);
+    const origins = new ImageOrigins({ get: async () => undefined, put: async () => {} });
     origins.watching(engine);
     let told = 0;
-    async function originOf(name) {
+    async function arrivalOf(name) {
       for (const event of heardOfImages().slice(told)) (told++, origins.heard(engine, event));
       return origins.of(await inspect(engine, name));
     }
+    const originOf = async (name) => (await arrivalOf(name)).origin;
     let history;
     /** Each reading gets all events again. Podman replays only some past events, so its are taken from the live stream. */
     async function causeOf(name) {
@@ -83,8 +84,8 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
       history = updateHistory(history, new Map([[name, undefined], ...ids]), events, Date.now());
       return history.get(name).cause;
     }
-    // Podman 4's events for a pull and a load have no image id.
-    const [pulled, loaded] = title === 'Podman 4' ? ['unknown', 'unknown'] : ['pulled', 'loaded'];
+    // Podman 4's event for a load does not say which image it is about.
+    const [pulled, loaded] = ['pulled', title === 'Podman 4' ? 'unknown' : 'loaded'];
     await pull(PULLED);
     t.equal(await causeOf(PULLED), 'pull');
     t.equal(await originOf(PULLED), pulled);
@@ -102,7 +103,14 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
     await cli('load', '-i', archive);
     // Podman 4's event for a load names only the archive.
     t.equal(await causeOf(LOADED), title === 'Podman 4' ? 'unknown' : 'user');
-    t.equal(await originOf(LOADED), loaded);
+    // Podman has to be asked before the image has other names.
+    if (engine.isPodman) await originOf(LOADED);
+    await cli('tag', LOADED, `${HOST}/renamed:1`);
+    await flush();
+    t.same(await arrivalOf(`${HOST}/renamed:1`), {
+      origin: loaded,
+      ...(loaded === 'loaded' && { names: [LOADED] }),
+    });
     await cli('rmi', LOADED);
     t.equal(await causeOf(LOADED), 'removal');
 
@@ -119,5 +127,17 @@ for (const [title, startDaemon] of Object.entries(DAEMONS)) {
       await flush();
       t.equal(await originOf(name), { pulled, loaded }[way], `a young image that was ${way}`);
     }
+
+    const [gone, kept] = [`${HOST}/young:gone`, `${HOST}/young:kept`];
+    await elsewhere.build(gone, title);
+    await arrivals.pulled(gone);
+    await cli('tag', gone, kept);
+    await cli('rmi', gone);
+    await flush();
+    t.equal(
+      await originOf(kept),
+      title === 'Podman 5' ? 'pulled' : 'unknown',
+      'a young image whose pull is heard of after its name has gone',
+    );
   });
 }

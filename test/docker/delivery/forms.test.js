@@ -9,6 +9,7 @@ import { SETS } from '../../rig/engines.js';
 import { startDaemonFaults } from '../../rig/faults.js';
 import { folder, gate } from '../../rig/processes.js';
 import { startProxy } from '../../rig/proxy.js';
+import { startRegistry } from '../../rig/registry.js';
 
 const registries = { 'docker.io': { upstream: 'none' } };
 const dockers = { old: await startDockerd(t, 'old'), new: await startDockerd(t, 'new') };
@@ -102,6 +103,27 @@ await t.test("Podman's localhost/ names work as it shows them, with no setting",
     t.equal(await node.pullAndRun(name), 'second');
   }
 });
+
+for (const set of SETS) {
+  await t.test(`an image with zstd layers leaves the ${set} Podman`, async (t) => {
+    const [{ podman, startPodmanService }, registry] = [tools(undefined, { set }), await startRegistry(t)];
+    const theirs = `127.0.0.1:${registry.port}/base:1`;
+    await dockers.old.build('seed:1', 'packed');
+    const flags = ['--dest-tls-verify=false', '--format', 'oci', '--dest-compress-format', 'zstd'];
+    await skopeo(
+      'copy',
+      ...flags,
+      '--src-daemon-host',
+      dockers.old.host,
+      'docker-daemon:seed:1',
+      `docker://${theirs}`,
+    );
+    await podman('pull', '--tls-verify=false', theirs);
+    await podman('tag', theirs, 'myapp:dev');
+    const proxy = await startProxy(t, { registries, docker: { host: await startPodmanService(t) } });
+    t.equal(await (await startNode(t, 'new', { proxy })).pullAndRun('myapp:dev'), 'packed');
+  });
+}
 
 await t.test('a localhost/ name is found by a pull that comes before the proxy has met Podman', async (t) => {
   const { podman, startPodmanService } = tools();

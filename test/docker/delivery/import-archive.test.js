@@ -51,7 +51,12 @@ function imageOf(layers, layout) {
 }
 
 const read = (store, image, archive) =>
-  importArchive(store, { ...image, open: async () => Readable.from([archive]), progress() {} });
+  importArchive(store, {
+    ...image,
+    open: async () => Readable.from([archive]),
+    progress() {},
+    hold: store.hold(),
+  });
 const layer = fc.constantFrom(...LAYERS);
 const stray = fc.constantFrom(
   [{ name: '../../escaped' }, 'x'],

@@ -162,9 +162,8 @@ await holds(
   [mutated(archive.toString('latin1'))],
   async (bytes) => {
     const request = { id: app.digest, diffIds: [], open: async () => Readable.from([bytes]), progress() {} };
-    const root = await importArchive(new ImageStore(disk, new Catalog(disk.records)), request).catch(
-      () => app,
-    );
+    const store = new ImageStore(disk, new Catalog(disk.records));
+    const root = await importArchive(store, { ...request, hold: store.hold() }).catch(() => app);
     await disk.remove(app.digest);
     assert.equal(root.digest, app.digest);
   },

@@ -8,6 +8,9 @@ import { testPki } from '../pki.js';
 import { dockerHostOf, listen, socketPath } from '../processes.js';
 import { EngineError, ImageStore } from './image-store.js';
 
+/** The classic builder gives a build the image of its last step but one as its parent. */
+const LAST_STEP = digestOf('a step');
+
 /** A client for the repository of an image's name. It shows its login once it is challenged. */
 function registryOf(name, login, urls) {
   const [, host, path, tag] = /^([^/]+)\/(.+):([^:]+)$/.exec(name);
@@ -155,9 +158,15 @@ export async function startDaemonStandIn(t, { urls = {} } = {}) {
     /** Its layers are a base that all builds share, one for each of `files`, and one with the mark. */
     async build(name, mark, { files = {} } = {}) {
       const parts = [['base', 'base'], ...Object.entries(files), ['mark', mark]];
-      const { id } = store.create(await Promise.all(parts.map(([path, bytes]) => layerOf(path, bytes))));
+      const { id } = store.create(
+        await Promise.all(parts.map(([path, bytes]) => layerOf(path, bytes))),
+        LAST_STEP,
+      );
       store.tag(id, name);
       return id;
+    },
+    async load(name, { config, layers }) {
+      store.load(store.add(config, layers), name);
     },
     start: () => listen(t, server, socket, null),
     async stop() {

@@ -62,6 +62,12 @@ export class ImageStore extends EventEmitter {
     this.report('tag', image.id, familiar(name));
   }
 
+  /** A load gives a name with no event of its own. */
+  load({ id }, name) {
+    this.names.set(familiar(name), id);
+    this.report('load', id);
+  }
+
   /** Records that a registry has the image under this name and digest. */
   link({ id }, name, digest) {
     this.names.set(familiar(name), id).set(familiar(name).replace(/:[^:]+$/, `@${digest}`), id);

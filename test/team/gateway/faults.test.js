@@ -4,7 +4,7 @@ import t from 'tap';
 import { DEV, startLaptop } from '../../rig/gateway.js';
 import { image, push } from '../../rig/images.js';
 import { waitFor } from '../../rig/processes.js';
-import { BOB, htpasswd } from '../../rig/registry.js';
+import { ALICE, BOB, htpasswd } from '../../rig/registry.js';
 import { startDaemonStandIn } from '../../rig/stand-ins/daemon.js';
 import { answered, expectWarnings, fallback, notice } from '../../rig/warnings.js';
 import { linkedPairs, withBulk } from './linked.js';
@@ -106,7 +106,7 @@ await t.test('a push by hand outlasts a build that was removed while the laptop 
   const { name, gateway, laptop } = await startLinked(t);
   await laptop.stop();
   const byHand = await image([100]);
-  const send = (path, more) => gateway.ask(`https://${DEV}${path}`, more);
+  const send = (path, more) => gateway.ask(`https://${DEV}${path}`, { ...more, login: ALICE });
   await push(send, name.slice(DEV.length + 1), byHand);
   await docker('rmi', name);
   await laptop.start();

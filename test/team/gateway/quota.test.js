@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 import { readOffer } from '../../../dist/team/gateway/offer.js';
-import { sizeOfBuilds, surplusOf } from '../../../dist/team/gateway/quota.js';
+import { UserBuilds } from '../../../dist/team/gateway/user-builds.js';
 import { image, index } from '../../rig/images.js';
 import { holds } from '../../rig/properties.js';
 
@@ -10,6 +10,8 @@ const DAY = 86_400_000;
 const build = fc
   .uniqueArray(fc.integer({ min: 1, max: 12 }))
   .map((sizes) => ({ content: sizes.map((size) => ({ digest: `d${size}`, size })) }));
+const sizeOfBuilds = (builds) =>
+  [...new Set(builds.flatMap(({ content }) => content.map(({ size }) => size)))].reduce((a, b) => a + b, 0);
 const replaced = fc.uniqueArray(fc.record({ build, time: fc.nat(20).map((days) => -days * DAY) }), {
   selector: ({ time }) => time,
 });
@@ -19,9 +21,14 @@ await holds(
   'replaced builds go oldest first, and only as far as the quota and their age demand',
   [replaced, build, fc.nat(80)],
   (rows, current, quota) => {
-    const gone = surplusOf(rows, [current], quota, 0);
+    rows = rows.map((row) => ({ ...row, image: `app:${row.time}` }));
+    const builds = new UserBuilds('alice', [{ image: 'app:1', incoming: rows[0]?.build }], rows);
+    builds.setTag({ image: 'app:1', current });
+    const gone = [];
+    for (let row; (row = builds.surplus(quota, 0)); builds.dropReplaced(row)) gone.unshift(row);
     const kept = rows.filter((row) => !gone.includes(row));
     const sizeWith = (more) => sizeOfBuilds([current, ...[...kept, ...more].map((row) => row.build)]);
+    assert.deepEqual([builds.all.bytes, builds.kept.bytes], [sizeWith([]), sizeOfBuilds([current])]);
     assert.ok(kept.length === 0 || sizeWith([]) <= quota);
     assert.ok(kept.every(({ time }) => time >= -14 * DAY && gone.every((row) => row.time < time)));
     if (gone[0]) assert.ok(gone[0].time < -14 * DAY || sizeWith([gone[0]]) > quota);

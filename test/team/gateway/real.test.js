@@ -18,34 +18,93 @@ const docker = dockers.old;
 const startLinked = linkedPairs(docker);
 
 for (const set of SETS) {
-  await t.test(`an image that the ${set} daemon pulled or loaded stays on the laptop`, async (t) => {
-    expectWarnings(t, notice('send'), answered(502));
-    const [docker, registry, gateway] = [dockers[set], await startRegistry(t), await startGateway(t)];
+  await t.test(
+    `an image that the ${set} daemon pulled, or loaded under another name, stays on the laptop`,
+    async (t) => {
+      expectWarnings(t, notice('send'), answered(502), 'daemon-down');
+      const [docker, registry, gateway] = [dockers[set], await startRegistry(t), await startGateway(t)];
+      const laptop = await startLaptop(t, docker);
+      await laptop.connect(gateway.port);
+      const pulled = await registry.put('secret:1', await image());
+      const source = `127.0.0.1:${registry.port}/secret:1`;
+      await docker('pull', source);
+      const archive = file('');
+      const other = dockers[set === 'old' ? 'new' : 'old'];
+      await other.build('loaded:1', set);
+      await other('save', '-o', archive, 'loaded:1');
+      await other('rmi', 'loaded:1');
+      await docker('load', '-i', archive);
+
+      for (const from of [source, 'loaded:1']) {
+        await laptop.send(NAME, from);
+        await docker('tag', from, NAME);
+        t.match(await gateway.manifest(NAME), {
+          status: 502,
+          reason: /alice's .* was (pulled|loaded under another)/,
+        });
+        await laptop.buildIs(NAME, 'refused');
+      }
+      t.equal(
+        (await gateway.blob(`${DEV}/alice/app`, pulled.layers[0].digest, { method: 'HEAD' })).status,
+        404,
+      );
+      await docker('tag', source, NAME);
+      await docker('save', '-o', archive, NAME);
+      await docker('rmi', NAME, 'loaded:1', source);
+      await laptop.stop();
+      await docker.stop().then(docker.start);
+      await laptop.start();
+      await laptop.linkIs('connected');
+      await docker('load', '-i', archive);
+      t.match(
+        await gateway.manifest(NAME),
+        { status: 502, reason: /only builds leave/ },
+        'nor does a load make it a build',
+      );
+      await docker('rmi', NAME);
+    },
+  );
+
+  await t.test(`an image that the ${set} daemon loads under an agreed name is a build`, async (t) => {
+    expectWarnings(t, 'daemon-down');
+    const [docker, other, gateway] = [
+      dockers[set],
+      dockers[set === 'old' ? 'new' : 'old'],
+      await startGateway(t),
+    ];
     const laptop = await startLaptop(t, docker);
     await laptop.connect(gateway.port);
-    const pulled = await registry.put('secret:1', await image());
-    const source = `127.0.0.1:${registry.port}/secret:1`;
-    await docker('pull', source);
     const archive = file('');
-    const other = dockers[set === 'old' ? 'new' : 'old'];
-    await other.build('loaded:1', set);
-    await other('save', '-o', archive, 'loaded:1');
-    await other('rmi', 'loaded:1');
+    await other.build(NAME, `for ${set}`);
+    const layer = await other.topLayer(NAME);
+    await other('save', '-o', archive, NAME);
+    await other('rmi', NAME);
     await docker('load', '-i', archive);
+    await laptop.buildIs(NAME, 'sent');
+    t.equal(await gateway.topLayer(NAME), layer);
 
-    for (const from of [source, 'loaded:1']) {
-      await laptop.send(NAME, from);
-      await docker('tag', from, NAME);
-      t.match(await gateway.manifest(NAME), { status: 502, reason: /alice's .* was pulled or loaded/ });
-      await laptop.buildIs(NAME, 'refused');
-    }
-    t.equal(
-      (await gateway.blob(`${DEV}/alice/app`, pulled.layers[0].digest, { method: 'HEAD' })).status,
-      404,
-    );
-    await docker('rmi', NAME, 'loaded:1');
+    await docker.stop().then(docker.start);
+    await laptop.restart();
+    await docker('tag', NAME, `${NAME}-again`);
+    await laptop.buildIs(`${NAME}-again`, 'sent');
+    t.equal(await gateway.topLayer(`${NAME}-again`), layer, 'also once the daemon has forgotten the load');
+    await docker('rmi', NAME, `${NAME}-again`);
   });
 }
+
+await t.test('a pulled image stays, though nothing shows its pull any more', async (t) => {
+  expectWarnings(t, notice('send'), answered(502));
+  const [registry, gateway] = [await startRegistry(t), await startGateway(t)];
+  await registry.put('secret:1', await image());
+  const source = `127.0.0.1:${registry.port}/secret:1`;
+  await docker('pull', source);
+  await docker('tag', source, NAME);
+  await docker('rmi', source);
+  await docker.stop().then(docker.start);
+  await (await startLaptop(t, docker)).connect(gateway.port);
+  t.match(await gateway.manifest(NAME), { status: 502, reason: /not known to be built/ });
+  await docker('rmi', NAME);
+});
 
 await t.test('a sleeping laptop is away, and comes back by itself', async (t) => {
   expectWarnings(t, fallback('local'), answered(502));

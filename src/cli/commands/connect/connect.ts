@@ -2,7 +2,7 @@ import { rm } from 'node:fs/promises';
 import { delimiter, join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { activeTimeoutSignal } from '../../../base/async/deadline.js';
-import { codeOf, failWith, messageOf, UsageError } from '../../../base/errors.js';
+import { failWith, messageOf, UsageError } from '../../../base/errors.js';
 import { hashName } from '../../../base/oci/digest.js';
 import {
   type BuildPattern,
@@ -88,11 +88,7 @@ async function logIn(
     };
   } catch (cause) {
     if (cause instanceof UsageError) throw cause;
-    const advice = {
-      ERR_SSL_WRONG_VERSION_NUMBER: '; the gateway needs tls: true',
-      ERR_TLS_CERT_ALTNAME_INVALID: "; add this name to the gateway's access.hostnames",
-    }[codeOf(cause) ?? ''];
-    throw new Error(`cannot connect to ${url.host}: ${messageOf(cause)}${advice ?? ''}`, { cause });
+    throw new Error(`cannot connect to ${url.host}: ${messageOf(cause)}`, { cause });
   }
 }
 

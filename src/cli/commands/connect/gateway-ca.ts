@@ -10,6 +10,7 @@ import { readAtMost } from '../../../base/oci/range.js';
 import { parseBoolean } from '../../../base/settings/values.js';
 import { printable } from '../../../base/text/terminal.js';
 import { type GatewayRoute, reachGateway } from '../../../team/laptop/dial.js';
+import { explainDialFailure } from '../../../team/laptop/dial-failures.js';
 import { prompt } from './prompts.js';
 
 const UNKNOWN_ISSUER = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
@@ -44,7 +45,7 @@ export async function askToTrust(route: GatewayRoute): Promise<string | undefine
     url,
     { secureContext: trust, rejectUnauthorized: false },
     signal,
-  );
+  ).catch((error: unknown) => Promise.reject(explainDialFailure(error, signal)));
   const isUnknown = UNKNOWN_ISSUER.test(String(socket.authorizationError));
   const ca = isUnknown ? await claimedCa(socket, signal) : undefined;
   socket.destroy();

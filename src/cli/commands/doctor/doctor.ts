@@ -12,6 +12,7 @@ import { proxysDaemon } from '../daemons.js';
 import { report, type Reporting, warn } from '../output.js';
 import { describeProxy, withOperations } from '../running-proxy.js';
 import { ensureUp } from '../service.js';
+import { checkLaptops, checkLink } from './link-checks.js';
 import { runLiveChecks } from './live.js';
 import { checkCa, checkDisk, checkPort, checkStore } from './machine-checks.js';
 import { checkNode } from './node-checks.js';
@@ -25,7 +26,8 @@ async function checkNodes(
   ca?: Ca,
 ): Promise<Check[]> {
   const nodes = await findNodes(engine);
-  if (nodes.length === 0)
+  // A shared cluster's nodes are not on this daemon.
+  if (nodes.length === 0 && !proxy.link && !proxy.laptops)
     return [
       {
         name: 'clusters',
@@ -70,6 +72,8 @@ async function runChecks(settings: Settings, options: { verify?: boolean }): Pro
     ...(await checkStore(settings, options.verify)),
     ...reach,
     ...checkDelivery(proxy),
+    ...(await checkLink(settings, proxy)),
+    ...checkLaptops(proxy),
     ...(engine ? await checkNodes(engine, proxy, settings, ca) : []),
   ];
 }

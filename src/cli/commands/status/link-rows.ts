@@ -1,8 +1,9 @@
 import { formatBytes } from '../../../base/status/format.js';
+import type { LaptopStatus } from '../../../team/gateway/links.js';
 import type { LinkStatus } from '../../../team/laptop/gateway-link.js';
 import type { SendStatus } from '../../../team/laptop/outbox.js';
 
-function describeSent({ state, bytes, total, reason }: SendStatus): string {
+export function describeSent({ state, bytes, total, reason }: SendStatus): string {
   if (state === 'sending')
     return total ? `sending, ${formatBytes(Math.min(bytes, total))} of ${formatBytes(total)}` : 'sending';
   return reason ? `${state}: ${reason}` : state;
@@ -18,5 +19,18 @@ export function linkRows({ gateway, user, state, since, problem, names, builds }
     ],
     ['', `for ${names.join(', ')}`],
     ...builds.map((build) => ['', `${build.image}: ${describeSent(build)}`]),
+  ];
+}
+
+/** The rows of `status` at a gateway. */
+export function laptopRows(laptops: LaptopStatus[]): string[][] {
+  const users = laptops.map(({ user }) => user).sort();
+  const named =
+    users.length > 10 ? `${users.slice(0, 10).join(', ')} and ${users.length - 10} more` : users.join(', ');
+  return [
+    ['Laptops', users.length > 0 ? `${named} connected` : 'none connected'],
+    ...laptops
+      .flatMap(({ unfinished }) => unfinished)
+      .map(({ image, refusal }) => ['', `${image}: ${refusal ? `refused: ${refusal}` : 'sending'}`]),
   ];
 }

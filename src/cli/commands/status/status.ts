@@ -6,11 +6,11 @@ import type { ClusterStatus } from '../../../base/status/workloads.js';
 import { report, type Reporting, table } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
 import { clusterLines } from './cluster-lines.js';
-import { linkRows } from './link-rows.js';
+import { laptopRows, linkRows } from './link-rows.js';
 
 const RECENT_BUILDS = 5;
 
-type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery' | 'link'> & {
+type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery' | 'link' | 'laptops'> & {
   running: true;
   version: string;
   builds: BuildListing[];
@@ -25,7 +25,7 @@ export interface StatusReport {
 }
 
 function asText(value: Running & { manager?: string }, proxy: ProxyDescription): string {
-  const { version, manager, daemon, delivery, link, builds, notices, clusters } = value;
+  const { version, manager, daemon, delivery, link, laptops, builds, notices, clusters } = value;
   const noClusters = proxy.version
     ? 'No running cluster uses it. Make one with: autoregistry k3d create dev'
     : 'It is too old to say more. Replace it with: autoregistry up';
@@ -38,13 +38,14 @@ function asText(value: Running & { manager?: string }, proxy: ProxyDescription):
       ['Daemon', daemon?.text ?? 'unknown'],
       ...(delivery ? [['Delivery', delivery]] : []),
       ...(link ? linkRows(link) : []),
+      ...(laptops ? laptopRows(laptops) : []),
       ...builds.map(({ image, size, updated, owner }, index) => [
         index ? '' : 'Builds',
         `${image}, ${formatBytes(size)}, ${owner ? describeOwnership(owner, Date.now()) : new Date(updated).toLocaleString()}`,
       ]),
       ...notices.map((text) => ['Attention', text]),
     ]),
-    ...(clusters.length > 0 || link ? clusterLines(clusters) : ['', noClusters]),
+    ...(clusters.length > 0 || link || laptops ? clusterLines(clusters) : ['', noClusters]),
   ].join('\n');
 }
 
@@ -74,7 +75,7 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
     const state = outage?.isElsewhere ? 'no proxy uses this data folder' : 'autoregistry is down';
     return { value, text: `${state}; ${outage?.text ?? 'start it with: autoregistry up'}` };
   }
-  const { version = '0.1.0', pid, port, daemon, delivery, link, notices = [] } = proxy;
+  const { version = '0.1.0', pid, port, daemon, delivery, link, laptops, notices = [] } = proxy;
   const [clusters, builds] = proxy.version
     ? await Promise.all([operations[ask](), operations.builds()])
     : [[], []];
@@ -87,6 +88,7 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
     daemon,
     delivery,
     link,
+    laptops,
     builds: builds.slice(0, RECENT_BUILDS),
     clusters,
     notices,

@@ -6,6 +6,9 @@ import type { Digest } from '../../../base/oci/digest.js';
 import { type Log, logStoreFailure } from '../../../base/status/log.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { EvictableBackend, StoredBlob } from '../backend.js';
+import type { Catalog } from '../catalog.js';
+import { contentOfBuilds, type LaptopTagRow } from '../rows.js';
+import { Holds } from './holds.js';
 
 export const PUSH_UNDER_WAY = 24 * 60 * 60 * 1000;
 /**
@@ -14,6 +17,10 @@ export const PUSH_UNDER_WAY = 24 * 60 * 60 * 1000;
  */
 export const RECORDS_SHARE = 0.25;
 
+const holderOf = ({ user, image }: LaptopTagRow): string => `${user} ${image}`;
+const digestsOf = ({ current, incoming }: LaptopTagRow): Digest[] =>
+  contentOfBuilds(current, incoming).map(({ digest }) => digest);
+
 /** Keeps the disk store under its size by removing the least recently used blobs. */
 export class Evictor {
   /** Least recently used first. */
@@ -21,13 +28,16 @@ export class Evictor {
   private total = 0;
   /** When blobs were last used, until `save` writes that to their files' modification times. */
   private readonly unsaved = new Map<Digest, number>();
-  /** Blobs that were pushed by hand or sent by laptops. They have no other copy, so they are never evicted. */
+  /** Blobs that were pushed by hand. They have no other copy, so they are never evicted. */
   private pinned = new Set<Digest>();
+  /** The same for laptops' current builds and those on their way, by user and name. */
+  private readonly laptopBuilds = new Holds<string>();
+  /** What the transfers that are running need. */
+  readonly transfers = new Holds<object>();
   /** Blobs of a push that is under way. They are kept until its manifest comes and pins them. */
   private readonly awaitingManifest = new LRUCache<Digest, true>({ max: 50_000, ttl: PUSH_UNDER_WAY });
   private readonly leases = new Map<string, { digests: Digest[]; until: number }>();
   private readonly removals = new Map<Digest, Promise<void>>();
-  private pauses = 0;
   private clock = 0;
   private loaded = false;
   private readonly oneAtATime = pLimit(1);
@@ -39,7 +49,7 @@ export class Evictor {
   constructor(
     private readonly backend: EvictableBackend,
     private readonly budget: () => number,
-    private readonly pins: () => AsyncIterable<Digest>,
+    private readonly catalog: Pick<Catalog, 'pins' | 'laptopTags'>,
     private readonly timeouts: Timeouts,
     private readonly log: Log,
   ) {
@@ -55,11 +65,15 @@ export class Evictor {
     return this.loaded ? this.total + this.backend.records.size : undefined;
   }
 
+  get count(): number {
+    return this.blobs.size;
+  }
+
   /** The bytes of the blobs that are never evicted, if those alone are over the budget. */
   pinnedOverBudget(): number | undefined {
     const { size = 0, maxSize } = this;
     if (size <= maxSize) return undefined;
-    const pinned = new Set([...this.pinned, ...this.awaitingManifest.keys()]);
+    const pinned = new Set([...this.pinned, ...this.laptopBuilds.all(), ...this.awaitingManifest.keys()]);
     const bytes = [...pinned].reduce((sum, digest) => sum + (this.sizeOf(digest) ?? 0), 0);
     return bytes > maxSize ? bytes : undefined;
   }
@@ -69,7 +83,9 @@ export class Evictor {
 
   private async scan(): Promise<void> {
     const found = new Map<Digest, StoredBlob>();
-    for await (const digest of this.pins()) this.pinned.add(digest);
+    for await (const digest of this.catalog.pins()) this.pinned.add(digest);
+    for await (const row of this.catalog.laptopTags.list())
+      if (!this.laptopBuilds.knows(holderOf(row))) this.laptopBuilds.add(holderOf(row), digestsOf(row));
     await this.backend.records.count();
     for await (const blob of this.backend.blobs()) {
       if (this.closed) return;
@@ -119,7 +135,7 @@ export class Evictor {
   }
 
   isPinned(digest: Digest): boolean {
-    return this.pinned.has(digest) || this.isHeldForPush(digest);
+    return this.pinned.has(digest) || this.laptopBuilds.has(digest) || this.isHeldForPush(digest);
   }
 
   /** Protects a blob from eviction for good, because a manifest that is pushed by hand names it. */
@@ -129,7 +145,16 @@ export class Evictor {
     this.used(digest);
   }
 
-  /** Replaces all pins. The caller must hold `ImageStore.pushes` exclusively, or a push's new pin could be lost. */
+  /** Protects the builds that a laptop's tag has now, in place of those that it had. */
+  pinBuilds(row: LaptopTagRow): void {
+    const digests = digestsOf(row);
+    this.laptopBuilds.release(holderOf(row));
+    // An empty hold keeps `scan` from putting back what it has just read.
+    if (digests.length > 0 || !this.loaded) this.laptopBuilds.add(holderOf(row), digests);
+    for (const digest of digests) this.used(digest);
+  }
+
+  /** Replaces all pins of pushes. The caller must hold `ImageStore.pushes` exclusively, or a push's new pin could be lost. */
   setPins(digests: Set<Digest>): void {
     this.pinned = digests;
   }
@@ -152,29 +177,34 @@ export class Evictor {
     this.leases.delete(owner);
   }
 
-  /** Evicts nothing while `work` runs. A delivery's first blobs must still be there when its manifest comes. */
-  async pausedFor<T>(work: () => Promise<T>): Promise<T> {
-    this.pauses++;
-    try {
-      return await work();
-    } finally {
-      this.pauses--;
-      void this.trim();
-    }
+  private mustStay(digest: Digest): boolean {
+    return this.transfers.has(digest) || this.isPinned(digest);
   }
 
-  /** Blobs under no lease, least recently used first. */
-  *unleased(): Generator<StoredBlob> {
-    const leased = new Set([...this.leases.values()].flatMap(({ digests }) => digests));
-    for (const blob of this.blobs.values()) if (!leased.has(blob.digest)) yield blob;
+  private leased(): Set<Digest> {
+    return new Set([...this.leases.values()].flatMap(({ digests }) => digests));
   }
 
-  /** The least recently used blobs that have to go for the store to fit. Pinned and leased ones are skipped. */
+  /** Blobs that no pull, transfer or laptop's tag needs, least recently used first. */
+  *unheld(): Generator<StoredBlob> {
+    const leased = this.leased();
+    for (const blob of this.blobs.values())
+      if (!leased.has(blob.digest) && !this.transfers.has(blob.digest) && !this.laptopBuilds.has(blob.digest))
+        yield blob;
+  }
+
+  /** Removes these blobs now, unless they are pinned or held. */
+  async discard(digests: Digest[]): Promise<void> {
+    const leased = this.leased();
+    await this.evict(digests.flatMap((digest) => (leased.has(digest) ? [] : (this.blobs.get(digest) ?? []))));
+  }
+
+  /** The least recently used blobs that have to go for the store to fit. Pinned and held ones are skipped. */
   private victims(): StoredBlob[] {
     const victims: StoredBlob[] = [];
     let excess =
       this.total + Math.min(this.backend.records.size, this.maxSize * RECORDS_SHARE) - this.maxSize;
-    for (const blob of excess > 0 ? this.unleased() : []) {
+    for (const blob of excess > 0 ? this.unheld() : []) {
       if (excess <= 0) break;
       if (this.isPinned(blob.digest)) continue;
       victims.push(blob);
@@ -187,7 +217,7 @@ export class Evictor {
   async evict(victims: StoredBlob[]): Promise<StoredBlob[]> {
     const removed: StoredBlob[] = [];
     for (const blob of victims) {
-      if (this.pauses > 0 || this.blobs.get(blob.digest) !== blob || this.isPinned(blob.digest)) continue;
+      if (this.blobs.get(blob.digest) !== blob || this.mustStay(blob.digest)) continue;
       await this.remove(blob.digest);
       removed.push(blob);
     }
@@ -219,7 +249,7 @@ export class Evictor {
   trim(): Promise<void> {
     return this.oneAtATime(async () => {
       await this.load();
-      if (this.loaded && this.pauses === 0) await this.evict(this.victims());
+      if (this.loaded) await this.evict(this.victims());
     }).catch(logStoreFailure(this.log, 'cannot trim the store'));
   }
 
@@ -236,6 +266,7 @@ export class Evictor {
     for (const [owner, { until }] of this.leases) if (until < Date.now()) this.leases.delete(owner);
     await this.save();
     await this.trim();
+    await this.backend.records.saveAgain();
   }
 
   async close(): Promise<void> {

@@ -6,7 +6,7 @@ import type { Notices } from '../../../base/status/notices.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { StoredBlob } from '../backend.js';
 import type { ImageStore } from '../image-store.js';
-import { contentOfBuilds, PARTITIONS } from '../rows.js';
+import { PARTITIONS } from '../rows.js';
 import { overBudgetNotice } from './over-budget.js';
 import { markFrom, markPushed, markTagged, type PushedContent } from './reachability.js';
 import type { StaleRecords } from './stale-records.js';
@@ -24,6 +24,8 @@ export interface PruneReport {
 }
 
 const HOUR = 60 * 60 * 1000;
+/** The part of the store's blobs that may go before their records are swept. */
+const SWEEP_AFTER = 0.1;
 
 /**
  * Removes blobs that nothing refers to any more, and then their records. It serves `prune`, `rm` and
@@ -60,47 +62,41 @@ export class GarbageCollector {
   }
 
   /**
-   * `autoregistry rm`: drops a tag or a digest of any partition, and the content that nothing else needs. Undefined if
-   * there is none.
+   * `autoregistry rm`: drops a tag or a digest of any partition, and the content that nothing else needs. `content` is
+   * that of the laptops' builds which have gone with it. Undefined if there is none.
    */
-  async remove({ repository, reference }: ImageName): Promise<PruneReport | undefined> {
+  async remove(
+    { repository, reference }: ImageName,
+    content: Digest[] = [],
+  ): Promise<PruneReport | undefined> {
     const { store } = this;
-    const { tags, tagRecords, manifests } = store.catalog;
-    const removed = await store.pushes.exclusive(async () => {
-      const content = await this.forgetLaptopBuilds(formatImageName({ repository, reference }));
+    const { tags, tagRecords, manifests, blobs } = store.catalog;
+    const removed = new Set(content);
+    await store.pushes.exclusive(async () => {
       for (const partition of PARTITIONS) {
         const rows = await tags[partition].all(repository.name);
         const named = rows.filter(({ tag, digest }) => reference === tag || reference === digest);
         const isLinked = isDigest(reference) && (await manifests[partition].get(repository.name, reference));
         const parts = await markFrom(store, isLinked ? [isLinked] : named);
+        if (parts.size === 0) continue;
         const kept = await markFrom(
           store,
           rows.filter((row) => !named.includes(row)),
         );
         await tagRecords.deleted(partition, repository.name, reference);
         for (const digest of parts)
-          if (content.add(digest) && !kept.has(digest))
+          if (removed.add(digest) && !kept.has(digest))
             await manifests[partition].delete(repository.name, digest);
+        // A layer may stay stored for another repository, but only a manifest of this one lets it be read here.
+        const stillNamed = await markFrom(store, await manifests[partition].all(repository.name));
+        for (const digest of parts)
+          if (!stillNamed.has(digest) && !(partition === 'pushed' && store.evictor?.isHeldForPush(digest)))
+            await blobs[partition].delete(repository.name, digest);
       }
-      return content;
     });
     if (removed.size === 0) return undefined;
     store.evictor?.endLease(formatImageName({ repository, reference }));
     return store.evictor ? this.collectReleased(removed) : { dryRun: false, blobs: 0, bytes: 0 };
-  }
-
-  /** Drops all builds that laptops sent under a name, and gives their content. */
-  private async forgetLaptopBuilds(image: string): Promise<Set<Digest>> {
-    const { laptopTags, replacedBuilds } = this.store.catalog;
-    const tags = (await laptopTags.all()).filter((row) => row.image === image);
-    const replaced = (await replacedBuilds.all()).filter((row) => row.image === image);
-    for (const row of tags) await laptopTags.drop(row);
-    for (const row of replaced) await replacedBuilds.drop(row);
-    const builds = [
-      ...tags.flatMap((row) => [row.current, row.incoming]),
-      ...replaced.map((row) => row.build),
-    ];
-    return new Set(contentOfBuilds(...builds).map(({ digest }) => digest));
   }
 
   /**
@@ -113,11 +109,14 @@ export class GarbageCollector {
     let [seenEvictions, collectedAt, restUntil] = [0, 0, 0];
     const round = async (): Promise<void> => {
       await evictor.load();
-      if (Date.now() > collectedAt + Math.min(HOUR, (this.keepReplaced() ?? Infinity) / 4)) {
+      const isDue = Date.now() > collectedAt + Math.min(HOUR, (this.keepReplaced() ?? Infinity) / 4);
+      if (isDue) {
         collectedAt = Date.now();
         await this.collectReleased();
       }
-      if (evictor.evictions !== seenEvictions || staleRecords.isOverShare) {
+      // This reads every record, so it waits until that is little work for each blob that has gone.
+      const evicted = evictor.evictions - seenEvictions;
+      if (evicted > (isDue ? 0 : evictor.count * SWEEP_AFTER) || staleRecords.isOverShare) {
         seenEvictions = evictor.evictions;
         await staleRecords.remove();
       }
@@ -152,7 +151,7 @@ export class GarbageCollector {
       await evictor.load();
       // The blobs are listed before marking. One that is used after this gets a new entry, which `evict` notices and
       // skips.
-      const stored = [...evictor.unleased()];
+      const stored = [...evictor.unheld()];
       const pushed = await store.pushes.exclusive(async () => {
         const account = await markPushed(store, evictor, this.keepReplaced(), removed);
         if (dryRun) return account;

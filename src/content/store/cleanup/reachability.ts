@@ -103,7 +103,6 @@ export async function markPushed(
     ...(await tags.pushed.all()),
     ...plain.filter((row) => !isExpired(row)),
   ]);
-  for await (const digest of store.catalog.laptopPins()) live.add(digest);
   const isPushed = new Set(rows.map(({ digest }) => digest));
   // A referrer goes with its subject. But if the subject was never pushed here, or was deleted through the API, it
   // stays like any image.

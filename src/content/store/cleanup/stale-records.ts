@@ -19,6 +19,8 @@ interface Kind<Row extends object> {
   /** The digest of the content that a row describes. The row is stale once that content is gone. */
   about?(row: Row): string | undefined;
   ofBuild?: boolean;
+  /** Whether a row is kept however many records there are. */
+  stays?(row: Row): boolean;
 }
 
 /**
@@ -48,7 +50,9 @@ export class StaleRecords {
       { table: catalog.sharedBlobs, about: (row: FactRow) => row.name },
       { table: catalog.compressedLayers, about: digest },
       { table: catalog.sentBlobs, about: digest },
-      ...[catalog.grants, catalog.origins, catalog.pulled].map((table) => ({ table })),
+      ...[catalog.grants, catalog.pulled].map((table) => ({ table })),
+      // If a pull were forgotten, its image could come back by `docker load` and pass for a build.
+      { table: catalog.origins, stays: (row: FactRow) => row.subject === 'pulled' },
       ...[catalog.manifests.local, catalog.blobs.local, catalog.deliveries].map((table) => ({
         table,
         about: digest,
@@ -74,7 +78,7 @@ export class StaleRecords {
     await this.dropWhere((kind, row, time) => {
       const digest = kind.about?.(row);
       const isGone = isDigest(digest) && !this.evictor.holds(digest);
-      if (!isGone) ages[kind.ofBuild ? 'builds' : 'cache'].push(time);
+      if (!isGone && !kind.stays?.(row)) ages[kind.ofBuild ? 'builds' : 'cache'].push(time);
       return isGone;
     });
     if (!this.isOverShare) return;
@@ -87,7 +91,9 @@ export class StaleRecords {
     // A laptop's current build is pinned, and could not be pulled without its records.
     const isPinned = (digest?: string): boolean => isDigest(digest) && this.evictor.isPinned(digest);
     await this.dropWhere((kind, row, time) =>
-      kind.ofBuild ? time <= builds && !isPinned((row as { digest?: string }).digest) : time <= cache,
+      kind.ofBuild
+        ? time <= builds && !isPinned((row as { digest?: string }).digest)
+        : time <= cache && !kind.stays?.(row),
     );
   }
 

@@ -29,6 +29,8 @@ export class DiskRecords implements Records {
   private readonly mayExist = new LRUCache<string, Promise<boolean>>({ max: 10_000 });
   /** By path. Each file is read or written by one call at a time, as Windows can't replace one that is being read. */
   private readonly locks = new KeyedLock();
+  /** Records that are only in memory, since the disk refused them. */
+  private readonly unsaved = new LRUCache<string, RecordKey>({ max: 10_000 });
 
   constructor(
     private readonly folder: string,
@@ -81,6 +83,7 @@ export class DiskRecords implements Records {
       } catch (error) {
         // The old file goes, so that after a restart the record is absent and not outdated.
         if (!durable) await removeOpenFile(this.scratch, this.pathOf(key)).catch(() => undefined);
+        if (!durable) this.unsaved.set(memoryKey(key), key);
         throw error;
       } finally {
         this.mayExist.set(dirname(this.pathOf(key)), Promise.resolve(true));
@@ -88,6 +91,18 @@ export class DiskRecords implements Records {
       if (durable) this.remember(key, text);
       if (known === undefined) this.size += BLOCK;
     });
+  }
+
+  /** Writes the records that the disk has refused, for as long as it takes them. */
+  async saveAgain(): Promise<void> {
+    for (const [name, key] of [...this.unsaved]) {
+      const save = async (): Promise<boolean> => {
+        const value = this.memory.peek(name)?.value;
+        if (value) await writeWhole(this.scratch, this.pathOf(key), JSON.stringify(value), false);
+        return this.unsaved.delete(name);
+      };
+      if (!(await this.inTurn(key, save).catch(() => false))) return;
+    }
   }
 
   delete(key: RecordKey): Promise<void> {

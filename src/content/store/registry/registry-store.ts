@@ -137,11 +137,13 @@ export class RegistryStore implements Backend {
     return store;
   }
 
-  private readonly knowFormat = memoizedSuccess(async () => {
+  private readonly knowFormat = memoizedSuccess(() => this.checkOrWriteFormat());
+
+  private async checkOrWriteFormat(): Promise<void> {
     const format = await this.format.get(FORMAT);
     if (format) checkFormat(format, this.url.href);
     else await this.format.put(FORMAT, { version: FORMAT_VERSION });
-  });
+  }
 
   async sizeOf(digest: Digest): Promise<number | undefined> {
     return this.damaged.has(digest) ? undefined : this.content.blobSize(digest);
@@ -183,6 +185,6 @@ export class RegistryStore implements Backend {
   }
 
   async check(): Promise<void> {
-    checkFormat(await this.records.get(FORMAT), this.content.description);
+    await this.checkOrWriteFormat();
   }
 }

@@ -64,11 +64,16 @@ export function readImageEvent(
   return { ...event, names, mayMoveAny: action === 'pull' && names.length > 0 && !/:[^/]+$/.test(text) };
 }
 
+export const pastEvents = async (engine: Engine): Promise<ImageEvent[] | undefined> =>
+  (await rememberedEvents(engine))?.events;
+
 /**
  * The image events that the daemon still remembers, oldest first. It keeps only the last 256 or so, of all kinds
- * together. Undefined if it tells of none of any kind, or if a proxy in front of its socket refuses the call.
+ * together, and `since` is the time of the first. Undefined if it tells of none of any kind, or if a proxy in front of its socket refuses the call.
  */
-export async function pastEvents(engine: Engine): Promise<ImageEvent[] | undefined> {
+export async function rememberedEvents(
+  engine: Engine,
+): Promise<{ events: ImageEvent[]; since: number } | undefined> {
   const events: DockerEvent[] = [];
   try {
     const { SystemTime } = await engine.json<{ SystemTime: string }>({ path: '/info' });
@@ -83,5 +88,6 @@ export async function pastEvents(engine: Engine): Promise<ImageEvent[] | undefin
   } catch {
     return undefined;
   }
-  return events.length > 0 ? events.flatMap((event) => readImageEvent(engine, event) ?? []) : undefined;
+  const since = (events[0]?.timeNano ?? Infinity) / 1e6;
+  return events[0] && { events: events.flatMap((event) => readImageEvent(engine, event) ?? []), since };
 }

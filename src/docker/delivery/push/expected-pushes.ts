@@ -4,6 +4,7 @@ import type { Digest } from '../../../base/oci/digest.js';
 import type { Manifest } from '../../../base/oci/manifest.js';
 import type { Peer } from '../../../base/os/socket-owner.js';
 import { isSameSecret } from '../../../base/text/secrets.js';
+import type { Hold } from '../../../content/store/image-store.js';
 import type { Engine } from '../../daemon/engine-api.js';
 import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
 import type { TemporaryTags } from './temporary-tags.js';
@@ -16,7 +17,9 @@ export interface Offer {
 
 export interface Terms {
   offer?: Offer;
-  /** Stored blobs that the daemon is told we lack. */
+  /** For the blobs that the daemon sends, or is told that we have. */
+  hold?: Hold;
+  /** Stored blobs that the daemon is told we lack, so that it compresses and sends them. */
   hidden?: Digest[];
   /** Called with the daemon's end of the connection on which it asks about the tag, while that is still open. */
   onProbe?: (peer: Peer) => Promise<void>;
@@ -49,6 +52,11 @@ export class ExpectedPushes {
 
   slot(tag: string): ExpectedPush | undefined {
     return this.slots.get(tag);
+  }
+
+  /** The daemon does not say which push a blob belongs to, so each that is running holds it. */
+  needs(digest: Digest): void {
+    for (const { hold } of this.slots.values()) hold?.add(digest);
   }
 
   hides(digest: Digest): boolean {

@@ -1,9 +1,8 @@
-import type { Digest } from '../../../base/oci/digest.js';
 import type { Manifest } from '../../../base/oci/manifest.js';
 import type { LocalImage } from '../../daemon/images/inspect.js';
 import { push, type Transfer } from '../../daemon/transfers.js';
 import type { Relay } from '../../relay/relay.js';
-import type { ExpectedPushes } from './expected-pushes.js';
+import type { ExpectedPushes, Terms } from './expected-pushes.js';
 import type { PushRoute } from './route.js';
 import type { TemporaryTags } from './temporary-tags.js';
 
@@ -15,15 +14,12 @@ export interface PushParts {
   temporaryTags: TemporaryTags;
 }
 
-/**
- * Has the daemon push an image to the proxy under a temporary name, and gives the manifest that arrived.
- * The daemon is told that the proxy lacks the `hidden` layers, so that it compresses and sends them.
- */
+/** Has the daemon push an image to the proxy under a temporary name, and gives the manifest that arrived. */
 export async function pushImage(
   { route, expectedPushes, temporaryTags }: PushParts,
   image: LocalImage,
   transfer: Transfer,
-  hidden?: Digest[],
+  terms: Terms,
 ): Promise<Manifest> {
   const { engine } = image;
   const { repository, carry } = await route.destinationFor(engine, transfer);
@@ -38,7 +34,7 @@ export async function pushImage(
   const { manifest } = await expectedPushes.expect(
     tag,
     () => temporaryTags.whileTagged(image, `${repository}:${tag}`, () => carry(send)),
-    { hidden },
+    terms,
   );
   if (!manifest) throw new Error('it ended without writing a manifest');
 

@@ -39,7 +39,7 @@ export class DeliveryEndpoint {
       owner: DELIVERY_REPOSITORY,
       limited: false,
       mount: async (digest) => (await this.sizeOf(digest)) !== undefined,
-      keep: (staged, digest) => store.add(staged, digest),
+      keep: (staged, digest) => (expectedPushes.needs(digest), store.add(staged, digest)),
     };
   }
 
@@ -98,6 +98,8 @@ export class DeliveryEndpoint {
     if (route.kind !== 'manifest' || method !== 'PUT') throw manifestUnknown(DELIVERY_REPOSITORY);
     if (!slot && !isDigest(route.reference)) throw denied('nobody is waiting for this tag');
     const manifest = await receiveManifest(request, route.reference);
+    for (const { digest } of [manifest, ...manifest.blobs, ...manifest.children])
+      this.expectedPushes.needs(digest);
     const [missing] = (await this.store.tree(manifest)).missing;
     if (missing) throw notPushed(missing);
     await this.store.addBytes(manifest.bytes, manifest.digest);
@@ -106,6 +108,7 @@ export class DeliveryEndpoint {
   }
 
   private async sizeOf(digest: Digest): Promise<number | undefined> {
+    this.expectedPushes.needs(digest);
     return this.expectedPushes.hides(digest) ? undefined : this.store.sizeOf(digest);
   }
 

@@ -95,11 +95,18 @@ export class HostedRegistry {
 
   private async isLinked(
     kind: 'blobs' | 'manifests',
-    { name }: Repository,
+    repository: Repository,
     digest: Digest,
   ): Promise<boolean> {
-    const tables = this.store.catalog[kind];
-    return Boolean((await tables.pushed.get(name, digest)) ?? (await tables.local.get(name, digest)));
+    const { store } = this;
+    for (const partition of ['pushed', 'local'] as const) {
+      const finding =
+        kind === 'blobs'
+          ? store.linksBlob(repository, digest, partition)
+          : store.catalog.manifests[partition].get(repository.name, digest);
+      if (await finding) return true;
+    }
+    return false;
   }
 
   private linkBlob({ name }: Repository, digest: Digest): Promise<void> {

@@ -1,0 +1,4 @@
+import t from 'tap';
+import { modelOfGateway } from './model.js';
+
+await modelOfGateway(t, { inRegistry: true });
