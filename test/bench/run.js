@@ -18,12 +18,31 @@ await import('../rig/isolate.js');
 const { cpus, totalmem } = await import('node:os');
 const { scope } = await import('../rig/scope.js');
 const { printHeader } = await import('./report.js');
-const [loop, throughput, latency, memory, scale, cluster, far, connect, { ROWS, compareWith }] =
-  await Promise.all(
-    ['edit-loop', 'throughput', 'latency', 'memory', 'scale', 'cluster', 'far', 'connect', 'against'].map(
-      (name) => import(`./${name}.js`),
-    ),
-  );
+const [
+  loop,
+  throughput,
+  latency,
+  memory,
+  scale,
+  cluster,
+  far,
+  connect,
+  { fullGateway },
+  { ROWS, compareWith },
+] = await Promise.all(
+  [
+    'edit-loop',
+    'throughput',
+    'latency',
+    'memory',
+    'scale',
+    'cluster',
+    'far',
+    'connect',
+    'full-gateway',
+    'against',
+  ].map((name) => import(`./${name}.js`)),
+);
 
 const onBothSets = (name, benchmark) =>
   Object.fromEntries(SETS.map((set) => [`${name}-${set}`, (t) => benchmark(t, set)]));
@@ -34,8 +53,11 @@ const benchmarks = {
   workloads: cluster.manyWorkloads,
   ...onBothSets('first', loop.neverSeen),
   ...onBothSets('connect', connect.editOverLink),
+  ...onBothSets('full', (t, set) => fullGateway(t, set, { inRegistry: false })),
+  'full-registry': (t) => fullGateway(t, 'new', { inRegistry: true }),
   laptops: connect.idleLaptops,
   far: far.farRegistry,
+  'far-plain': far.plainFarRegistry,
   cached: throughput.cachedBlob,
   uncached: throughput.uncachedBlob,
   manifests: throughput.manifests,

@@ -16,9 +16,14 @@ import { startRegistry } from '../rig/registry.js';
 import { scope } from '../rig/scope.js';
 import { expectWarnings } from '../rig/warnings.js';
 import { peakMegabytes, startMeasured, statusOf } from './fixtures.js';
+import { median } from './report.js';
 
-const seconds = Number(process.argv[2] ?? 300);
+const seconds = Number(process.argv[2] ?? 540);
 const CLIENTS = 200;
+/** The time is spent in this many loads, with a pause after each. */
+const LOADS = 9;
+/** What docs/gateway.md gives as a gateway's memory limit. */
+const MOST_MEGABYTES = 512;
 const UPSTREAM_RESETS = 0.03;
 const [UP, DEV] = ['up.registry.test', 'dev.registry.test'];
 const random = seeded('soak');
@@ -176,30 +181,39 @@ await scope(async (t) => {
       repeat(eventThenBuild),
     ]);
   }
-  /** Long enough for idle connections to close, and for V8 to shrink its heap, which it may put off for 100 s. */
-  async function atRest() {
-    await sleep(130_000);
-    return {
-      diskMegabytes: Math.round(
-        filesUnder(dataDir).reduce((sum, path) => sum + statSync(path).size, 0) / 1e6,
-      ),
-      megabytes: Math.round(statusOf(proxy, 'VmRSS')),
-      descriptors: readdirSync(`/proc/${proxy.process.child.pid}/fd`).length,
-    };
-  }
+  const descriptors = () => readdirSync(`/proc/${proxy.process.child.pid}/fd`).length;
+  /** Long enough for idle connections to close. */
+  const rest = () => sleep(40_000);
 
-  // The baseline is taken after a short load, which loads the code that is loaded late.
+  // The first load brings in the code that is loaded late.
   await load(30);
-  const before = await atRest();
-  await load(seconds);
-  const after = await atRest();
-  console.log({ ...counts, causes, before, after, peakMegabytes: Math.round(peakMegabytes(proxy)) });
+  await rest();
+  const [descriptorsBefore, megabytes] = [descriptors(), []];
+  for (let count = 0; count < LOADS; count++) {
+    await load(seconds / LOADS);
+    await sleep(10_000);
+    megabytes.push(Math.round(statusOf(proxy, 'VmRSS')));
+  }
+  await rest();
+  const diskMegabytes = filesUnder(dataDir).reduce((sum, path) => sum + statSync(path).size, 0) / 1e6;
+  const peak = Math.round(peakMegabytes(proxy));
+  console.log({
+    ...counts,
+    causes,
+    megabytes,
+    peak,
+    diskMegabytes,
+    descriptors: [descriptorsBefore, descriptors()],
+  });
   assert.equal(counts.wrongBytes, 0);
   assert.deepEqual(causes, {});
-  assert.ok(after.diskMegabytes <= 20, 'the store stays within its size');
+  assert.ok(Math.round(diskMegabytes) <= 20, 'the store stays within its size');
   assert.equal((await proxy.direct('/healthz')).status, 200);
   assert.deepEqual(proxy.temporaryFiles(), []);
-  assert.ok(after.descriptors <= before.descriptors + 2, 'file descriptors return');
-  assert.ok(after.megabytes <= before.megabytes * 1.15, 'memory returns');
+  assert.ok(descriptors() <= descriptorsBefore + 2, 'file descriptors return');
+  // The allocator keeps what the first loads have freed. A leak goes on rising after those.
+  const [middle, last] = [megabytes.slice(LOADS / 3, -LOADS / 3), megabytes.slice(-LOADS / 3)].map(median);
+  assert.ok(last <= middle * 1.05, 'memory levels off');
+  assert.ok(peak <= MOST_MEGABYTES, 'memory stays within the limit');
 });
 process.exit();
