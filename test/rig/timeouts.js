@@ -4,13 +4,11 @@ import { defaultTimeouts } from '../../dist/base/timeouts.js';
  * The waits after which the proxy goes on without an answer. A busy machine must not decide what a test sees, so none
  * of them runs out, until a test that is about one shortens it.
  */
-const PATIENT =
-  `addressAttempt apiAddressTry briefOutage clusterStart clusterStatus daemonAnswer daemonGlance daemonProbe
-  errorBody firstListing helperGlance laptopSilence lastByteHold linkDial loopCheck nameHint nextUpstream nodeListing
-  readAheadGivesWay readAheadIdle relayStall relayStart replicaSilence revalidate revalidateTroubled rolloutDiagnosis ruleLookup
-  selfTestNode shortestPullBack silentConnection spareUpstreamConnection storeAnswer storeTransfer`.split(
-    /\s+/,
-  );
+const PATIENT = `addressAttempt apiAddressTry briefOutage clusterStart clusterStatus daemonAnswer daemonGlance
+  daemonProbe errorBody firstListing helperGlance holdBeforeRedirect laptopSilence lastByteHold linkDial
+  loopCheck nameHint nextUpstream nodeListing readAheadGivesWay readAheadIdle relayStall relayStart
+  replicaSilence revalidate revalidateTroubled rolloutDiagnosis ruleLookup selfTestNode shortestPullBack
+  silentConnection spareUpstreamConnection storeAnswer storeTransfer`.split(/\s+/);
 
 /** The pauses between two looks or tries, which a test would only sit out. */
 const BRISK = {

@@ -22,6 +22,7 @@ export class BuildLinks {
   constructor(
     private readonly catalog: Catalog,
     private readonly readManifest: (digest: Digest, mediaType: string) => Promise<Manifest | undefined>,
+    private readonly mayHave: (digest: Digest) => boolean,
   ) {}
 
   /** Links the daemon's build or a user's. It writes only the rows that are missing. */
@@ -34,7 +35,8 @@ export class BuildLinks {
     const linked = new Map<Digest, Promise<unknown>>([[build.digest, Promise.resolve(true)]]);
     const linkBlob = async (digest: Digest): Promise<void> => {
       const { manifest } = (await blobs.get(repository, digest)) ?? {};
-      if (manifest && !linked.has(manifest)) linked.set(manifest, manifests.get(repository, manifest));
+      if (manifest && !linked.has(manifest) && this.mayHave(manifest))
+        linked.set(manifest, manifests.get(repository, manifest));
       if (!manifest || !(await linked.get(manifest)))
         await blobs.put({ repository, digest, manifest: build.digest });
     };
@@ -62,10 +64,12 @@ export class BuildLinks {
   async hasBlob(repository: string, digest: Digest): Promise<boolean> {
     const [manifests, blobs] = [this.catalog.manifests.local, this.catalog.blobs.local];
     const row = await blobs.get(repository, digest);
-    if (row?.manifest && (await manifests.get(repository, row.manifest))) return true;
+    const giver = row?.manifest && (await manifests.get(repository, row.manifest));
+    // The daemon can deliver its manifest again. A laptop's that was evicted has gone for good.
+    if (giver && (giver.imageId ?? this.mayHave(giver.digest))) return true;
     if (!row || this.orphans.has(JSON.stringify(row))) return false;
     for await (const other of manifests.list(repository)) {
-      const found = await this.readManifest(other.digest, other.mediaType);
+      const found = this.mayHave(other.digest) && (await this.readManifest(other.digest, other.mediaType));
       if (!found || ![...found.blobs, ...found.foreignLayers].some((blob) => blob.digest === digest))
         continue;
       await blobs.put({ ...row, manifest: other.digest }).catch(() => undefined);

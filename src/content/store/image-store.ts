@@ -61,8 +61,10 @@ export class ImageStore {
     readonly evictor?: Evictor,
     readonly scrubber?: Scrubber,
   ) {
-    this.buildLinks = new BuildLinks(catalog, (digest, type) =>
-      this.manifest(digest, type).catch(unlessInvalid),
+    this.buildLinks = new BuildLinks(
+      catalog,
+      (digest, type) => this.manifest(digest, type).catch(unlessInvalid),
+      (digest) => evictor?.holds(digest) ?? true,
     );
   }
 

@@ -84,11 +84,11 @@ export class LastBuilds {
     return { ...row, whole: delivery !== undefined && (await store.hasAll(digestsIn(delivery))) };
   }
 
-  /** Whether the repository has had a local build, as far as is known. */
-  async everBuilt(view: RepositoryView, tag: string): Promise<boolean> {
-    return (
-      Boolean(await view.store.catalog.builtRepositories.get(view.repository.name, '')) ||
-      this.mayBeUnread(view, tag)
+  /** Whether the repository has had a local build. That need not have been pulled, if it is this tag's. */
+  async everBuilt({ store, repository }: RepositoryView, tag: string): Promise<boolean> {
+    const seen = this.seen.get(`${repository.name}:${tag}`);
+    return Boolean(
+      (seen && !seen.isGone) || (await store.catalog.builtRepositories.get(repository.name, '')),
     );
   }
 

@@ -10,6 +10,7 @@ import { logStoreFailure } from '../../base/status/log.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { BuildContents, LaptopTagRow, ReplacedBuildRow } from '../../content/store/rows.js';
 import type { BuildRecords } from './build-records.js';
+import { freeDropped } from './free-dropped.js';
 import type { OwnedName } from './owners.js';
 import { Tally } from './tally.js';
 import { buildsIn, type UserBuilds } from './user-builds.js';
@@ -112,7 +113,7 @@ export class Quota {
   }
 
   private async trim(builds: UserBuilds): Promise<void> {
-    const { settings, activity, log } = this.parts;
+    const { settings, store, records, activity, log } = this.parts;
     for (let row; (row = builds.surplus(settings.access.buildQuota, Date.now()));) {
       const { user, image, build } = row;
       await this.drop(builds, row);
@@ -121,7 +122,10 @@ export class Quota {
         { event: 'build', result: 'dropped', user, image, digest: build.digest },
         `dropped a replaced build of ${image} (${shortDigest(build.digest)}, by ${user})`,
       );
-      this.free(row).catch(logStoreFailure(log, 'cannot remove a dropped build'));
+      if (store.evictor)
+        this.countAll()
+          .then(() => freeDropped(store, row, (digest) => records.isNeeded(digest)))
+          .catch(logStoreFailure(log, 'cannot remove a dropped build'));
     }
     activity.laptops.storedBytes.set(builds.user, builds.all.bytes);
   }
@@ -136,30 +140,6 @@ export class Quota {
         .map(({ digest }) => store.buildLinks.unlink(repository, digest, builds.user)),
     );
     await records.dropReplaced(builds, row);
-  }
-
-  /** Removes a dropped build's blobs from the disk, but for those that another build or the cache has too. */
-  private async free({ image, build }: ReplacedBuildRow): Promise<void> {
-    const { store, records } = this.parts;
-    const { sentBlobs, sharedBlobs, manifests } = store.catalog;
-    if (!store.evictor) return;
-    await Promise.all([this.countAll(), store.evictor.load()]);
-    const repository = parseImageName(image)!.repository.name;
-    const hasOtherSource = async (digest: Digest, isManifest: boolean): Promise<unknown> => {
-      if (isManifest)
-        return (
-          await Promise.all(Object.values(manifests).map((table) => table.get(repository, digest)))
-        ).some(Boolean);
-      const sent = await sentBlobs.get('', digest);
-      return !sent || (sent.wasStored ?? sharedBlobs.get('', digest));
-    };
-    for (const { digest, mediaType } of build.content)
-      if (
-        !records.isNeeded(digest) &&
-        !(await hasOtherSource(digest, Boolean(mediaType))) &&
-        !records.isNeeded(digest)
-      )
-        await store.evictor.discard([digest]);
   }
 
   /** Until every user has been read once, it is not known who else needs a blob. */

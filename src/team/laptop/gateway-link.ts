@@ -16,6 +16,7 @@ import { type Farewell, REPLACED } from '../link/protocol.js';
 import { answerGateway } from './answer-gateway.js';
 import { dialGateway, userIn } from './dial.js';
 import { GatewayRefusal } from './dial-failures.js';
+import { namesMovedBy } from './moved-names.js';
 import type { Offers } from './offers.js';
 import type { Outbox, SendStatus } from './outbox.js';
 
@@ -103,7 +104,7 @@ export class GatewayLink extends Emitter<{ changed: [] }> {
     const { offers, outbox, log } = this.parts;
     const read = async (): Promise<void> => {
       const names = cause
-        ? await offers.namesMovedBy(...cause)
+        ? await namesMovedBy(...cause, offers.ids)
         : [...outbox.builds.map(({ image }) => image), ...(await offers.names())];
       for (const name of new Set(names)) if (offers.isAgreed(name)) await offers.read(name);
     };

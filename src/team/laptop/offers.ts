@@ -12,11 +12,9 @@ import type { Hold, ImageStore } from '../../content/store/image-store.js';
 import type { DeliveryRow, ImageOrigin } from '../../content/store/rows.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
 import type { DaemonsInUse } from '../../docker/daemon/daemons-in-use.js';
-import type { Engine } from '../../docker/daemon/engine-api.js';
-import { inspect, type LocalImage } from '../../docker/daemon/images/inspect.js';
-import { listUsersNames, readNames } from '../../docker/daemon/images/names.js';
+import type { LocalImage } from '../../docker/daemon/images/inspect.js';
+import { listUsersNames } from '../../docker/daemon/images/names.js';
 import { isOnThisMachine } from '../../docker/daemon/locate.js';
-import type { ImageEvent } from '../../docker/daemon/origins/events.js';
 import type { Arrival, ImageOrigins } from '../../docker/daemon/origins/image-origins.js';
 import type { Deliveries } from '../../docker/delivery/deliveries.js';
 import { findDelivery } from '../../docker/delivery/records.js';
@@ -95,32 +93,16 @@ export class Offers extends Emitter<{ read: [TagReading] }> {
 
   /** The agreed names that the daemon has. */
   async names(): Promise<string[]> {
-    return [...(await this.idsInDaemon()).keys()];
+    return (await listUsersNames(await this.parts.daemon.engine()))
+      .map(formatImageName)
+      .filter((name) => this.isAgreed(name));
   }
 
-  private async idsInDaemon(): Promise<Map<string, string>> {
-    const held = await listUsersNames(await this.parts.daemon.engine());
-    const entries = held.map((name) => [formatImageName(name), name.id] as const);
-    return new Map(entries.filter(([name]) => this.isAgreed(name)));
-  }
-
-  /** The names that an event may have moved. It costs one call to the daemon at most, however many names there are. */
-  async namesMovedBy({ action, id, names, mayMoveAny }: ImageEvent, engine: Engine): Promise<string[]> {
-    if (action === 'create' || (!mayMoveAny && action !== 'remove')) return names;
-    const before = [...this.latest].flatMap(([name, { image }]) =>
-      image ? [[name, image.id] as const] : [],
+  /** The image that each name was last read with. */
+  get ids(): Map<string, Digest> {
+    return new Map(
+      [...this.latest].flatMap(([name, { image }]) => (image ? [[name, image.id] as const] : [])),
     );
-    // Podman may tell of one image for a whole archive.
-    if (!id || (engine.isPodman && action !== 'remove')) {
-      const [now, had] = [await this.idsInDaemon(), new Map(before)];
-      return [...had.keys(), ...now.keys()].filter((name) => had.get(name) !== now.get(name));
-    }
-    const had = before.flatMap(([name, other]) => (other === id ? name : []));
-    if (action === 'remove' && had.length === 0) return [];
-    const tags = (await inspect(engine, id))?.tags ?? [];
-    const has = tags.flatMap((tag) => readNames(engine, tag)).map(formatImageName);
-    // A load may also make a build of an image that was withheld.
-    return action === 'remove' ? had.filter((name) => !has.includes(name)) : has;
   }
 
   /** Asks the daemon. `image` is set if it may be offered. */

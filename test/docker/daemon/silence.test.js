@@ -51,6 +51,21 @@ await t.test('a hung daemon fails a repository that has had builds, and holds up
   t.equal((await built).source, 'local');
 });
 
+await t.test(
+  'a build that was heard of is waited for, though nothing of its repository was ever pulled',
+  async (t) => {
+    expectWarnings(t, answered(504));
+    await upstream.put('new:1', await image());
+    await docker.build(`${UP}/new:1`, 'mine');
+    await proxy.logged({ event: 'tag-moved', image: `${UP}/new:1` });
+    api.fault = () => {};
+    t.teardown(api.heal);
+    await proxy.withTimeouts({ daemonGlance: 50, daemonAnswer: 200 }, async () =>
+      t.equal((await proxy.manifest(`${UP}/new:1`)).status, 504),
+    );
+  },
+);
+
 await t.test('a proxy that stops while it sweeps the daemon does not warn of that', async (t) => {
   const held = [];
   api.on(/\/images\/json$/, (request, response) => held.push(response));

@@ -67,19 +67,13 @@ for (const set of SETS) {
 
   await t.test(`an image that the ${set} daemon loads under an agreed name is a build`, async (t) => {
     expectWarnings(t, 'daemon-down');
-    const [docker, other, gateway] = [
-      dockers[set],
-      dockers[set === 'old' ? 'new' : 'old'],
-      await startGateway(t),
-    ];
+    const [docker, gateway] = [dockers[set], await startGateway(t)];
     const laptop = await startLaptop(t, docker);
     await laptop.connect(gateway.port);
-    const archive = file('');
-    await other.build(NAME, `for ${set}`);
-    const layer = await other.topLayer(NAME);
-    await other('save', '-o', archive, NAME);
-    await other('rmi', NAME);
-    await docker('load', '-i', archive);
+    // It has no date, as reproducible builds may not.
+    const made = await image();
+    const layer = made.layers[0].diffId;
+    await docker.load(NAME, made);
     await laptop.buildIs(NAME, 'sent');
     t.equal(await gateway.topLayer(NAME), layer);
 

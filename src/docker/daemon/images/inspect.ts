@@ -87,7 +87,8 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
     digests: RepoDigests ?? [],
     size: found.Size ?? 0,
     created: Date.parse(found.Created ?? ''),
-    tagged: Math.max(Date.parse(Metadata?.LastTagTime ?? '') || 0, Date.parse(found.Created ?? '') || 0),
+    // Reproducible builds may be dated to the year 1, as is a tag that was never set.
+    tagged: Math.max(0, Date.parse(Metadata?.LastTagTime ?? '') || 0, Date.parse(found.Created ?? '') || 0),
     diffIds: (found.RootFS?.Layers ?? []).filter(isDigest),
     parts: manifests
       .flatMap(({ ID, Available }) => (Available ? [ID.slice(7, 19)] : []))

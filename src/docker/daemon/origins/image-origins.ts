@@ -121,7 +121,8 @@ export class ImageOrigins {
       (action === 'pull' || action === 'load') && !id && time >= created && !this.explained.has(time);
     // A date in the future is another machine's. The minute allows for the clock of a daemon in a VM.
     const isRecent = created > since && created < Date.now() + 60_000;
-    return !engine.isPodman && isRecent && !remembered.events.some(mayHaveBroughtIt);
+    const hasBuildEvents = engine.isPodman || Number.parseInt(engine.version) >= 27;
+    return !hasBuildEvents && isRecent && !remembered.events.some(mayHaveBroughtIt);
   }
 }
 

@@ -30,8 +30,7 @@ export const nameInArchive = ({ signs }: Pick<LocalImage, 'signs'>): string | un
 /** Whether it can be the image that a pull brought at this time. */
 export const mayBePulledAt = (image: LocalImage, time: number): boolean =>
   ['pulled', 'unknown'].includes(shownOrigin(image)) &&
-  !(image.created > time) &&
-  (image.store !== 'classic' || image.digests.some(isUsers));
+  (image.store === 'classic' ? image.digests.some(isUsers) : !(image.created > time));
 
 /** Whether no `docker pull` can have given it its name in this repository. `docker tag` of a pulled image counts. */
 export function showsNoPull(image: LocalImage, repository: Repository): boolean {
