@@ -40,14 +40,17 @@ await t.test('a build that was never pulled hides the one before it', async (t) 
     await proxy.pull(name);
   }
   await docker('tag', same, retagged);
-  await docker.build(back, 'for a moment');
+  await proxy.logged({ event: 'tag-moved', id: await docker.build(back, 'for a moment') });
   await docker('tag', ids[back], back);
   await docker('tag', same, same);
   await docker('pull', pulled);
   const second = await docker.build(rebuilt, 'second');
   for (const id of [second, theirs.config.digest]) await proxy.logged({ event: 'tag-moved', id });
   await proxy.logged({ event: 'tag-moved', image: retagged, id: ids[same] });
-  await waitFor('the way back', () => proxy.events({ event: 'tag-moved', image: back }).length === 3);
+  await waitFor(
+    'the way back',
+    () => proxy.events({ event: 'tag-moved', image: back }).at(-1).id === ids[back],
+  );
   await stop();
 
   for (const round of ['at once', 'after a restart']) {

@@ -3,6 +3,7 @@ import type { Readable } from 'node:stream';
 import { activeTimeoutSignal } from '../../base/async/deadline.js';
 import { lazy } from '../../base/async/lazy.js';
 import type { Engine } from '../../docker/daemon/engine-api.js';
+import { listImages } from '../../docker/daemon/images/names.js';
 import { inspect, type LocalImage } from '../../docker/daemon/images/inspect.js';
 import { followProgress } from '../../docker/daemon/transfers.js';
 
@@ -28,7 +29,7 @@ export async function buildTestImage(engine: Engine, name: string, owner: string
 /** Removes every image that this proxy's self-tests have built, also those of a run that was killed. */
 export async function removeTestImages(engine: Engine, owner: string): Promise<void> {
   const query = { all: '1', filters: JSON.stringify({ label: [`${LABEL}=${owner}`] }) };
-  const list = (): Promise<{ Id: string }[]> => engine.json({ path: '/images/json', query });
+  const list = (): Promise<{ Id: string }[]> => listImages(engine, query);
   // An image can't go before its child, but then goes with it. So only what is left at the end counts as a failure.
   let failure: unknown;
   for (const { Id } of await list())

@@ -176,11 +176,12 @@ await t.test("an early request's refusal is not the client's, and a limit that l
   front.fault = (request, response, pass) => {
     if (request.url.endsWith(first.digest))
       return waitFor('a refusal', () => made.requests()[1]).then(() => pass());
-    const isRefused = request.url.endsWith(third.digest) || made.requests()[1] === 1;
-    return isRefused ? refuses(429, 'slow down')(request, response) : pass();
+    if (request.url.endsWith(second.digest))
+      return made.requests()[1] === 1 ? refuses(429, 'slow down')(request, response) : pass();
   };
   await made.read(first);
   t.same((await made.read(second)).body, second.bytes);
+  front.fault = refuses(429, 'slow down');
   t.equal((await made.read(third)).status, 429);
 });
 

@@ -66,6 +66,15 @@ await t.test(
   },
 );
 
+await t.test('a listing that a removal has spoilt is made again', async (t) => {
+  await docker.build(`${UP.toUpperCase()}/spelt:1`, 'mine');
+  api.on(/images\/json/, (request, response) => {
+    api.heal();
+    response.writeHead(404).end('{"message":"NotFound: content digest sha256:3374: not found"}');
+  });
+  t.equal((await proxy.manifest(`${UP}/spelt:1`)).source, 'local');
+});
+
 await t.test('a proxy that stops while it sweeps the daemon does not warn of that', async (t) => {
   const held = [];
   api.on(/\/images\/json$/, (request, response) => held.push(response));

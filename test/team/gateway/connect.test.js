@@ -121,7 +121,7 @@ await t.test('a connect that fails says why, and saves nothing', async (t) => {
   const attempts = [
     [1, /wrong password or unknown user alice/, GATEWAY, { ...ALICE, password: 'wrong' }, ...TRUST],
     [2, new RegExp(`unknown CA.*${fingerprint}.*--ca-file`), GATEWAY, ALICE],
-    [1, /unable to verify|self-signed/, GATEWAY, ALICE, '--ca-file', laptop.caFile],
+    [1, /CA that is not trusted here .*--ca-file/, GATEWAY, ALICE, '--ca-file', laptop.caFile],
     [2, /http:\/\/ only for loopback/, GATEWAY.replace('https', 'http'), ALICE],
     [2, /no password/, GATEWAY, { username: 'alice:secret', password: 'x' }],
     [1, /cannot connect to gw.corp.test:1: .*ECONNREFUSED/, 'https://gw.corp.test:1', ALICE],

@@ -84,8 +84,6 @@ export async function modelOfGateway(t, { inRegistry }) {
     assert.equal(await gateway.topLayer(name), known.daemon);
     [known.mayHave, known.stored] = [new Set([known.daemon]), new Set([known.daemon])];
   }
-  const isLinked = (owner) =>
-    waitFor('the link', () => linksOf(owner) === 'connected').then(() => owner.laptop.linkIs('connected'));
 
   let [builds, done, sleeps] = [0, 0, 0];
   const taken = new Set();
@@ -109,8 +107,10 @@ export async function modelOfGateway(t, { inRegistry }) {
     load: [
       2,
       () => true,
-      async ({ docker }, name) => {
+      async ({ docker, laptop, state }, name) => {
         await docker.load(name, await image());
+        // The load's name is learnt from the image, which the next step may rename.
+        if (state !== 'stopped') await (await laptop.operations()).why(name);
         changed(name, await docker.topLayer(name));
       },
     ],
@@ -144,8 +144,9 @@ export async function modelOfGateway(t, { inRegistry }) {
       2,
       ({ state }) => inRegistry && users.every((other) => other.state !== 'asleep') && state === 'awake',
       async (owner, name) => {
-        await isLinked(owner);
-        if (about(name).daemon) await pullsItsBuild(name);
+        // A pull waits for the link, which can't be made while the store is down.
+        await steps.pull[2](owner, name);
+        await owner.laptop.linkIs('connected');
         store.fault = (request, response) => response.writeHead(500).end();
         await steps.build[2](owner, name);
         await owner.laptop.buildIs(name, 'refused');

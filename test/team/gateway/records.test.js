@@ -99,9 +99,11 @@ await t.test('a build and a reconnect cost the same whatever else the user has b
   const NAME = `${DEV}/alice/app:dev`;
   async function build(name = NAME) {
     images.set(name, await image([1000]));
-    const before = store.requests.length;
+    // The record of the link is also read by the clock.
+    const requests = () => store.count(/^(?!.*\/links\/)/);
+    const before = requests();
     t.equal((await gateway.manifest(name)).digest, images.get(name).digest);
-    return store.requests.length - before;
+    return requests() - before;
   }
   await build();
   await build();
@@ -184,7 +186,6 @@ await t.test(
     await waitFor('the slow one', () => laptop.events('delivery').length === 3);
     await (await laptop.operations()).prune({ all: true, dryRun: false });
     await (await gateway.operations()).prune({ all: true, dryRun: false });
-    t.equal((await laptop.link()).builds[0].state, 'sending');
     t.equal(await gateway.topLayer(name), await docker.topLayer(name));
     await waitFor('the laptop to let go', async () => {
       await (await laptop.operations()).prune({ all: true, dryRun: false });

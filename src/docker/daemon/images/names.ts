@@ -1,3 +1,4 @@
+import { messageOf } from '../../../base/errors.js';
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import {
   DOCKER_HUB,
@@ -7,7 +8,7 @@ import {
   parseImageName,
   type Repository,
 } from '../../../base/oci/reference.js';
-import type { Engine } from '../engine-api.js';
+import { type Engine, statusOf } from '../engine-api.js';
 
 // A daemon keeps an image's name as it was typed. So `Ghcr.io/a`, `ghcr.io:443/a` and `ghcr.io/a` are three names
 // there, though a node's pull can't tell them apart. This file finds a name under any of its spellings.
@@ -59,6 +60,20 @@ export function likelySpellings(engine: Engine, image: ImageName, asWritten?: st
   return isOther ? [asWritten + name.slice(registry.length), name] : [name];
 }
 
+/** On the containerd store, a listing fails if an image is removed meanwhile. Then it is made again. */
+export async function listImages(
+  engine: Engine,
+  query?: Record<string, string>,
+): Promise<{ Id: string; RepoTags?: string[] | null }[]> {
+  for (let tries = 1; ; tries++) {
+    try {
+      return await engine.json({ path: '/images/json', query });
+    } catch (error) {
+      if (tries === 3 || !statusOf(error) || !/not found|does not exist/i.test(messageOf(error))) throw error;
+    }
+  }
+}
+
 /** The daemon's tags that match any of the patterns, and perhaps more. Newest image first. */
 export async function listNames(engine: Engine, patterns: string[]): Promise<HeldName[]> {
   // Podman matches the filter by other rules, so it is asked for all tags.
@@ -66,10 +81,7 @@ export async function listNames(engine: Engine, patterns: string[]): Promise<Hel
     engine.isPodman || patterns.length === 0
       ? undefined
       : { filters: JSON.stringify({ reference: patterns }) };
-  const images = await engine.json<{ Id: string; RepoTags?: string[] | null }[]>({
-    path: '/images/json',
-    query,
-  });
+  const images = await listImages(engine, query);
   return images.flatMap(({ Id: id, RepoTags }) =>
     (RepoTags ?? []).flatMap((text) =>
       readNames(engine, text)

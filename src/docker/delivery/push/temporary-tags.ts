@@ -5,7 +5,7 @@ import type { Digest } from '../../../base/oci/digest.js';
 import type { Log } from '../../../base/status/log.js';
 import { type Engine, statusOf } from '../../daemon/engine-api.js';
 import { inspect, type LocalImage } from '../../daemon/images/inspect.js';
-import { DELIVERY_REPOSITORY } from '../../daemon/images/names.js';
+import { DELIVERY_REPOSITORY, listImages } from '../../daemon/images/names.js';
 import { jsonLines } from '../../daemon/json-lines.js';
 
 const TEMPORARY = new RegExp(`^(?:127\\.0\\.0\\.1|\\[::1\\]):\\d+/${DELIVERY_REPOSITORY}[:@]`);
@@ -145,7 +145,7 @@ export class TemporaryTags {
 
   /** Removes the temporary tags that a crash of this proxy left behind. */
   async sweep(engine: Engine): Promise<void> {
-    const images = await engine.json<{ RepoTags?: string[] | null }[]>({ path: '/images/json' });
+    const images = await listImages(engine);
     for (const name of images.flatMap(({ RepoTags }) => RepoTags ?? [])) {
       const isOurs = TEMPORARY.test(name) && name.replace(TEMPORARY, '').startsWith(`${this.owner}-`);
       if (isOurs && !this.inUse.has(name)) await this.untag(engine, name);
