@@ -2,6 +2,7 @@ import type { Digest } from '../base/oci/digest.js';
 import type { RepositoryView } from './repository-view.js';
 import type { ManifestAnswer } from './store/answers.js';
 import type { ImageOrigin, TagRow } from './store/rows.js';
+import { UNDELIVERED } from './store/tag-records.js';
 import type { Verdict } from './upstream/verdict.js';
 
 /**
@@ -77,3 +78,6 @@ export interface Publication {
 export type LastBuild = Pick<TagRow, 'digest' | 'time' | 'removed' | 'copied' | 'problem'> & {
   whole: boolean;
 };
+
+/** For a tag that is known to have had a build which the store can't give. */
+export const notStored = (): LastBuild => ({ digest: UNDELIVERED, time: Date.now(), whole: false });

@@ -134,10 +134,6 @@ export class Registries {
     return [...this.all(), ...this.patterns.map(([, registry]) => registry)];
   }
 
-  anyPublishes(): boolean {
-    return this.defined().some(({ pushTo }) => pushTo === 'upstream');
-  }
-
   /** Intercepts a host that is not in the settings, because the daemon has a build for it (`docker.followBuilds`). */
   follow(name: string): Registry {
     if (!this.followed.has(name)) this.followed.set(name, defineRegistry(name));

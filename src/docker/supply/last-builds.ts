@@ -5,14 +5,12 @@ import { type Digest, shortDigest } from '../../base/oci/digest.js';
 import { formatImageName, type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { RepositoryView, RepositoryViews } from '../../content/repository-view.js';
 import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
-import { type Turn, UNDELIVERED } from '../../content/store/tag-records.js';
-import type { LastBuild } from '../../content/supplier.js';
+import type { Turn } from '../../content/store/tag-records.js';
+import { type LastBuild, notStored } from '../../content/supplier.js';
 import type { Engine } from '../daemon/engine-api.js';
 import { inspect } from '../daemon/images/inspect.js';
 import { readNames } from '../daemon/images/names.js';
 import type { ImageEvent } from '../daemon/origins/events.js';
-
-const notStored = (): LastBuild => ({ digest: UNDELIVERED, time: Date.now(), whole: false });
 
 /**
  * What a tag gives while the daemon can't be asked. The tag's record has the last build that was pulled. This adds

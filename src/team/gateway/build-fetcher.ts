@@ -83,13 +83,13 @@ export class BuildFetcher {
   /** Some of the quota may have become free. */
   retryTooLarge(): void {
     const { quota, log } = this.parts;
-    const retry = async (known: KnownTag, id: string, build: BuildContents): Promise<void> => {
+    const retry = async (known: KnownTag, build: BuildContents): Promise<void> => {
       if ((await quota.fits(known.name, build, this.tags.isNamed)) && this.tooLarge.delete(known))
-        await this.fetch(known, id);
+        await this.fetch(known, build.id);
     };
     for (const [known, build] of [...this.tooLarge])
       if (known.superseded.signal.aborted || !this.client.session.isOpen) this.tooLarge.delete(known);
-      else retry(known, build.id, build).catch(logFailure(log, `cannot fetch ${known.name.image}`));
+      else retry(known, build).catch(logFailure(log, `cannot fetch ${known.name.image}`));
   }
 
   private async transferOrRefuse(known: KnownTag, id: string): Promise<Digest> {

@@ -22,6 +22,6 @@ export async function freeDropped(
   await evictor?.load();
   for (const { digest, mediaType } of build.content) {
     const stays = isNeeded(digest) || (await (mediaType ? isLinked(digest) : hasOtherSource(digest)));
-    if (!stays && !isNeeded(digest)) await evictor?.discard([digest]);
+    if (!stays && !isNeeded(digest)) await evictor?.discard(digest);
   }
 }

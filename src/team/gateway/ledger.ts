@@ -2,12 +2,10 @@ import { KeyedLock } from '../../base/async/keyed-lock.js';
 import type { ImageStore } from '../../content/store/image-store.js';
 import type { BuildContents, LaptopTagRow } from '../../content/store/rows.js';
 import { type Turn, UNDELIVERED } from '../../content/store/tag-records.js';
-import type { LastBuild } from '../../content/supplier.js';
+import { type LastBuild, notStored } from '../../content/supplier.js';
 import type { OwnedName } from './owners.js';
 import type { PendingRecords } from './pending-records.js';
 import type { Quota } from './quota.js';
-
-const notArrived = (): LastBuild => ({ digest: UNDELIVERED, time: Date.now(), whole: false });
 
 /**
  * Records what laptops say of their tags. `laptopTags` says what is stored, and `tags.local` what a tag resolves to. Each
@@ -29,8 +27,8 @@ export class Ledger {
     const { tags, replacedBuilds } = this.store.catalog;
     const isRecorded = await this.pending.isRecorded(image);
     const [tag, row] = await Promise.all([tags.local.get(repository.name, reference), this.rowOf(name)]);
-    if (!isRecorded) return notArrived();
-    if (tag?.user !== user) return (row?.current ?? row?.incoming) && notArrived();
+    if (!isRecorded) return notStored();
+    if (tag?.user !== user) return (row?.current ?? row?.incoming) && notStored();
     if (tag.digest === UNDELIVERED) return { ...tag, whole: false };
     const build =
       row?.current?.digest === tag.digest

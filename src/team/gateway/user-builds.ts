@@ -70,14 +70,13 @@ export class UserBuilds {
   }
 
   /** Whether another of the user's builds in the same repository has this part of a replaced one. */
-  hasElsewhere({ image, build }: ReplacedBuildRow, digest: Digest): boolean {
+  hasElsewhere({ image }: ReplacedBuildRow, digest: Digest): boolean {
     const repositoryOf = (name: string): string => name.slice(0, name.lastIndexOf(':'));
     const has = (other?: BuildContents): boolean =>
       Boolean(other?.content.some((part) => part.digest === digest));
     return (
       this.all.countOf(digest) > 1 &&
-      this.builds((other) => repositoryOf(other) === repositoryOf(image)).filter(has).length >
-        Number(has(build))
+      this.builds((other) => repositoryOf(other) === repositoryOf(image)).filter(has).length > 1
     );
   }
 }

@@ -1,7 +1,7 @@
 import { formatImageName } from '../../base/oci/reference.js';
 import type { Engine } from '../../docker/daemon/engine-api.js';
 import { inspect } from '../../docker/daemon/images/inspect.js';
-import { listUsersNames, readNames } from '../../docker/daemon/images/names.js';
+import { fullNames, listUsersNames } from '../../docker/daemon/images/names.js';
 import type { ImageEvent } from '../../docker/daemon/origins/events.js';
 
 /**
@@ -23,8 +23,7 @@ export async function namesMovedBy(
   }
   const had = [...ids.keys()].filter((name) => ids.get(name) === id);
   if (action === 'remove' && had.length === 0) return [];
-  const tags = (await inspect(engine, id))?.tags ?? [];
-  const has = tags.flatMap((tag) => readNames(engine, tag)).map(formatImageName);
+  const has = fullNames(engine, (await inspect(engine, id))?.tags ?? []);
   // A load may also make a build of an image that was withheld.
   return action === 'remove' ? had.filter((name) => !has.includes(name)) : has;
 }

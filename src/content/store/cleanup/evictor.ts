@@ -193,10 +193,10 @@ export class Evictor {
         yield blob;
   }
 
-  /** Removes these blobs now, unless they are pinned or held. */
-  async discard(digests: Digest[]): Promise<void> {
-    const leased = this.leased();
-    await this.evict(digests.flatMap((digest) => (leased.has(digest) ? [] : (this.blobs.get(digest) ?? []))));
+  /** Removes a blob now, unless it is pinned or held. */
+  async discard(digest: Digest): Promise<void> {
+    const blob = this.blobs.get(digest);
+    if (blob && !this.leased().has(digest)) await this.evict([blob]);
   }
 
   /** The least recently used blobs that have to go for the store to fit. Pinned and held ones are skipped. */

@@ -46,6 +46,10 @@ export function readNames(engine: Engine, text: string): ImageName[] {
   return spellings.flatMap((spelling) => parseImageName(spelling) ?? []);
 }
 
+/** As `readNames`, for several tags, with each name in full. */
+export const fullNames = (engine: Engine, texts: string[]): string[] =>
+  texts.flatMap((text) => readNames(engine, text)).map(formatImageName);
+
 /** The spellings of a name to try before listing all tags. The first is the one that `docker run` would use. */
 export function likelySpellings(engine: Engine, image: ImageName, asWritten?: string): string[] {
   const name = formatImageName(image);

@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import pLimit from 'p-limit';
 import type { Digest } from '../../../base/oci/digest.js';
-import { formatImageName, parseImageName } from '../../../base/oci/reference.js';
+import { parseImageName } from '../../../base/oci/reference.js';
 import type { ImageOrigin, OriginRow } from '../../../content/store/rows.js';
 import type { Table } from '../../../content/store/table.js';
 import { type Engine, LIBPOD, unlessNotFound } from '../engine-api.js';
 import { inspect, type LocalImage } from '../images/inspect.js';
-import { readNames } from '../images/names.js';
+import { fullNames } from '../images/names.js';
 import { type ImageEvent, pastEvents, rememberedEvents } from './events.js';
 import { mayBePulledAt, nameInArchive, shownOrigin } from './signs.js';
 
@@ -15,9 +15,6 @@ export interface Arrival {
   /** The full names under which it was loaded. */
   names?: string[];
 }
-
-const fullNames = (engine: Engine, texts: string[]): string[] =>
-  texts.flatMap((text) => readNames(engine, text)).map(formatImageName);
 
 /**
  * Answers "was this image built here?", from the daemon's events and, failing those, the image's own signs. The first
