@@ -150,6 +150,12 @@ export const defaultTimeouts = {
   unwatchedListing: 5 * SECOND,
   /** A cluster that is starting fails for a while, so a failure is reported only after this long. */
   clusterStart: 20 * SECOND,
+  /** A restart that is taken back within this time was taken back by a program. */
+  operatorRevert: 5 * SECOND,
+  /** A shared cluster's node counts as unresponsive if its kubelet takes longer than this to accept a pod. */
+  pullPodTaken: 5 * SECOND,
+  /** Kubernetes removes the pods of a node that is gone in a little over a minute, which tells us that it is. */
+  pullPodGivenUp: 2 * MINUTE,
   clusterStatus: 8 * SECOND,
   /** The page and `status --watch` wait only this long for a pod's log, since they ask again in a moment. */
   clusterGlance: 500,

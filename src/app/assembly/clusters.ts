@@ -22,6 +22,7 @@ import { SelfTest } from '../checks/self-test.js';
 import { ownerOf } from '../control/description.js';
 import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
+import type { LaptopParts } from './laptop.js';
 
 export interface ClusterParts {
   clusters: Clusters;
@@ -30,7 +31,7 @@ export interface ClusterParts {
   selfTest: SelfTest;
 }
 
-interface Parts {
+interface Parts extends Pick<LaptopParts, 'tryGateway'> {
   authority: Authority;
   unconfigured: UnconfiguredHosts;
 }
@@ -83,13 +84,13 @@ async function moveToDaemonOf(
 export function watchClusters(
   context: Context,
   sources: ImageSources,
-  { authority, unconfigured }: Parts,
+  { authority, unconfigured, tryGateway }: Parts,
 ): ClusterParts {
   const { settings, timeouts, cleanup, instance, port } = context;
   const { upstreams, stores, resolvers, nodeTokens } = sources;
   const { daemon, inUse, watcher } = sources.docker;
   const { registries } = settings;
-  const clusters = new Clusters({
+  const clusters: Clusters = new Clusters({
     ...context,
     nodes: async () => findNodes(await daemon.engine()),
     async target() {
@@ -112,7 +113,7 @@ export function watchClusters(
       const controlPlane = cluster?.nodes.find(({ node }) => node.isControlPlane)?.node;
       if (controlPlane && daemon.known && controlPlane.docker === daemon.known.docker)
         inUse.noteCluster(daemon.known.address, name, controlPlane.id);
-      rollouts.wired(name, cluster && wiredTarget(cluster));
+      rollouts.wired(name, cluster && wiredTarget(cluster, () => clusters.check(name)));
     },
     onUnwired(name) {
       if (daemon.known?.address.url === inUse.withClusters?.url) inUse.forgetClusters([name]);
@@ -120,6 +121,7 @@ export function watchClusters(
   });
   const rollouts: Rollouts = new Rollouts({
     ...context,
+    owner: ownerOf(settings),
     sourceAt: (url) => new CurrentBuilds(url, { ...resolvers, daemon, cache: stores.cache }),
     clustersRecognised: () => clusters.recognised(),
     policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),
@@ -161,6 +163,7 @@ export function watchClusters(
     registries,
     collector: stores.collector,
     wiredNodes: () => clusters.wiredNodes(),
+    tryGateway,
   });
   const attach: Clusters['attach'] = async (name, rollout) => {
     await moveToDaemonOf(name, sources.docker, clusters);

@@ -2,10 +2,14 @@ import type { Context } from '../../base/context.js';
 import { Rollouts } from '../../cluster/rollout/all-clusters.js';
 import { type ClusterTarget, sharedTarget } from '../../cluster/rollout/cluster-target.js';
 import { SentBuilds } from '../../cluster/rollout/observe/daemon/sent-builds.js';
+import type { Engine } from '../../docker/daemon/engine-api.js';
 import { LinkReports } from '../../resolve/advice/link-reports.js';
 import { GatewayLink } from '../../team/laptop/gateway-link.js';
 import { Offers } from '../../team/laptop/offers.js';
 import { Outbox } from '../../team/laptop/outbox.js';
+import type { Check } from '../checks/check.js';
+import { tryGateway } from '../checks/self-test-gateway.js';
+import { ownerOf } from '../control/description.js';
 import type { ImageSources } from './image-sources.js';
 
 /** What supplies this machine's builds to a gateway. It is idle without `connect`. */
@@ -14,6 +18,7 @@ export interface LaptopParts {
   reports: LinkReports;
   /** The rollouts in the namespace that `connect` has named. */
   rollouts: Rollouts;
+  tryGateway: (engine: Engine, isCancelled: () => boolean) => Promise<Check[]>;
   applySettings(): void;
 }
 
@@ -28,6 +33,7 @@ export function assembleLaptop(
   const builds = { ...resolvers, daemon, cache: stores.cache, offers, outbox, link };
   const rollouts = new Rollouts({
     ...context,
+    owner: ownerOf(settings),
     historyName: ' shared',
     sourceAt: (url) => new SentBuilds(url, builds),
     clustersRecognised: () => Promise.resolve(),
@@ -68,5 +74,15 @@ export function assembleLaptop(
     watchCluster();
     rollouts.settingsChanged();
   };
-  return { link, reports: new LinkReports(link, offers, stores.store), rollouts, applySettings };
+  return {
+    link,
+    reports: new LinkReports(link, offers, stores.store),
+    rollouts,
+    async tryGateway(engine, isCancelled) {
+      const [{ connect }, source] = [settings, new SentBuilds(engine.address.url, builds)];
+      const parts = { engine, source, isCancelled, owner: ownerOf(settings), cluster: rollouts.all[0] };
+      return connect ? tryGateway({ ...parts, connect }) : [];
+    },
+    applySettings,
+  };
 }

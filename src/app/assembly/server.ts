@@ -90,7 +90,11 @@ export async function startServer(
   const laptop = assembleLaptop(context, sources);
   const unconfigured = new UnconfiguredHosts(settings, daemon, notices, log);
   watcher.on('imagesChanged', () => unconfigured.imagesChanged());
-  const clusterParts = watchClusters(context, sources, { authority, unconfigured });
+  const clusterParts = watchClusters(context, sources, {
+    authority,
+    unconfigured,
+    tryGateway: laptop.tryGateway,
+  });
 
   const { clusters, selfTest } = clusterParts;
   const rollouts = together(clusterParts.rollouts, laptop.rollouts);

@@ -5,7 +5,6 @@ import { messageOf } from '../../base/errors.js';
 import { type Digest, shortDigest } from '../../base/oci/digest.js';
 import { formatImageName, type ImageName, isLocalhost, repositoryOf } from '../../base/oci/reference.js';
 import type { Registries } from '../../base/settings/registries.js';
-import { formatDuration } from '../../base/status/format.js';
 import { NodeImages } from '../../cluster/nodes/images.js';
 import { routeOf } from '../../cluster/wiring/routes.js';
 import type { NodeState } from '../../cluster/wiring/wire-cluster.js';
@@ -22,6 +21,7 @@ import type { TagResolver } from '../../resolve/tag-resolver.js';
 import type { Check } from './check.js';
 import { checkDaemon, checkDelivery } from './daemon.js';
 import { buildTestImage, removeTestImages } from './self-test-image.js';
+import { Run } from './self-test-run.js';
 
 interface Parts {
   owner: string;
@@ -32,43 +32,11 @@ interface Parts {
   tags: TagResolver;
   collector: GarbageCollector;
   wiredNodes(): Promise<NodeState[]>;
+  /** Tries the way to a shared cluster. It gives nothing on a machine that is not connected. */
+  tryGateway(engine: Engine, isCancelled: () => boolean): Promise<Check[]>;
 }
 
 const DOCTOR = 'autoregistry doctor';
-
-/** One run: the links that it has tried so far, and how long each took for the first and the second build. */
-class Run {
-  private readonly links = new Map<string, { verb: string; times: number[]; failure?: Check }>();
-
-  /** Tries a link, unless it has failed before. Gives undefined after a failure. */
-  async attempt<T>(name: string, verb: string, fix: string, work: () => Promise<T>): Promise<T | undefined> {
-    const link = this.links.get(name) ?? { verb, times: [] };
-    this.links.set(name, link);
-    if (link.failure) return undefined;
-    const started = performance.now();
-    try {
-      const result = await work();
-      link.times.push(Math.round(performance.now() - started));
-      return result;
-    } catch (error) {
-      const which = link.times.length === 0 ? 'first' : 'second';
-      link.failure = {
-        name,
-        status: 'fail',
-        detail: `failed at the ${which} build: ${messageOf(error)}`,
-        fix,
-      };
-      return undefined;
-    }
-  }
-
-  get checks(): Check[] {
-    return [...this.links].map(
-      ([name, { verb, times, failure }]) =>
-        failure ?? { name, status: 'ok', detail: `${verb} in ${times.map(formatDuration).join(', then ')}` },
-    );
-  }
-}
 
 /**
  * `doctor --live`: builds an image twice under one tag, and has every wired node pull each build. It runs in the proxy,
@@ -98,28 +66,32 @@ export class SelfTest {
     if (reach.status !== 'ok') return [reach];
     const engine = await daemon.engine();
     const nodes = (await this.parts.wiredNodes()).filter(({ pullConfig }) => !pullConfig.agentless);
+    const hadRelay = push.relay.isRunning;
+    const shared = await this.parts.tryGateway(engine, () => this.cancelled);
+    const local = shared.length > 0 && nodes.length === 0 ? [] : await this.tryNodes(engine, nodes);
+    if (!hadRelay) await push.relay.stopIfIdle();
+    return [reach, ...local, ...shared];
+  }
+
+  private async tryNodes(engine: Engine, nodes: NodeState[]): Promise<Check[]> {
     const view = this.chooseRepository(nodes);
     if (!view) {
       const detail = `none takes a build of ${SELF_TEST_REPOSITORY} without publishing it`;
-      return [
-        reach,
-        { name: 'registries', status: 'fail', detail, fix: 'autoregistry add self-test.invalid' },
-      ];
+      return [{ name: 'registries', status: 'fail', detail, fix: 'autoregistry add self-test.invalid' }];
     }
-    const [run, hadRelay] = [new Run(), push.relay.isRunning];
+    const run = new Run();
     const image = { repository: view.repository, reference: randomBytes(6).toString('hex') };
     for (let round = 0; round < 2 && !this.cancelled; round++)
       if (!(await this.buildAndPull(run, engine, view, image, nodes))) break;
-    const slowDelivery = checkDelivery(push.route.status).filter(({ status }) => status !== 'ok');
+    const slowDelivery = checkDelivery(this.parts.push.route.status).filter(({ status }) => status !== 'ok');
     const cleanUp = await this.cleanUp(engine, view, nodes);
-    if (!hadRelay) await push.relay.stopIfIdle();
     const noNodes: Check = {
       name: 'clusters',
       status: 'fail',
       detail: 'no running cluster uses the proxy, so no pull was tried',
       fix: 'autoregistry attach CLUSTER, or autoregistry k3d create dev',
     };
-    return [reach, ...run.checks, ...slowDelivery, ...(nodes.length > 0 ? [] : [noNodes]), cleanUp];
+    return [...run.checks, ...slowDelivery, ...(nodes.length > 0 ? [] : [noNodes]), cleanUp];
   }
 
   /** A repository that no pull would publish, on the registry that the most nodes pull through the proxy. */

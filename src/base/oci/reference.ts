@@ -99,3 +99,9 @@ export function shorten(name: string): string {
   const image = parseImageName(name);
   return image ? shortName(image) : name;
 }
+
+/** `formatImageName` for a name that is not parsed yet. */
+export function inFull(name: string): string {
+  const image = parseImageName(name);
+  return image ? formatImageName(image) : name;
+}

@@ -65,8 +65,8 @@ export function patternsOf(patterns: BuildPattern[], user: string): BuildPattern
   return patterns.flatMap(({ text }) => parseBuildPattern(text.replaceAll(USER, user)) ?? []);
 }
 
-/** A name to show as an example. */
-export function exampleOf({ text }: BuildPattern): string {
-  const [, path = '', tag = ':dev'] = /^(.*?)(:[^/]*)?$/.exec(text)!;
-  return shorten(filledIn(path, 'api') + filledIn(tag, 'dev'));
+/** A name to show as an example, with `word` for each wildcard. */
+export function exampleOf({ text }: BuildPattern, word?: string): string {
+  const [, path = '', tag = ':*'] = /^(.*?)(:[^/]*)?$/.exec(text)!;
+  return shorten(filledIn(path, word ?? 'api') + filledIn(tag, word ?? 'dev'));
 }

@@ -42,6 +42,8 @@ export type LogEvent =
   | 'rewired'
   | 'rollout'
   | 'unstick'
+  | 'release'
+  | 'cluster-login'
   | 'refresh'
   // Laptops and gateways
   | 'link'

@@ -15,11 +15,13 @@ export interface WorkloadStatus {
   failed: boolean;
   /** Why it is in this state. */
   detail?: string;
-  /** For `outdated`: the command that would change that. */
+  /** The command that would get it onto the build. Where there is none, `detail` says what to change. */
   fix?: string;
+  /** The daemon's image is the user's own, and not known to be just pulled. */
+  built?: boolean;
   /** It runs a build that `docker rmi` has removed. Once its pods run another image, it is no longer listed. */
   removed?: boolean;
-  /** For `waiting`: a pod can't start for another reason than its image, such as a missing secret. */
+  /** For `waiting`: a pod can't start for another reason than its image, such as a missing secret or a quota. */
   blocked?: boolean;
   /** For `crashing`. */
   exitCode?: number;

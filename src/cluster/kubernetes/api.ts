@@ -1,14 +1,17 @@
 import { parseJson } from '../../base/oci/manifest.js';
 import type { Kind, Metadata } from './objects.js';
 
+export type Named = Pick<Metadata, 'namespace' | 'name'>;
+
 /** A cluster's API, reached over HTTPS or through a node's kubectl. */
 export interface KubernetesApi {
   get(path: string): Promise<string>;
   /** The answer's body as it comes, until `signal` ends it. */
   stream(path: string, signal: AbortSignal): AsyncIterable<Buffer>;
-  /** A strategic merge patch. */
-  patch(kind: Kind, target: Metadata, patch: object): Promise<void>;
-  delete(kind: Kind, target: Metadata, options: object): Promise<void>;
+  create(kind: Kind, namespace: string, object: object): Promise<void>;
+  /** A patch of the type that `patchTypeOf` gives. */
+  patch(kind: Kind, target: Named, patch: object): Promise<void>;
+  delete(kind: Kind, target: Named, options: object): Promise<void>;
   close(): void;
 }
 
@@ -22,14 +25,11 @@ export class ApiError extends Error {
   }
 }
 
+/** The user has to log in again. The message is one line, and says how. */
+export class LoginFailed extends Error {}
+
 export const hasStatus = (error: unknown, ...statuses: number[]): boolean =>
   error instanceof ApiError && statuses.includes(error.status ?? 0);
-
-/**
- * Flux removes fields that kubectl's field managers own, which would undo a restart. It leaves the fields of this
- * manager alone.
- */
-export const FIELD_MANAGER = 'flux-client-side-apply';
 
 /** The API groups that serve each kind. A second entry is for older clusters that lack the first. */
 const GROUPS: Record<Kind, string[]> = {
@@ -42,7 +42,16 @@ const GROUPS: Record<Kind, string[]> = {
   ReplicaSet: ['/apis/apps/v1'],
   Job: ['/apis/batch/v1'],
   CronJob: ['/apis/batch/v1', '/apis/batch/v1beta1'],
+  Rollout: ['/apis/argoproj.io/v1alpha1'],
 };
+
+/** Custom resources take no strategic merge patch. */
+export const patchTypeOf = (kind: Kind): 'merge' | 'strategic' =>
+  kind === 'Rollout' ? 'merge' : 'strategic';
+
+/** The name by which kubectl knows a kind. Other projects have a Rollout too. */
+export const resourceOf = (kind: string): string =>
+  kind === 'Rollout' ? 'rollouts.argoproj.io' : kind.toLowerCase();
 
 export const collectionPaths = (kind: Kind, namespace?: string): string[] =>
   GROUPS[kind].map(
@@ -50,7 +59,7 @@ export const collectionPaths = (kind: Kind, namespace?: string): string[] =>
       `${group}${namespace ? `/namespaces/${encodeURIComponent(namespace)}` : ''}/${kind.toLowerCase()}s`,
   );
 
-export const objectPath = (kind: Kind, { namespace, name }: Metadata): string =>
+export const objectPath = (kind: Kind, { namespace, name }: Named): string =>
   `${GROUPS[kind][0]}/namespaces/${encodeURIComponent(namespace)}/${kind.toLowerCase()}s/${encodeURIComponent(name)}`;
 
 export const withQuery = (path: string, query: Record<string, string>): string =>

@@ -2,9 +2,9 @@ import { setMaxListeners } from 'node:events';
 import { RetryTimer } from '../../base/async/back-off.js';
 import { messageOf } from '../../base/errors.js';
 import type { Timeouts } from '../../base/timeouts.js';
-import type { KubernetesApi } from './api.js';
+import { type KubernetesApi, LoginFailed } from './api.js';
 import { KindWatch, Unwatchable } from './list-watch.js';
-import { type ClusterObjects, KINDS, noObjects } from './objects.js';
+import { type ClusterObjects, KINDS, noObjects, ownerIn } from './objects.js';
 
 /** After a connection has lasted this long, the back-off starts again from its shortest wait. */
 const STABLE_AFTER = 10_000;
@@ -18,9 +18,10 @@ export class ClusterWatch {
   /**
    * Why the watches are not open, and since when. Before the first attempt has ended, neither this nor `api` is set.
    */
-  problem?: { text: string; since: number };
+  problem?: { text: string; since: number; needsLogin?: boolean };
   /** The current connection, from the start of the attempt until its watches end. */
   private session?: { listed: Promise<void>; end: AbortController };
+  private watches: KindWatch[] = [];
   private readonly retry = new RetryTimer(() => this.refresh());
   private stopped = false;
 
@@ -33,12 +34,28 @@ export class ClusterWatch {
   ) {}
 
   /** Connects now, unless the watches are open. Resolves when the objects are listed, or can't be. */
-  refresh(): Promise<void> {
-    if (this.stopped) return Promise.resolve();
+  async refresh(): Promise<void> {
+    if (this.stopped) return;
     this.retry.cancel();
+    if (this.session && this.api) return this.listRollouts();
     const end = new AbortController();
     return (this.session ??= { end, listed: this.open(end) }).listed;
   }
+
+  /** Argo Rollouts may have been installed since the watches began. Its ReplicaSets tell. */
+  private async listRollouts(): Promise<void> {
+    const watch = this.watches.find(({ kind }) => kind === 'Rollout')!;
+    const isInUse = (): boolean =>
+      [...this.objects.ReplicaSet.values()].some(({ metadata }) => ownerIn(metadata)?.kind === 'Rollout');
+    if (!watch.isListed && isInUse()) await watch.list().then(this.publish, () => undefined);
+  }
+
+  private readonly publish = (): void => {
+    this.objects = Object.fromEntries(
+      this.watches.map(({ kind, objects }) => [kind, objects]),
+    ) as ClusterObjects;
+    this.changed();
+  };
 
   /** Ends the watches and opens them again, because the API's address has changed. */
   disconnect(): void {
@@ -60,21 +77,16 @@ export class ClusterWatch {
       await Promise.all(watches.map((watch) => watch.list()));
       end.signal.throwIfAborted();
       this.api?.close();
-      [this.api, this.problem] = [api, undefined];
-      void this.follow(watches, end);
+      [this.api, this.problem, this.watches] = [api, undefined, watches];
+      void this.follow(end);
     } catch (error) {
       api?.close();
       this.fail(error);
     }
   }
 
-  private async follow(watches: KindWatch[], end: AbortController): Promise<void> {
-    const publish = (): void => {
-      this.objects = Object.fromEntries(
-        watches.map(({ kind, objects }) => [kind, objects]),
-      ) as ClusterObjects;
-      this.changed();
-    };
+  private async follow(end: AbortController): Promise<void> {
+    const { watches, publish } = this;
     publish();
     setMaxListeners(watches.length, end.signal);
     const started = Date.now();
@@ -92,7 +104,11 @@ export class ClusterWatch {
     if (this.stopped) return;
     this.api?.close();
     this.api = this.session = undefined;
-    this.problem = { text: messageOf(error), since: this.problem?.since ?? Date.now() };
+    this.problem = {
+      text: messageOf(error),
+      since: this.problem?.since ?? Date.now(),
+      needsLogin: error instanceof LoginFailed,
+    };
     this.retry.failed();
     this.changed();
   }

@@ -1,12 +1,17 @@
 import { text } from 'node:stream/consumers';
 import { activeTimeoutSignal } from '../../base/async/deadline.js';
+import { orUndefined } from '../../base/errors.js';
 import { ownAddresses } from '../../base/net/addresses.js';
 import { portOf } from '../../base/net/urls.js';
 import type { ClusterNode } from '../nodes/node.js';
+import type { ApiAddress } from './api-agent.js';
 import type { KubernetesApi } from './api.js';
-import { type ApiAddress, HttpsApi } from './https-api.js';
-import { type Credentials, parseKubeconfig, SHOW_KUBECONFIG } from './kubeconfig.js';
-import { KubectlApi, nodesKubectl } from './kubectl-api.js';
+import { HttpsApi } from './https-api.js';
+import { type Cluster, contextIn } from './kubeconfig.js';
+import { KubectlApi } from './kubectl-api.js';
+
+/** The kubectl arguments that print the current context, with its certificate files inline. */
+const SHOW_KUBECONFIG = ['config', 'view', '--raw', '--minify', '--flatten', '--output=json'];
 
 const WILDCARDS: Record<string, string> = { '': '127.0.0.1', '0.0.0.0': '127.0.0.1', '::': '::1' };
 
@@ -17,7 +22,7 @@ const WILDCARDS: Record<string, string> = { '': '127.0.0.1', '0.0.0.0': '127.0.0
  */
 export function apiAddresses(
   node: Pick<ClusterNode, 'addresses' | 'gateways' | 'publishedPorts'>,
-  { server, ca }: Credentials,
+  { server, ca }: Cluster,
   own: string[],
 ): ApiAddress[] {
   const port = portOf(server);
@@ -32,17 +37,18 @@ export function apiAddresses(
 }
 
 async function connectThrough(node: ClusterNode): Promise<KubernetesApi> {
-  const kubectl = new KubectlApi(nodesKubectl(node), node.timeouts);
+  const kubectl = new KubectlApi(node);
   // The node's own kubectl is asked first. If that fails, the API is still starting, and it is not our route to it
   // that is wrong.
   const [kubeconfig] = await Promise.all([
     node.script('kubectl', 'run', '', ...SHOW_KUBECONFIG),
     kubectl.get('/api'),
   ]);
-  const credentials = parseKubeconfig(kubeconfig);
-  if (!credentials) return kubectl;
-  for (const address of apiAddresses(node, credentials, ownAddresses())) {
-    const direct = new HttpsApi(address, credentials, node.timeouts);
+  const context = orUndefined(() => contextIn([{ text: kubeconfig }]));
+  if (context?.cluster.server.protocol !== 'https:') return kubectl;
+  for (const address of apiAddresses(node, context.cluster, ownAddresses())) {
+    const cluster = { ...context.cluster, proxy: undefined };
+    const direct = new HttpsApi({ ...context, cluster }, node.timeouts, { address });
     try {
       await text(direct.stream('/api', activeTimeoutSignal(node.timeouts.apiAddressTry)));
       return direct;

@@ -1,85 +1,145 @@
 import { once } from 'node:events';
-import type { IncomingMessage } from 'node:http';
-import { Agent, request } from 'node:https';
+import { type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { checkServerIdentity } from 'node:tls';
 import { activeTimeoutSignal } from '../../base/async/deadline.js';
+import { basicHeader } from '../../base/oci/auth.js';
 import { parseJson } from '../../base/oci/manifest.js';
-import { hostnameOf } from '../../base/oci/reference.js';
+import { readText } from '../../base/text/text-file.js';
 import type { Timeouts } from '../../base/timeouts.js';
-import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath, withQuery } from './api.js';
-import type { Credentials } from './kubeconfig.js';
-import type { Kind, Metadata } from './objects.js';
+import { type ApiAddress, ApiAgent } from './api-agent.js';
+import {
+  ApiError,
+  collectionPaths,
+  type KubernetesApi,
+  LoginFailed,
+  type Named,
+  objectPath,
+  patchTypeOf,
+  withQuery,
+} from './api.js';
+import { FIELD_MANAGER } from './field-owners.js';
+import type { KubeContext } from './kubeconfig.js';
+import type { Credential } from './login-plugin.js';
+import type { Kind } from './objects.js';
 
-export interface ApiAddress {
-  host: string;
-  port: number;
+/** Supplies credentials that have to be fetched and renewed. Either call throws `LoginFailed` once that is hopeless. */
+export interface Login {
+  /** Undefined where those in the kubeconfig count. */
+  credential(): Promise<Credential | undefined>;
+  /** The server has answered 401. If this returns, the request is sent again. */
+  refused(credential: Credential | undefined, wasRenewed: boolean): void;
 }
 
-/** The API at an address that this machine reaches, with a node's own credentials. */
+interface Call {
+  method: string;
+  path: string;
+  /** Without it, the call gets the usual time, which does not include that of a login. */
+  signal?: AbortSignal;
+  body?: { type: string; value: object };
+}
+
+/** The API at an address that this machine reaches, with a node's own credentials or those of a named context. */
 export class HttpsApi implements KubernetesApi {
-  private readonly agent: Agent;
+  private readonly agent: ApiAgent;
+  private loginFailure?: LoginFailed;
 
   constructor(
-    private readonly address: ApiAddress,
-    private readonly credentials: Credentials,
+    private readonly context: KubeContext,
     private readonly timeouts: Timeouts,
+    readonly options: { address?: ApiAddress; login?: Login } = {},
   ) {
-    const { server, ca, cert, key } = credentials;
-    this.agent = new Agent({
-      keepAlive: true,
-      keepAliveMsecs: 30_000,
-      ca,
-      cert,
-      key,
-      rejectUnauthorized: ca !== undefined,
-      // The certificate is checked for the name that the node uses, since it is not valid for the address that we
-      // connect to.
-      checkServerIdentity: (_, certificate) => checkServerIdentity(hostnameOf(server.host), certificate),
-    });
+    this.agent = new ApiAgent(context.cluster, timeouts, options.address);
   }
 
-  private async send(
-    method: string,
-    path: string,
-    signal: AbortSignal,
-    body?: { type: string; value: object },
+  /** As with kubectl, no credential is sent without TLS. */
+  private get isSecure(): boolean {
+    return this.context.cluster.server.protocol === 'https:';
+  }
+
+  private identityHeaders(credential?: Credential): OutgoingHttpHeaders {
+    const { token: own, tokenFile, basic, impersonation } = this.context.user;
+    const token = credential?.token ?? (tokenFile ? readText(tokenFile, 'the token file').trim() : own);
+    const authorization = token ? `Bearer ${token}` : basic && basicHeader(basic);
+    return { ...impersonation, ...(authorization && { authorization }) };
+  }
+
+  private async exchange(
+    { method, path, signal, body }: Call,
+    credential?: Credential,
   ): Promise<IncomingMessage> {
-    const { token } = this.credentials;
+    const { server } = this.context.cluster;
+    const { cert, key } = credential?.cert ? credential : this.context.user;
     const bytes = body && Buffer.from(JSON.stringify(body.value));
-    const headers = {
-      'user-agent': 'autoregistry',
-      ...(token && { authorization: `Bearer ${token}` }),
-      ...(bytes && { 'content-type': body.type, 'content-length': bytes.length }),
+    const options = {
+      agent: this.agent,
+      method,
+      // A manager such as Rancher serves each cluster under a path.
+      path: server.pathname.replace(/\/+$/, '') + path,
+      headers: {
+        host: server.host,
+        'user-agent': 'autoregistry',
+        ...(this.isSecure && this.identityHeaders(credential)),
+        ...(bytes && { 'content-type': body.type, 'content-length': bytes.length }),
+      },
+      signal: signal ?? activeTimeoutSignal(this.timeouts.apiRequest),
+      cert,
+      key,
     };
-    const outgoing = request({ ...this.address, agent: this.agent, method, path, headers, signal });
+    const outgoing = request(options);
     // A failure after the headers also reaches whoever reads the body.
     outgoing.on('error', () => undefined).end(bytes);
-    const [response] = (await once(outgoing, 'response')) as [IncomingMessage];
+    return ((await once(outgoing, 'response', { signal: options.signal })) as [IncomingMessage])[0];
+  }
+
+  private async send(call: Call, wasRenewed = false): Promise<IncomingMessage> {
+    const login = this.isSecure ? this.options.login : undefined;
+    const credential = await login?.credential();
+    const response = await this.exchange(call, credential);
     const { statusCode = 0, statusMessage } = response;
     if (statusCode < 300) return response;
     const status = parseJson(await text(response)) as { message?: string } | undefined;
-    throw new ApiError(statusCode, status?.message ?? `${statusCode} ${statusMessage}`);
+    if (statusCode !== 401 || !login)
+      throw new ApiError(statusCode, status?.message ?? `${statusCode} ${statusMessage}`);
+    login.refused(credential, wasRenewed);
+    return this.send(call, true);
+  }
+
+  private async *answerTo(call: Call): AsyncGenerator<Buffer> {
+    try {
+      yield* await this.send(call);
+    } catch (error) {
+      // Open watches would outlast the login. They end with it, so that the user hears of it once, for the cluster.
+      if (error instanceof LoginFailed) {
+        this.loginFailure = error;
+        this.close();
+      }
+      throw this.loginFailure ?? error;
+    }
   }
 
   private async write(method: string, path: string, type: string, value: object): Promise<void> {
-    await text(await this.send(method, path, activeTimeoutSignal(this.timeouts.apiRequest), { type, value }));
+    await text(this.answerTo({ method, path, body: { type, value } }));
   }
 
   get(path: string): Promise<string> {
-    return text(this.stream(path, activeTimeoutSignal(this.timeouts.apiRequest)));
+    return text(this.answerTo({ method: 'GET', path }));
   }
 
-  async *stream(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {
-    yield* await this.send('GET', path, signal);
+  stream(path: string, signal: AbortSignal): AsyncIterable<Buffer> {
+    return this.answerTo({ method: 'GET', path, signal });
   }
 
-  patch(kind: Kind, target: Metadata, patch: object): Promise<void> {
+  create(kind: Kind, namespace: string, object: object): Promise<void> {
+    return this.write('POST', collectionPaths(kind, namespace)[0]!, 'application/json', object);
+  }
+
+  patch(kind: Kind, target: Named, patch: object): Promise<void> {
     const path = withQuery(objectPath(kind, target), { fieldManager: FIELD_MANAGER });
-    return this.write('PATCH', path, 'application/strategic-merge-patch+json', patch);
+    const type = patchTypeOf(kind) === 'merge' ? 'merge' : 'strategic-merge';
+    return this.write('PATCH', path, `application/${type}-patch+json`, patch);
   }
 
-  delete(kind: Kind, target: Metadata, options: object): Promise<void> {
+  delete(kind: Kind, target: Named, options: object): Promise<void> {
     return this.write('DELETE', objectPath(kind, target), 'application/json', options);
   }
 

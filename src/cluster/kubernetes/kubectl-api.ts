@@ -1,8 +1,16 @@
 import { messageOf } from '../../base/errors.js';
-import type { Timeouts } from '../../base/timeouts.js';
 import type { ClusterNode } from '../nodes/node.js';
-import { ApiError, FIELD_MANAGER, type KubernetesApi, objectPath } from './api.js';
-import type { Kind, Metadata } from './objects.js';
+import {
+  ApiError,
+  collectionPaths,
+  type KubernetesApi,
+  type Named,
+  objectPath,
+  patchTypeOf,
+  resourceOf,
+} from './api.js';
+import { FIELD_MANAGER } from './field-owners.js';
+import type { Kind } from './objects.js';
 
 const STATUSES: Record<string, number> = {
   Forbidden: 403,
@@ -18,28 +26,13 @@ function asApiError(error: unknown): never {
   throw reason ? new ApiError(STATUSES[reason], messageOf(error)) : error;
 }
 
-/** A kubectl with its credentials. A failure is thrown with what kubectl printed. */
-export interface Kubectl {
-  run(input: string, args: string[]): Promise<string>;
-  follow(args: string[], signal: AbortSignal): AsyncIterable<Buffer>;
-}
-
-export const nodesKubectl = (node: ClusterNode): Kubectl => ({
-  run: (input, args) => node.script('kubectl', 'run', input, ...args),
-  follow: (args, signal) => node.follow('kubectl', ['follow', ...args], signal),
-});
-
-/** The API through kubectl: a node's own where this machine can't reach the API's port, or the user's. Each call is a process. */
+/** The API through a node's own kubectl, where this machine can't reach the API's port. Each call is a process. */
 export class KubectlApi implements KubernetesApi {
-  constructor(
-    private readonly kubectl: Kubectl,
-    private readonly timeouts: Timeouts,
-  ) {}
+  constructor(private readonly node: ClusterNode) {}
 
   private run(input: string, verb: string, ...args: string[]): Promise<string> {
-    return this.kubectl
-      .run(input, [verb, `--request-timeout=${this.timeouts.apiRequest}ms`, ...args])
-      .catch(asApiError);
+    const timeout = `--request-timeout=${this.node.timeouts.apiRequest}ms`;
+    return this.node.script('kubectl', 'run', input, verb, timeout, ...args).catch(asApiError);
   }
 
   get(path: string): Promise<string> {
@@ -48,18 +41,32 @@ export class KubectlApi implements KubernetesApi {
 
   async *stream(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {
     try {
-      yield* this.kubectl.follow(['get', '--raw', path], signal);
+      yield* this.node.follow('kubectl', ['follow', 'get', '--raw', path], signal);
     } catch (error) {
       asApiError(error);
     }
   }
 
-  async patch(kind: Kind, { namespace, name }: Metadata, patch: object): Promise<void> {
-    const flags = [`--namespace=${namespace}`, `--field-manager=${FIELD_MANAGER}`];
-    await this.run('', 'patch', ...flags, `--patch=${JSON.stringify(patch)}`, '--', kind.toLowerCase(), name);
+  async create(kind: Kind, namespace: string, object: object): Promise<void> {
+    await this.run(
+      JSON.stringify(object),
+      'create',
+      '--raw',
+      collectionPaths(kind, namespace)[0]!,
+      '--filename=-',
+    );
   }
 
-  async delete(kind: Kind, target: Metadata, options: object): Promise<void> {
+  async patch(kind: Kind, { namespace, name }: Named, patch: object): Promise<void> {
+    const flags = [
+      `--namespace=${namespace}`,
+      `--field-manager=${FIELD_MANAGER}`,
+      `--type=${patchTypeOf(kind)}`,
+    ];
+    await this.run('', 'patch', ...flags, `--patch=${JSON.stringify(patch)}`, '--', resourceOf(kind), name);
+  }
+
+  async delete(kind: Kind, target: Named, options: object): Promise<void> {
     await this.run(JSON.stringify(options), 'delete', '--raw', objectPath(kind, target), '--filename=-');
   }
 

@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -34,6 +34,7 @@ export class KindWatch {
   objects: Objects = new Map();
   private path = '';
   private resourceVersion = '';
+  private readonly listings = new EventEmitter<{ listed: [] }>();
   private readonly selector: Record<string, string>;
 
   constructor(
@@ -47,14 +48,21 @@ export class KindWatch {
     this.selector = kind === 'ReplicaSet' ? { labelSelector: '!pod-template-hash' } : {};
   }
 
+  /** False if the cluster lacks this kind, or the account may not see it. */
+  get isListed(): boolean {
+    return this.path !== '';
+  }
+
   async list(): Promise<void> {
     try {
       await (this.namespace && this.kind === 'Namespace'
         ? this.getNamespace()
         : this.listFrom(collectionPaths(this.kind, this.namespace)));
+      this.listings.emit('listed');
     } catch (error) {
       // An account for one namespace may have rights to only some kinds. Nothing works without pods.
-      if (!this.namespace || this.kind === 'Pod' || !hasStatus(error, 403)) throw error;
+      const isHidden = this.namespace && this.kind !== 'Pod' && hasStatus(error, 403);
+      if (!isHidden && !(this.kind === 'Rollout' && error instanceof ApiError)) throw error;
       this.objects = new Map();
       this.path = '';
     }
@@ -64,11 +72,7 @@ export class KindWatch {
   private async getNamespace(): Promise<void> {
     const path = `namespaces/${encodeURIComponent(this.namespace!)}`;
     const object = parseObject(this.kind, await getJson(this.api, `/api/v1/${path}`));
-    [this.objects, this.path, this.resourceVersion] = [
-      new Map([[keyOf(object.metadata), object]]),
-      `/api/v1/watch/${path}`,
-      '',
-    ];
+    [this.objects, this.path] = [new Map([[keyOf(object.metadata), object]]), `/api/v1/watch/${path}`];
   }
 
   private async listFrom([path, ...older]: string[]): Promise<void> {
@@ -92,9 +96,8 @@ export class KindWatch {
 
   /** Applies the watch's events to the list, until the watch fails or `signal` stops it. */
   async follow(signal: AbortSignal, changed: () => void): Promise<never> {
-    // The account may not see this kind at all.
-    if (!this.path) await once(signal, 'abort');
     for (;;) {
+      if (!this.isListed) await once(this.listings, 'listed', { signal });
       signal.throwIfAborted();
       const started = Date.now();
       try {
@@ -117,7 +120,8 @@ export class KindWatch {
       ...this.selector,
       watch: 'true',
       allowWatchBookmarks: 'true',
-      resourceVersion: this.resourceVersion,
+      // One object's version may be too old to watch from, and with an older etcd a watch without any is refused.
+      resourceVersion: this.path.startsWith('/api/v1/watch/') ? '0' : this.resourceVersion,
       timeoutSeconds: String(WATCH_SECONDS),
     });
     const ended = new AbortController();

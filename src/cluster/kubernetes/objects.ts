@@ -1,5 +1,6 @@
 // The parts of Kubernetes' objects that rollouts read. Parsing drops the rest, so thousands fit in memory.
 import * as z from 'zod';
+import { type PullPolicyOwners, pullPolicyOwners } from './field-owners.js';
 
 const text = z.string().optional();
 const count = z.number().optional();
@@ -16,7 +17,7 @@ const time = z
 /** A field of which we only need to know whether it is set. */
 const present = z.object({}).optional();
 
-const READ_KEYS = /^(autoregistry\/|kubectl\.kubernetes\.io\/restartedAt$|pod-template-hash$)/;
+const READ_KEYS = /^(autoregistry\/|kubectl\.kubernetes\.io\/restartedAt$|(rollouts-)?pod-template-hash$)/;
 const keysThatAreRead = z
   .record(z.string(), z.string())
   .nullish()
@@ -35,18 +36,26 @@ const metadata = z.object({
   ownerReferences: list(z.object({ kind: z.string(), name: z.string(), controller: z.boolean().optional() })),
 });
 
+const securityContext = z.object({ runAsUser: count }).optional();
+const conditions = list(z.object({ type: z.string(), status: z.string(), reason: text, message: text }));
+
 const container = z.object({
   name: z.string(),
   image: z.string().default(''),
   imagePullPolicy: text,
-  /** `Always` makes an init container a sidecar. */
+  /** It beats the pod's. `Always` makes an init container a sidecar. */
   restartPolicy: text,
+  securityContext,
+  resources: z.object({ requests: z.unknown().optional(), limits: z.unknown().optional() }).optional(),
   readinessProbe: present,
   startupProbe: present,
 });
 
 const podSpec = z.object({
   nodeName: text,
+  serviceAccountName: text,
+  imagePullSecrets: list(z.object({ name: text })),
+  securityContext,
   restartPolicy: text,
   containers: list(container),
   initContainers: list(container),
@@ -74,6 +83,7 @@ const containerState = z
 const containerStatus = z.object({
   name: z.string(),
   imageID: text,
+  containerID: text,
   restartCount: z.number().default(0),
   state: containerState,
   lastState: containerState,
@@ -84,7 +94,10 @@ export const podSchema = z.object({
   spec: podSpec,
   status: z.object({
     phase: z.string().default('Pending'),
-    conditions: list(z.object({ type: z.string(), status: z.string(), reason: text, message: text })),
+    /** Why the kubelet has turned the pod away. */
+    message: text,
+    hostIP: text,
+    conditions,
     containerStatuses: list(containerStatus),
     initContainerStatuses: list(containerStatus),
     ephemeralContainerStatuses: list(containerStatus),
@@ -93,29 +106,47 @@ export const podSchema = z.object({
 
 const template = z.object({
   metadata: z.object({ annotations: keysThatAreRead }).prefault({}),
-  spec: podSpec,
+  spec: podSpec.prefault({ containers: [], initContainers: [], volumes: [], imagePullSecrets: [] }),
 });
 
 /** Any of the kinds that make pods. */
 export const controllerSchema = z.object({
   metadata,
-  spec: z.object({
-    paused: z.boolean().optional(),
-    replicas: count,
-    template: template.optional(),
-    jobTemplate: z
-      .object({
-        metadata: z.object({ annotations: keysThatAreRead }).prefault({}),
-        spec: z.object({ template }),
-      })
-      .optional(),
-    podManagementPolicy: text,
-    ordinals: z.object({ start: count }).optional(),
-    updateStrategy: z
-      .object({ type: text, rollingUpdate: z.object({ partition: count }).optional() })
-      .optional(),
-  }),
-  status: z.object({ observedGeneration: count, desiredNumberScheduled: count }).prefault({}),
+  spec: z
+    .object({
+      paused: z.boolean().optional(),
+      replicas: count,
+      template: template.optional(),
+      jobTemplate: z
+        .object({
+          metadata: z.object({ annotations: keysThatAreRead }).prefault({}),
+          spec: z.object({ template, backoffLimit: count }),
+        })
+        .optional(),
+      suspend: z.boolean().optional(),
+      backoffLimit: count,
+      /** An Argo Rollout replaces its pods that are older than this. */
+      restartAt: time,
+      ordinals: z.object({ start: count }).optional(),
+      updateStrategy: z
+        .object({ type: text, rollingUpdate: z.object({ partition: count }).optional() })
+        .optional(),
+    })
+    .prefault({}),
+  status: z
+    .object({
+      /** Argo Rollouts writes it as text. */
+      observedGeneration: z.coerce.number().optional().catch(undefined),
+      replicas: count,
+      updatedReplicas: count,
+      desiredNumberScheduled: count,
+      currentNumberScheduled: count,
+      updatedNumberScheduled: count,
+      succeeded: count,
+      failed: count,
+      conditions,
+    })
+    .prefault({ conditions: [] }),
 });
 
 export const namespaceSchema = z.object({ metadata });
@@ -125,7 +156,7 @@ export type ContainerStatus = z.output<typeof containerStatus>;
 export type PodSpec = z.output<typeof podSpec>;
 export type PodTemplate = z.output<typeof template>;
 export type Pod = z.output<typeof podSchema>;
-export type Controller = z.output<typeof controllerSchema>;
+export type Controller = z.output<typeof controllerSchema> & { pullPolicies?: PullPolicyOwners };
 export type Namespace = z.output<typeof namespaceSchema>;
 
 export const CONTROLLER_KINDS = [
@@ -136,6 +167,7 @@ export const CONTROLLER_KINDS = [
   'ReplicationController',
   'Job',
   'CronJob',
+  'Rollout',
 ] as const;
 export type ControllerKind = (typeof CONTROLLER_KINDS)[number];
 export type Kind = ControllerKind | 'Pod' | 'Namespace';
@@ -156,9 +188,15 @@ export const statusesOf = ({ status }: Pod): ContainerStatus[] => [
   ...status.containerStatuses,
 ];
 
+/** The owner that manages an object, as a Deployment does its ReplicaSets. */
+export const ownerIn = ({ ownerReferences }: Metadata): { kind: string; name: string } | undefined =>
+  ownerReferences.find(({ controller }) => controller);
+
 export function parseObject(kind: Kind, value: unknown): { metadata: Metadata } {
   const schema = kind === 'Pod' ? podSchema : kind === 'Namespace' ? namespaceSchema : controllerSchema;
   const { data, error } = schema.safeParse(value);
+  if (data && schema === controllerSchema)
+    return { ...data, pullPolicies: pullPolicyOwners(value) } as Controller;
   if (data) return data;
   const [{ path = [], message = '' } = {}] = error.issues;
   throw new Error(`cannot read a ${kind} from Kubernetes: ${path.join('.')}: ${message}`);

@@ -1,7 +1,7 @@
 import { messageOf, orUndefined } from '../../base/errors.js';
 import { type Digest, isDigest } from '../../base/oci/digest.js';
 import { type Manifest, parseManifest } from '../../base/oci/manifest.js';
-import { formatImageName, parseImageName } from '../../base/oci/reference.js';
+import { formatImageName, type ImageName, normalizeHost, parseImageName } from '../../base/oci/reference.js';
 import type { ClusterNode } from './node.js';
 import { hostsFolder, type PullConfig, type Runtime } from './pull-config.js';
 
@@ -13,16 +13,20 @@ export interface NodeTag {
   /** It was imported or pinned, and not pulled. Pods that use it may be unable to pull, so it is never just dropped. */
   byHand: boolean;
   pinned: boolean;
+  /** On a shared cluster: the build that we last pulled there, and when we first had, by the cluster's clock. */
+  refreshed?: { id: Digest; at: number };
 }
 
 export interface NodeListing {
-  /** By full name. */
+  /** By the name that `nameOnNode` gives. */
   tags: Map<string, NodeTag>;
   /**
    * The start times of the pulls that are under way. A pull from before a build may still put the old image under
    * the tag.
    */
   pulls: number[];
+  /** As in `PullConfig`, but as of this listing. */
+  hostsChecksum?: string;
 }
 
 const PINNED = 'io.cri-containerd.pinned=pinned';
@@ -33,10 +37,22 @@ const BY_HAND = 'autoregistry/by-hand=true';
  */
 const EXPIRING_LEASE = /^\S+ +(\d{4}-\S+) +\S*containerd\.io\/gc\.expire=/gm;
 
+/**
+ * A tag's full name, as a runtime keeps it. We take `registry-1.docker.io` or `HOST:443` for other spellings of a
+ * registry, but on a node each has tags of its own.
+ */
+export function nameOnNode(text: string, image: ImageName): string {
+  const { repository, reference } = image;
+  const host = text.slice(0, Math.max(text.indexOf('/'), 0));
+  const isUsual = [repository.registry, 'index.docker.io'].includes(host);
+  if (isUsual || normalizeHost(host) !== repository.registry) return formatImageName(image);
+  return `${text.replace(/:[^:/]+$/, '')}:${reference}`;
+}
+
 function fullName(text: string): string | undefined {
   const image =
     text.includes('@') || isDigest(text) || !text.includes(':') ? undefined : parseImageName(text);
-  return image && formatImageName(image);
+  return image && nameOnNode(text, image);
 }
 
 /**
@@ -71,7 +87,8 @@ function engineTags(rows: string[][]): NodeListing['tags'] {
 export function parseNodeListing(runtime: Runtime, output: string): NodeListing {
   const rows = output.split('\n').map((line) => line.trim().split(/\s+/));
   const tags = runtime === 'containerd' ? containerdTags(rows) : engineTags(rows);
-  return { tags, pulls: [...output.matchAll(EXPIRING_LEASE)].map(([, time]) => Date.parse(time!)) };
+  const pulls = [...output.matchAll(EXPIRING_LEASE)].map(([, time]) => Date.parse(time!));
+  return { tags, pulls, hostsChecksum: rows.find(([first]) => first === 'checksum')?.[1] };
 }
 
 /** The images of one node, through its runtime's own command line. */
@@ -91,7 +108,7 @@ export class NodeImages {
   }
 
   async list(): Promise<NodeListing> {
-    return parseNodeListing(this.pullConfig.runtime, await this.run('list'));
+    return parseNodeListing(this.pullConfig.runtime, await this.run('list', hostsFolder(this.pullConfig)));
   }
 
   /**

@@ -1,7 +1,6 @@
 import { posix } from 'node:path';
 import { parseHttpUrl } from '../../base/net/urls.js';
 import { parseJson } from '../../base/oci/manifest.js';
-import { normalizeHost } from '../../base/oci/reference.js';
 import { splitList } from '../../base/settings/values.js';
 import type { ClusterNode } from './node.js';
 
@@ -9,6 +8,7 @@ export type Runtime = 'containerd' | 'docker' | 'crio';
 
 /** The first line of every file that we put on a node. */
 export const OUR_MARK = '# Written by autoregistry attach. Undo with: autoregistry detach';
+export const LACKS_CRI = 'its containerd runs without CRI, so no pod starts there';
 export const MARKER_FILE = '/etc/autoregistry/node.json';
 
 /** What `attach` leaves on a node, so that the proxy knows it again. */
@@ -38,13 +38,22 @@ export interface PullConfig {
   runtime: Runtime;
   /** Absent while the runtime does not answer. */
   version?: string;
+  /** containerd runs, but has left CRI out, so the node can start no pod. */
+  lacksCri: boolean;
   /** A k3s server with `--disable-agent`. It has no runtime, and runs no pods. */
   agentless: boolean;
   /** containerd's `config_path`. It may list several folders, with colons between them. */
   configPath?: string;
+  /** containerd's main configuration file. */
   config: string;
-  /** containerd's configuration before we changed it, if we did. */
+  /** That file before we changed it, if we did. */
   ownConfig?: string;
+  /** The settings of `config`, merged with those of the files that it imports. */
+  settings: string;
+  /** The same without our change. */
+  ownSettings: string;
+  /** Of all hosts.toml files. The scripts `images.sh` and `await-change.sh` work it out in the same way. */
+  hostsChecksum: string;
   dropIn?: string;
   httpsProxy?: URL;
   httpProxy?: URL;
@@ -56,11 +65,8 @@ export interface PullConfig {
 
 export const isOurs = (text?: string): boolean => text?.startsWith(OUR_MARK) ?? false;
 
-/** The registry that a folder is for, or `_default`. */
-export function registryOf({ path }: HostFolder): string {
-  const name = posix.basename(path);
-  return name === '_default' ? name : (normalizeHost(name.replace(/_(\d+)_$/, ':$1')) ?? name);
-}
+/** The host that a folder is for, as images' names spell it, or `_default`. */
+export const registryOf = ({ path }: HostFolder): string => posix.basename(path).replace(/_(\d+)_$/, ':$1');
 
 /**
  * The folder that containerd would use for a registry. It prefers `host_port_` to `host:port`, and either to
@@ -121,14 +127,21 @@ export function parsePullConfig(output: string): PullConfig {
     variables.get(`CONTAINERD_${name}`) || variables.get(name) || variables.get(name.toLowerCase()) || '';
   const runtime = (records.get('runtime') ?? 'containerd') as Runtime;
   const version = records.get('running')?.trim() || undefined;
-  const configPath = records.get('path') || defaultConfigPath(runtime, version, records.get('config'));
+  const [config = '', ownConfig] = [records.get('config'), records.get('own-config')];
+  const settings = records.get('merged') || config;
+  const configPath = records.get('path') || defaultConfigPath(runtime, version, settings);
   return {
     runtime,
     version,
+    lacksCri: /^(error|skip)/.test(records.get('cri') ?? ''),
     agentless: records.has('agentless'),
     configPath,
-    config: records.get('config') ?? '',
-    ownConfig: records.get('own-config'),
+    config,
+    ownConfig,
+    settings,
+    // A file that is not marked as ours has been written anew, so what we set aside of it is out of date.
+    ownSettings: (isOurs(config) && (records.get('own-merged') || ownConfig)) || settings,
+    hostsChecksum: records.get('checksum')?.split(' ')[0] ?? '',
     dropIn: records.get('drop-in'),
     httpsProxy: parseHttpUrl(variable('HTTPS_PROXY'), 'http'),
     httpProxy: parseHttpUrl(variable('HTTP_PROXY'), 'http'),

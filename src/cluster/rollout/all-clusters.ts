@@ -1,5 +1,4 @@
-import { within } from '../../base/async/deadline.js';
-import type { Settings } from '../../base/settings/settings.js';
+import { LATE, within } from '../../base/async/deadline.js';
 import type { ClusterStatus } from '../../base/status/workloads.js';
 import { type ImageEvent, setsTags } from '../../docker/daemon/origins/events.js';
 import { historyFile, type HistoryFile } from '../../docker/daemon/origins/tag-history.js';
@@ -10,7 +9,6 @@ import { ClusterRollouts, type RolloutParts } from './one-cluster.js';
 import type { RolloutOrder, RolloutResult } from './request.js';
 
 interface Parts extends RolloutParts {
-  settings: Pick<Settings, 'dataDir'>;
   /** Keeps the tag history apart from that of another `Rollouts` on the same daemon. */
   historyName?: string;
   /**
@@ -48,7 +46,7 @@ export class Rollouts {
   wired(name: string, cluster?: ClusterTarget): void {
     const known = this.clusters.get(name);
     if (!cluster) {
-      known?.stop();
+      void known?.stop();
       this.clusters.delete(name);
     } else if (known) known.rewired(cluster);
     else if (this.daemon) {
@@ -71,31 +69,40 @@ export class Rollouts {
     void this.daemon?.tags.reset();
   }
 
-  /** Reads the daemon's tags now, since a command may come straight after a build, before the daemon's event has. */
-  private async lookNow(): Promise<ClusterRollouts[]> {
+  /**
+   * Reads the daemon's tags now, since a command may come straight after a build, before the daemon's event has. Gives
+   * false if the daemon does not answer in time.
+   */
+  private async lookNow(): Promise<boolean> {
     await within(this.parts.timeouts.clusterStatus, this.parts.clustersRecognised());
-    await within(this.parts.timeouts.daemonAnswer, this.daemon?.tags.look() ?? Promise.resolve());
-    return [...this.clusters.values()];
+    return (
+      (await within(this.parts.timeouts.daemonAnswer, this.daemon?.tags.look() ?? Promise.resolve())) !== LATE
+    );
   }
 
   async rollout(order: RolloutOrder): Promise<RolloutResult[]> {
-    return Promise.all((await this.lookNow()).map((cluster) => cluster.rollout(order)));
+    if (!(await this.lookNow()) && this.clusters.size > 0)
+      throw new Error('the Docker daemon does not answer, so its builds are not known');
+    return Promise.all(this.all.map((cluster) => cluster.rollout(order)));
   }
 
   async status(): Promise<ClusterStatus[]> {
-    return Promise.all(
-      (await this.lookNow()).map((cluster) => cluster.status(this.parts.timeouts.clusterStatus)),
-    );
+    await this.lookNow();
+    return Promise.all(this.all.map((cluster) => cluster.status(this.parts.timeouts.clusterStatus)));
   }
 
   glance(): Promise<ClusterStatus[]> {
-    return Promise.all(
-      [...this.clusters.values()].map((cluster) => cluster.glance(this.parts.timeouts.clusterGlance)),
-    );
+    return Promise.all(this.all.map((cluster) => cluster.glance(this.parts.timeouts.clusterGlance)));
+  }
+
+  get all(): ClusterRollouts[] {
+    return [...this.clusters.values()];
   }
 
   async stop(): Promise<void> {
-    for (const name of [...this.clusters.keys()]) this.wired(name);
+    const stopping = this.all.map((cluster) => cluster.stop());
+    this.clusters.clear();
+    await Promise.all(stopping);
     await within(this.parts.timeouts.storeAnswer, this.daemon?.file.saved() ?? Promise.resolve());
   }
 }

@@ -2,7 +2,7 @@ import type { ConnectSettings } from '../../base/settings/schema.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import type { KubernetesApi } from '../kubernetes/api.js';
 import { connect } from '../kubernetes/connect.js';
-import { usersApi } from '../kubernetes/users-kubectl.js';
+import { NamedContext } from '../kubernetes/named-context.js';
 import { NodeImages } from '../nodes/images.js';
 import { routeOf, type WiredNode } from '../wiring/routes.js';
 import type { WiredCluster } from '../wiring/wire-cluster.js';
@@ -11,18 +11,20 @@ import type { ObservedNode } from './observe/node-observer.js';
 /** A cluster as rollouts need it: a wired one, or one namespace of a shared one. */
 export interface ClusterTarget {
   kubectlContext: string;
-  /** Set for a shared cluster. Only this namespace is watched there, and no node is reached. */
+  /** Set for a shared cluster. Only this namespace is watched there, and nodes are reached only by pods. */
   namespace?: string;
   /** Every build restarts the workloads that use it. */
   rollsOutAll: boolean;
   /** Changes when the way to the API does. */
   route: string;
   connect(): Promise<KubernetesApi>;
+  /** Set where the user's own login is used. */
+  login?: Pick<NamedContext, 'retryLogin' | 'stop'>;
   /** `observed` is set for those that pull through this proxy. */
   nodes: { name: string; problem?: string; observed?: ObservedNode }[];
 }
 
-function observed(wired: WiredNode): ObservedNode {
+function observed(wired: WiredNode, mendWiring: () => Promise<void>): ObservedNode {
   const routed = new Map<string, boolean>();
   const routes = (registry: string): boolean => {
     if (!routed.has(registry)) routed.set(registry, routeOf(registry, wired) !== undefined);
@@ -31,13 +33,19 @@ function observed(wired: WiredNode): ObservedNode {
   return {
     id: wired.node.id,
     name: wired.node.name,
+    addresses: wired.node.addresses,
     routes,
+    hostsChecksum: wired.pullConfig.hostsChecksum,
+    mendWiring,
     images: new NodeImages(wired.node, wired.pullConfig),
   };
 }
 
 /** Undefined for a cluster that has no running node. */
-export function wiredTarget({ nodes, rollsOutAll }: WiredCluster): ClusterTarget | undefined {
+export function wiredTarget(
+  { nodes, rollsOutAll }: WiredCluster,
+  mendWiring: () => Promise<void>,
+): ClusterTarget | undefined {
   // Only the credentials of control planes that are wired to this proxy may be used.
   const controlPlanes = nodes.flatMap(({ node, proxyUrls }) =>
     node.isControlPlane && proxyUrls.length > 0 ? node : [],
@@ -51,7 +59,8 @@ export function wiredTarget({ nodes, rollsOutAll }: WiredCluster): ClusterTarget
       nodes: nodes.map((wired) => ({
         name: wired.node.name,
         problem: wired.problem ?? (wired.proxyUrls.length > 0 ? undefined : 'does not use this proxy'),
-        observed: wired.proxyUrls.length > 0 && !wired.pullConfig.agentless ? observed(wired) : undefined,
+        observed:
+          wired.proxyUrls.length > 0 && !wired.pullConfig.agentless ? observed(wired, mendWiring) : undefined,
       })),
     }
   );
@@ -62,13 +71,15 @@ export function sharedTarget(
   { context, namespace, kubeconfig, rollout }: ConnectSettings,
   timeouts: Timeouts,
 ): ClusterTarget | undefined {
-  if (!context) return undefined;
+  if (!context || !namespace) return undefined;
+  const login = new NamedContext({ context, namespace, kubeconfig }, timeouts);
   return {
     kubectlContext: context,
     namespace,
     rollsOutAll: Boolean(rollout),
     route: kubeconfig ?? '',
-    connect: () => Promise.resolve(usersApi(context, kubeconfig, timeouts)),
+    connect: () => Promise.resolve(login.connect()),
+    login,
     nodes: [],
   };
 }

@@ -1,20 +1,22 @@
 import { LRUCache } from 'lru-cache';
 import { LATE, within } from '../../base/async/deadline.js';
-import type { WorkloadStatus } from '../../base/status/workloads.js';
+import { workloadName, type WorkloadStatus } from '../../base/status/workloads.js';
 import type { KubernetesApi } from '../kubernetes/api.js';
 import { lastLogLines } from '../kubernetes/container-log.js';
-import { lastPullError } from '../kubernetes/pull-error.js';
+import { lastCreateError, lastPullError } from '../kubernetes/events.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
-import type { Crash } from './plan/pod-health.js';
+import { type Crash, refusal } from './plan/pod-health.js';
 import type { Assessment } from './plan/states.js';
-import type { PodImage } from './snapshot.js';
+import type { PodImage, Workload } from './snapshot.js';
 
-type Addition = Partial<Pick<WorkloadStatus, 'log' | 'detail'>>;
+type Addition = Partial<WorkloadStatus>;
 
 /** Each diagnosis costs the cluster a call or two, so only this many workloads get one. */
 const MOST_DIAGNOSED = 50;
+/** Nothing in the watch shows that a pod was refused, or no longer is. So that answer is kept only briefly. */
+const BRIEFLY = { ttl: 2000, allowStale: false };
 
-/** Adds a crash's log and a failed pull's cause to the plan's states. They are fetched only while someone looks. */
+/** Adds a crash's log, and the cause of a failed pull or a missing pod, to the plan's states. They are fetched only while someone looks. */
 export class Diagnosis {
   private readonly known = new LRUCache<string, Addition, () => Promise<Addition>>({
     max: 4 * MOST_DIAGNOSED,
@@ -34,21 +36,43 @@ export class Diagnosis {
   ): Promise<WorkloadStatus[]> {
     let left = MOST_DIAGNOSED;
     return Promise.all(
-      assessments.map(async ({ status, crash, waiting, usage }) => {
-        const use = crash?.use ?? waiting;
-        if (!use || !api || left-- <= 0) return status;
-        const key = [
-          use.pod.metadata.uid,
-          use.item,
-          use.status?.restartCount,
-          status.state,
-          usage.tag?.seenAt,
-        ].join();
-        const context = (): Promise<Addition> => (crash ? this.logOf(crash, api) : this.causeOf(use, api));
-        const addition = await within(patience, this.known.fetch(key, { context })).catch(() => undefined);
+      assessments.map(async (assessment) => {
+        const { status, crash, waiting, lacksPod } = assessment;
+        if (!(crash ?? waiting ?? lacksPod) || !api || left-- <= 0) return status;
+        const addition = await within(patience, this.fetch(assessment, api)).catch(() => undefined);
         return addition === LATE ? status : { ...status, ...addition };
       }),
     );
+  }
+
+  private fetch(
+    { status, crash, waiting, usage }: Assessment,
+    api: KubernetesApi,
+  ): Promise<Addition | undefined> {
+    const use = crash?.use ?? waiting;
+    if (!use)
+      return this.known.fetch(workloadName(status), {
+        ...BRIEFLY,
+        context: () => this.refusalOf(usage.workload, api),
+      });
+    const key = [
+      use.pod.metadata.uid,
+      use.item,
+      use.status?.restartCount,
+      status.state,
+      usage.tag?.seenAt,
+    ].join();
+    return this.known.fetch(key, {
+      context: () => (crash ? this.logOf(crash, api) : this.causeOf(use, api)),
+    });
+  }
+
+  private async refusalOf({ kind, makers }: Workload, api: KubernetesApi): Promise<Addition> {
+    // Their status says it, which the plan has read.
+    if (kind === 'Deployment' || kind === 'Rollout' || !makers[0]) return {};
+    const message = await lastCreateError(api, makers[0].metadata);
+    const { text: detail, failed } = refusal(message ?? '');
+    return message ? { state: 'waiting', blocked: true, failed, detail } : {};
   }
 
   private async logOf({ use, run }: Crash, api: KubernetesApi): Promise<Addition> {

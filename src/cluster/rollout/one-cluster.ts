@@ -1,18 +1,26 @@
 import { activeTimeoutSignal, LATE, within } from '../../base/async/deadline.js';
 import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
+import type { Settings } from '../../base/settings/settings.js';
 import { type ClusterStatus, workloadName } from '../../base/status/workloads.js';
+import type { KubernetesApi } from '../kubernetes/api.js';
 import { ClusterWatch } from '../kubernetes/cluster-watch.js';
 import { subjectOf } from './apply/descriptions.js';
 import type { ClusterTarget } from './cluster-target.js';
 import { Diagnosis } from './diagnosis.js';
 import type { DaemonTags } from './observe/daemon/daemon-tags.js';
+import { PullPodRunner } from './observe/shared/pull-pod-runner.js';
+import { copiesFile, SharedNodes } from './observe/shared/shared-nodes.js';
 import { plan, type Plan } from './plan/plan.js';
+import type { Step } from './plan/steps.js';
 import { Reconciler } from './reconciler.js';
-import { answerRequest, lookupsAreDone, type RolloutOrder, type RolloutResult } from './request.js';
+import { answerRequest, nodesAreSettled, type RolloutOrder, type RolloutResult } from './request.js';
 import type { Policy, Workload } from './snapshot.js';
 
 export interface RolloutParts extends Pick<Context, 'timeouts' | 'activity' | 'notices' | 'log'> {
+  settings: Pick<Settings, 'dataDir'>;
+  /** Tells this proxy's pods from another's. */
+  owner: string;
   policy(): Policy;
   /** Called for each registry host that a workload names, to warn if it is not intercepted. */
   sawHost(host: string): void;
@@ -22,8 +30,11 @@ export interface RolloutParts extends Pick<Context, 'timeouts' | 'activity' | 'n
 export class ClusterRollouts {
   private readonly reconciler: Reconciler;
   private readonly watch: ClusterWatch;
+  /** Set for a shared cluster. */
+  readonly shared?: SharedNodes;
   private readonly diagnosis: Diagnosis;
   private readonly stopped = new AbortController();
+  private loginProblem?: string;
   private seenHosts = new Set<string>();
   private seenWorkloads?: Workload[];
 
@@ -33,14 +44,27 @@ export class ClusterRollouts {
     private readonly daemon: DaemonTags,
     private readonly parts: RolloutParts,
   ) {
-    const changed = (): void => this.reconciler.clusterChanged();
     const { kubectlContext, namespace } = target;
-    this.watch = new ClusterWatch(() => this.target.connect(), changed, parts.timeouts, namespace);
+    const connect = async (): Promise<KubernetesApi> => {
+      await this.shared?.loaded;
+      return this.target.connect();
+    };
+    const changed = (): void => {
+      this.shared?.runner.clusterChanged();
+      this.reconciler.clusterChanged();
+    };
+    this.watch = new ClusterWatch(connect, changed, parts.timeouts, namespace);
+    if (namespace) {
+      const runner = new PullPodRunner(this.watch, namespace, parts.owner, parts.timeouts);
+      const file = copiesFile(parts.settings.dataDir, kubectlContext, namespace, parts.log);
+      this.shared = new SharedNodes(runner, file, changed);
+    }
     this.diagnosis = new Diagnosis(daemon.source);
+    daemon.on('moved', this.tagMoved);
 
     this.reconciler = new Reconciler({
       kubectlContext,
-      isShared: namespace !== undefined,
+      shared: this.shared,
       daemon,
       watch: this.watch,
       timeouts: parts.timeouts,
@@ -66,9 +90,14 @@ export class ClusterRollouts {
   }
 
   rewired(target: ClusterTarget): void {
-    const before = this.target.route;
-    this.target = target;
-    if (target.route !== before) this.watch.disconnect();
+    const before = this.target;
+    // A login that is kept does not ask the user again.
+    const isSameLogin = before.login && target.route === before.route;
+    this.target = isSameLogin ? { ...before, rollsOutAll: target.rollsOutAll } : target;
+    if (target.route !== before.route) {
+      before.login?.stop();
+      this.watch.disconnect();
+    }
     this.reconciler.setNodes(target.nodes.flatMap(({ observed }) => observed ?? []));
     this.tagsMoved();
   }
@@ -83,14 +112,30 @@ export class ClusterRollouts {
     if (refreshNodes || rollout !== 'off') void this.watch.refresh();
   }
 
-  stop(): void {
+  /** A build is reason enough to ask for a login that has failed. */
+  private readonly tagMoved = (): void => {
+    if (this.target.login && this.watch.problem) void this.reconnect();
+  };
+
+  /** For a build or a command, so there is someone to log in. */
+  reconnect(): Promise<void> {
+    this.target.login?.retryLogin();
+    return this.watch.refresh();
+  }
+
+  /** Resolves when nothing of ours is left in the cluster. */
+  async stop(): Promise<void> {
     this.stopped.abort(new Error(`${this.name} has stopped, or no longer uses this proxy`));
+    this.daemon.off('moved', this.tagMoved);
     this.reconciler.stop();
     this.parts.notices.replace(`rollouts ${this.name}`, new Map());
+    if (this.shared) await within(this.parts.timeouts.shutdownStep, this.shared.stop());
+    this.watch.stop();
+    this.target.login?.stop();
   }
 
   async rollout(order: RolloutOrder): Promise<RolloutResult> {
-    await this.watch.refresh();
+    await this.reconnect();
     const answer = await answerRequest(this.reconciler, order, this.stopped.signal);
     const workloads = await this.diagnosis.add(
       answer.workloads,
@@ -108,15 +153,15 @@ export class ClusterRollouts {
   }
 
   /**
-   * The cluster's status for a command. It waits a while for the plan's lookups, so that no workload is shown as
-   * still being inspected.
+   * The cluster's status for a command. It waits a while for lookups and for nodes' tags, so that no workload is shown as
+   * still being inspected, and its advice works at once.
    */
   async status(patience: number): Promise<ClusterStatus> {
-    const isLate = (await within(patience, this.watch.refresh())) === LATE;
+    const isLate = (await within(patience, this.reconnect())) === LATE;
     const signal = AbortSignal.any([this.stopped.signal, activeTimeoutSignal(patience / 2)]);
     if (!isLate)
       await this.reconciler
-        .until((planned) => lookupsAreDone(planned, this.reconciler), signal)
+        .until((planned) => nodesAreSettled(planned, this.reconciler), signal)
         .catch(() => undefined);
     return this.glance(patience / 2);
   }
@@ -137,17 +182,30 @@ export class ClusterRollouts {
     return { ...cluster, workloads };
   }
 
-  private report({ lookups, actions }: Plan): void {
+  private report({ workloads, lookups, actions }: Plan): void {
     const isLasting = ({ since }: { since: number }): boolean =>
       since < Date.now() - this.parts.timeouts.clusterStart;
+    // Pull pods may be refused for good, which is no harm to workloads that pull by themselves.
+    const isHarmless = (step: Step): boolean =>
+      this.shared !== undefined &&
+      step.do === 'pull' &&
+      !workloads.some(
+        ({ usage, status }) => usage.onNode === step.image && status.state === 'outdated' && status.failed,
+      );
     const failures = new Map<string, string>();
     for (const step of [...lookups, ...actions]) {
       const failure = this.reconciler.queue.failureOf(step.key);
-      if (failure && ('reason' in step || isLasting(failure))) failures.set(subjectOf(step), failure.text);
+      if (failure && ('reason' in step || isLasting(failure)) && !isHarmless(step))
+        failures.set(subjectOf(step), failure.text);
     }
     const { problem } = this.watch;
-    if (problem && isLasting(problem) && this.policy.rollout !== 'off')
+    if (problem && !problem.needsLogin && isLasting(problem) && this.policy.rollout !== 'off')
       failures.set('Kubernetes', problem.text);
+    // It is no notice, since the cluster's own line has it.
+    const loginProblem = problem?.needsLogin ? problem.text : undefined;
+    if (loginProblem && loginProblem !== this.loginProblem)
+      this.parts.log.warn({ event: 'cluster-login', cluster: this.name }, `${this.name}: ${loginProblem}`);
+    this.loginProblem = loginProblem;
     const texts = [...failures].map(
       ([subject, cause]) =>
         [subject, `${this.name} may go on running old builds: ${subject}: ${cause}`] as const,

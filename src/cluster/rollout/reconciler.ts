@@ -6,13 +6,15 @@ import { type Job, type Lane, Queue } from './apply/queue.js';
 import { ClusterObserver, type Watch } from './observe/cluster-observer.js';
 import type { DaemonTags } from './observe/daemon/daemon-tags.js';
 import type { ObservedNode } from './observe/node-observer.js';
+import type { SharedNodes } from './observe/shared/shared-nodes.js';
 import { type Plan, plan } from './plan/plan.js';
 import { type Action, isBlocked, keys, type Step } from './plan/steps.js';
 import type { Policy, RolloutRequest, Snapshot } from './snapshot.js';
 
 export interface ReconcilerParts {
   kubectlContext: string;
-  isShared?: boolean;
+  /** Set for a shared cluster. */
+  shared?: SharedNodes;
   daemon: DaemonTags;
   /** Its owner must call `clusterChanged` when it changes. */
   watch: Watch;
@@ -32,6 +34,7 @@ const LANES: Record<Step['do'], Lane> = {
   pull: lane(Infinity, 5 * MINUTE),
   restore: lane(Infinity, 5 * MINUTE),
   restart: lane(32, 5 * MINUTE),
+  release: lane(32, 5 * MINUTE),
   wake: lane(32, 5 * MINUTE),
   delete: lane(32, 5 * MINUTE),
 };
@@ -56,7 +59,13 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
   constructor(private readonly parts: ReconcilerParts) {
     super();
     this.setMaxListeners(0);
-    this.cluster = new ClusterObserver(parts.daemon, parts.watch, this.lookAgain, parts.timeouts);
+    this.cluster = new ClusterObserver(
+      parts.daemon,
+      parts.watch,
+      this.lookAgain,
+      parts.timeouts,
+      parts.shared,
+    );
     parts.daemon.on('changed', this.lookAgain);
   }
 
@@ -77,7 +86,6 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
     return {
       ...this.cluster.observe(),
       kubectlContext: this.parts.kubectlContext,
-      isShared: this.parts.isShared,
       policy: this.parts.policy(),
       requests,
       failureOf: (key) => this.queue.failureOf(key)?.text,
@@ -103,7 +111,6 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
     this.stopped = true;
     clearTimeout(this.next?.timer);
     this.parts.daemon.off('changed', this.lookAgain);
-    this.cluster.watch.stop();
     this.queue.sync([]);
   }
 
@@ -123,8 +130,9 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
   }
 
   private async apply(action: Action): Promise<void> {
+    const { kubectlContext, shared } = this.parts;
     if ((await perform(action, this.cluster)) && action.do !== 'deliver')
-      this.emit('acted', action, describeDone(action, this.parts.kubectlContext));
+      this.emit('acted', action, describeDone(action, { kubectlContext, isShared: shared !== undefined }));
   }
 }
 

@@ -1,14 +1,17 @@
 // While `autoregistry rollout` runs, its request is part of the snapshot. The usual plan then restarts what it asks
 // for.
-import type { WorkloadStatus } from '../../base/status/workloads.js';
+import { inFull } from '../../base/oci/reference.js';
+import { workloadName, type WorkloadStatus } from '../../base/status/workloads.js';
 import { describePlanned, subjectOf } from './apply/descriptions.js';
 import { nextTick } from './observe/tick.js';
 import { type Plan, plan } from './plan/plan.js';
 import { concerns } from './plan/restart-decision.js';
+import { restartOf } from './plan/restart-marks.js';
 import type { Assessment } from './plan/states.js';
 import { type Action, keys, mainObstacle, type Step } from './plan/steps.js';
+import { compare } from './plan/usage.js';
 import type { Reconciler } from './reconciler.js';
-import type { RolloutRequest } from './snapshot.js';
+import type { PodImage, RolloutRequest, Snapshot } from './snapshot.js';
 
 export interface RolloutOrder {
   /** A full name, like `docker.io/library/myapp:dev`. */
@@ -24,39 +27,67 @@ export interface PlannedAction {
 
 export interface RolloutResult {
   cluster: string;
+  /** `restarted` also holds for a restart that the build itself has caused, and that has not ended. */
   workloads: (WorkloadStatus & { restarted: boolean })[];
+  /** The Jobs and pods that have run the named image's build to a good end. */
+  completed?: string[];
   /** What a dry run would have done. */
   actions: PlannedAction[];
   problems: string[];
 }
 
-type Answer = Pick<RolloutResult, 'actions' | 'problems'> & {
+type Answer = Pick<RolloutResult, 'actions' | 'problems' | 'completed'> & {
   workloads: (Assessment & { restarted: boolean })[];
 };
 
-/**
- * Whether the plan has the facts that it needs. An unresponsive node is not waited for, and neither is a running
- * pull.
- */
-export function lookupsAreDone({ lookups }: Plan, reconciler: Reconciler): boolean {
+function hasRun(steps: Step[], reconciler: Reconciler): boolean {
   const silent = reconciler.observe().nodes.filter(({ unresponsive }) => unresponsive);
-  return lookups.every(
-    (lookup) =>
-      reconciler.queue.hasRun(lookup.key) ||
-      ('node' in lookup && silent.some(({ name }) => name === lookup.node)),
+  return steps.every(
+    (step) =>
+      reconciler.queue.hasRun(step.key) || ('node' in step && silent.some(({ name }) => name === step.node)),
   );
+}
+
+/** Whether the plan has the facts that it needs. An unresponsive node is not waited for, and neither is a running pull. */
+const lookupsAreDone = ({ lookups }: Plan, reconciler: Reconciler): boolean => hasRun(lookups, reconciler);
+
+/** Whether, beyond that, no node has an old copy that is about to go. A pod that is created then gets the build. */
+export function nodesAreSettled(planned: Plan, reconciler: Reconciler, image?: string): boolean {
+  const { nodes } = reconciler.observe();
+  const replacesCopy = (action: Action): boolean =>
+    (action.do === 'drop' || action.do === 'pull') &&
+    !mainObstacle(action)?.failed &&
+    nodes.some(({ name, listing }) => name === action.node && listing?.tags.has(action.image));
+  const replacements = planned.actions.filter((action) => isAbout({ image }, action) && replacesCopy(action));
+  return lookupsAreDone(planned, reconciler) && hasRun(replacements, reconciler);
 }
 
 function imagesOf(step: Step): string[] {
   if ('images' in step) return step.images;
-  return 'image' in step ? [step.image] : 'use' in step ? [step.use.name] : [];
+  return 'image' in step ? [inFull(step.image)] : 'use' in step ? [step.use.name] : [];
 }
 
-const isAbout = ({ image }: RolloutRequest, step: Step): boolean => !image || imagesOf(step).includes(image);
+const isAbout = ({ image }: RolloutOrder, step: Step): boolean => !image || imagesOf(step).includes(image);
 
 function failureOf(step: Step, { queue }: Reconciler): string | undefined {
   const obstacle = 'reason' in step ? mainObstacle(step) : undefined;
   return obstacle?.failed ? obstacle.text : queue.failureOf(step.key)?.text;
+}
+
+function isRestarting({ usage, status }: Assessment, snapshot: Snapshot): boolean {
+  const { workload, image, build } = usage;
+  const restart = build && restartOf(workload, image, build, snapshot);
+  const hasEnded = status.ready || status.failed || status.state === 'outdated';
+  return !hasEnded && restart !== undefined && restart !== 'none';
+}
+
+function completedWith(image: string, snapshot: Snapshot): string[] {
+  const build = snapshot.tags.get(image)?.build;
+  const ranBuild = ({ pod, name, digest }: PodImage): boolean =>
+    pod.status.phase === 'Succeeded' &&
+    name === image &&
+    Boolean(build && digest && compare([digest], build, snapshot) === 'current');
+  return snapshot.workloads.filter(({ ended }) => ended.some(ranBuild)).map(workloadName);
 }
 
 function answerFrom(
@@ -65,7 +96,7 @@ function answerFrom(
   reconciler: Reconciler,
   restarted: Set<string>,
 ): Answer {
-  const { daemon, watch } = reconciler.cluster;
+  const [{ daemon, watch }, snapshot] = [reconciler.cluster, reconciler.observe()];
   const unknown =
     daemon.problem ?? (watch.api ? undefined : `Kubernetes: ${watch.problem?.text ?? 'no answer'}`);
   const failures = [...planned.lookups.filter((step) => step.do === 'inspect'), ...restartsIn(planned)]
@@ -73,11 +104,13 @@ function answerFrom(
     .map((step) => `${subjectOf(step)}: ${failureOf(step, reconciler)}`);
   return {
     workloads: planned.workloads
-      .filter(({ usage }) => usage.build && concerns(request, usage))
+      .filter(({ usage }) => (usage.build ?? request.image) && concerns(request, usage))
       .map((assessment) => ({
         ...assessment,
-        restarted: restarted.has(keys.restart(assessment.usage.workload)),
+        restarted:
+          restarted.has(keys.restart(assessment.usage.workload)) || isRestarting(assessment, snapshot),
       })),
+    completed: request.image ? completedWith(request.image, snapshot) : undefined,
     actions: [],
     problems: unknown ? [unknown] : failures,
   };
@@ -94,7 +127,7 @@ async function dryRun(reconciler: Reconciler, request: RolloutRequest, signal: A
   return { ...answerFrom(planned, request, reconciler, new Set()), actions };
 }
 
-/** Resolves when each restart that the command asks for has been sent, or has failed. */
+/** Resolves when nodes have lost their old copies, and each restart that the command asks for is sent or has failed. */
 export async function answerRequest(
   reconciler: Reconciler,
   order: RolloutOrder,
@@ -105,7 +138,7 @@ export async function answerRequest(
   const restarted = new Set<string>();
   const note = ({ key }: Action): void => void restarted.add(key);
   const isSettled = (planned: Plan): boolean =>
-    lookupsAreDone(planned, reconciler) &&
+    nodesAreSettled(planned, reconciler, request.image) &&
     restartsIn(planned).every((action) => !isAbout(request, action) || failureOf(action, reconciler));
   reconciler.queue.retryAll();
   reconciler.requests.add(request);

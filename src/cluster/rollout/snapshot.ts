@@ -32,6 +32,8 @@ export interface DesiredImage {
   delivered: boolean;
   /** Its registry has `pushTo: upstream`, so a pull publishes it. */
   publishes: boolean;
+  /** Its registry is not intercepted, so a pull gets that registry's image after all. */
+  isUnintercepted?: boolean;
 }
 
 export interface DaemonTag {
@@ -45,6 +47,7 @@ export interface DaemonTag {
 
 export interface NodeSnapshot {
   name: string;
+  addresses: string[];
   /** Whether it pulls a registry's images through this proxy. */
   routes: (registry: string) => boolean;
   canDrop: boolean;
@@ -53,12 +56,16 @@ export interface NodeSnapshot {
   readAt: Tick;
   /** Its runtime fails, or is slow to answer. */
   unresponsive: boolean;
+  /** On a shared cluster: the last pod that was to pull there was refused. */
+  refusesPullPods?: boolean;
 }
 
 /** A tag, as a container or an image volume names it. */
 export interface ImageReference {
   /** The full name, like `docker.io/library/myapp:dev`. */
   name: string;
+  /** The name under which a node keeps it. It differs only for another spelling of the registry's host. */
+  onNode: string;
   registry: string;
   /** As the pod spells it. */
   text: string;
@@ -90,15 +97,19 @@ export interface Workload {
   /** Absent for a bare pod, and for kinds that are not watched. */
   controller?: Controller;
   template?: PodTemplate;
-  /** The tags that its pod template names. If it has no template, those that its pods name. */
+  /** The objects that create its pods: itself, a Rollout's ReplicaSets, or the Jobs that have made none yet. */
+  makers: Controller[];
+  /** The tags that its pods use, and those that its next pods will. */
   references: ImageReference[];
   /** Its pods that are neither finished nor being deleted, and the tags that they use. */
   pods: Pod[];
   podImages: PodImage[];
   /** The uses of pods that are being deleted. */
   terminating: PodImage[];
-  /** The uses of its newest pod, if that has failed for good. */
-  failed: PodImage[];
+  /** A Job or a pod that has ended. */
+  isOver: boolean;
+  /** The uses of its newest pod, if all of its pods have ended. */
+  ended: PodImage[];
   /** What the annotation `autoregistry/rollout` says, on the workload, its pods or its namespace. */
   annotated?: boolean;
 }
@@ -121,15 +132,19 @@ export interface RolloutRequest {
 export interface SentRestart {
   /** The mark for each tag, as written in the workload's labels. */
   marks: Record<string, string>;
-  /** The controller's `metadata.generation` before the restart. */
-  generation: number;
+  /** The controller's version before the restart. */
+  resourceVersion?: string;
+  /** The uids of the pods that it is to replace. */
+  pods: string[];
   sentAt: Tick;
+  /** It was taken back sooner than a person would. */
+  wasReverted?: boolean;
 }
 
 export interface Snapshot {
   /** For the kubectl commands that are suggested to the user. */
   kubectlContext: string;
-  /** The cluster pulls through a gateway. Its nodes are out of reach, so `nodes` is empty. */
+  /** The cluster pulls through a gateway. Its nodes are known only from the pods that have run on them. */
   isShared?: boolean;
   policy: Policy;
   tags: ReadonlyMap<string, DaemonTag>;

@@ -65,6 +65,11 @@ export class Clusters {
     this.discover().catch(logFailure(this.parts.log, 'cannot list nodes'));
   }
 
+  /** Resolves once a check of one cluster's wiring has ended. */
+  async check(context: string): Promise<void> {
+    await this.loops.get(context)?.check();
+  }
+
   /** Ends the back-off of the clusters that could not be wired. */
   retry(): void {
     for (const loop of this.loops.values()) if (loop.isFailing) loop.rewire();

@@ -1,8 +1,11 @@
+import { setMaxListeners } from 'node:events';
+import { text } from 'node:stream/consumers';
 import pLimit from 'p-limit';
 import { backOff, RetryTimer } from '../../base/async/back-off.js';
 import type { Context } from '../../base/context.js';
 import { logFailure } from '../../base/status/log.js';
 import type { ClusterNode } from '../nodes/node.js';
+import { hostsFolder } from '../nodes/pull-config.js';
 import type { WiringTarget } from './target.js';
 import { type NodeState, wireCluster, type WiredCluster } from './wire-cluster.js';
 
@@ -28,6 +31,7 @@ export class WiringLoop {
   );
   private stopped = false;
   private isQueued = false;
+  private watching?: AbortController;
   private readonly oneAtATime = pLimit(1);
 
   constructor(
@@ -62,8 +66,14 @@ export class WiringLoop {
 
   /** With `order`, attaches the cluster. Without, it only repairs a cluster that is attached already. */
   async attach(order?: { rollout?: boolean }): Promise<NodeState[]> {
-    await this.oneAtATime(() => this.wire(order));
+    await this.oneAtATime(() => this.wire({ order }));
     return this.wired?.nodes ?? [];
+  }
+
+  /** Resolves after the check that is under way, or else after a new one. */
+  check(): Promise<void> {
+    if (this.oneAtATime.activeCount === 0) this.rewire();
+    return this.oneAtATime(() => undefined);
   }
 
   /** Runs `work` while no node is being wired, and then reads the nodes again. */
@@ -74,18 +84,43 @@ export class WiringLoop {
   stop(): void {
     this.stopped = true;
     this.retry.cancel();
+    this.watching?.abort();
     this.parts.notices.replace(`wiring ${this.name}`, new Map());
     this.parts.onWired(this.name);
   }
 
-  private async wire(order?: { rollout?: boolean }): Promise<void> {
+  /** Another tool may write over a node's hosts.toml at any time, and the node would then pull around the proxy. */
+  private watchHostsFiles(): void {
+    const { signal } = (this.watching = new AbortController());
+    setMaxListeners(0, signal);
+    for (const { node, pullConfig, attachment } of this.wired?.nodes ?? []) {
+      if (!attachment || !pullConfig.configPath) continue;
+      text(node.follow('await-change', [hostsFolder(pullConfig), pullConfig.hostsChecksum], signal)).then(
+        (said) => said && this.rewire(),
+        // The node or its daemon has stopped, and an event tells of that.
+        () => undefined,
+      );
+    }
+  }
+
+  /** `command` is set if the user asked for it. */
+  private async wire(command?: { order?: { rollout?: boolean } }): Promise<void> {
     this.retry.cancel();
+    this.watching?.abort();
     let isWhole = false;
     try {
       this.nodes = (await this.parts.nodes()).filter(({ context }) => context === this.name);
-      this.wired = await wireCluster(this.nodes, await this.parts.target(), this.parts.log, order);
+      this.wired = await wireCluster(
+        this.nodes,
+        await this.parts.target(),
+        this.parts.log,
+        command ?? { earlier: this.wired?.nodes },
+      );
       isWhole = !this.wired?.nodes.some(({ problem }) => problem);
-      if (!this.stopped) this.parts.onWired(this.name, this.wired);
+      if (!this.stopped) {
+        this.watchHostsFiles();
+        this.parts.onWired(this.name, this.wired);
+      }
       if (!this.wired && this.nodes.some((node) => node.isControlPlane)) this.parts.onUnwired(this.name);
     } finally {
       if (isWhole) this.retry.succeeded();

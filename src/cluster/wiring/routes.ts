@@ -30,7 +30,7 @@ export function routeOf(
   const mirror = mirrors.find(isOursAt);
   if (mirror) return { url: mirror, mirror: true };
   const goesElsewhere =
-    mirrors.some((url) => normalizeHost(url.host) !== registry) ||
+    mirrors.some((url) => normalizeHost(url.host) !== normalizeHost(registry)) ||
     bypassesProxy(pullConfig.noProxy, new URL(`https://${registry}`));
   return !goesElsewhere && isOursAt(pullConfig.httpsProxy)
     ? { url: pullConfig.httpsProxy, mirror: false }

@@ -6,12 +6,14 @@ import {
   hasStarted,
   type HostFolder,
   isOurs,
+  LACKS_CRI,
   parsePullConfig,
   readPullConfig,
 } from '../nodes/pull-config.js';
 import { findProxy } from './find-proxy.js';
 import { isLostAlias, probeProxyUrls, type WiredNode } from './routes.js';
 import { urlsIn } from './runtime/hosts-files.js';
+import { RuntimeDown } from './runtime/restart.js';
 import type { Attachment, WiringTarget } from './target.js';
 import { attach } from './wire-node.js';
 
@@ -19,6 +21,8 @@ export interface NodeState extends WiredNode {
   /** Why it is not wired as it should be. */
   problem?: string;
   attachment?: Attachment;
+  /** Its runtime did not run with our settings. Each try stops its CRI, so only a command makes another. */
+  wasRolledBack?: boolean;
 }
 
 export interface WiredCluster {
@@ -67,7 +71,7 @@ export async function wireCluster(
   nodes: ClusterNode[],
   target: WiringTarget,
   log: Log,
-  order?: { rollout?: boolean },
+  { order, earlier = [] }: { order?: { rollout?: boolean }; earlier?: NodeState[] },
 ): Promise<WiredCluster | undefined> {
   const found = await Promise.all(
     nodes.map((node) =>
@@ -95,6 +99,8 @@ export async function wireCluster(
           `pointed ${name} on ${node.name} at this proxy again`,
         );
       if (!order && !leader && !isAttached) return state;
+      const rolledBack = earlier.find((other) => other.node.id === node.id && other.wasRolledBack);
+      if (rolledBack) return rolledBack;
       // minikube starts a new node with containerd, and sets the cluster's runtime on it some seconds later.
       const runtime = node.flavour === 'minikube' ? controlPlane?.pullConfig.runtime : undefined;
       if (runtime && runtime !== 'containerd' && pullConfig.runtime === 'containerd')
@@ -104,8 +110,17 @@ export async function wireCluster(
         const now = await readPullConfig(node);
         if (JSON.stringify(now) !== JSON.stringify(pullConfig))
           log.info({ event: 'wired', node: node.name }, `wired ${node.name} to ${attachment.server}`);
-        return { node, pullConfig: now, attachment, proxyUrls: [...state.proxyUrls, attachment.server] };
+        const problem = now.lacksCri ? `${node.name}: ${LACKS_CRI}` : undefined;
+        return {
+          node,
+          pullConfig: now,
+          attachment,
+          problem,
+          proxyUrls: [...state.proxyUrls, attachment.server],
+        };
       } catch (error) {
+        if (error instanceof RuntimeDown)
+          return { ...state, proxyUrls: [], problem: error.message, wasRolledBack: true };
         return { ...state, problem: messageOf(error) };
       }
     }),

@@ -1,4 +1,5 @@
 import { isIP } from 'node:net';
+import { messageOf } from '../../base/errors.js';
 import { UNPROXIED_ALIASES } from '../../base/net/host-names.js';
 import { bypassesProxy } from '../../base/net/proxy-rules.js';
 import { hostnameOf } from '../../base/oci/reference.js';
@@ -17,7 +18,7 @@ import { findProxy, probe, reachedAt, withHost } from './find-proxy.js';
 import { CONFIG_FILE } from './runtime/containerd-config.js';
 import { LISTENER_CA, wireContainerd } from './runtime/containerd.js';
 import { dropInOf, SYSTEM_CA, wireByVariable } from './runtime/proxy-variable.js';
-import { restartRuntime } from './runtime/restart.js';
+import { restartRuntime, RuntimeDown } from './runtime/restart.js';
 import type { Attachment, WiringTarget } from './target.js';
 
 /**
@@ -83,7 +84,16 @@ export async function attach(
   );
   if (pullConfig.agentless) return { node: node.name, server, restarted: false, setAside: [], keptOwn: [] };
   const wire = pullConfig.runtime === 'containerd' ? wireContainerd : wireByVariable;
-  return { node: node.name, server, ...(await wire(node, pullConfig, target, server)) };
+  try {
+    return { node: node.name, server, ...(await wire(node, pullConfig, target, server)) };
+  } catch (cause) {
+    if (!(cause instanceof RuntimeDown)) throw cause;
+    const outcome = await detach(node).then(
+      () => 'it has its own files back, and runs as before',
+      (error: unknown) => `with its own files back: ${messageOf(error)}`,
+    );
+    throw new RuntimeDown(`${cause.message}; ${outcome}`, { cause });
+  }
 }
 
 /** Gives the node its own settings back. Gives false if it was not attached. */

@@ -1,12 +1,4 @@
-import { once } from 'node:events';
-import {
-  type ClientRequest,
-  type IncomingMessage,
-  type OutgoingHttpHeaders,
-  request,
-  type RequestOptions,
-  STATUS_CODES,
-} from 'node:http';
+import { type IncomingMessage, type OutgoingHttpHeaders, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import { unescape } from 'node:querystring';
 import type { SecureContext } from 'node:tls';
@@ -14,8 +6,9 @@ import { reasonPhrase } from '../../base/http/reply.js';
 import { limits } from '../../base/limits.js';
 import { dial } from '../../base/net/dial.js';
 import { addressesOf } from '../../base/net/lookup.js';
-import { proxyAuthorization, proxyFor, type ProxyRules } from '../../base/net/proxy-rules.js';
+import { proxyFor, type ProxyRules } from '../../base/net/proxy-rules.js';
 import { startTls } from '../../base/net/start-tls.js';
+import { askForTunnel, exchange } from '../../base/net/tunnels.js';
 import { portOf } from '../../base/net/urls.js';
 import { basicHeader } from '../../base/oci/auth.js';
 import { parseJson } from '../../base/oci/manifest.js';
@@ -44,21 +37,6 @@ export interface GatewayRoute {
 
 export const userIn = ({ username }: URL): string => unescape(username);
 
-/** Sends a request over a connection, and gives its answer. After an upgrade or a CONNECT, the connection stays open. */
-async function exchange(
-  socket: Socket,
-  options: RequestOptions,
-  signal: AbortSignal,
-): Promise<IncomingMessage> {
-  const outgoing: ClientRequest = request({ ...options, createConnection: () => socket });
-  // After an abort nobody else listens, and the connection's end is an error.
-  outgoing.on('error', () => undefined).end();
-  const answers = ['response', 'upgrade', 'connect'].map((event) => once(outgoing, event, { signal }));
-  const [response, , head] = (await Promise.race(answers)) as [IncomingMessage, Socket?, Buffer?];
-  if (head?.length) socket.unshift(head);
-  return response;
-}
-
 /** Opens a connection to the gateway's port, through the corporate proxy if there is one. */
 export async function reachGateway(
   { url, proxyRules, trust, timeouts }: GatewayRoute,
@@ -75,13 +53,7 @@ export async function reachGateway(
     if (!proxy) return plain;
     const socket =
       proxy.protocol === 'https:' ? await startTls(plain, proxy, { secureContext: trust }, signal) : plain;
-    const [path, login] = [`${url.hostname}:${portOf(url)}`, proxyAuthorization(proxy)];
-    const headers = { host: path, ...(login && { 'proxy-authorization': login }) };
-    const { statusCode = 0, statusMessage = '' } = await exchange(
-      socket,
-      { method: 'CONNECT', path, headers },
-      signal,
-    );
+    const { statusCode = 0, statusMessage = '' } = await askForTunnel(socket, proxy, url, signal);
     if (statusCode === 200) return socket;
     throw proxysRefusal(proxy, statusCode, shown(statusMessage));
   } catch (error) {

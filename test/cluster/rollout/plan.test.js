@@ -83,14 +83,22 @@ const deployment = (metadata, main = running(OLD), podSpec = {}, status = {}) =>
 
 /** The controller as it is after a restart for the build. */
 function restarted({ metadata, spec, ...rest }) {
-  const patch = restartPatch({ labels: {} }, { [APP]: 'f.7' }, BUILT);
+  const patch = restartPatch(rest.kind, { labels: {} }, { [APP]: 'f.7' }, at(0));
   const template = { ...spec.template, ...patch.spec.template };
   return { ...rest, metadata: { ...metadata, ...patch.metadata }, spec: { ...spec, template } };
 }
 
 function node(name, digest, more, held) {
   const tags = new Map(digest ? [[APP, { digests: [digest], ...held }]] : []);
-  return { name, routes: () => true, canDrop: true, readAt: Infinity, listing: { tags, pulls: [] }, ...more };
+  return {
+    name,
+    addresses: [],
+    routes: () => true,
+    canDrop: true,
+    readAt: Infinity,
+    listing: { tags, pulls: [] },
+    ...more,
+  };
 }
 
 /** The states, and the actions with what they wait for, as text. */
@@ -192,7 +200,7 @@ t.test('what no restart would replace is named with its fix', async (t) => {
       'Pod',
       [pod('p', undefined, running(OLD))],
       /without a controller/,
-      `${remove('p')}, and create it again`,
+      'kubectl --context dev get pod p -o json | kubectl --context dev replace --force -f -',
     ],
     ['Job', [controller('Job', IN), pod('p', 'Job/w', running(OLD))], /never interrupted/, remove('p')],
     [
@@ -316,7 +324,6 @@ t.test('a StatefulSet that is stuck on a crashed pod loses that pod, and only th
   for (const [title, items, more] of [
     ['while it makes progress', [set(IN), good(0), good(1)]],
     ['when the new build crashes too', [set(IN), bad(0), pod('w-1', 'StatefulSet/w', crashing(NEW), fresh)]],
-    ['when it replaces unready pods itself', [set(IN, { podManagementPolicy: 'Parallel' }), bad(0)]],
     [
       'below its partition',
       [set(IN, { updateStrategy: { rollingUpdate: { partition: 1 } } }), bad(0), good(1)],

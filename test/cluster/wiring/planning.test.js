@@ -46,8 +46,8 @@ t.test('the proxy is the only server, unless the node has ways of its own', asyn
 });
 
 t.test("containerd's configuration gets one folder, and keeps the rest", async (t) => {
-  t.equal(readsHostsFiles({ configPath: '/a:/b', config: '', version: 'v2.2.0' }), false);
-  t.equal(readsHostsFiles({ configPath: '/a:/b', config: '', version: '1.7.1' }), true);
+  t.equal(readsHostsFiles({ configPath: '/a:/b', settings: '', version: 'v2.2.0' }), false);
+  t.equal(readsHostsFiles({ configPath: '/a:/b', settings: '', version: '1.7.1' }), true);
   t.match(
     withConfigPath('version = 3\nratio = 1.0\ncount = 1\n', '/a'),
     /ratio = 1.0\ncount = 1\n[^]*images".registry\]\nconfig_path = "\/a"/,

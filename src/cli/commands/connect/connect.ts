@@ -18,8 +18,8 @@ import { withSection } from '../../../base/settings/yaml-file.js';
 import { defaultTimeouts } from '../../../base/timeouts.js';
 import { systemRoots } from '../../../base/tls/system-roots.js';
 import { readCaFile } from '../../../base/tls/trust.js';
-import { collectionPaths, withQuery } from '../../../cluster/kubernetes/api.js';
-import { usersApi } from '../../../cluster/kubernetes/users-kubectl.js';
+import { collectionPaths, getJson, withQuery } from '../../../cluster/kubernetes/api.js';
+import { NamedContext } from '../../../cluster/kubernetes/named-context.js';
 import { listFolder, writeWhole } from '../../../content/store/disk/files.js';
 import { type GatewayRoute, logInAt, userIn } from '../../../team/laptop/dial.js';
 import type { LinkStatus } from '../../../team/laptop/gateway-link.js';
@@ -53,9 +53,10 @@ async function clusterIn({ context, namespace, rollout }: ConnectOptions): Promi
       .map((path) => resolve(path))
       .join(delimiter) || undefined;
   const pods = withQuery(collectionPaths('Pod', namespace)[0]!, { limit: '1' });
-  await usersApi(context, kubeconfig, defaultTimeouts)
-    .get(pods)
-    .catch(failWith(`cannot list the pods of ${namespace} in the context ${context}`));
+  const api = new NamedContext({ context, namespace, kubeconfig }, defaultTimeouts).connect();
+  await getJson(api, pods)
+    .catch(failWith(`cannot list the pods of ${namespace} in the context ${context}`))
+    .finally(() => api.close());
   return { context, namespace, kubeconfig, rollout: rollout || undefined };
 }
 

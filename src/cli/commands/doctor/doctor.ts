@@ -18,6 +18,7 @@ import { checkCa, checkDisk, checkPort, checkStore } from './machine-checks.js';
 import { checkNode } from './node-checks.js';
 import { buildReport } from './report.js';
 import { checkReach, checkSameDaemon, checkService } from './service-checks.js';
+import { checkWorkloads } from './workload-checks.js';
 
 async function checkNodes(
   engine: Engine,
@@ -52,12 +53,13 @@ function asText({ name, status, detail, fix }: Check): string {
 async function runChecks(settings: Settings, options: { verify?: boolean }): Promise<Check[]> {
   const proxy = await describeProxy(settings);
   const [caCheck, ca] = checkCa(proxy, settings);
-  const [[daemon, ...reach], otherDaemon, service, port, disk, engine] = await Promise.all([
+  const [[daemon, ...reach], otherDaemon, service, port, disk, workloads, engine] = await Promise.all([
     checkReach(settings, proxy),
     checkSameDaemon(proxy, 'warn'),
     checkService(settings, proxy),
     checkPort(proxy),
     checkDisk(settings),
+    proxy.version ? checkWorkloads(settings) : [],
     proxysDaemon(proxy).catch(() => undefined),
   ]);
   // For an installed service, the advice to run a bare `up` would lose its flags.
@@ -75,6 +77,7 @@ async function runChecks(settings: Settings, options: { verify?: boolean }): Pro
     ...(await checkLink(settings, proxy)),
     ...checkLaptops(proxy),
     ...(engine ? await checkNodes(engine, proxy, settings, ca) : []),
+    ...workloads,
   ];
 }
 

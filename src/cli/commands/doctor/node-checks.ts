@@ -6,7 +6,12 @@ import { HOST_ALIASES } from '../../../base/net/host-names.js';
 import { portOf } from '../../../base/net/urls.js';
 import { hostnameOf, isLocalhost } from '../../../base/oci/reference.js';
 import type { ClusterNode } from '../../../cluster/nodes/node.js';
-import { hostsFolder, type PullConfig, readPullConfig } from '../../../cluster/nodes/pull-config.js';
+import {
+  hostsFolder,
+  LACKS_CRI,
+  type PullConfig,
+  readPullConfig,
+} from '../../../cluster/nodes/pull-config.js';
 import { CA_ON_NODE, INSTALL_SCRIPT, installCaCommand } from '../../../cluster/wiring/create-commands.js';
 import { findProxy, type Probe, type ProxyPlace } from '../../../cluster/wiring/find-proxy.js';
 import { probeProxyUrls, routeOf } from '../../../cluster/wiring/routes.js';
@@ -114,6 +119,8 @@ async function diagnose(node: ClusterNode, proxy: ExpectedProxy): Promise<Findin
       detail: `its ${pullConfig.runtime} does not answer`,
       fix: `docker logs ${node.name}`,
     };
+  if (pullConfig.lacksCri)
+    return { status: 'fail', detail: LACKS_CRI, fix: `docker exec ${node.name} ctr plugins ls -d` };
   const needsCa = used.some(({ mirror }) => !mirror);
   const distrust = needsCa && (await checkTrust(node, pullConfig, proxy));
   if (distrust) return distrust;

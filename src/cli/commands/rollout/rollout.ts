@@ -1,18 +1,21 @@
 import { NOT_RUNNING } from '../../../app/control/description.js';
-import { requireImageName } from '../../../app/control/operations.js';
+import { type Operations, requireImageName } from '../../../app/control/operations.js';
+import { LATE, withinWallClock } from '../../../base/async/deadline.js';
 import { UsageError } from '../../../base/errors.js';
 import { isDigest } from '../../../base/oci/digest.js';
-import { shorten } from '../../../base/oci/reference.js';
+import { inFull, shorten } from '../../../base/oci/reference.js';
 import type { Settings } from '../../../base/settings/settings.js';
 import { printable } from '../../../base/text/terminal.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { RolloutResult } from '../../../cluster/rollout/request.js';
 import { print, report, type Reporting } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
-import { logLines } from '../status/cluster-lines.js';
-import { labelOf, type Row, waitFor } from './wait.js';
+import { logLines, stateLine } from '../status/cluster-lines.js';
+import { labelOf, type Row, waitFor, withFix } from './wait.js';
 
 type Options = Reporting & { wait?: boolean; timeout?: string; dryRun?: boolean };
+
+const LONGEST_TIMER = 2 ** 31 - 1;
 
 const rowsIn = (results: RolloutResult[]): Row[] =>
   results.flatMap(({ cluster, workloads }) => workloads.map((workload) => ({ cluster, ...workload })));
@@ -22,10 +25,7 @@ const isLeftBehind = ({ state, failed }: Row): boolean => state === 'outdated' &
 const leftBehindLines = (rows: Row[]): string[] =>
   rows
     .filter(isLeftBehind)
-    .map(
-      (row) =>
-        `${labelOf(row)}: left behind on another ${shorten(row.image)}: ${row.detail}; run: ${row.fix}`,
-    );
+    .map((row) => `${labelOf(row)}: left behind on another ${shorten(row.image)}: ${withFix(row)}`);
 
 const nothingToDo = (rows: Row[], image?: string): string =>
   rows.length === 0 && image ? `no workload uses a build of ${image}` : 'nothing needs a restart';
@@ -46,6 +46,25 @@ function printPlan(results: RolloutResult[], image: string | undefined, options:
   );
 }
 
+/** What the command has done, or found not to be on the build. */
+function newsOf(rows: Row[]): string[] {
+  const underWay = rows.filter(
+    ({ state, restarted }) => !restarted && (state === 'updating' || state === 'waiting'),
+  );
+  const lines = [
+    ...rows.filter((row) => row.restarted).map((row) => `${labelOf(row)}: restarted`),
+    ...underWay.map((row) => `${labelOf(row)}: ${stateLine(row)}`),
+    ...leftBehindLines(rows),
+  ];
+  return [...new Set(lines)];
+}
+
+/** A wait for an image that nothing runs must not pass, since its name may be mistyped, here or in a manifest. */
+async function whyUnused(operations: Operations, image: string): Promise<string[]> {
+  if ((await operations.planRollout(image)).some(({ completed }) => completed?.length)) return [];
+  return [`${nothingToDo([], image)}; check the name, with: autoregistry why ${image}`];
+}
+
 export async function rollout(
   settings: Settings,
   image: string | undefined,
@@ -60,7 +79,13 @@ export async function rollout(
     throw new UsageError('name the image by its tag: a digest never moves');
   const operations = await runningProxy(settings);
   if (!operations) throw new Error(NOT_RUNNING);
-  const results = await (options.dryRun ? operations.planRollout(image) : operations.rollout(image));
+  const deadline = Date.now() + seconds * 1000;
+  const asked = options.dryRun ? operations.planRollout(image) : operations.rollout(image);
+  const results = await (options.wait
+    ? withinWallClock(Math.min(seconds * 1000, LONGEST_TIMER), asked)
+    : asked);
+  if (results === LATE)
+    throw new Error(`the build has not reached the cluster after ${seconds} s; see: autoregistry status`);
   if (results.length === 0)
     throw new Error('no running cluster uses this proxy; wire one with: autoregistry attach CLUSTER');
   const problems = results.flatMap(({ cluster, problems }) =>
@@ -71,19 +96,29 @@ export async function rollout(
   else {
     let rows = rowsIn(results);
     const show = (line: string): void => void (options.json || print(printable(line)));
-    const restarted = new Set(rows.filter((row) => row.restarted).map((row) => `${labelOf(row)}: restarted`));
-    const lines = [...restarted, ...leftBehindLines(rows)];
-    for (const line of lines.length + problems.length > 0 ? lines : [nothingToDo(rows, image)]) show(line);
-    if (options.wait && problems.length === 0) {
-      const waited = await waitFor(
-        operations,
-        rows.filter((row) => !isLeftBehind(row)),
+    if (!options.wait || problems.length > 0) {
+      const lines = newsOf(rows);
+      (lines.length + problems.length > 0 ? lines : [nothingToDo(rows, image)]).forEach(show);
+    } else {
+      // A workload that is behind an image which was only pulled does not use a build.
+      const passedOver = rows.filter((row) => !image && isLeftBehind(row) && !row.built);
+      const awaited = rows.filter((row) => !passedOver.includes(row));
+      // The wait itself tells of the others.
+      newsOf([...awaited.filter(({ restarted }) => restarted), ...passedOver]).forEach(show);
+      if (rows.length === 0 && !image) show(nothingToDo(rows));
+      const wait = {
+        glance: () => operations.glance(),
+        image: image && inFull(image),
+        deadline,
         seconds,
-        timeouts,
         show,
+      };
+      const waited = await waitFor(awaited, wait, timeouts);
+      rows = [...waited.rows, ...passedOver];
+      problems.push(
+        ...waited.problems,
+        ...(image && rows.length === 0 ? await whyUnused(operations, image) : []),
       );
-      rows = [...waited.rows, ...rows.filter(isLeftBehind)];
-      problems.push(...waited.problems);
       for (const row of rows.filter(({ log }) => log?.length))
         process.stderr.write(
           `${[printable(`${labelOf(row)} ended its log with:`), ...logLines(row)].join('\n')}\n`,

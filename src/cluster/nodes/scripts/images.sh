@@ -1,5 +1,5 @@
 #!/bin/sh
-# images.sh RUNTIME list | target NAME | read DIGEST | drop NAME | tag SOURCE NAME | pull NAME CONFIG_PATH [LABEL...]
+# images.sh RUNTIME list CONFIG_PATH | target NAME | read DIGEST | drop NAME | tag SOURCE NAME | pull NAME CONFIG_PATH [LABEL...]
 #   | purge REPOSITORY
 set -e
 runtime=$1 verb=$2
@@ -20,6 +20,7 @@ pull_with_ctr() {
 
 case $runtime-$verb in
 containerd-list)
+  echo "checksum $(md5sum "$1"/*/hosts.toml 2>/dev/null | md5sum)"
   # Leases first: a pull that ends between the two is then in one list or the other.
   containerd_cli leases ls
   # A full row is slow, since ctr adds up the image's size. So only tags get one, and other names are just listed.

@@ -18,6 +18,7 @@ containerd) ctr --connect-timeout 3s version 2>/dev/null | sed -n '/^Server/,$s/
 docker) docker version -f '{{.Server.Version}}' 2>/dev/null ;;
 crio) pidof crio ;;
 esac
+record cri && [ $runtime = containerd ] && ctr --connect-timeout 3s plugins ls 2>/dev/null | awk '$2 == "cri" { print $NF }'
 
 if tr '\0' '\n' </proc/1/cmdline | grep -qxE -e '--disable-agent(=true)?' ||
   grep -qsE '^disable-agent: *"?true' /etc/rancher/k3s/config.yaml; then
@@ -28,18 +29,24 @@ process=$(pidof "$(echo $runtime | sed 's/^docker$/dockerd/')" 2>/dev/null | tr 
 record environment
 { env && tr '\0' '\n' <"/proc/${process:-0}/environ"; } 2>/dev/null | grep -i '^[a-z_]*_proxy='
 
-path=
+# containerd's settings as it merges them with the files that they import. Nothing, if they import none.
+merged() { grep -qsE '^[[:space:]]*imports[[:space:]]*=' "$1" && containerd --config "$1" config dump 2>/dev/null; }
 for config in /var/lib/rancher/k3s/agent/etc/containerd/config.toml /etc/containerd/config.toml; do
-  [ -f "$config" ] && path=$(config_path <"$config") && break
+  [ -f "$config" ] && break
 done
-[ -n "$path" ] || [ $runtime != containerd ] || path=$(containerd config dump 2>/dev/null | config_path)
+settings=$(merged "$config")
+path=$(printf %s "${settings:-$(cat "$config" 2>/dev/null)}" | config_path)
+[ -n "$path$settings" ] || [ $runtime != containerd ] || path=$(containerd config dump 2>/dev/null | config_path)
 record path && printf %s "$path"
 show "$config" config
+record merged && printf %s "$settings"
 show "$config.before-autoregistry" own-config
+record own-merged && merged "$config.before-autoregistry"
 show /etc/hosts hosts
 show /etc/autoregistry/node.json marker
 show "/etc/systemd/system/$runtime.service.d/zz-autoregistry.conf" drop-in
 path=${path:-/etc/containerd/certs.d}
+record checksum && md5sum "${path%%:*}"/*/hosts.toml 2>/dev/null | md5sum
 for file in "${path%%:*}"/*/*; do
   case $file in
   *.toml | *.toml.before-autoregistry) show "$file" ;;

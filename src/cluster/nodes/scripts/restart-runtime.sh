@@ -1,11 +1,17 @@
 #!/bin/sh
-# restart-runtime.sh RUNTIME: restarts a node's runtime, and waits until it answers.
+# restart-runtime.sh RUNTIME: restarts a node's runtime, and waits until it serves CRI, as the kubelet needs.
 answers() {
   case $1 in
-  containerd) ctr version ;;
-  docker) docker version ;;
-  crio) crictl version ;;
-  esac >/dev/null 2>&1
+  containerd)
+    # With registry settings that it refuses, containerd starts all the same, and leaves CRI out.
+    plugins=$(ctr plugins ls 2>/dev/null) || return 1
+    printf '%s\n' "$plugins" | grep -qE ' cri .* ok *$' && return
+    echo "containerd started without CRI: $(ctr plugins ls -d | sed -n 's/.*Message:[[:space:]]*//p' | grep -i -m 1 -e cri -e config)" >&2
+    exit 1
+    ;;
+  docker) { docker version && { ! command -v crictl || crictl version; }; } >/dev/null 2>&1 ;;
+  crio) crictl version >/dev/null 2>&1 ;;
+  esac
 }
 # After three starts in a minute, as minikube's own set-up makes, systemd refuses another without this reset.
 systemctl reset-failed "$1" 2>/dev/null

@@ -5,13 +5,16 @@ import type { Timeouts } from '../../../base/timeouts.js';
 import type { ClusterWatch } from '../../kubernetes/cluster-watch.js';
 import type { ClusterObjects } from '../../kubernetes/objects.js';
 import type { Lookup } from '../plan/steps.js';
-import type { SentRestart, Snapshot, Workload } from '../snapshot.js';
+import type { Snapshot, Workload } from '../snapshot.js';
 import type { DaemonTags } from './daemon/daemon-tags.js';
 import { NodeObserver, type ObservedNode } from './node-observer.js';
 import { PodImages } from './pod-images.js';
+import { SentRestarts } from './sent-restarts.js';
+import { isPullPod } from './shared/pull-pod.js';
+import type { SharedNodes } from './shared/shared-nodes.js';
 import { workloadsIn } from './workloads.js';
 
-export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem' | 'refresh' | 'stop'>;
+export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem'>;
 
 /**
  * Holds what is known of one cluster and of the daemon, and gives it as a snapshot. It also runs the lookups that
@@ -22,7 +25,7 @@ export class ClusterObserver {
   private grouped?: { objects: ClusterObjects; workloads: Workload[] };
   private readonly podImages: PodImages;
   private readonly parts = new LRUCache<Digest, Digest[]>({ max: 20_000 });
-  readonly sentRestarts = new LRUCache<string, SentRestart>({ max: 20_000 });
+  readonly sentRestarts: SentRestarts;
   private isConnecting = true;
 
   constructor(
@@ -30,7 +33,10 @@ export class ClusterObserver {
     readonly watch: Watch,
     private readonly changed: () => void,
     private readonly timeouts: Timeouts,
+    /** For a shared cluster, in place of `setNodes`. */
+    readonly shared?: SharedNodes,
   ) {
+    this.sentRestarts = new SentRestarts(timeouts);
     this.podImages = new PodImages(daemon.tags);
     setActiveTimeout(() => {
       this.isConnecting = false;
@@ -43,7 +49,7 @@ export class ClusterObserver {
     const observerOf = (node: ObservedNode): NodeObserver => {
       const known = this.nodes.get(node.name);
       return known?.node.id === node.id
-        ? Object.assign(known, { node })
+        ? known.rewired(node)
         : new NodeObserver(node, this.changed, this.timeouts);
     };
     this.nodes = new Map(nodes.map((node) => [node.name, observerOf(node)]));
@@ -55,15 +61,21 @@ export class ClusterObserver {
 
   observe(): Omit<Snapshot, 'kubectlContext' | 'policy' | 'requests' | 'failureOf'> {
     const { objects, api, problem } = this.watch;
-    if (this.grouped?.objects !== objects)
+    if (this.grouped?.objects !== objects) {
       this.grouped = { objects, workloads: workloadsIn(objects, this.podImages) };
+      this.shared?.update(
+        [...objects.Pod.values()].flatMap((pod) => (isPullPod(pod) ? [] : this.podImages.of(pod))),
+      );
+    }
+    this.sentRestarts.noteReverts(this.grouped.workloads);
     return {
       tags: this.daemon.tags,
-      nodes: [...this.nodes.values()].map(({ snapshot }) => snapshot),
+      isShared: this.shared !== undefined,
+      nodes: (api && this.shared?.snapshots) ?? [...this.nodes.values()].map(({ snapshot }) => snapshot),
       api: api ? 'watched' : this.isConnecting && !problem ? 'connecting' : 'lost',
       workloads: this.grouped.workloads,
       partsOf: (digest) => this.parts.get(digest),
-      sentRestart: (uid) => this.sentRestarts.get(uid),
+      sentRestart: this.sentRestarts.get,
       now: Date.now(),
     };
   }
@@ -75,7 +87,7 @@ export class ClusterObserver {
       case 'list':
         return this.node(lookup.node).read();
       case 'identify':
-        return this.identify(lookup.digest, lookup.node ? this.node(lookup.node).node.images : undefined);
+        return this.identify(lookup.digest, this.nodes.get(lookup.node ?? '')?.node.images);
     }
   }
 

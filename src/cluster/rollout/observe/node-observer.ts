@@ -8,7 +8,11 @@ import { nextTick } from './tick.js';
 export interface ObservedNode {
   id: string;
   name: string;
+  addresses: string[];
   routes: (registry: string) => boolean;
+  /** That of its hosts.toml files, as they were last wired. */
+  hostsChecksum?: string;
+  mendWiring(): Promise<void>;
   images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'targetOf' | 'drop' | 'tag' | 'pull'>;
 }
 
@@ -18,6 +22,8 @@ export interface ObservedNode {
 export class NodeObserver {
   private listing?: NodeListing;
   private readAt: Tick = 0;
+  /** A listing from before this is out of date. */
+  private rewiredAt: Tick = 0;
   private unresponsive = false;
   /** A listing never runs beside a drop, since it could put the dropped tag back into the list. */
   private readonly lock = new ReadWriteLock();
@@ -28,14 +34,21 @@ export class NodeObserver {
     private readonly timeouts: Timeouts,
   ) {}
 
+  /** Until it was wired again, the node may have pulled other images. */
+  rewired(node: ObservedNode): this {
+    [this.node, this.rewiredAt] = [node, nextTick()];
+    return this;
+  }
+
   get snapshot(): NodeSnapshot {
     const { node, listing, readAt, unresponsive } = this;
     return {
       name: node.name,
+      addresses: node.addresses,
       routes: node.routes,
       canDrop: node.images.canDrop,
       listing,
-      readAt,
+      readAt: readAt > this.rewiredAt ? readAt : 0,
       unresponsive,
     };
   }
@@ -43,8 +56,11 @@ export class NodeObserver {
   read(): Promise<void> {
     return this.lock.exclusive(async () => {
       const started = nextTick();
-      this.listing = await this.timed(this.node.images.list());
-      this.readAt = started;
+      const listing = await this.timed(this.node.images.list());
+      // A tag must not be dropped from a node that would then pull it from somewhere else.
+      if (listing.hostsChecksum && listing.hostsChecksum !== this.node.hostsChecksum)
+        await this.node.mendWiring();
+      else [this.listing, this.readAt] = [listing, started];
     });
   }
 

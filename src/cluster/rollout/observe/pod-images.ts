@@ -2,6 +2,7 @@ import { memoized } from '../../../base/async/memoized.js';
 import { type Digest, isDigest } from '../../../base/oci/digest.js';
 import { formatImageName, parseImageName } from '../../../base/oci/reference.js';
 import { type ContainerStatus, type Pod, type PodSpec, statusesOf } from '../../kubernetes/objects.js';
+import { nameOnNode } from '../../nodes/images.js';
 import type { DaemonTag, ImageReference, PodImage, Tick } from '../snapshot.js';
 import { nextTick } from './tick.js';
 
@@ -21,6 +22,7 @@ export const referencesIn = memoized((spec: PodSpec): ImageReference[] => {
     if (!image) return [];
     return {
       name: formatImageName(image),
+      onNode: nameOnNode(text, image),
       registry: image.repository.registry,
       text,
       pullPolicy,

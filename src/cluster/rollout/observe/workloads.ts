@@ -1,13 +1,15 @@
 import { parseBoolean } from '../../../base/settings/values.js';
+import { isUnstartedJob, podsOfOldTemplates } from '../../kubernetes/controller-progress.js';
 import {
   type ClusterObjects,
   type Controller,
   CONTROLLER_KINDS,
-  type ControllerKind,
   type Metadata,
+  ownerIn,
   type Pod,
 } from '../../kubernetes/objects.js';
-import { ROLLOUT_ANNOTATION, type Workload } from '../snapshot.js';
+import { type ImageReference, ROLLOUT_ANNOTATION, type Workload } from '../snapshot.js';
+import { isPullPod } from './shared/pull-pod.js';
 import { type PodImages, referencesIn } from './pod-images.js';
 
 interface Owner {
@@ -18,11 +20,12 @@ interface Owner {
 interface Group extends Owner {
   namespace: string;
   controller?: Controller;
+  /** A CronJob's Jobs, or a Rollout's ReplicaSets. */
+  children: Controller[];
   pods: Pod[];
 }
 
-const ownerIn = ({ ownerReferences }: Metadata): Owner | undefined =>
-  ownerReferences.find(({ controller }) => controller);
+const HASH_LABELS = { Deployment: 'pod-template-hash', Rollout: 'rollouts-pod-template-hash' };
 
 const isFinished = ({ status }: Pod): boolean => status.phase === 'Succeeded' || status.phase === 'Failed';
 
@@ -37,37 +40,74 @@ function jobOf({ metadata }: Pod, objects: ClusterObjects): Controller | undefin
   return owner?.kind === 'Job' ? objects.Job.get(`${metadata.namespace}/${owner.name}`) : undefined;
 }
 
-function cronJobOf(job?: Controller): Owner | undefined {
-  const owner = job && ownerIn(job.metadata);
-  return owner?.kind === 'CronJob' ? owner : undefined;
+/** The workload that a Job or a ReplicaSet is only a part of. */
+function parentOf(kind: string, controller?: Controller): Owner | undefined {
+  const owner = controller && ownerIn(controller.metadata);
+  return owner && owner.kind === { Job: 'CronJob', ReplicaSet: 'Rollout' }[kind] ? owner : undefined;
 }
 
 /** The workload that a pod belongs to. For a Deployment, that is the ReplicaSet's name without its hash. */
-function topOwnerOf(pod: Pod, objects: ClusterObjects): Owner {
-  const owner = ownerIn(pod.metadata) ?? { kind: 'Pod', name: pod.metadata.name };
-  const suffix = `-${pod.metadata.labels['pod-template-hash']}`;
-  if (owner.kind === 'ReplicaSet' && owner.name.endsWith(suffix))
-    return { kind: 'Deployment', name: owner.name.slice(0, -suffix.length) };
-  return cronJobOf(jobOf(pod, objects)) ?? owner;
+function topOwnerOf({ metadata }: Pod, objects: ClusterObjects): Owner {
+  const owner = ownerIn(metadata);
+  // A static pod's owner is its node.
+  if (!owner || owner.kind === 'Node') return { kind: 'Pod', name: metadata.name };
+  if (owner.kind !== 'Job' && owner.kind !== 'ReplicaSet') return owner;
+  for (const [kind, label] of Object.entries(HASH_LABELS)) {
+    const suffix = `-${metadata.labels[label]}`;
+    if (owner.kind === 'ReplicaSet' && owner.name.endsWith(suffix))
+      return { kind, name: owner.name.slice(0, -suffix.length) };
+  }
+  return parentOf(owner.kind, objects[owner.kind].get(`${metadata.namespace}/${owner.name}`)) ?? owner;
 }
 
 function groupsIn(objects: ClusterObjects): Group[] {
   const groups = new Map<string, Group>();
-  const add = (kind: ControllerKind, controller: Controller): void => {
-    const { namespace, name } = controller.metadata;
-    groups.set(`${namespace}/${kind}/${name}`, { kind, namespace, name, controller, pods: [] });
+  const groupOf = (namespace: string, { kind, name }: Owner): Group => {
+    const key = `${namespace}/${kind}/${name}`;
+    if (!groups.has(key)) groups.set(key, { kind, namespace, name, children: [], pods: [] });
+    return groups.get(key)!;
   };
   for (const kind of CONTROLLER_KINDS)
-    for (const controller of objects[kind].values())
-      if (!controller.metadata.deletionTimestamp && !(kind === 'Job' && cronJobOf(controller)))
-        add(kind, controller);
-  for (const pod of objects.Pod.values()) {
-    const [{ namespace }, { kind, name }] = [pod.metadata, topOwnerOf(pod, objects)];
-    const key = `${namespace}/${kind}/${name}`;
-    if (!groups.has(key)) groups.set(key, { kind, namespace, name, pods: [] });
-    groups.get(key)!.pods.push(pod);
-  }
+    for (const controller of objects[kind].values()) {
+      const [{ namespace, name, deletionTimestamp }, parent] = [
+        controller.metadata,
+        parentOf(kind, controller),
+      ];
+      if (deletionTimestamp) continue;
+      if (parent) groupOf(namespace, parent).children.push(controller);
+      else groupOf(namespace, { kind, name }).controller = controller;
+    }
+  for (const pod of objects.Pod.values())
+    if (!isPullPod(pod)) groupOf(pod.metadata.namespace, topOwnerOf(pod, objects)).pods.push(pod);
   return [...groups.values()];
+}
+
+function makersOf({ kind, controller, children, pods }: Group, objects: ClusterObjects): Controller[] {
+  const all = kind === 'CronJob' || kind === 'Rollout' ? children : controller ? [controller] : [];
+  if (kind !== 'Job' && kind !== 'CronJob') return all;
+  return all.filter((job) => isUnstartedJob(job) && !pods.some((pod) => jobOf(pod, objects) === job));
+}
+
+/**
+ * A webhook may add or rename a pod's images, so the pods say what a workload uses. Its template counts only for pods
+ * that are still to be made from it.
+ */
+function referencesOf(
+  { kind, controller }: Group,
+  declared: ImageReference[],
+  pods: number,
+  uses: ImageReference[],
+): ImageReference[] {
+  const isSameItem = (a: ImageReference, b: ImageReference): boolean =>
+    a.list === b.list && a.item === b.item;
+  const isSame = (a: ImageReference, b: ImageReference): boolean => isSameItem(a, b) && a.onNode === b.onNode;
+  const used = [
+    ...new Map(uses.map((use) => [`${use.list} ${use.item} ${use.onNode} ${use.pullPolicy}`, use])).values(),
+  ];
+  if (pods > 0 && kind !== 'CronJob' && podsOfOldTemplates(kind, controller) === 0) return used;
+  // If some pod has the template's name for a container, another name there is only an earlier template's.
+  const inForce = declared.filter((reference) => used.some((use) => isSame(use, reference)));
+  return [...declared, ...used.filter((use) => !inForce.some((reference) => isSameItem(use, reference)))];
 }
 
 /** An opt-out on the workload, its template or a pod wins. Otherwise the workload's value beats its namespace's. */
@@ -93,27 +133,31 @@ function newestOf(pods: Pod[]): Pod | undefined {
 export function workloadsIn(objects: ClusterObjects, podImages: PodImages): Workload[] {
   podImages.update(objects.Pod.values());
   const imagesOf = (pods: Pod[]): Workload['podImages'] => pods.flatMap((pod) => podImages.of(pod));
-  return groupsIn(objects).flatMap((group) => {
+  return groupsIn(objects).map((group) => {
     const { kind, namespace, name, controller } = group;
     const template = controller?.spec.template ?? controller?.spec.jobTemplate?.spec.template;
     const unfinished = group.pods.filter((pod) => !isFinished(pod));
     const pods = unfinished.filter(({ metadata }) => !metadata.deletionTimestamp);
     const newest = newestOf(group.pods.filter(({ metadata }) => !metadata.deletionTimestamp));
-    const failed = imagesOf(pods.length === 0 && newest?.status.phase === 'Failed' ? [newest] : []);
-    // A Job or a pod that has run to its end will not start again.
-    if ((!template || kind === 'Job') && pods.length === 0 && failed.length === 0) return [];
+    const ended = imagesOf(pods.length === 0 && newest ? [newest] : []);
     const live = imagesOf(pods);
+    const declared = template ? referencesIn(template.spec) : [];
+    const makers = makersOf(group, objects);
+    // A Job or a pod that has run to its end will not start again.
+    const isOver = (!template || kind === 'Job') && pods.length === 0 && !(template && makers.length > 0);
     return {
       kind,
       namespace,
       name,
       controller,
       template,
-      references: template ? referencesIn(template.spec) : [...live, ...failed],
+      makers,
+      isOver,
+      references: isOver ? ended : referencesOf(group, declared, pods.length, live),
       pods,
       podImages: live,
       terminating: imagesOf(unfinished.filter(({ metadata }) => metadata.deletionTimestamp)),
-      failed,
+      ended,
       annotated: choiceOf(group, objects),
     };
   });

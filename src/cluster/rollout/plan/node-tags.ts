@@ -1,12 +1,11 @@
 // Under `IfNotPresent` a node never asks again for a tag that it has. So a copy that a pull would no longer give is
 // dropped, at once and whatever else is under way. Where pods may never pull, the new build is pulled over it.
-import { shorten } from '../../../base/oci/reference.js';
+import { inFull, shorten } from '../../../base/oci/reference.js';
 import type { DesiredImage, NodeSnapshot, PodImage, Snapshot } from '../snapshot.js';
 import { deliveryObstacles, freshnessOfCopy, listingNeededAfter, pullsOn, usesOn } from './readiness.js';
 import type { Judged } from './restart-decision.js';
 import { type Action, inspection, keys, type Lookup, type Step } from './steps.js';
-
-const registryOf = (image: string): string => image.slice(0, image.indexOf('/'));
+import { hostOf, usesOfCopies } from './usage.js';
 
 const needsNodesCopy = ({ pullPolicy }: Pick<PodImage, 'pullPolicy'>): boolean => pullPolicy !== 'Always';
 
@@ -25,17 +24,18 @@ function waitingOn(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): Po
 
 function planTag(
   node: NodeSnapshot,
-  image: string,
+  onNode: string,
   build: DesiredImage,
   usages: Judged[],
   snapshot: Snapshot,
 ): Step[] {
   const { policy } = snapshot;
-  const held = node.listing?.tags.get(image);
-  const base = { key: keys.nodeTag(node.name, image), version: build.id, node: node.name, image };
+  const [image, held] = [inFull(onNode), node.listing?.tags.get(onNode)];
+  const base = { key: keys.nodeTag(node.name, onNode), version: build.id, node: node.name, image: onNode };
   const pull = (reason: string): Action => ({
     ...base,
     do: 'pull',
+    build,
     reason,
     waitsFor: deliveryObstacles(image, build, snapshot),
   });
@@ -53,7 +53,7 @@ function planTag(
     );
     if (stranded && node.canDrop) {
       const reason = `pod ${stranded.pod.metadata.name} cannot get the new build, and has no image to start from`;
-      const restore = { key: keys.restore(node.name, image), source: stranded.status!.imageID!, reason };
+      const restore = { key: keys.restore(node.name, onNode), source: stranded.status!.imageID!, reason };
       return [pull(reason), { ...base, ...restore, do: 'restore' }];
     }
     if (waiting.length > 0) return [pull(`pod ${waiting[0]!.pod.metadata.name} waits for it`)];
@@ -68,6 +68,9 @@ function planTag(
   if (freshness === 'unidentified')
     return [{ do: 'identify', key: keys.identify(digest), digest, node: node.name }];
   if (freshness === 'current') return [];
+  // A pull there costs a pod. New pods that always pull may well move the tag themselves, so they go first.
+  const movesItself = (usage: Judged): boolean => usage.isReplacing && usesOfCopies(usage).length === 0;
+  if (snapshot.isShared && usages.length > 0 && usages.every(movesItself)) return [];
   const reason =
     build.cause === 'removal'
       ? `that build of ${shorten(image)} was removed`
@@ -75,7 +78,7 @@ function planTag(
   /** @guard `Never` keeps a tag */
   const neverPulls = usages.some(({ workload }) =>
     [...workload.references, ...workload.podImages].some(
-      (use) => use.name === image && use.pullPolicy === 'Never',
+      (use) => use.onNode === onNode && use.pullPolicy === 'Never',
     ),
   );
   if (held.byHand || !node.canDrop || neverPulls || stranded) return [pull(reason)];
@@ -97,7 +100,9 @@ function planListing(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): 
     const uses = usesOn(node, [...usage.outdated, ...usage.waiting], snapshot);
     if (
       usage.build &&
-      (usage.isReplacing || (uses.length > 0 && (policy.refreshNodes || usage.waiting.length > 0)))
+      (usage.isReplacing ||
+        usage.workload.pods.length === 0 ||
+        (uses.length > 0 && (policy.refreshNodes || usage.waiting.length > 0)))
     )
       neededAfter = Math.max(neededAfter, listingNeededAfter(usage, uses, snapshot));
   }
@@ -105,25 +110,22 @@ function planListing(node: NodeSnapshot, usages: Judged[], snapshot: Snapshot): 
   return isDue ? [{ do: 'list', key: keys.list(node.name), version: neededAfter, node: node.name }] : [];
 }
 
-export function planNode(
-  node: NodeSnapshot,
-  usagesByImage: Map<string, Judged[]>,
-  snapshot: Snapshot,
-): Step[] {
-  const images = [...new Set([...(node.listing?.tags.keys() ?? []), ...usagesByImage.keys()])].filter(
-    (image) => snapshot.tags.has(image) && node.routes(registryOf(image)),
+/** `usages` are by the name that nodes have for the tag. */
+export function planNode(node: NodeSnapshot, usages: Map<string, Judged[]>, snapshot: Snapshot): Step[] {
+  const names = [...new Set([...(node.listing?.tags.keys() ?? []), ...usages.keys()])].filter(
+    (name) => snapshot.tags.has(inFull(name)) && node.routes(hostOf(name)),
   );
-  const steps = images.flatMap((image): Step[] => {
-    const [tag, usages] = [snapshot.tags.get(image)!, usagesByImage.get(image) ?? []];
-    if (!tag.inspected) return [inspection(image, tag)];
+  const steps = names.flatMap((name): Step[] => {
+    const tag = snapshot.tags.get(inFull(name))!;
+    if (!tag.inspected) return [inspection(inFull(name), tag)];
     // A listing from before the tag moved is not acted on: the node may have pulled the new build since.
-    const isListed = node.readAt > tag.seenAt;
-    return tag.build && isListed ? planTag(node, image, tag.build, usages, snapshot) : [];
+    if (!tag.build || tag.build.isUnintercepted || node.readAt <= tag.seenAt) return [];
+    return planTag(node, name, tag.build, usages.get(name) ?? [], snapshot);
   });
   return [
     ...planListing(
       node,
-      images.flatMap((image) => usagesByImage.get(image) ?? []),
+      names.flatMap((name) => usages.get(name) ?? []),
       snapshot,
     ),
     ...steps,

@@ -1,10 +1,10 @@
 import type { Snapshot } from '../snapshot.js';
 import { planNode } from './node-tags.js';
-import { planRestart } from './restart-action.js';
+import { planRelease, planRestart } from './restart-action.js';
 import { judge } from './restart-decision.js';
 import { assess, type Assessment } from './states.js';
 import { type Action, inspection, isBlocked, keys, type Lookup, type Step } from './steps.js';
-import { nodeOf, type Usage, usagesIn } from './usage.js';
+import { compare, nodeOf, type Usage, usagesIn } from './usage.js';
 import { planWaitingPods } from './waiting-pods.js';
 
 export interface Plan {
@@ -24,8 +24,12 @@ function groupBy<Item, Key>(items: Item[], keyOf: (item: Item) => Key): Map<Key,
   return groups;
 }
 
-function planIdentifying({ build, unidentified }: Usage, snapshot: Snapshot): Lookup[] {
-  return unidentified.flatMap(({ pod, digest }) =>
+function planIdentifying({ workload, image, build, unidentified }: Usage, snapshot: Snapshot): Lookup[] {
+  const ended = workload.ended.filter(
+    ({ name, digest }) =>
+      name === image && build && digest && compare([digest], build, snapshot) === 'unidentified',
+  );
+  return [...unidentified, ...ended].flatMap(({ pod, digest }) =>
     build && digest
       ? { do: 'identify', key: keys.identify(digest), digest, node: nodeOf(pod, snapshot)?.name }
       : [],
@@ -35,8 +39,9 @@ function planIdentifying({ build, unidentified }: Usage, snapshot: Snapshot): Lo
 /** A build is delivered when an action waits for that; and with `docker.prewarm`, when a pod is likely to ask. */
 function planDeliveries(usages: Usage[], steps: Step[], snapshot: Snapshot): Action[] {
   const awaited = steps.flatMap((step) => ('waitsFor' in step ? (step.waitsFor ?? []) : []));
-  const isExpected = ({ build, outdated, waiting, workload }: Usage): boolean =>
+  const isExpected = ({ build, bypass, outdated, waiting, workload }: Usage): boolean =>
     snapshot.policy.prewarm &&
+    !bypass &&
     !build?.publishes &&
     (outdated.length + waiting.length > 0 || workload.pods.length === 0);
   const images = [
@@ -53,13 +58,13 @@ function planDeliveries(usages: Usage[], steps: Step[], snapshot: Snapshot): Act
 /** Each workload's state, and what to do next. The loop, `status`, `why`, the page and `rollout` all call this. */
 export function plan(snapshot: Snapshot): Plan {
   const usages = judge(usagesIn(snapshot), snapshot);
-  const usagesByImage = groupBy(usages, ({ image }) => image);
-  const steps: Step[] = snapshot.nodes.flatMap((node) => planNode(node, usagesByImage, snapshot));
-  // Tags are inspected for the nodes that may hold them, and a shared cluster shows none.
-  if (snapshot.isShared)
-    steps.push(
-      ...usages.flatMap(({ image, tag }) => (tag?.inspected === false ? inspection(image, tag) : [])),
-    );
+  const live = usages.filter(({ workload }) => !workload.isOver);
+  const usagesByName = groupBy(live, ({ onNode }) => onNode);
+  const steps: Step[] = [
+    ...snapshot.nodes.flatMap((node) => planNode(node, usagesByName, snapshot)),
+    ...usages.flatMap(({ image, tag }) => (tag?.inspected === false ? inspection(image, tag) : [])),
+    ...(snapshot.api === 'watched' ? snapshot.workloads.flatMap(planRelease) : []),
+  ];
   const workloads: Assessment[] = [];
   // While the watch is lost, no workload or pod is changed, since it may have opted out meanwhile.
   const trusted = snapshot.api === 'watched' ? usages : [];
@@ -71,7 +76,7 @@ export function plan(snapshot: Snapshot): Plan {
     steps.push(...actions, ...own.flatMap((usage) => planIdentifying(usage, snapshot)));
     workloads.push(...own.flatMap((usage) => assess(usage, actions, snapshot) ?? []));
   }
-  const all = [...planDeliveries(usages, steps, snapshot), ...steps];
+  const all = [...planDeliveries(live, steps, snapshot), ...steps];
   // Of the steps that share a key, one that can run now goes first.
   const unique = [...groupBy(all, ({ key }) => key).values()].map(
     (same) => same.find((step) => !isBlocked(step)) ?? same[0]!,

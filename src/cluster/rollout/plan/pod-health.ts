@@ -31,10 +31,9 @@ export function hasEverRun(pod: Pod): boolean {
 
 /** Whether any exit of this container is a crash. Init containers and those of Jobs may exit with code 0. */
 function mustKeepRunning({ pod, list, item }: PodImage): boolean {
-  if (list === 'containers') return (pod.spec.restartPolicy ?? 'Always') === 'Always';
-  return pod.spec.initContainers.some(
-    ({ name, restartPolicy }) => name === item && restartPolicy === 'Always',
-  );
+  if (list === 'volumes') return false;
+  const own = pod.spec[list].find(({ name }) => name === item)?.restartPolicy;
+  return (own ?? (list === 'containers' ? (pod.spec.restartPolicy ?? 'Always') : 'OnFailure')) === 'Always';
 }
 
 /** How a container that runs the build last died. Undefined if it has not, or has recovered since. */
@@ -75,7 +74,17 @@ export interface Trouble {
   failed: boolean;
   /** Something keeps the pod from starting. */
   blocked: boolean;
+  /** The pod does not exist. */
+  isMissing?: boolean;
 }
+
+/** For a pod that Kubernetes would not create. A quota may only slow a rollout, but pod security will not relent. */
+export const refusal = (message: string): Trouble => ({
+  text: `its pod is refused: ${message.replace(/^.*? is forbidden: /, '')}`,
+  failed: message.includes('violates PodSecurity'),
+  blocked: true,
+  isMissing: true,
+});
 
 /** Why a pod is not ready. Nothing, if it is. */
 export function troubleOf(pod: Pod): Trouble | undefined {

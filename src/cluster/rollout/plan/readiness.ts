@@ -4,7 +4,7 @@ import { shorten } from '../../../base/oci/reference.js';
 import type { NodeTag } from '../../nodes/images.js';
 import type { DesiredImage, NodeSnapshot, PodImage, Snapshot, Tick } from '../snapshot.js';
 import { keys, type Obstacle } from './steps.js';
-import { compare, nodeOf, type Usage } from './usage.js';
+import { compare, nodeOf, type Usage, usesOfCopies } from './usage.js';
 
 /** An obstacle that waits for the step with this key. If that step's last attempt failed, the failure is its text. */
 export function awaiting(key: string, text: string, snapshot: Snapshot): Obstacle {
@@ -28,6 +28,7 @@ export function freshnessOfCopy(
   build: DesiredImage,
   snapshot: Snapshot,
 ): ReturnType<typeof compare> {
+  if (held.digests.length === 0) return 'outdated';
   return held.byHand && build.cause === 'removal' ? 'current' : compare(held.digests, build, snapshot);
 }
 
@@ -71,20 +72,31 @@ export function nodeObstacle(
     usesOn(node, unstarted, snapshot).length > 0
   )
     return { text: `${node.name} is pulling an image` };
-  const held = node.listing?.tags.get(image);
+  return copyObstacle(node, usage, build, snapshot);
+}
+
+/** Waits for the node's old copy of the tag to be dropped or replaced. */
+export function copyObstacle(
+  node: NodeSnapshot,
+  { image, onNode }: Usage,
+  build: DesiredImage,
+  snapshot: Snapshot,
+): Obstacle | undefined {
+  const held = node.listing?.tags.get(onNode);
   const freshness = held ? freshnessOfCopy(held, build, snapshot) : 'current';
   if (freshness === 'current') return undefined;
-  const key = freshness === 'outdated' ? keys.nodeTag(node.name, image) : keys.identify(held!.digests[0]!);
-  return awaiting(key, `replacing the copy on ${node.name}`, snapshot);
+  const key = freshness === 'outdated' ? keys.nodeTag(node.name, onNode) : keys.identify(held!.digests[0]!);
+  const obstacle = awaiting(key, `replacing the copy on ${node.name}`, snapshot);
+  if (obstacle.failed) return { ...obstacle, needsAlways: node.refusesPullPods };
+  const [delivery] = node.canDrop ? [] : deliveryObstacles(image, build, snapshot);
+  return delivery?.failed ? delivery : obstacle;
 }
 
 /** A node that does not answer holds up only the workloads that run on it. */
 export function restartObstacles(usage: Usage, build: DesiredImage, snapshot: Snapshot): Obstacle[] {
-  const { image, registry, workload, outdated, waiting } = usage;
-  const alwaysPulls = workload.references.every(
-    ({ name, pullPolicy }) => name !== image || pullPolicy === 'Always',
-  );
-  const nodes = alwaysPulls ? [] : snapshot.nodes.filter((node) => node.routes(registry));
+  const { image, host, workload, outdated, waiting, bypass } = usage;
+  if (bypass) return [];
+  const nodes = usesOfCopies(usage).length > 0 ? snapshot.nodes.filter((node) => node.routes(host)) : [];
   /** @guard nodes come before a restart */
   const ofNodes = nodes.flatMap((node) => {
     const obstacle = nodeObstacle(node, usage, build, snapshot);

@@ -1,6 +1,6 @@
 import type { Digest } from '../../../base/oci/digest.js';
 import type { Pod } from '../../kubernetes/objects.js';
-import type { DaemonTag, ImageReference, PodImage, Workload } from '../snapshot.js';
+import type { DaemonTag, DesiredImage, ImageReference, PodImage, Workload } from '../snapshot.js';
 
 interface Keyed {
   /** Identifies the same work from one plan to the next. The queue runs one step for a key at a time. */
@@ -23,12 +23,14 @@ export interface Obstacle {
   failed?: boolean;
   /** If the action waits for a delivery, the image's name. */
   delivery?: string;
+  /** A node's old copy can't be replaced, so only `imagePullPolicy: Always` gets past it. */
+  needsAlways?: boolean;
 }
 
 export type Action = Keyed & { reason: string; waitsFor?: Obstacle[] } & (
     | { do: 'deliver'; image: string }
     | { do: 'drop'; node: string; image: string }
-    | { do: 'pull'; node: string; image: string }
+    | { do: 'pull'; node: string; image: string; build: DesiredImage }
     | { do: 'restore'; node: string; image: string; source: string }
     | {
         do: 'restart';
@@ -36,8 +38,9 @@ export type Action = Keyed & { reason: string; waitsFor?: Obstacle[] } & (
         images: string[];
         marks: Record<string, string>;
         /** The uses that get `imagePullPolicy: Always`, where nodes can't be refreshed. */
-        pullAlways?: ImageReference[];
+        pullAlways: ImageReference[];
       }
+    | { do: 'release'; workload: Workload }
     | { do: 'wake'; use: PodImage; mark: string; spelling?: string }
     | { do: 'delete'; pod: Pod; images: string[] }
   );
@@ -60,6 +63,7 @@ export const keys = {
   nodeTag: (node: string, image: string): string => `refresh ${node} ${image}`,
   restore: (node: string, image: string): string => `restore ${node} ${image}`,
   restart: ({ namespace, kind, name }: Workload): string => `restart ${namespace}/${kind}/${name}`,
+  release: ({ namespace, kind, name }: Workload): string => `release ${namespace}/${kind}/${name}`,
   pod: ({ metadata }: Pod): string => `pod ${metadata.uid}`,
 };
 

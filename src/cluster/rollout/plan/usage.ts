@@ -1,21 +1,43 @@
 import type { Digest } from '../../../base/oci/digest.js';
+import { podsOfOldTemplates } from '../../kubernetes/controller-progress.js';
 import { type Pod, statusesOf } from '../../kubernetes/objects.js';
-import type { DaemonTag, DesiredImage, NodeSnapshot, PodImage, Snapshot, Workload } from '../snapshot.js';
+import type {
+  DaemonTag,
+  DesiredImage,
+  ImageReference,
+  NodeSnapshot,
+  PodImage,
+  Snapshot,
+  Workload,
+} from '../snapshot.js';
 
 /** One workload's use of one tag. Each of its containers that names the tag is in one of the five lists below. */
 export interface Usage {
   workload: Workload;
   image: string;
-  registry: string;
-  /** Absent where the daemon has never had the tag, or no node pulls it through the proxy. */
+  /** As in `ImageReference`. */
+  onNode: string;
+  /** The registry's host, as the pods spell it. */
+  host: string;
+  /** Absent where the daemon has never had the tag. */
   tag?: DaemonTag;
   build?: DesiredImage;
+  /** Set if pulls of the build don't reach the daemon. */
+  bypass?: Advice;
   current: PodImage[];
   outdated: PodImage[];
   waiting: PodImage[];
   starting: PodImage[];
   /** They run an image that has yet to be compared with the build. */
   unidentified: PodImage[];
+  /** The pods of an earlier template, which did not name the tag. */
+  lagging: Pod[];
+}
+
+/** Why a workload is not on its build. `fix` is a command that changes that, if there is one. */
+export interface Advice {
+  reason: string;
+  fix?: string;
 }
 
 type Freshness = 'current' | 'outdated' | 'unidentified';
@@ -25,7 +47,11 @@ const isBefore = (time: string | undefined, { since }: DesiredImage): boolean =>
   Date.parse(time ?? '') + 1000 <= since;
 
 /** An image has many digests: of its index, its manifest and its config. Two images are the same if they share one. */
-export function compare(digests: Digest[], build: DesiredImage, snapshot: Snapshot): Freshness {
+export function compare(
+  digests: Digest[],
+  build: DesiredImage,
+  snapshot: Pick<Snapshot, 'partsOf'>,
+): Freshness {
   const shares = (ours: Digest[], theirs: Digest[]): boolean =>
     theirs.some((digest) => ours.includes(digest));
   if (shares(build.digests, digests)) return 'current';
@@ -63,33 +89,61 @@ function freshnessOf(
   return use.digest ? compare([use.digest], build, snapshot) : 'starting';
 }
 
-/** Lists each workload that uses one of the daemon's tags, or waits for an image. */
-export function usagesIn(snapshot: Snapshot): Usage[] {
-  const usages: Usage[] = [];
-  for (const workload of snapshot.workloads) {
-    const { references, podImages } = workload;
-    for (const [index, { name: image, registry }] of references.entries()) {
-      const isDaemons =
-        snapshot.tags.has(image) &&
-        (snapshot.isShared || snapshot.nodes.some((node) => node.routes(registry)));
-      if (!isDaemons && !podImages.some(({ name, pullError }) => pullError && name === image)) continue;
-      if (references.findIndex(({ name }) => name === image) < index) continue;
-      const tag = isDaemons ? snapshot.tags.get(image) : undefined;
-      const lists = { current: [], outdated: [], waiting: [], starting: [], unidentified: [] };
-      const usage: Usage = { workload, image, registry, tag, build: tag?.build, ...lists };
-      for (const use of podImages)
-        if (use.name === image) usage[freshnessOf(use, tag?.build, snapshot)].push(use);
-      usages.push(usage);
-    }
-  }
-  return usages;
+export const hostOf = (image: string): string => image.slice(0, image.indexOf('/'));
+
+function bypassOf(build: DesiredImage, host: string, { isShared, nodes }: Snapshot): Advice | undefined {
+  if (build.isUnintercepted)
+    return {
+      reason: `${host} is not intercepted, so pods pull from that registry`,
+      fix: `autoregistry add ${host}`,
+    };
+  if (isShared || nodes.some((node) => node.routes(host))) return undefined;
+  return { reason: `no node pulls ${host} through the proxy`, fix: 'autoregistry doctor' };
 }
 
-/**
- * The node that a pod runs on. Kubernetes knows a node by its container's name, unless the user has named it
- * otherwise.
- */
-export function nodeOf({ spec }: Pod, { nodes }: Snapshot): NodeSnapshot | undefined {
+function usageOf(workload: Workload, { name: image, onNode }: ImageReference, snapshot: Snapshot): Usage {
+  const [tag, host] = [snapshot.tags.get(image), hostOf(onNode)];
+  const bypass = tag?.build && bypassOf(tag.build, host, snapshot);
+  // Of the images that go around the proxy, only the user's own are worth a word.
+  const build = bypass && tag.build?.cause !== 'user' ? undefined : tag?.build;
+  const uses = workload.podImages.filter((use) => use.onNode === onNode);
+  const isRolling = podsOfOldTemplates(workload.kind, workload.controller) > 0;
+  const isInTemplate = workload.references.some(
+    (reference) => reference.onNode === onNode && !('pod' in reference),
+  );
+  const users = new Set(uses.map(({ pod }) => pod));
+  const usage: Usage = {
+    ...{ workload, image, onNode, host, tag, build, bypass: build && bypass },
+    ...{ current: [], outdated: [], waiting: [], starting: [], unidentified: [] },
+    lagging: isRolling && isInTemplate ? workload.pods.filter((pod) => !users.has(pod)) : [],
+  };
+  for (const use of uses) usage[freshnessOf(use, build, snapshot)].push(use);
+  return usage;
+}
+
+/** Lists each workload that uses one of the daemon's tags, or waits for an image. */
+export function usagesIn(snapshot: Snapshot): Usage[] {
+  return snapshot.workloads.flatMap((workload) => {
+    const { references, podImages } = workload;
+    const matters = ({ name, onNode }: ImageReference, index: number): boolean =>
+      (snapshot.tags.has(name) || podImages.some((use) => use.pullError && use.name === name)) &&
+      references.findIndex((other) => other.onNode === onNode) === index;
+    return references.filter(matters).map((reference) => usageOf(workload, reference, snapshot));
+  });
+}
+
+/** The uses that take a node's copy of the tag, if it has one, and don't ask for a newer. */
+export const usesOfCopies = ({ workload, onNode }: Usage): ImageReference[] =>
+  workload.references.filter((reference) => reference.onNode === onNode && reference.pullPolicy !== 'Always');
+
+/** The node that a pod runs on. Kubernetes may know it by any name, so the address comes first. */
+export function nodeOf({ spec, status }: Pod, { nodes, isShared }: Snapshot): NodeSnapshot | undefined {
   if (!spec.nodeName) return undefined;
-  return nodes.length === 1 ? nodes[0] : nodes.find(({ name }) => name === spec.nodeName);
+  const found =
+    nodes.find(({ addresses }) => addresses.includes(status.hostIP ?? '')) ??
+    nodes.find(({ name }) => name === spec.nodeName);
+  // A node on the host's network has no address of its own, and is the only one.
+  const isOnlyCandidate =
+    !isShared && nodes.length === 1 && !(status.hostIP && nodes[0]!.addresses.length > 0);
+  return found ?? (isOnlyCandidate ? nodes[0] : undefined);
 }

@@ -1,6 +1,7 @@
 // After a failed pull the kubelet waits for up to five minutes. It keeps that wait by pod and by the image's
 // spelling, and skips it for an image that the node has. Each way to end it below rests on one of those facts.
 import { shorten } from '../../../base/oci/reference.js';
+import { REPLACING_KINDS } from '../../kubernetes/controller-progress.js';
 import { CONTROLLER_KINDS } from '../../kubernetes/objects.js';
 import type { DesiredImage, PodImage, Snapshot, Workload } from '../snapshot.js';
 import { hasEverRun } from './pod-health.js';
@@ -14,12 +15,6 @@ import { nodeOf, type Usage } from './usage.js';
  * not woken twice.
  */
 export const WOKEN_ANNOTATION = 'autoregistry/woken';
-
-/**
- * Controllers that replace a deleted pod at once. A Job is not among them, since it would count the deletion as a
- * failure.
- */
-const REPLACING_KINDS = ['Deployment', 'ReplicaSet', 'StatefulSet', 'DaemonSet', 'ReplicationController'];
 
 /** Another way to write the same name, if there is one. */
 const respelled = ({ name, text }: PodImage): string | undefined =>
@@ -47,14 +42,15 @@ function imageOnNodeObstacle(
 ): Obstacle | undefined {
   const node = nodeOf(pod, snapshot)!;
   const obstacle = nodeObstacle(node, usage, build, snapshot);
-  if (obstacle || node.listing?.tags.has(usage.image)) return obstacle;
-  return awaiting(keys.nodeTag(node.name, usage.image), `pulling it on ${node.name}`, snapshot);
+  if (obstacle || node.listing?.tags.has(usage.onNode)) return obstacle;
+  return awaiting(keys.nodeTag(node.name, usage.onNode), `pulling it on ${node.name}`, snapshot);
 }
 
 function help(usage: Usage, use: PodImage, build: DesiredImage, snapshot: Snapshot): Action | undefined {
   const { pod, pullPolicy, item, status } = use;
-  // No image can be put on a shared cluster's node, so the kubelet has to pull it.
-  const mustPull = pullPolicy === 'Always' || Boolean(snapshot.isShared);
+  // Where no image can be put on the node, the kubelet has to pull it.
+  const mustPull =
+    pullPolicy === 'Always' || (pullPolicy !== 'Never' && nodeOf(pod, snapshot)!.refusesPullPods);
   const delivery = deliveryObstacles(usage.image, build, snapshot);
   const base = { key: keys.pod(pod), version: markOf(build), reason: `it waits for ${shorten(usage.image)}` };
   if (mustPull && mayReplace(usage, use, build))
@@ -79,13 +75,12 @@ const mayBeOptedOut = ({ kind, controller }: Workload): boolean =>
   !controller && CONTROLLER_KINDS.some((known) => known === kind);
 
 export function planWaitingPods(usage: Usage, snapshot: Snapshot): Action[] {
-  const { build, workload, registry } = usage;
+  const { build, workload, host, bypass } = usage;
   /** @guard an opt-out covers pods */
   const isOptedOut = workload.annotated === false || mayBeOptedOut(workload);
-  if (!build || build.cause === 'removal' || snapshot.policy.rollout === 'off' || isOptedOut) return [];
+  if (!build || bypass || build.cause === 'removal' || snapshot.policy.rollout === 'off' || isOptedOut)
+    return [];
   return usage.waiting
-    .filter(({ pod, pullPolicy }) =>
-      snapshot.isShared ? pullPolicy !== 'Never' : nodeOf(pod, snapshot)?.routes(registry),
-    )
+    .filter(({ pod }) => nodeOf(pod, snapshot)?.routes(host))
     .flatMap((use) => help(usage, use, build, snapshot) ?? []);
 }

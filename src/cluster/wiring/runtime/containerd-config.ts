@@ -1,8 +1,9 @@
 import { parse, stringify } from 'smol-toml';
 import { orUndefined } from '../../../base/errors.js';
 import { parseHttpUrl } from '../../../base/net/urls.js';
+import { hashName } from '../../../base/oci/digest.js';
 import { isLocalhost, normalizeHost } from '../../../base/oci/reference.js';
-import { OUR_MARK, type PullConfig } from '../../nodes/pull-config.js';
+import { hostsFolder, isOurs, OUR_MARK, type PullConfig } from '../../nodes/pull-config.js';
 
 export type TomlTable = Record<string, unknown>;
 
@@ -22,6 +23,7 @@ interface RegistryTable {
 
 interface Config {
   version?: bigint;
+  imports?: string[];
   plugins?: Record<string, { registry?: RegistryTable } | undefined>;
 }
 
@@ -47,27 +49,53 @@ function registryTable(config: Config): RegistryTable {
  * Whether containerd uses its hosts.toml files. From 2.1, its default way of pulling does not split a `config_path`
  * that lists several folders.
  */
-export function readsHostsFiles({ configPath, config, version = '' }: PullConfig): boolean {
+export function readsHostsFiles({ configPath, settings, version = '' }: PullConfig): boolean {
   if (!configPath?.includes(':')) return configPath !== undefined;
   return (
     /^v?(1\.|2\.0)/.test(version) ||
-    /^\s*(discard_unpacked_layers|use_local_image_pull)\s*=\s*true/m.test(config)
+    /^\s*(discard_unpacked_layers|use_local_image_pull)\s*=\s*true/m.test(settings)
   );
 }
 
-/**
- * Adds a `config_path` to containerd's configuration. The older `mirrors` and `tls` settings are removed, since
- * containerd refuses them beside one.
- */
-export function withConfigPath(text: string, folder: string): string {
+/** Whether there are `mirrors` or `tls` settings in the older syntax, which CRI refuses beside a `config_path`. */
+const hasLegacyHosts = ({ settings }: PullConfig): boolean => legacyHosts(settings).size > 0;
+
+const MERGED_MARK = '# Its imports are merged in, as of';
+const mergedMark = ({ ownSettings }: PullConfig): string => `${MERGED_MARK} ${hashName(ownSettings)}`;
+
+/** Whether containerd would use hosts.toml files with this configuration, and has all of the node's own settings. */
+export function isConfigured(pullConfig: PullConfig): boolean {
+  const { config } = pullConfig;
+  if (!isOurs(config)) return readsHostsFiles(pullConfig);
+  const lacksImports = config.includes(MERGED_MARK) && !config.includes(mergedMark(pullConfig));
+  return readsHostsFiles(pullConfig) && !hasLegacyHosts(pullConfig) && !lacksImports;
+}
+
+/** Adds a `config_path` to containerd's configuration, and removes the older `mirrors` and `tls` settings. */
+export function withConfigPath(text: string, folder: string, { keepImports = true } = {}): string {
   const config: Config | undefined = parseToml(text);
   if (!config) throw new Error(`its ${CONFIG_FILE} is not TOML that autoregistry can read`);
   config.version ??= 2n;
+  if (!keepImports) delete config.imports;
   const registry = registryTable(config);
   registry.config_path = folder;
   delete registry.mirrors;
   for (const entry of Object.values(registry.configs ?? {})) delete entry.tls;
   return `${OUR_MARK}\n${formatToml(config as TomlTable)}`;
+}
+
+/**
+ * The configurations to try, the least change first. An imported file may bring the older settings back, or in
+ * containerd 1 replace the whole section. Such files may be the user's own mounts, so they are never edited: the second
+ * configuration has their settings merged in, and imports nothing.
+ */
+export function configsToTry(pullConfig: PullConfig): string[] {
+  const { config, ownConfig = config, ownSettings } = pullConfig;
+  const folder = hostsFolder(pullConfig);
+  return [
+    withConfigPath(isOurs(config) && config.includes(MERGED_MARK) ? ownConfig : config, folder),
+    `${withConfigPath(ownSettings, folder, { keepImports: false })}${mergedMark(pullConfig)}\n`,
+  ];
 }
 
 function tlsKeys({ ca_file, cert_file, key_file, insecure_skip_verify }: Tls = {}): TomlTable {

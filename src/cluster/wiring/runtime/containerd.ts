@@ -1,28 +1,26 @@
-import { isLocalhost } from '../../../base/oci/reference.js';
+import { DOCKER_HUB, isLocalhost, normalizeHost } from '../../../base/oci/reference.js';
 import type { ClusterNode } from '../../nodes/node.js';
-import { hostsFolder, OUR_MARK, type PullConfig, registryOf } from '../../nodes/pull-config.js';
+import {
+  hostsFolder,
+  OUR_MARK,
+  type PullConfig,
+  readPullConfig,
+  registryOf,
+} from '../../nodes/pull-config.js';
 import { probe } from '../find-proxy.js';
 import type { Attachment, WiringTarget } from '../target.js';
-import { CONFIG_FILE, readsHostsFiles, withConfigPath } from './containerd-config.js';
+import { CONFIG_FILE, configsToTry, isConfigured } from './containerd-config.js';
 import { type HostsFile, planHostsFiles } from './hosts-files.js';
+import { restartOrThrow } from './restart.js';
 
 export const LISTENER_CA = '/etc/autoregistry/proxy.crt';
 
 async function enableHostsFiles(node: ClusterNode, pullConfig: PullConfig): Promise<void> {
-  await node.script(
-    'files',
-    'write',
-    CONFIG_FILE,
-    withConfigPath(pullConfig.config, hostsFolder(pullConfig)),
-  );
-  await node.script('restart-runtime', 'containerd').catch(async (cause: unknown) => {
-    await node.script('files', 'restore', CONFIG_FILE);
-    await node.script('restart-runtime', 'containerd');
-    throw new Error(
-      `${node.name}: containerd did not start with a config_path, and has its own settings back`,
-      { cause },
-    );
-  });
+  for (const text of configsToTry(pullConfig)) {
+    await node.script('files', 'write', CONFIG_FILE, text);
+    if (isConfigured(await readPullConfig(node))) break;
+  }
+  await restartOrThrow(node, 'containerd');
 }
 
 /** Gives containerd a hosts.toml for each configured registry, with the proxy as its server. */
@@ -43,9 +41,9 @@ export async function wireContainerd(
     registries: [
       ...new Set([
         ...target.registries,
-        ...folders
-          .map(registryOf)
-          .filter((name) => !target.registries.includes(name) && target.intercepts(name)),
+        // containerd turns Docker Hub's other names into `docker.io`, but not this one.
+        ...(target.registries.includes(DOCKER_HUB) ? ['registry-1.docker.io'] : []),
+        ...folders.map(registryOf).filter((host) => target.intercepts(normalizeHost(host) ?? host)),
       ]),
     ],
     catchAll: target.catchAll,
@@ -61,10 +59,11 @@ export async function wireContainerd(
       files.some((file) => file.path === path) ? [] : ['restore', path],
     ),
   );
-  const restarted = !readsHostsFiles(pullConfig);
+  const restarted = !isConfigured(pullConfig);
   if (restarted) await enableHostsFiles(node, pullConfig);
-  const those = (kind: HostsFile['own']): string[] =>
-    files.filter(({ own }) => own === kind).map(({ registry }) => registry);
+  const those = (kind: HostsFile['own']): string[] => [
+    ...new Set(files.filter(({ own }) => own === kind).map(({ registry }) => registry)),
+  ];
   return {
     restarted,
     setAside: [

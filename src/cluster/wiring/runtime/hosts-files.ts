@@ -6,8 +6,10 @@ import {
   folderFor,
   type HostFolder,
   hostsFolder,
+  isOurs,
   OUR_MARK,
   type PullConfig,
+  registryOf,
 } from '../../nodes/pull-config.js';
 import {
   formatToml,
@@ -128,28 +130,39 @@ function render(plan: HostsPlan, own: TomlTable, keepOwn: boolean): TomlTable {
   return { ...own, host: { ...builds, ...Object.fromEntries(theirs), [plan.server]: entry() } };
 }
 
+/** The mirrors that another tool has added to a file of ours. They count as the node's own. */
+function addedMirrors(current?: string): Record<string, TomlTable> {
+  const hosts = Object.entries(hostsIn((isOurs(current) && parseToml(current!)) || {}));
+  const originOf = (url: string): string | undefined => parseHttpUrl(url)?.origin;
+  const [ours = ''] = hosts.find(([, { header }]) => BUILDS_ONLY_HEADER in Object(header)) ?? [];
+  return Object.fromEntries(hosts.filter(([url]) => originOf(url) !== originOf(ours)));
+}
+
 /** Every hosts.toml that a wired node should have from us. */
 export function planHostsFiles(pullConfig: PullConfig, plan: HostsPlan): HostsFile[] {
-  const legacy = legacyHosts(pullConfig.ownConfig ?? pullConfig.config);
-  const logins = registriesWithLogin(pullConfig.config);
+  const legacy = legacyHosts(pullConfig.ownSettings);
+  const logins = registriesWithLogin(pullConfig.settings);
   const intercepted = [...plan.registries, ...(plan.catchAll ? ['_default'] : [])];
-  return [...new Set([...intercepted, ...legacy.keys()])].map((registry) => {
-    const path = `${hostsFolder(pullConfig)}/${registry.replace(/:(\d+)$/, '_$1_')}/hosts.toml`;
+  return [...new Set([...intercepted, ...legacy.keys()])].map((host) => {
+    const registry = normalizeHost(host) ?? host;
+    const path = `${hostsFolder(pullConfig)}/${host.replace(/:(\d+)$/, '_$1_')}/hosts.toml`;
     const folder = folderFor(
       pullConfig,
-      registry,
+      host,
       ({ own, certificates }) => own !== undefined || certificates.length > 0,
     );
-    const own = legacy.get(registry) ?? legacy.get('_default') ?? (folder ? ownSettings(folder) : {});
+    const found = legacy.get(registry) ?? legacy.get('_default') ?? (folder ? ownSettings(folder) : {});
     const text = (table: TomlTable): string => `${OUR_MARK}\n${formatToml(table)}`;
-    if (!intercepted.includes(registry)) return { registry, path, text: text(own ?? {}) };
-    const hasOwn = own !== undefined && (matter(own, registry) || logins.includes(registry));
+    if (!intercepted.includes(host)) return { registry, path, text: text(found ?? {}) };
+    const added = addedMirrors(pullConfig.folders.find((other) => registryOf(other) === host)?.current);
+    const own = { ...found, host: { ...added, ...hostsIn(found ?? {}) } };
+    const hasOwn = matter(own, registry) || logins.includes(registry);
     const keepOwn = hasOwn || registry === '_default' || plan.nodeReaches(registry);
     return {
       registry,
       path,
-      text: text(render(plan, own ?? {}, keepOwn)),
-      own: own ? (hasOwn ? 'keptOwn' : undefined) : 'setAside',
+      text: text(render(plan, own, keepOwn)),
+      own: found ? (hasOwn ? 'keptOwn' : undefined) : 'setAside',
     };
   });
 }

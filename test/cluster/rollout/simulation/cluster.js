@@ -220,7 +220,7 @@ export class SimulatedCluster {
         this.save(pod, true);
       }),
     };
-    const watch = { objects: noObjects(), refresh: async () => {}, stop: () => (this.watcher = undefined) };
+    const watch = { objects: noObjects() };
     const copyOf = ({ kind, metadata, spec, status }) => parseObject(kind, { metadata, spec, status });
     const take = (kind, copy, isDeleted) => {
       watch.objects[kind][isDeleted ? 'delete' : 'set'](`default/${copy.metadata.name}`, copy);

@@ -69,6 +69,7 @@ class World {
       this.nodes.map((node) => ({
         id: node.name,
         name: node.name,
+        addresses: [],
         routes: () => true,
         images: node.images(call),
       })),
@@ -79,6 +80,7 @@ class World {
 
   stopProxy() {
     this.proxy?.reconciler.stop();
+    this.cluster.watcher = undefined;
     this.proxy = this.daemon.listener = undefined;
   }
 

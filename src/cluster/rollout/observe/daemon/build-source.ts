@@ -5,7 +5,8 @@ import type { ImageEvent } from '../../../../docker/daemon/origins/events.js';
 import type { DesiredImage } from '../../snapshot.js';
 
 /** A tag's image in the daemon. */
-export type HeldImage = BuildDetails & Pick<DesiredImage, 'digests' | 'delivered' | 'publishes'>;
+export type HeldImage = BuildDetails &
+  Pick<DesiredImage, 'digests' | 'delivered' | 'publishes' | 'isUnintercepted'>;
 
 /**
  * What rollouts need to know from the daemon, the store and upstream. Names are full ones, like
@@ -17,7 +18,7 @@ export interface BuildSource {
   idOf(name: string): Promise<Digest | undefined>;
   /** The events that the daemon still remembers, oldest first. */
   pastEvents(): Promise<ImageEvent[]>;
-  /** Inspects a tag. Undefined if a pull would not get the daemon's image. */
+  /** Inspects a tag. Undefined if its registry is intercepted, and a pull would not get the daemon's image. */
   find(name: string): Promise<HeldImage | undefined>;
   /** For a tag that the daemon lacks: the digests of what a pull gets, or nothing if it would fail. */
   fallback(name: string): Promise<Digest[] | undefined>;

@@ -9,6 +9,7 @@ import type { Engine } from '../../../../docker/daemon/engine-api.js';
 import { asImageId, listUsersNames } from '../../../../docker/daemon/images/names.js';
 import { type ImageEvent, pastEvents } from '../../../../docker/daemon/origins/events.js';
 import { knownDigests } from '../../../../docker/delivery/records.js';
+import { detailsOf } from '../../../../docker/supply/daemon-suppliers.js';
 import type { NameHints } from '../../../../resolve/advice/name-hints.js';
 import { TagLookup } from '../../../../resolve/tag-lookup.js';
 import type { TagResolver } from '../../../../resolve/tag-resolver.js';
@@ -72,16 +73,24 @@ export class CurrentBuilds<Parts extends BuildParts = BuildParts> implements Bui
 
   async find(name: string): Promise<HeldImage | undefined> {
     const lookup = await this.lookUp(name);
-    const build = lookup?.build;
+    if (!lookup) return this.findUnintercepted(name);
+    const { build } = lookup;
     if (!build?.details) return undefined;
-    const decision = await lookup!.decide();
+    const decision = await lookup.decide();
     const isCopy = decision.do === 'fetch' && decision.copied;
     if (decision.source !== 'local' && !isCopy) return undefined;
     return {
-      ...(await this.describe(lookup!.view.repository, build.details)),
+      ...(await this.describe(lookup.view.repository, build.details)),
       delivered: decision.do === 'deliver' ? build.delivered !== undefined : decision.do !== 'publish',
       publishes: build.publication !== undefined,
     };
+  }
+
+  private async findUnintercepted(name: string): Promise<HeldImage | undefined> {
+    const wanted = parseImageName(name)!;
+    const image = await this.parts.daemon.images.find(await this.engine(), wanted);
+    const described = image && (await this.describe(wanted.repository, detailsOf(image, wanted.repository)));
+    return described && { ...described, delivered: true, publishes: false, isUnintercepted: true };
   }
 
   /** Adds every digest by which a node or a pod may know an image. */

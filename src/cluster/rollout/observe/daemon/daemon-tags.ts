@@ -22,7 +22,7 @@ const MOST_EVENTS = 1000;
 const fingerprintOf = (digests: Digest[]): string => hashName(digests.join()).slice(0, 12);
 
 /** Keeps track of one daemon's tags, for all of its clusters. It calls the daemon only while some cluster listens. */
-export class DaemonTags extends Emitter<{ changed: [] }> {
+export class DaemonTags extends Emitter<{ changed: []; moved: [] }> {
   readonly tags = new Map<string, DaemonTag>();
   /** Why the tags could not be read the last time. */
   problem?: string;
@@ -111,6 +111,7 @@ export class DaemonTags extends Emitter<{ changed: [] }> {
     for (const name of this.images.keys()) if (!history.has(name)) this.images.delete(name);
     for (const [name, record] of history) {
       const [tag, earlier, image] = [this.tags.get(name), before?.get(name), this.images.get(name)];
+      if (before && earlier?.id !== record.id) this.notify('moved');
       if (tag?.id !== record.id || (earlier?.cause === 'removal') !== (record.cause === 'removal')) {
         this.images.delete(name);
         this.tags.set(name, { id: record.id, seenAt: nextTick(), inspected: false });
@@ -170,7 +171,7 @@ export class DaemonTags extends Emitter<{ changed: [] }> {
 }
 
 function buildOf(record: HistoryEntry, image: HeldImage): DesiredImage {
-  const { id, digests, delivered, publishes } = image;
+  const { id, digests, delivered, publishes, isUnintercepted } = image;
   const { since = image.tagged, movedAt = 0 } = record.content ?? {};
   return {
     id,
@@ -181,5 +182,6 @@ function buildOf(record: HistoryEntry, image: HeldImage): DesiredImage {
     movedAt,
     delivered,
     publishes,
+    isUnintercepted,
   };
 }

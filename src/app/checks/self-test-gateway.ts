@@ -1,0 +1,90 @@
+// `doctor --live` on a connected laptop: two builds go to the gateway, and a pod in the namespace pulls each.
+import { inTime } from '../../base/async/deadline.js';
+import { messageOf } from '../../base/errors.js';
+import { type Digest, shortDigest } from '../../base/oci/digest.js';
+import { inFull } from '../../base/oci/reference.js';
+import { exampleOf } from '../../base/settings/build-patterns.js';
+import type { ConnectSettings } from '../../base/settings/schema.js';
+import type { BuildSource } from '../../cluster/rollout/observe/daemon/build-source.js';
+import type { ClusterRollouts } from '../../cluster/rollout/one-cluster.js';
+import type { Engine } from '../../docker/daemon/engine-api.js';
+import type { Check } from './check.js';
+import { buildTestImage, removeTestImages } from './self-test-image.js';
+import { Run } from './self-test-run.js';
+
+interface Parts {
+  connect: ConnectSettings;
+  engine: Engine;
+  owner: string;
+  source: BuildSource;
+  /** Absent unless `connect` has named a context. */
+  cluster?: ClusterRollouts;
+  isCancelled(): boolean;
+}
+
+const NAME = 'gateway self-test';
+
+/** An agreed name that the user has no image under. */
+async function freeName({ connect, source }: Parts): Promise<string | undefined> {
+  for (const pattern of connect.names) {
+    const name = inFull(exampleOf(pattern, 'autoregistry-self-test'));
+    if (name.includes('autoregistry-self-test') && !(await source.idOf(name))) return name;
+  }
+  return undefined;
+}
+
+async function pullAndCompare(cluster: ClusterRollouts, image: string, wanted: Digest[]): Promise<void> {
+  await cluster.reconnect();
+  const shared = cluster.shared!;
+  const result = await shared.runner.run({ image, model: shared.anyModel });
+  if (result.is === 'refused') throw new Error(`its pod is refused: ${result.cause}`);
+  if (result.is !== 'pulled') throw new Error(result.cause);
+  if (!result.digest || !wanted.includes(result.digest))
+    throw new Error(
+      `it got ${result.digest ? shortDigest(result.digest) : 'an image that it cannot use'}, and not the build`,
+    );
+}
+
+async function buildAndPull(
+  run: Run,
+  name: string,
+  { engine, owner, source, cluster, connect }: Parts,
+): Promise<unknown> {
+  const built = await run.attempt(
+    'build for the gateway',
+    'the daemon built an image',
+    "see the daemon's log",
+    () => buildTestImage(engine, name, owner),
+  );
+  const send = async (): Promise<Digest[]> => {
+    await inTime(engine.timeouts.selfTestBuild, source.deliver(name));
+    return (await source.find(name))?.digests ?? [];
+  };
+  const digests = built && (await run.attempt('gateway', 'it got the build', 'autoregistry doctor', send));
+  const fix = 'check that you may create pods there, and that its nodes pull through the gateway';
+  if (digests && cluster)
+    await run.attempt(`cluster ${connect.context}`, 'a pod pulled the right digest', fix, () =>
+      pullAndCompare(cluster, name, digests),
+    );
+  return digests;
+}
+
+export async function tryGateway(parts: Parts): Promise<Check[]> {
+  const { connect, engine, owner, cluster } = parts;
+  const warning = (detail: string, fix?: string): Check => ({ name: NAME, status: 'warn', detail, fix });
+  const removeImages = (): Promise<Check[]> =>
+    removeTestImages(engine, owner).then(
+      () => [],
+      (error: unknown) => [
+        warning(`its image may be left in the daemon: ${messageOf(error)}`, 'the next run removes it'),
+      ],
+    );
+  await removeImages();
+  const name = await freeName(parts);
+  if (!name) return [warning('it was not run, since none of your names has a * to make a spare one from')];
+  const run = new Run();
+  for (let round = 0; round < 2 && !parts.isCancelled(); round++)
+    if (!(await buildAndPull(run, name, parts))) break;
+  const noPull = warning('no pull was tried, since connect was run without --context and --namespace');
+  return [...run.checks, ...(cluster ? [] : [noPull]), ...(await removeImages())];
+}
