@@ -32,7 +32,7 @@ const FROM_DEBIAN = [
 ];
 const KUBERNETES = download(
   'fetch-kubernetes.sh',
-  'Getting Kubernetes, Helm and Tilt from conda-forge into .engines',
+  'Getting Kubernetes, Helm, Tilt and ko from conda-forge into .engines',
 );
 
 /** old: Docker 20.10 (classic store) and containerd 1.6. new: Docker 28 (containerd store) and containerd 2.1. */

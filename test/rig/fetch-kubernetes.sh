@@ -7,7 +7,7 @@ target=$1
 
 rm -rf "$target/conda"
 micromamba create --yes --quiet --root-prefix "$work" --prefix "$target/conda" --override-channels --channel conda-forge \
-  kubernetes-server=1.34 kubernetes-node=1.34 kubernetes-client=1.34 kubernetes-helm=4 coredns kustomize tilt
+  kubernetes-server=1.34 kubernetes-node=1.34 kubernetes-client=1.34 kubernetes-helm=4 coredns kustomize tilt ko go-nocgo
 
 use_suite bookworm
 download containernetworking-plugins

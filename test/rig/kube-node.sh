@@ -6,7 +6,7 @@
 set -eu
 state=/var/lib/cluster
 settings=/var/lib/rancher/k3s/agent/etc/containerd
-mkdir -p $state /var/log/cluster $settings /etc/cni/net.d /etc/rancher/k3s /run/sysctl
+mkdir -p $state /var/log/cluster $settings /etc/cni/net.d /etc/rancher/k3s /etc/kubernetes/manifests /run/sysctl
 cd $state
 
 # The kubelet would write these for the whole machine. It leaves alone what already reads as it wants.
@@ -68,6 +68,7 @@ imageGCHighThresholdPercent: 100
 localStorageCapacityIsolation: false
 makeIPTablesUtilChains: false
 oomScoreAdj: 0
+staticPodPath: /etc/kubernetes/manifests
 clusterDomain: cluster.local
 clusterDNS: [$(hostname -i)]
 END

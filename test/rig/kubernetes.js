@@ -7,7 +7,7 @@ import { certificate, RSA } from './pki.js';
 import { file, folder, run, waitFor } from './processes.js';
 import { SERVER } from './workloads.js';
 
-/** Kubernetes, helm, kustomize and tilt are here. */
+/** Kubernetes, helm, kustomize, tilt, ko and go are here. */
 const CONDA_PROGRAMS = 'conda/bin';
 const NETWORK = 'k3d-dev';
 /** Where the nodes reach the test. */
@@ -53,7 +53,7 @@ async function clusterPki() {
   return { ca, admin, path: folder(Object.fromEntries(files)) };
 }
 
-function nodeFlags(name, number, { pki, services }) {
+function nodeFlags(name, number, { pki, services, hostname }) {
   const programs = [CONDA_PROGRAMS, 'etcd/usr/bin', 'new/usr/bin', 'old/usr/bin', 'old/usr/sbin'];
   const env = {
     PATH: [...programs.map((path) => join(engines, path)), '/usr/bin', '/usr/sbin', '/bin'].join(':'),
@@ -66,7 +66,7 @@ function nodeFlags(name, number, { pki, services }) {
   };
   const flags = {
     name,
-    hostname: name,
+    hostname,
     network: NETWORK,
     ip: addressOf(number),
     label: ['k3d.cluster=dev', `k3d.role=${number === 0 ? 'server' : 'agent'}`],
@@ -101,12 +101,12 @@ export async function startCluster(t, docker, { services = false, options = [] }
   ]);
   const nodes = [];
 
-  async function startNode(name) {
-    const flags = nodeFlags(name, nodes.push(name) - 1, { pki, services });
+  async function startNode(name, hostname = name) {
+    const flags = nodeFlags(name, nodes.push(name) - 1, { pki, services, hostname });
     await docker('run', '-d', ...flags, ...options, 'rig.test/node:1', '/init');
     t.teardown(() => docker.attempt('kill', name));
     const isReady = async () => {
-      const { spec, status } = await cluster.get(`/api/v1/nodes/${name}`);
+      const { spec, status } = await cluster.get(`/api/v1/nodes/${hostname}`);
       await cluster.get('/api/v1/namespaces/default/serviceaccounts/default');
       return (
         !spec.taints && status.conditions.some(({ type, status }) => type === 'Ready' && status === 'True')
@@ -148,25 +148,29 @@ export async function startCluster(t, docker, { services = false, options = [] }
         env,
         input: JSON.stringify({ apiVersion: 'v1', kind: 'List', items }),
       }),
-    /** Reads from the API with no kubectl, which would cost a process for each look. */
-    async get(path) {
+    /** Calls the API with no kubectl, which would cost a process for each call. A PATCH is a merge patch. */
+    async call(method, path, value) {
       const { cert, key } = pki.admin;
+      const type = method === 'PATCH' ? 'application/merge-patch+json' : 'application/json';
       const answer = await ask(`https://${API_ADDRESS}:6443${path}`, {
+        method,
         ca: pki.ca.cert,
         tls: { cert, key },
+        ...(value && { headers: { 'content-type': type }, body: JSON.stringify(value) }),
       });
-      if (answer.status !== 200) throw new Error(`${path}: ${answer.status} ${answer.text}`);
+      if (answer.status > 202) throw new Error(`${path}: ${answer.status} ${answer.text}`);
       return answer.headers['content-type'] === 'application/json' ? answer.json : answer.text;
     },
+    get: (path) => cluster.call('GET', path),
     sh: (script, node = cluster.node) => docker('exec', node, 'sh', '-c', script),
-    /** Adds a node, with routes between its pods and the others'. Gives its name. */
-    async addAgent() {
-      await startNode(`k3d-dev-agent-${nodes.length - 1}`);
+    /** Adds a node, with routes between its pods and the others'. Gives the name that Kubernetes has for it. */
+    async addAgent(hostname) {
+      await startNode(`k3d-dev-agent-${nodes.length - 1}`, hostname);
       for (const node of nodes)
         for (const [number, other] of nodes.entries())
           if (other !== node)
             await cluster.sh(`ip route replace 10.244.${number}.0/24 via ${addressOf(number)}`, node);
-      return nodes.at(-1);
+      return hostname ?? nodes.at(-1);
     },
     pods: async (app) =>
       (await cluster.get(`/api/v1/pods?labelSelector=app=${app}`)).items.filter(

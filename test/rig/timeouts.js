@@ -6,7 +6,7 @@ import { defaultTimeouts } from '../../dist/base/timeouts.js';
  */
 const PATIENT = `addressAttempt apiAddressTry briefOutage clusterStart clusterStatus daemonAnswer daemonGlance
   daemonProbe errorBody firstListing helperGlance holdBeforeRedirect laptopSilence lastByteHold linkDial
-  loopCheck nameHint nextUpstream nodeListing pullPodTaken readAheadGivesWay readAheadIdle relayStall relayStart
+  loopCheck nameHint nextUpstream nodeListing operatorRevert pullPodTaken readAheadGivesWay readAheadIdle relayStall relayStart
   replicaSilence revalidate revalidateTroubled rolloutDiagnosis ruleLookup selfTestNode shortestPullBack
   silentConnection spareUpstreamConnection storeAnswer storeTransfer`.split(/\s+/);
 

@@ -34,3 +34,24 @@ export function workload(name, spec, { kind = 'Deployment', annotations, namespa
     spec: { selector: { matchLabels: labels }, template, ...more },
   };
 }
+
+/** A spec whose first container has a probe that passes, so that `rollout --wait` need not watch it for a while. */
+export function probed(spec, more) {
+  const readinessProbe = { exec: { command: ['/bin/busybox', 'true'] }, ...more };
+  return { ...spec, containers: [{ ...spec.containers[0], readinessProbe }, ...spec.containers.slice(1)] };
+}
+
+export function cronJob(name, spec, { namespace, ...more } = {}) {
+  const template = { metadata: { labels: { app: name } }, spec: { ...spec, restartPolicy: 'Never' } };
+  return {
+    apiVersion: 'batch/v1',
+    kind: 'CronJob',
+    metadata: { name, namespace },
+    spec: { schedule: '0 0 29 2 *', jobTemplate: { spec: { template, ...more } } },
+  };
+}
+
+export function job(name, spec, options) {
+  const { apiVersion, metadata, spec: ofCronJob } = cronJob(name, spec, options);
+  return { apiVersion, kind: 'Job', metadata, spec: ofCronJob.jobTemplate.spec };
+}

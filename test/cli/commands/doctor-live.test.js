@@ -57,11 +57,9 @@ for (const set of ['old', 'new']) {
       t.same(await everything(), before, `nothing is left after ${signal}`);
     }
 
-    await nodes[1].sh(
-      "find /var/lib/rancher -name hosts.toml | xargs sed -i 's/172.31.0.1:[0-9]*/172.31.0.1:9/'",
-    );
+    await nodes[1].sh('ip route add unreachable 172.31.0.1');
     t.match(await live(), {
-      'node agent': { status: 'fail', detail: /first build: .*refused/ },
+      'node agent': { status: 'fail', detail: /first build: .*no route to host/ },
       'node server': { status: 'ok' },
       'clean-up': { status: 'ok' },
     });

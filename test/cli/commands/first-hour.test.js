@@ -54,8 +54,8 @@ const steps = stepsIn('docs/first-hour.md');
 await t.test('each command does what the page shows', async (t) => {
   for (const { command, shown } of steps) {
     let result = await shell(command);
-    // A reader repeats these two until the pod has started.
-    if (/^(kubectl logs|autoregistry status)/.test(command))
+    // A reader repeats it until the cluster has settled.
+    if (command.startsWith('autoregistry status'))
       await waitFor(
         () => `${command} to print ${shown}, not ${result.stdout}`,
         async () => shows((result = await shell(command)).stdout, shown),

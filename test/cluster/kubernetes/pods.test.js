@@ -18,7 +18,7 @@ const proxy = await startProxy(t, {
   docker: { host: docker.host },
 });
 const cluster = await startCluster(t, docker, { services: true });
-const agent = await cluster.addAgent();
+const agent = await cluster.addAgent('renamed');
 await proxy.cli('attach', 'dev', '--rollout');
 
 const build = (name, mark) => docker.build(name, mark, SERVER);
@@ -54,48 +54,84 @@ await t.test('an image volume gets its build', async (t) => {
   t.match(restartsOf('with-volume'), { length: 1, 0: { images: ['data:dev'] } });
 });
 
-await t.test("a container that a webhook adds runs the daemon's build", async (t) => {
-  const { ca } = await testPki();
-  const patch = [{ op: 'add', path: '/spec/containers/-', value: { name: 'added', image: 'added:dev' } }];
-  const webhook = createServer(
-    await certificate({ issuer: ca, names: [HOST_ADDRESS] }),
-    async (request, response) => {
-      const {
-        apiVersion,
-        kind,
-        request: { uid },
-      } = await json(request);
-      const verdict = { uid, allowed: true, patchType: 'JSONPatch', patch: btoa(JSON.stringify(patch)) };
-      response.end(JSON.stringify({ apiVersion, kind, response: verdict }));
-    },
-  );
-  await cluster.create({
-    apiVersion: 'admissionregistration.k8s.io/v1',
-    kind: 'MutatingWebhookConfiguration',
-    metadata: { name: 'inject' },
-    webhooks: [
-      {
-        name: 'inject.rig.test',
-        clientConfig: {
-          url: `https://${HOST_ADDRESS}:${await listen(t, webhook, 0, HOST_ADDRESS)}`,
-          caBundle: btoa(ca.cert),
-        },
-        objectSelector: { matchLabels: { app: 'injected' } },
-        rules: [{ operations: ['CREATE'], apiGroups: [''], apiVersions: ['v1'], resources: ['pods'] }],
-        sideEffects: 'None',
-        admissionReviewVersions: ['v1'],
+await t.test(
+  "a container that a webhook adds or renames is followed, and the template's name is not",
+  async (t) => {
+    const { ca } = await testPki();
+    const patch = [
+      { op: 'replace', path: '/spec/containers/0/image', value: 'mirrored:dev' },
+      { op: 'add', path: '/spec/containers/-', value: { name: 'added', image: 'added:dev' } },
+    ];
+    const webhook = createServer(
+      await certificate({ issuer: ca, names: [HOST_ADDRESS] }),
+      async (request, response) => {
+        const {
+          apiVersion,
+          kind,
+          request: { uid },
+        } = await json(request);
+        const verdict = { uid, allowed: true, patchType: 'JSONPatch', patch: btoa(JSON.stringify(patch)) };
+        response.end(JSON.stringify({ apiVersion, kind, response: verdict }));
       },
-    ],
-  });
-  const injected = pod('injected', podSpec('main:1'));
-  await waitFor('the webhook to take effect', async () =>
-    (
-      await cluster.kubectl('create', '--dry-run=server', '-o=json', '-f', file(JSON.stringify(injected)))
-    ).includes('added:dev'),
+    );
+    await cluster.create({
+      apiVersion: 'admissionregistration.k8s.io/v1',
+      kind: 'MutatingWebhookConfiguration',
+      metadata: { name: 'inject' },
+      webhooks: [
+        {
+          name: 'inject.rig.test',
+          clientConfig: {
+            url: `https://${HOST_ADDRESS}:${await listen(t, webhook, 0, HOST_ADDRESS)}`,
+            caBundle: btoa(ca.cert),
+          },
+          objectSelector: { matchLabels: { app: 'injected' } },
+          rules: [{ operations: ['CREATE'], apiGroups: [''], apiVersions: ['v1'], resources: ['pods'] }],
+          sideEffects: 'None',
+          admissionReviewVersions: ['v1'],
+        },
+      ],
+    });
+    const injected = pod('injected', podSpec('main:1'));
+    await waitFor('the webhook to take effect', async () =>
+      (
+        await cluster.kubectl('create', '--dry-run=server', '-o=json', '-f', file(JSON.stringify(injected)))
+      ).includes('added:dev'),
+    );
+    for (const name of ['added:dev', 'mirrored:dev', 'written:dev']) await build(name, 'A');
+    await cluster.create(workload('injected', podSpec('written:dev')));
+    await cluster.runs('injected', 'A', { container: 'added' });
+    for (const [name, container] of [
+      ['added:dev', 'added'],
+      ['mirrored:dev', 'main'],
+    ]) {
+      await build(name, 'B');
+      await cluster.runs('injected', 'B', { container });
+      await becomesCurrent('injected', name);
+    }
+    await build('written:dev', 'B');
+    t.match(await proxy.cli('rollout', 'written:dev', '--wait'), {
+      code: 1,
+      stderr: /no workload uses a build of written:dev/,
+    });
+    t.same(
+      restartsOf('injected').map(({ images }) => images),
+      [['added:dev'], ['mirrored:dev']],
+    );
+  },
+);
+
+await t.test("a node with a name of its own gets builds, under any of Docker Hub's names", async (t) => {
+  const images = { short: 'acme/held:dev', long: 'registry-1.docker.io/acme/held:dev' };
+  await build(images.short, 'A');
+  await cluster.create(
+    ...Object.entries(images).map(([app, image]) =>
+      workload(app, podSpec(image, { nodeName: agent }, 'Never')),
+    ),
   );
-  await build('added:dev', 'A');
-  await cluster.create(injected);
-  await t.resolves(cluster.runs('injected', 'A', { container: 'added' }));
+  for (const app of Object.keys(images)) await cluster.runs(app, 'A');
+  await build(images.short, 'B');
+  for (const app of Object.keys(images)) await t.resolves(cluster.runs(app, 'B'), app);
 });
 
 await t.test("each node gets the build, and a Service's name leads to it from the other node", async (t) => {

@@ -6,7 +6,6 @@ import t from 'tap';
 import { ClusterWatch } from '../../../dist/cluster/kubernetes/cluster-watch.js';
 import { apiAddresses } from '../../../dist/cluster/kubernetes/connect.js';
 import { HttpsApi } from '../../../dist/cluster/kubernetes/https-api.js';
-import { parseKubeconfig } from '../../../dist/cluster/kubernetes/kubeconfig.js';
 import { KINDS, parseObject } from '../../../dist/cluster/kubernetes/objects.js';
 import { certificate, testPki } from '../../rig/pki.js';
 import { listen, waitFor } from '../../rig/processes.js';
@@ -29,11 +28,15 @@ async function startApi(t) {
       const { pathname, searchParams } = new URL(request.url, 'https://api');
       const isPods = pathname === '/api/v1/pods';
       if (searchParams.has('watch')) {
+        // As an API server does with etcd before 3.4.31.
+        if (!searchParams.get('resourceVersion')) return response.writeHead(500).end();
+        if (pathname.includes('/watch/')) api.watchesNamespace = true;
         response.flushHeaders();
         const send = (type, object) => response.write(`${JSON.stringify({ type, object })}\n`);
         if (isPods) api.watches.push({ from: searchParams.get('resourceVersion'), send, response });
         return;
       }
+      if (pathname === '/api/v1/namespaces/n') return response.end(JSON.stringify(pod('n', '1')));
       // One object a page.
       const index = Number(searchParams.get('continue'));
       const metadata = {
@@ -45,9 +48,9 @@ async function startApi(t) {
   );
   const connect = (more) =>
     new HttpsApi(
-      { host: '127.0.0.1', port },
-      { server: new URL('https://api.corp.test:6443'), ca: ca.cert, ...more },
+      { cluster: { server: new URL('https://api.corp.test:6443'), ca: ca.cert, ...more }, user: {} },
       testTimeouts,
+      { address: { host: '127.0.0.1', port } },
     );
   return Object.assign(api, { connect });
 }
@@ -93,6 +96,20 @@ t.test(
   },
 );
 
+t.test("an account's own namespace is watched from a version", async (t) => {
+  const api = await startApi(t);
+  const watch = new ClusterWatch(
+    async () => api.connect(),
+    () => {},
+    testTimeouts,
+    'n',
+  );
+  t.teardown(() => watch.stop());
+  await watch.refresh();
+  await waitFor('its watch', () => api.watchesNamespace, 20);
+  t.same([watch.objects.Namespace.size, watch.problem], [1, undefined]);
+});
+
 t.test("a server without the cluster's certificate gets no request", async (t) => {
   const api = await startApi(t);
   await t.rejects(api.connect({ ca: (await certificate({ isCa: true })).cert }).get('/api'), /certificate/);
@@ -114,21 +131,6 @@ t.test('where the API is looked for', async (t) => {
   t.same(tried('pem', '192.168.1.9'), ['127.0.0.1:41000'], 'a node in a VM');
   t.same(tried(undefined, '192.168.1.9'), [], 'with no CA, nowhere that could be another cluster');
 });
-
-holds(
-  t,
-  'a kubeconfig is read whole, or not at all',
-  [fc.string({ minLength: 1 }), fc.string(), fc.json()],
-  (ca, token, other) => {
-    const cluster = {
-      server: 'https://node:6443',
-      'certificate-authority-data': Buffer.from(ca).toString('base64'),
-    };
-    const read = parseKubeconfig(JSON.stringify({ clusters: [{ cluster }], users: [{ user: { token } }] }));
-    assert.deepEqual([read.server.host, read.ca, read.token], ['node:6443', ca, token]);
-    assert.equal(parseKubeconfig(other), undefined);
-  },
-);
 
 holds(
   t,

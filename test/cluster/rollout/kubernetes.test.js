@@ -24,7 +24,6 @@ import { dataIn, randomRun, withData } from './random-run.js';
 // The kubelet goes on trying a failed pull after the test that caused it.
 expectWarnings(t, answered(502), answered(404), notice('rollouts'), notice('moved'));
 
-const OUT = { annotations: { 'autoregistry/rollout': 'false' } };
 const SET = { kind: 'StatefulSet', serviceName: 'set' };
 // The daemon pulls from up.registry.test as a user's does from a registry, and a second daemon stands for CI.
 await run(['sh', '-c', 'echo 127.0.0.1 up.registry.test >> /etc/hosts']);
@@ -46,7 +45,6 @@ async function release(name, mark) {
 }
 const becomes = (name, state, detail = /(?:)/) => proxy.workload(name, { state, detail }, 90);
 const restarts = () => proxy.events('rollout').map(({ workload }) => workload.split('/')[2]);
-const uidOf = async (app) => (await cluster.pods(app)).map(({ metadata }) => metadata.uid).join();
 const clear = () =>
   cluster.kubectl('delete', 'deployments,statefulsets,cronjobs,jobs,pods', '--all', '--wait=false');
 const test = (name, body) => t.test(name, (t) => body(t).finally(clear));
@@ -212,74 +210,6 @@ await test('a crash is shown with its log as text, and an undo stands until the 
     stdout: /no probe/,
     stderr: /\| gone\n.*exit code 1/,
   });
-});
-
-await test('each way to run an image gets the build, or is named with its fix', async (t) => {
-  await Promise.all([build('all:dev', 'A'), build('stuck:dev', 'crash')]);
-  const job = {
-    template: { metadata: { labels: { app: 'job' } }, spec: podSpec('all:dev', { restartPolicy: 'Never' }) },
-  };
-  await cluster.create(
-    pod('bare', podSpec('all:dev')),
-    { apiVersion: 'batch/v1', kind: 'Job', metadata: { name: 'job' }, spec: job },
-    {
-      apiVersion: 'batch/v1',
-      kind: 'CronJob',
-      metadata: { name: 'cron' },
-      spec: { schedule: '0 0 1 1 *', jobTemplate: { spec: job } },
-    },
-    workload('manual', podSpec('all:dev'), { ...SET, updateStrategy: { type: 'OnDelete' } }),
-    workload('part', podSpec('all:dev'), {
-      ...SET,
-      replicas: 2,
-      updateStrategy: { rollingUpdate: { partition: 1 } },
-    }),
-    workload('out', podSpec('all:dev'), OUT),
-    workload('never', podSpec('all:dev', {}, 'Never')),
-    workload('stuck', podSpec('stuck:dev'), SET),
-    workload('stuck-out', podSpec('stuck:dev'), { ...SET, ...OUT }),
-    workload('waits-out', podSpec('later:dev', {}, 'Always'), OUT),
-  );
-  for (const app of ['bare', 'job', 'manual', 'out', 'never']) await cluster.runs(app, 'A');
-  await cluster.runs('part', 'A,A');
-  await becomes('stuck', 'crashing', /CrashLoopBackOff/);
-  await cluster.backsOff('waits-out');
-  const untouched = () => Promise.all(['bare', 'job', 'manual', 'out', 'stuck-out', 'waits-out'].map(uidOf));
-  const [before, stuck] = [await untouched(), await uidOf('stuck')];
-
-  for (const name of ['stuck:dev', 'all:dev', 'later:dev']) await build(name, 'B');
-  for (const [app, mark] of Object.entries({ stuck: 'B', never: 'B', part: 'A,B' }))
-    await cluster.runs(app, mark);
-  await becomes('part', 'outdated', /partition/);
-  const { code, stdout } = await proxy.cli('rollout', 'all:dev');
-  t.same(
-    [
-      code,
-      [...stdout.matchAll(/default\/(\S+): left behind.*; run: kubectl --context k3d-dev (.*)/g)]
-        .map(([, name, fix]) => `${name}: ${fix.replace(/job-\w+/, 'job-N')}`)
-        .sort(),
-    ],
-    [
-      0,
-      [
-        'deployment/out: rollout restart deployment/out',
-        'job/job: delete pod job-N',
-        'pod/bare: delete pod bare, and create it again',
-        'statefulset/manual: delete pod manual-0',
-        'statefulset/part: delete pod part-0',
-      ],
-    ],
-  );
-  t.equal((await becomes('cron', 'current')).kind, 'CronJob');
-  t.same(await untouched(), before);
-  t.not(await uidOf('stuck'), stuck);
-  t.notMatch(
-    proxy
-      .events('unstick')
-      .map(({ pod }) => pod)
-      .join(),
-    '-out',
-  );
 });
 
 await test('a slow delivery, a stopped node and a refused patch delay nothing else', async (t) => {

@@ -463,3 +463,150 @@ t.test("an old image's crash that began after the build is not held against the 
   stateWith(crashing(OLD));
   t.equal(stateWith({ ...again(2), state: exit(3, 8, 9) }), 'crashing', 'and so is that of the present run');
 });
+
+t.test("a container's own restart policy says whether its exit is a crash", async (t) => {
+  const done = { imageID: NEW, state: exit(0, 1, 2, 'Completed') };
+  const stateWith = (ofPod, restartPolicy) =>
+    planned(
+      deployment(IN, done, { restartPolicy: ofPod, containers: [{ ...containers()[0], restartPolicy }] }),
+    ).states;
+  t.same([stateWith('Always', 'Never'), stateWith('Never', 'Always')], ['current', 'crashing']);
+});
+
+t.test('a parallel StatefulSet and a Rollout lose a crashed pod that they would keep', async (t) => {
+  const set = restarted(controller('StatefulSet', IN, { podManagementPolicy: 'Parallel' }));
+  t.equal(planned([set, pod('w-0', 'StatefulSet/w', crashing(OLD))]).steps, 'delete pod default/w-0');
+  const rollout = controller('Rollout', IN);
+  const { metadata, spec } = restartPatch('Rollout', { labels: {} }, { [APP]: 'f.7' }, at(0));
+  const after = {
+    ...rollout,
+    metadata: {
+      ...rollout.metadata,
+      ...metadata,
+      annotations: { ...IN.annotations, ...metadata.annotations },
+    },
+    spec: { ...rollout.spec, ...spec },
+  };
+  const its = (main) =>
+    pod('w-x', 'ReplicaSet/w-r', main, { metadata: { labels: { 'rollouts-pod-template-hash': 'r' } } });
+  t.same(
+    [
+      [rollout, its(running(OLD))],
+      [after, its(running(OLD))],
+      [after, its(crashing(OLD))],
+    ].map((items) => planned(items).steps),
+    ['restart default/rollout/w', '', 'delete pod default/w-x'],
+  );
+});
+
+t.test("a rollout of the user's own is waited for, and is not current before its pods are", async (t) => {
+  const rolling = (metadata, status) => ({
+    ...controller('Deployment', metadata),
+    status: { observedGeneration: 1, replicas: 1, ...status },
+  });
+  const ofOtherImage = pod('w-1', 'ReplicaSet/w-h', running(OLD), {
+    spec: { containers: containers('IfNotPresent', 'app:v1') },
+  });
+  const conditions = [
+    { type: 'ReplicaFailure', status: 'True', message: 'pods "w" is forbidden: exceeded quota' },
+  ];
+  t.equal(planned([rolling(OUT), deployment()[1]]).states, 'updating');
+  t.equal(planned([rolling(OUT, { updatedReplicas: 1 }), deployment()[1]]).states, 'outdated');
+  t.equal(planned([rolling(), ofOtherImage]).states, 'updating', 'the template has another tag');
+  t.match(planned([rolling({}, { conditions }), ofOtherImage]).status, {
+    state: 'waiting',
+    detail: 'refused: exceeded quota',
+  });
+  t.equal(
+    planned([rolling({}, { updatedReplicas: 1 }), ofOtherImage]).states,
+    '',
+    'a webhook has renamed it',
+  );
+  t.equal(planned([controller('Deployment')]).states, 'updating', 'no pod exists');
+  const stopping = (seconds) =>
+    pod('w-0', 'ReplicaSet/w-h', running(OLD), { metadata: { deletionTimestamp: at(seconds) } });
+  t.same(
+    [30, -60].map((seconds) => planned([...deployment(IN, running(NEW)), stopping(seconds)]).status.ready),
+    [false, true],
+  );
+});
+
+t.test("only an operator's quick revert gets pods deleted, one at a time", async (t) => {
+  const owned = { ...IN, ownerReferences: [{ kind: 'Database', name: 'd', controller: true }] };
+  const undone = (metadata) => {
+    const plain = controller('Deployment', metadata, { replicas: 2 });
+    return { ...restarted(plain), spec: plain.spec };
+  };
+  const old = (name) => pod(name, 'ReplicaSet/w-h', running(OLD));
+  const sent = (wasReverted) => ({
+    sentRestart: () => ({
+      marks: { [APP]: 'f.7' },
+      resourceVersion: 'earlier',
+      pods: ['w-1', 'w-2'],
+      sentAt: 0,
+      wasReverted,
+    }),
+  });
+  for (const [title, items, more, steps, fix] of [
+    ['reverted', [undone(owned), old('w-1'), old('w-2')], sent(true), 'delete pod default/w-1'],
+    ['while one is missing', [undone(owned), old('w-2')], sent(true), ''],
+    [
+      'while its successor crashes',
+      [undone(owned), old('w-2'), pod('w-3', 'ReplicaSet/w-h', crashing(NEW))],
+      sent(true),
+      '',
+    ],
+    ['a successor with the old image', [undone(owned), old('w-3')], sent(true), '', /delete pod w-3$/],
+    ['undone by a person', [undone(owned), old('w-1'), old('w-2')], sent(false), '', /delete pod w-1 w-2$/],
+    ['with no owner', [undone(IN), old('w-1'), old('w-2')], sent(true), '', /delete pod w-1 w-2$/],
+  ]) {
+    const result = planned(items, more);
+    t.same([result.steps, fix?.test(result.status.fix) ?? true], [steps, true], title);
+  }
+});
+
+t.test('where an old copy stays on the node, the advice is the line to change', async (t) => {
+  const LINE = /set imagePullPolicy: Always on container main$/;
+  const refusing = {
+    isShared: true,
+    nodes: [node('a', OLD, { canDrop: false, refusesPullPods: true })],
+    failures: { refresh: 'refused' },
+  };
+  const unrefreshed = { nodes: [node('a', OLD)], policy: { refreshNodes: false } };
+  for (const [title, items, more] of [
+    ['opted in', deployment(IN), refusing],
+    ['not opted in', deployment(), refusing],
+    ['a CronJob', [controller('CronJob')], refusing],
+    ['opted out, under refreshNodes: false', deployment(OUT), unrefreshed],
+    ['a CronJob, under refreshNodes: false', [controller('CronJob')], unrefreshed],
+  ]) {
+    const { state, detail, fix } = planned(items, more).status;
+    t.same([state, LINE.test(detail), fix], ['outdated', true, undefined], title);
+  }
+  const always = deployment(IN, running(OLD), { containers: containers('Always') });
+  t.equal(planned(always, refusing).steps, RESTART, 'a workload that always pulls needs no such pod');
+  t.equal(planned([controller('CronJob')], { ...refusing, failures: {} }).states, 'updating');
+});
+
+t.test('a node is known by its address, and a registry that is not intercepted is named', async (t) => {
+  const waiting = deployment(
+    IN,
+    pulling('ErrImageNeverPull'),
+    { nodeName: 'b', containers: containers('Never') },
+    { hostIP: '10.0.0.1' },
+  );
+  const nodes = [
+    node('a', undefined, { addresses: ['10.0.0.1'] }),
+    node('b', undefined, { addresses: ['10.0.0.2'] }),
+  ];
+  t.match(planned(waiting, { nodes }).steps, /^pull app:dev on a;/);
+  t.equal(planned(waiting, { nodes: [node('c', undefined, { addresses: ['10.0.0.3'] })] }).steps, '');
+
+  const around = (cause) => ({ build: { isUnintercepted: true, cause }, nodes: [node('a', OLD)] });
+  t.match(planned(deployment(IN), around('user')), {
+    steps: /^$/,
+    status: { state: 'outdated', fix: 'autoregistry add docker.io' },
+  });
+  t.equal(planned(deployment(IN, running(NEW)), around('user')).states, 'current', 'pushed by hand');
+  t.equal(planned(deployment(IN), around('pull')).states, '');
+});

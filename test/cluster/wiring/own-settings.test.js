@@ -1,16 +1,18 @@
 // What a cluster pulled before it was wired, it pulls after.
 import '../../rig/isolate.js';
+import { appendFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
+import { join } from 'node:path';
 import t from 'tap';
 import { startDockerd } from '../../rig/dockerd.js';
 import { DELIVERY, startDaemonFaults } from '../../rig/faults.js';
 import { ask } from '../../rig/http.js';
 import { image } from '../../rig/images.js';
 import { startTinyproxy } from '../../rig/peers.js';
-import { file, folder, listen, waitFor } from '../../rig/processes.js';
+import { file, folder, listen, run, waitFor } from '../../rig/processes.js';
 import { startProxy } from '../../rig/proxy.js';
 import { ALICE, htpasswd, startRegistry } from '../../rig/registry.js';
-import { K3S_CERTS, prepareStandIns, startStandIn } from '../../rig/stand-ins/node.js';
+import { K3S_CERTS, prepareStandIns, startStandIn, SYSTEMCTL } from '../../rig/stand-ins/node.js';
 import { answered, expectWarnings } from '../../rig/warnings.js';
 
 const GATEWAY = '172.31.0.1';
@@ -94,6 +96,92 @@ await t.test("a kind node's older mirror settings are carried over, and come bac
   t.equal(await state(), before);
   await docker('rm', '-f', node.name);
 });
+
+for (const set of ['old', 'new']) {
+  await t.test(`settings in imported files stay, and those files are not written to (${set})`, async (t) => {
+    expectWarnings(t, answered(404), answered(401));
+    const imported = folder({
+      'mirror.toml': `version = 2\n[${REGISTRY}.mirrors."vendor.test"]\nendpoint = ["http://${MIRROR}"]\n[${REGISTRY}.mirrors."${CLOSED}"]\nendpoint = ["http://${CLOSED}"]
+[${REGISTRY}.configs."${CLOSED}".auth]\nusername = "${ALICE.username}"\npassword = "${ALICE.password}"\n`,
+    });
+    const volumes = [`${imported}:/etc/containerd/conf.d:ro`];
+    const node = await startStandIn(docker, {
+      flavour: 'kind',
+      cluster: 'imports',
+      name: 'imports-control-plane',
+      set,
+      volumes,
+    });
+    await node.sh(`sed -i '1a imports = ["/etc/containerd/conf.d/*"]' /etc/containerd/config.toml`);
+    const before = await node.sh('cat /etc/containerd/config.toml');
+    const attach = async () => (await (await proxy.operations()).attach({ cluster: 'imports' })).results;
+    t.match(
+      [await attach(), await attach()],
+      [[{ restarted: true, keptOwn: [CLOSED] }], [{ restarted: false }]],
+    );
+    for (const name of ['vendor.test/library/mirrored:1', `${CLOSED}/team/tool:1`])
+      await t.resolves(node.pull(name), name);
+    t.equal(await node.runPod('app:dev'), 'new');
+
+    appendFileSync(
+      join(imported, 'mirror.toml'),
+      `[${REGISTRY}.mirrors."later.test"]\nendpoint = ["http://${MIRROR}"]\n[${REGISTRY}.configs."later.test".auth]\nusername = "u"\n`,
+    );
+    t.match(await attach(), [{ restarted: true }]);
+    await t.resolves(node.pull('later.test/library/mirrored:1'), 'a later change to them counts');
+    await proxy.cli('detach', 'imports');
+    t.equal(await node.sh('cat /etc/containerd/config.toml'), before);
+    await docker('rm', '-f', node.name);
+  });
+}
+
+await t.test('a node whose CRI does not start with our settings gets its own files back', async (t) => {
+  const node = await startStandIn(docker, { flavour: 'kind', cluster: 'frail', name: 'frail-control-plane' });
+  // As a tool might that adds its mirror at each start.
+  const mirrored = `grep -q config_path $config && printf '[${REGISTRY}.mirrors."a.test"]\\nendpoint = ["http://a.test"]\\n' >> $config`;
+  await run(['docker', 'exec', '-i', node.name, 'sh', '-c', 'cat > /sbin/systemctl'], {
+    ...docker.cliOptions(),
+    input: SYSTEMCTL.replace('old=', `config=/etc/containerd/config.toml\n${mirrored}\nold=`),
+  });
+  const state = () =>
+    node.sh('find /etc/containerd /etc/autoregistry 2>&1 | sort; cat /etc/containerd/config.toml');
+  const before = await state();
+  t.match(await proxy.cli('attach', 'frail'), {
+    code: 1,
+    stderr: /started without CRI: .*mirrors.*; it has its own files back/,
+  });
+  t.equal(await state(), before);
+  await t.resolves(node.has('probe'), 'CRI answers');
+  await docker('rm', '-f', node.name);
+});
+
+await t.test(
+  "another tool's change to a hosts.toml is mended by itself, and its mirror is kept",
+  async (t) => {
+    expectWarnings(t, answered(404));
+    const node = await startStandIn(docker, { flavour: 'k3d', cluster: 'busy', name: 'k3d-busy-server-0' });
+    await proxy.cli('attach', 'busy');
+    await t.resolves(node.pull('registry-1.docker.io/library/public:1'), "Docker Hub's long name is wired");
+    const path = `${K3S_CERTS}/docker.io/hosts.toml`;
+    const changes = {
+      appended: `echo '[host."http://${MIRROR}"]' >> ${path}`,
+      removed: `rm -r ${K3S_CERTS}/docker.io`,
+      overwritten: `echo '[host."http://${MIRROR}"]' > ${path}`,
+    };
+    for (const [title, change] of Object.entries(changes)) {
+      const wirings = proxy.events('wired').length;
+      await node.sh(change);
+      await waitFor('the mending', () => proxy.events('wired').length > wirings);
+      await node.pull('app:dev');
+      t.equal(await node.runPod('app:dev'), 'new', title);
+      if (title !== 'removed') await t.resolves(node.pull('mirrored:1'));
+    }
+    const watchers = () => node.sh("ps | grep -c '[a]wait-change' || true");
+    await proxy.cli('detach', 'busy');
+    await t.resolves(waitFor('its watcher to end', async () => (await watchers()) === '0'));
+    await docker('rm', '-f', node.name);
+  },
+);
 
 await t.test(
   'hosts files that are mounted from the host stay in force, and are not written to',

@@ -61,7 +61,10 @@ export function readsHostsFiles({ configPath, settings, version = '' }: PullConf
 const hasLegacyHosts = ({ settings }: PullConfig): boolean => legacyHosts(settings).size > 0;
 
 const MERGED_MARK = '# Its imports are merged in, as of';
-const mergedMark = ({ ownSettings }: PullConfig): string => `${MERGED_MARK} ${hashName(ownSettings)}`;
+
+const mergedConfig = (pullConfig: PullConfig): string =>
+  withConfigPath(pullConfig.ownSettings, hostsFolder(pullConfig), { keepImports: false });
+const mergedMark = (pullConfig: PullConfig): string => `${MERGED_MARK} ${hashName(mergedConfig(pullConfig))}`;
 
 /** Whether containerd would use hosts.toml files with this configuration, and has all of the node's own settings. */
 export function isConfigured(pullConfig: PullConfig): boolean {
@@ -90,11 +93,13 @@ export function withConfigPath(text: string, folder: string, { keepImports = tru
  * configuration has their settings merged in, and imports nothing.
  */
 export function configsToTry(pullConfig: PullConfig): string[] {
-  const { config, ownConfig = config, ownSettings } = pullConfig;
-  const folder = hostsFolder(pullConfig);
+  const { config, ownConfig = config } = pullConfig;
   return [
-    withConfigPath(isOurs(config) && config.includes(MERGED_MARK) ? ownConfig : config, folder),
-    `${withConfigPath(ownSettings, folder, { keepImports: false })}${mergedMark(pullConfig)}\n`,
+    withConfigPath(
+      isOurs(config) && config.includes(MERGED_MARK) ? ownConfig : config,
+      hostsFolder(pullConfig),
+    ),
+    `${mergedConfig(pullConfig)}${mergedMark(pullConfig)}\n`,
   ];
 }
 
