@@ -1,5 +1,6 @@
 import { createServer, request as requestHttp } from 'node:http';
 import { createServer as createTlsServer, request as requestHttps } from 'node:https';
+import { connect } from 'node:net';
 import { testPki } from './pki.js';
 import { dockerHostOf, listen, socketPath } from './processes.js';
 
@@ -41,6 +42,19 @@ export async function startFaults(t, target, { tls = false, port = 0, socket } =
   }
 
   const server = tls ? createTlsServer(certificate, handle) : createServer(handle);
+  // `docker exec` with an input takes the connection over.
+  if (socket)
+    server.on('upgrade', ({ method, url, headers }, client, head) => {
+      front.requests.push({ line: `${method} ${url}`, headers });
+      const lines = Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
+      const onward = connect(target).on('error', () => client.destroy());
+      onward.write(`${method} ${url} HTTP/1.1\r\n${lines.join('')}\r\n`);
+      onward.write(head);
+      client
+        .on('close', () => onward.destroy())
+        .pipe(onward)
+        .pipe(client);
+    });
   server.requestTimeout = server.keepAliveTimeout = 0;
   if (socket) await listen(t, server, socket, null);
   else front.port = await listen(t, server, port);

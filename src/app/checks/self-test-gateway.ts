@@ -35,8 +35,7 @@ async function freeName({ connect, source }: Parts): Promise<string | undefined>
 
 async function pullAndCompare(cluster: ClusterRollouts, image: string, wanted: Digest[]): Promise<void> {
   await cluster.reconnect();
-  const shared = cluster.shared!;
-  const result = await shared.runner.run({ image, model: shared.anyModel });
+  const result = await cluster.shared!.pullAnywhere(image);
   if (result.is === 'refused') throw new Error(`its pod is refused: ${result.cause}`);
   if (result.is !== 'pulled') throw new Error(result.cause);
   if (!result.digest || !wanted.includes(result.digest))
@@ -70,7 +69,7 @@ async function buildAndPull(
 }
 
 export async function tryGateway(parts: Parts): Promise<Check[]> {
-  const { connect, engine, owner, cluster } = parts;
+  const { engine, owner, cluster } = parts;
   const warning = (detail: string, fix?: string): Check => ({ name: NAME, status: 'warn', detail, fix });
   const removeImages = (): Promise<Check[]> =>
     removeTestImages(engine, owner).then(

@@ -25,7 +25,7 @@ import {
   uninstall,
 } from './steps.js';
 import { Transaction } from './transaction.js';
-import { haveSameEffect } from './variables.js';
+import { haveSameEffect, programsFor } from './variables.js';
 
 export interface UpResult {
   /** `running`: it was up as wanted. `newer`: a later version runs, and is left alone. */
@@ -47,14 +47,19 @@ function caToKeep(settings: Settings, { services: [service], running }: Before):
     : undefined;
 }
 
-function runsAsWanted(old: Installation, wanted: Program, { running }: Before): boolean {
+function runsAsWanted(old: Installation, wanted: Program, { running }: Before, settings: Settings): boolean {
   if (!running || !old.enabled || !old.active) return false;
   const { serviceId, node, daemonAddress } = running.about;
   return (
     serviceId === old.env[SERVICE_VARIABLES.id] &&
     isDeepStrictEqual(node, { path: process.execPath, version: process.version }) &&
     isDeepStrictEqual(withoutNode(old), withoutNode(wanted)) &&
-    haveSameEffect(old.env, wanted.env, Boolean(daemonAddress?.url.startsWith('ssh:'))) &&
+    haveSameEffect(
+      old.env,
+      wanted.env,
+      Boolean(daemonAddress?.url.startsWith('ssh:')),
+      programsFor(settings),
+    ) &&
     existsSync(nodeOf(old) ?? '') &&
     !running.about.needsRestart
   );
@@ -99,7 +104,7 @@ async function replace(transaction: Transaction, settings: Settings, before: Bef
   const slot = old?.slot ?? slotsFor(settings)[0];
   const copy = join(slot.folder, nameOfCopy());
   const wanted = defineService(settings, manager.name, copy, caToKeep(settings, before));
-  if (running && old && isWhole(copy) && runsAsWanted(old, wanted, before))
+  if (running && old && isWhole(copy) && runsAsWanted(old, wanted, before, settings))
     return { change: 'running', manager, proxy: running.about, warnings: [] };
 
   await checkPorts(settings, before);

@@ -5,6 +5,7 @@ import { orUndefined } from '../../base/errors.js';
 import { findProgram, foldersOf } from '../../base/os/programs.js';
 import { SERVICE_VARIABLES } from '../../base/settings/overrides.js';
 import type { Settings } from '../../base/settings/settings.js';
+import { readContext } from '../../cluster/kubernetes/kubeconfig.js';
 
 export type Variables = Record<string, string>;
 
@@ -61,15 +62,26 @@ function programsIn(folder: string): string[] {
   return process.platform === 'win32' ? names.map((name) => name.replace(/\.\w+$/, '')) : names;
 }
 
-/** Whether the `wanted` PATH leads to a credential helper or an ssh that the `installed` one does not. */
-function findsOtherPrograms(installed: string | undefined, wanted: string | undefined): boolean {
+/** The programs that the proxy runs by name, beside credential helpers. */
+export function programsFor({ connect }: Settings): string[] {
+  const context = connect?.context && orUndefined(() => readContext(connect.context!, connect.kubeconfig));
+  const { plugin, hasAuthProvider } = (context && context.user) || {};
+  return ['ssh', ...(plugin ? [plugin.command] : hasAuthProvider ? ['kubectl'] : [])];
+}
+
+/** Whether the `wanted` PATH leads to a credential helper or one of `programs` that the `installed` one does not. */
+function findsOtherPrograms(
+  installed: string | undefined,
+  wanted: string | undefined,
+  programs: string[],
+): boolean {
   const realPathOf = (name: string, path = ''): string | undefined => {
     const found = findProgram(name, path);
     return found && realpathSync(found);
   };
   return foldersOf(wanted)
     .flatMap(programsIn)
-    .filter((name) => name === 'ssh' || name.startsWith('docker-credential-'))
+    .filter((name) => programs.includes(name) || name.startsWith('docker-credential-'))
     .some((name) => realPathOf(name, wanted) && realPathOf(name, wanted) !== realPathOf(name, installed));
 }
 
@@ -77,10 +89,18 @@ function findsOtherPrograms(installed: string | undefined, wanted: string | unde
  * Whether a service would work the same with either. Each terminal may have a PATH and an ssh agent of its own, and
  * that alone is no reason for a restart.
  */
-export function haveSameEffect(installed: Variables, wanted: Variables, usesSsh: boolean): boolean {
+export function haveSameEffect(
+  installed: Variables,
+  wanted: Variables,
+  usesSsh: boolean,
+  programs: string[],
+): boolean {
   const { sshAgent, id } = SERVICE_VARIABLES;
   const ignored = ['PATH', id, ...(usesSsh && wanted[sshAgent] ? [] : [sshAgent])];
   const rest = (all: Variables): Variables =>
     Object.fromEntries(Object.entries(all).filter(([name]) => !ignored.includes(name)));
-  return isDeepStrictEqual(rest(installed), rest(wanted)) && !findsOtherPrograms(installed.PATH, wanted.PATH);
+  return (
+    isDeepStrictEqual(rest(installed), rest(wanted)) &&
+    !findsOtherPrograms(installed.PATH, wanted.PATH, programs)
+  );
 }

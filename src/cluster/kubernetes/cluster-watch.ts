@@ -9,6 +9,9 @@ import { type ClusterObjects, KINDS, noObjects, ownerIn } from './objects.js';
 /** After a connection has lasted this long, the back-off starts again from its shortest wait. */
 const STABLE_AFTER = 10_000;
 
+/** What the readers of a `ClusterWatch` see of it. */
+export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem'>;
+
 /** A copy of a cluster's workloads and pods, which watches keep current. */
 export class ClusterWatch {
   /** The objects as last seen. They may be outdated while `api` is undefined. */

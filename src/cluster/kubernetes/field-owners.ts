@@ -53,12 +53,9 @@ const ownedBy = (entry: unknown): { policy: string; fields: Fields; key: string 
       }));
   });
 
-/** People use that manager's name too, so ours is known by the label of a restart. */
+/** People use that manager's name too, so ours is known by the marks of a restart. */
 const isOurs = (entry: unknown): boolean =>
-  at(entry, 'manager') === FIELD_MANAGER &&
-  Object.keys(at(entry, 'fieldsV1', 'f:metadata', 'f:labels') ?? {}).some((key) =>
-    key.startsWith('f:autoregistry/'),
-  );
+  at(entry, 'manager') === FIELD_MANAGER && JSON.stringify(entry).includes('"f:autoregistry/build');
 
 export function pullPolicyOwners(object: unknown): PullPolicyOwners {
   const entries = entriesOf(object);

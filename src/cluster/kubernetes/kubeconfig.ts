@@ -196,7 +196,10 @@ export function contextIn(files: KubeconfigFile[], name?: string): KubeContext {
 }
 
 /** `paths` is as in KUBECONFIG. Files that don't exist are passed over. */
-export function readContext(name: string, paths = join(homedir(), '.kube', 'config')): KubeContext {
+export function readContext(
+  name: string,
+  paths = process.env.KUBECONFIG || join(homedir(), '.kube', 'config'),
+): KubeContext {
   const files = paths.split(delimiter).filter(Boolean);
   return contextIn(
     files.map((path) => ({ path, text: readTextIfPresent(path, 'the kubeconfig') ?? '' })),

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from '../../base/errors.js';
-import { proxyFor } from '../../base/net/proxy-rules.js';
-import { proxyRules } from '../../base/settings/upstream-proxy.js';
+import { bypassesProxy } from '../../base/net/proxy-rules.js';
+import { splitList } from '../../base/settings/values.js';
 import type { Timeouts } from '../../base/timeouts.js';
 import { type KubernetesApi, LoginFailed } from './api.js';
 import { HttpsApi, type Login } from './https-api.js';
@@ -14,6 +14,14 @@ export interface ContextName {
   namespace: string;
   /** As in KUBECONFIG. */
   kubeconfig?: string;
+}
+
+/** As for kubectl, the variables count here, also with a SOCKS URL, and `upstreamProxy` does not. */
+export function proxyInVariables(server: URL, env: NodeJS.ProcessEnv): URL | undefined {
+  const read = (name: string): string => env[name] || env[name.toLowerCase()] || '';
+  const text = read(server.protocol === 'https:' ? 'HTTPS_PROXY' : 'HTTP_PROXY');
+  if (!text || bypassesProxy(splitList(read('NO_PROXY')), server)) return undefined;
+  return new URL(text.includes('://') ? text : `http://${text}`);
 }
 
 /**
@@ -36,8 +44,7 @@ export class NamedContext implements Login {
     const context = readContext(this.name.context, this.name.kubeconfig);
     if (!isDeepStrictEqual(context.user, this.context?.user)) this.run = undefined;
     const { cluster, user } = (this.context = context);
-    // As for kubectl, the variables count here, and `upstreamProxy` does not.
-    const proxy = cluster.proxy ?? proxyFor(proxyRules(undefined, process.env), cluster.server);
+    const proxy = cluster.proxy ?? proxyInVariables(cluster.server, process.env);
     return new HttpsApi({ cluster: { ...cluster, proxy }, user }, this.timeouts, { login: this });
   }
 
@@ -82,10 +89,10 @@ export class NamedContext implements Login {
     const [timeout, { signal }] = [this.timeouts.helper, this.stopped];
     if (user.plugin) return askPlugin(user.plugin, cluster, timeout, signal);
     // Any call makes kubectl renew an auth-provider's token, and save it in the kubeconfig.
-    const env = Object.entries({ KUBERC: 'off', KUBECONFIG: kubeconfig ?? '' }).map(([name, value]) => ({
-      name,
-      value,
-    }));
+    const env = [
+      { name: 'KUBERC', value: 'off' },
+      ...(kubeconfig ? [{ name: 'KUBECONFIG', value: kubeconfig }] : []),
+    ];
     await runLoginProgram(
       { command: 'kubectl', args: [`--context=${context}`, 'api-versions'], env },
       timeout,

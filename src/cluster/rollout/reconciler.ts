@@ -1,9 +1,10 @@
 import { EventEmitter, once } from 'node:events';
 import type { Timeouts } from '../../base/timeouts.js';
+import type { Watch } from '../kubernetes/cluster-watch.js';
 import { type Act, describeDone } from './apply/descriptions.js';
 import { perform } from './apply/perform.js';
 import { type Job, type Lane, Queue } from './apply/queue.js';
-import { ClusterObserver, type Watch } from './observe/cluster-observer.js';
+import { ClusterObserver } from './observe/cluster-observer.js';
 import type { DaemonTags } from './observe/daemon/daemon-tags.js';
 import type { ObservedNode } from './observe/node-observer.js';
 import type { SharedNodes } from './observe/shared/shared-nodes.js';

@@ -8,7 +8,7 @@ import { type Plan, plan } from './plan/plan.js';
 import { concerns } from './plan/restart-decision.js';
 import { restartOf } from './plan/restart-marks.js';
 import type { Assessment } from './plan/states.js';
-import { type Action, keys, mainObstacle, type Step } from './plan/steps.js';
+import { type Action, isBlocked, keys, mainObstacle, type Step } from './plan/steps.js';
 import { compare } from './plan/usage.js';
 import type { Reconciler } from './reconciler.js';
 import type { PodImage, RolloutRequest, Snapshot } from './snapshot.js';
@@ -51,14 +51,19 @@ function hasRun(steps: Step[], reconciler: Reconciler): boolean {
 /** Whether the plan has the facts that it needs. An unresponsive node is not waited for, and neither is a running pull. */
 const lookupsAreDone = ({ lookups }: Plan, reconciler: Reconciler): boolean => hasRun(lookups, reconciler);
 
-/** Whether, beyond that, no node has an old copy that is about to go. A pod that is created then gets the build. */
-export function nodesAreSettled(planned: Plan, reconciler: Reconciler, image?: string): boolean {
+/**
+ * Whether, beyond that, no node has an old copy that is about to go. A pod that is created then gets the build. Only a
+ * `request` also waits for the build's delivery.
+ */
+export function nodesAreSettled(planned: Plan, reconciler: Reconciler, request?: RolloutRequest): boolean {
   const { nodes } = reconciler.observe();
   const replacesCopy = (action: Action): boolean =>
     (action.do === 'drop' || action.do === 'pull') &&
-    !mainObstacle(action)?.failed &&
+    (request ? !mainObstacle(action)?.failed : !isBlocked(action)) &&
     nodes.some(({ name, listing }) => name === action.node && listing?.tags.has(action.image));
-  const replacements = planned.actions.filter((action) => isAbout({ image }, action) && replacesCopy(action));
+  const replacements = planned.actions.filter(
+    (action) => isAbout(request ?? {}, action) && replacesCopy(action),
+  );
   return lookupsAreDone(planned, reconciler) && hasRun(replacements, reconciler);
 }
 
@@ -138,7 +143,7 @@ export async function answerRequest(
   const restarted = new Set<string>();
   const note = ({ key }: Action): void => void restarted.add(key);
   const isSettled = (planned: Plan): boolean =>
-    nodesAreSettled(planned, reconciler, request.image) &&
+    nodesAreSettled(planned, reconciler, request) &&
     restartsIn(planned).every((action) => !isAbout(request, action) || failureOf(action, reconciler));
   reconciler.queue.retryAll();
   reconciler.requests.add(request);

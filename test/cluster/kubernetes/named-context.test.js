@@ -8,9 +8,10 @@ import { delimiter, dirname, join } from 'node:path';
 import fc from 'fast-check';
 import t from 'tap';
 import { stringify } from 'yaml';
+import { haveSameEffect, programsFor } from '../../../dist/cli/service/variables.js';
 import { LoginFailed } from '../../../dist/cluster/kubernetes/api.js';
 import { contextIn } from '../../../dist/cluster/kubernetes/kubeconfig.js';
-import { NamedContext } from '../../../dist/cluster/kubernetes/named-context.js';
+import { NamedContext, proxyInVariables } from '../../../dist/cluster/kubernetes/named-context.js';
 import { certificate, testPki } from '../../rig/pki.js';
 import { file, folder, listen, programs } from '../../rig/processes.js';
 import { holds } from '../../rig/properties.js';
@@ -139,6 +140,26 @@ t.test('a proxy-url may be HTTP, HTTPS or SOCKS, and resolves the name', async (
     through(urls[0].replace('p%40ss', 'wrong')),
     /cannot use the proxy 127.0.0.1:\d+: it answered 407/,
   );
+});
+
+t.test('without a proxy-url, the variables count', async (t) => {
+  const proxyWith = (env) => proxyInVariables(new URL('https://api.corp.test'), env)?.href;
+  t.same(
+    [
+      { https_proxy: 'p:1' },
+      { HTTPS_PROXY: 'socks5://p:2' },
+      { HTTPS_PROXY: 'p:1', no_proxy: '.corp.test' },
+      { HTTP_PROXY: 'p:1' },
+    ].map(proxyWith),
+    ['http://p:1/', 'socks5://p:2', undefined, undefined],
+  );
+});
+
+t.test('`up` gives the service a PATH that leads to the plug-in', async (t) => {
+  const kubeconfig = file(stringify(configOf({ exec: { apiVersion: 'v1', command: 'company-login' } })));
+  const [installed, wanted] = [{ PATH: folder() }, { PATH: programs({ 'company-login': '' }) }];
+  const isEnough = (connect) => haveSameEffect(installed, wanted, false, programsFor({ connect }));
+  t.same([isEnough(undefined), isEnough({ context: 'team', kubeconfig })], [true, false]);
 });
 
 t.test('files are merged as kubectl does, however they were saved', async (t) => {

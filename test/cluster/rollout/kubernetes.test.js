@@ -302,7 +302,7 @@ await test("the API is reached at its published port, or else through the node's
   });
   const published = await connect([Object.assign(node, { gateways: [] })]);
   t.match(
-    [published.address, JSON.parse(await published.get('/api/v1/nodes'))],
+    [published.options.address, JSON.parse(await published.get('/api/v1/nodes'))],
     [{ port: 16443 }, { items: [{ metadata: { name: cluster.node } }] }],
   );
   published.close();

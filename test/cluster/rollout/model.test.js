@@ -11,16 +11,26 @@ import { guards, withoutGuard } from './without-guard.js';
 const [SEED, STEPS] = [process.env.SEED ?? 1, stepsFor({ quick: 1000, all: 10_000 })];
 
 async function load(project) {
-  const files = ['reconciler.js', 'observe/daemon/daemon-tags.js', 'plan/plan.js'];
+  const files = [
+    'reconciler.js',
+    'observe/daemon/daemon-tags.js',
+    'plan/plan.js',
+    'observe/shared/shared-nodes.js',
+    'observe/shared/pull-pod-runner.js',
+  ];
   const modules = files.map((file) => import(pathToFileURL(join(project, 'dist/cluster/rollout', file))));
   return Object.assign({}, ...(await Promise.all(modules)));
 }
 
-await t.test(`${STEPS} steps break no rule`, async (t) => {
-  const { broken, step, trace, counts } = await simulate(await load(root), SEED, STEPS);
-  if (broken) return t.fail(`${broken}, at step ${step}`, { trace });
-  for (const [act, count] of Object.entries(counts)) t.ok(count > STEPS / 500, `${count} times: ${act}`);
-});
+for (const [steps, isShared] of [
+  [STEPS, false],
+  [STEPS * 0.4, true],
+])
+  await t.test(`${steps} steps on a ${isShared ? 'shared' : 'local'} cluster break no rule`, async (t) => {
+    const { broken, step, trace, counts } = await simulate(await load(root), SEED, steps, { isShared });
+    if (broken) return t.fail(`${broken}, at step ${step}`, { trace });
+    for (const [act, count] of Object.entries(counts)) t.ok(count > steps / 500, `${count} times: ${act}`);
+  });
 
 /** For each guard in the source, the value that takes it out, and the rule that must then break. */
 const GUARDS = {

@@ -584,7 +584,11 @@ t.test('where an old copy stays on the node, the advice is the line to change', 
     t.same([state, LINE.test(detail), fix], ['outdated', true, undefined], title);
   }
   const always = deployment(IN, running(OLD), { containers: containers('Always') });
-  t.equal(planned(always, refusing).steps, RESTART, 'a workload that always pulls needs no such pod');
+  t.equal(
+    planned(always, refusing).steps,
+    `pull app:dev on a; ${RESTART}`,
+    'one that always pulls does not wait',
+  );
   t.equal(planned([controller('CronJob')], { ...refusing, failures: {} }).states, 'updating');
 });
 

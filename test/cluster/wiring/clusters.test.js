@@ -161,7 +161,7 @@ await t.test('a node that is added is wired, and a registry that is added reache
   await t.resolves(
     waitFor(
       'the files to go',
-      async () => (await added.sh(`ls ${K3S_CERTS}`)) === 'docker.io\nlocalhost_5000_',
+      async () => (await added.sh(`ls ${K3S_CERTS}`)) === 'docker.io\nlocalhost_5000_\nregistry-1.docker.io',
     ),
   );
   await docker('rm', '-f', added.name);

@@ -87,7 +87,9 @@ export async function rollout(
   if (results === LATE)
     throw new Error(`the build has not reached the cluster after ${seconds} s; see: autoregistry status`);
   if (results.length === 0)
-    throw new Error('no running cluster uses this proxy; wire one with: autoregistry attach CLUSTER');
+    throw new Error(
+      'no running cluster uses this proxy; wire one with: autoregistry attach CLUSTER, or name a shared one to connect, with --context and --namespace',
+    );
   const problems = results.flatMap(({ cluster, problems }) =>
     problems.map((problem) => `${cluster}: ${problem}`),
   );

@@ -6,7 +6,9 @@ answers() {
     # With registry settings that it refuses, containerd starts all the same, and leaves CRI out.
     plugins=$(ctr plugins ls 2>/dev/null) || return 1
     printf '%s\n' "$plugins" | grep -qE ' cri .* ok *$' && return
-    echo "containerd started without CRI: $(ctr plugins ls -d | sed -n 's/.*Message:[[:space:]]*//p' | grep -i -m 1 -e cri -e config)" >&2
+    cause=$(ctr plugins ls -d | awk '$1 == "Type:" { of_cri = /[.]cri[.]/ } $1 == "ID:" && $2 == "cri" { of_cri = 1 }
+      of_cri && sub(/.*Message:[ \t]*/, "") { print; exit }')
+    echo "containerd started without CRI: $cause" >&2
     exit 1
     ;;
   docker) { docker version && { ! command -v crictl || crictl version; }; } >/dev/null 2>&1 ;;

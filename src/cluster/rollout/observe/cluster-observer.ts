@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { setActiveTimeout } from '../../../base/async/deadline.js';
 import type { Digest } from '../../../base/oci/digest.js';
 import type { Timeouts } from '../../../base/timeouts.js';
-import type { ClusterWatch } from '../../kubernetes/cluster-watch.js';
+import type { Watch } from '../../kubernetes/cluster-watch.js';
 import type { ClusterObjects } from '../../kubernetes/objects.js';
 import type { Lookup } from '../plan/steps.js';
 import type { Snapshot, Workload } from '../snapshot.js';
@@ -13,8 +13,6 @@ import { SentRestarts } from './sent-restarts.js';
 import { isPullPod } from './shared/pull-pod.js';
 import type { SharedNodes } from './shared/shared-nodes.js';
 import { workloadsIn } from './workloads.js';
-
-export type Watch = Pick<ClusterWatch, 'objects' | 'api' | 'problem'>;
 
 /**
  * Holds what is known of one cluster and of the daemon, and gives it as a snapshot. It also runs the lookups that

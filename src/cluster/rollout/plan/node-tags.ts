@@ -5,7 +5,7 @@ import type { DesiredImage, NodeSnapshot, PodImage, Snapshot } from '../snapshot
 import { deliveryObstacles, freshnessOfCopy, listingNeededAfter, pullsOn, usesOn } from './readiness.js';
 import type { Judged } from './restart-decision.js';
 import { type Action, inspection, keys, type Lookup, type Step } from './steps.js';
-import { hostOf, usesOfCopies } from './usage.js';
+import { hostOf } from './usage.js';
 
 const needsNodesCopy = ({ pullPolicy }: Pick<PodImage, 'pullPolicy'>): boolean => pullPolicy !== 'Always';
 
@@ -68,9 +68,6 @@ function planTag(
   if (freshness === 'unidentified')
     return [{ do: 'identify', key: keys.identify(digest), digest, node: node.name }];
   if (freshness === 'current') return [];
-  // A pull there costs a pod. New pods that always pull may well move the tag themselves, so they go first.
-  const movesItself = (usage: Judged): boolean => usage.isReplacing && usesOfCopies(usage).length === 0;
-  if (snapshot.isShared && usages.length > 0 && usages.every(movesItself)) return [];
   const reason =
     build.cause === 'removal'
       ? `that build of ${shorten(image)} was removed`

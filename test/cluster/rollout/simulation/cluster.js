@@ -102,6 +102,27 @@ export class SimulatedCluster {
     return pod;
   }
 
+  /** Its command does not exist, so it ends as soon as its node has pulled. */
+  createPullPod({ metadata, spec }) {
+    const [node, status] = [
+      this.world.nodes.find(({ name }) => name === spec.nodeName),
+      { containerStatuses: [] },
+    ];
+    const pod = this.create('Pod', metadata.name, spec, { metadata, status, isPullPod: true, runs: [] });
+    const start = async () => {
+      if (node.frozen) return setTimeout(start, 2000);
+      if (!this.objects.has(pod)) return;
+      const name = nameOf(spec.containers[0]);
+      const image = await node.pull(name).catch(() => undefined);
+      const state = image
+        ? { terminated: { exitCode: 128, finishedAt: clock() } }
+        : { waiting: { reason: 'ErrImagePull' } };
+      status.containerStatuses = [{ name: 'pull', imageID: image && `${name}@${image.id}`, state }];
+      if (this.objects.has(pod)) this.save(pod);
+    };
+    setTimeout(start, this.world.between(50, 600));
+  }
+
   /** Changes a controller as its user would. */
   edit(owner, change) {
     const before = JSON.stringify(owner.spec.template);
@@ -199,6 +220,11 @@ export class SimulatedCluster {
   watch(call, changed) {
     const { rules, between } = this.world;
     const api = {
+      create: call((kind, namespace, pod) => {
+        if (this.down) throw new Error('connection refused');
+        rules.counts.pull++;
+        this.createPullPod(pod);
+      }),
       patch: call((kind, metadata, patch) => {
         const object = this.target(kind, metadata, patch.metadata);
         if (kind !== 'Pod')
@@ -216,7 +242,7 @@ export class SimulatedCluster {
       }),
       delete: call((kind, metadata, { preconditions }) => {
         const pod = this.target(kind, metadata, preconditions);
-        rules.delete(pod);
+        if (!pod.isPullPod) rules.delete(pod);
         this.save(pod, true);
       }),
     };

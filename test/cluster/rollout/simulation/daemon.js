@@ -119,7 +119,8 @@ export class SimulatedDaemon {
         );
       }),
       fallback: call((name) => {
-        const image = this.tags.has(name) ? undefined : this.supply(name);
+        // A laptop does not know what the gateway gives for a tag that it lacks.
+        const image = this.tags.has(name) || this.world.isShared ? undefined : this.supply(name);
         return image && [image.id, image.manifest];
       }),
       deliver: call((name) => this.pull(name)),

@@ -21,8 +21,15 @@ export class SimulatedNode {
     if (this.frozen) throw new Error(`${this.name}: context deadline exceeded`);
   }
 
+  /** A kubelet pulls one image at a time. On a local cluster the proxy pulls beside it, so there they overlap. */
+  pull(name) {
+    if (!this.world.isShared) return this.pullNow(name);
+    const next = () => this.pullNow(name);
+    return (this.lastPull = (this.lastPull ?? Promise.resolve()).then(next, next));
+  }
+
   /** The tag is written at the end, with what it resolved to at the start. */
-  async pull(name) {
+  async pullNow(name) {
     const lease = { start: Math.floor(Date.now() / 1000) * 1000 };
     this.pulls.add(lease);
     try {

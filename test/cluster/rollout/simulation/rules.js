@@ -11,10 +11,10 @@ const containersOf = (owner) => (owner.spec.template?.spec ?? owner.spec).contai
 
 export class Rules {
   broken = [];
-  counts = { restart: 0, delete: 0, wake: 0, drop: 0 };
 
-  constructor(world) {
+  constructor(world, isShared) {
     this.world = world;
+    this.counts = { restart: 0, delete: 0, wake: 0, [isShared ? 'pull' : 'drop']: 0 };
   }
 
   require(condition, text) {
@@ -88,7 +88,12 @@ export class Rules {
     const wasUndoneJustNow = Date.now() - owner.undoneAt < LONGEST_WATCH_LAG + 100;
     const isStuck =
       owner.kind === 'StatefulSet' && !isReady(pod) && (!isOfTemplate(pod, owner) || wasUndoneJustNow);
-    this.require(isStuck && this.isOptedIn(owner), `deleted ${metadata.name}, which has run`);
+    // On a shared cluster, a pod may start from a copy that the proxy could not know of.
+    const isOld = (name, index) =>
+      runs[index]?.image.content !== this.world.daemon.tags.get(name)?.image.content ||
+      this.world.daemon.lastSet.get(name) > Date.parse(metadata.creationTimestamp);
+    const metOldCopy = this.world.isShared && owner.restartedFor && names.some(isOld);
+    this.require((isStuck || metOldCopy) && this.isOptedIn(owner), `deleted ${metadata.name}, which has run`);
   }
 
   drop(node, name) {
@@ -134,8 +139,18 @@ export class Rules {
   /** Once all has been well for a long time. `states` are the plan's. */
   atRest(states) {
     const { daemon, cluster, nodes } = this.world;
+    this.require(!cluster.all('Pod').some(({ isPullPod }) => isPullPod), 'a pull pod is left');
+    const mayKnow = (node, name) =>
+      !this.world.isShared ||
+      cluster
+        .all('Pod')
+        .some(
+          (pod) =>
+            pod.node === node &&
+            pod.spec.containers.some((one, index) => nameOf(one) === name && pod.runs[index]),
+        );
     for (const [name, { image }] of daemon.tags)
-      for (const node of nodes)
+      for (const node of nodes.filter((one) => mayKnow(one, name)))
         this.require(
           (node.tags.get(name)?.image ?? image).content === image.content,
           `${node.name} keeps an old ${name}`,

@@ -14,28 +14,28 @@ const MOST_WORKLOADS = 5;
 class World {
   daemon = new SimulatedDaemon(this);
   cluster = new SimulatedCluster(this);
-  rules = new Rules(this);
   nodes = ['a', 'b'].map((name) => new SimulatedNode(name, this));
   /** What the proxy has asked of anything. */
   calls = 0;
   serial = 0;
   trace = [];
 
-  constructor(product, seed) {
+  constructor(product, seed, isShared) {
     const random = seeded(seed);
-    this.product = product;
+    Object.assign(this, { product, isShared });
+    this.rules = new Rules(this, isShared);
     this.chance = (share) => random() < share;
     this.between = (least, most) => least + Math.floor(random() * (most - least));
     this.pick = (items) => items[this.between(0, items.length)];
-    this.policy = { rollout: this.pick(['annotated', 'all']), refreshNodes: true, prewarm: true };
+    this.policy = { rollout: this.pick(['annotated', 'all']), refreshNodes: true, prewarm: !isShared };
     Object.assign(this, useVirtualClock());
   }
 
-  workloads = () => [...this.cluster.objects].filter(({ owner }) => !owner);
+  workloads = () => [...this.cluster.objects].filter(({ owner, isPullPod }) => !owner && !isPullPod);
   controllers = () => this.cluster.all('Deployment', 'StatefulSet');
 
   startProxy() {
-    const { DaemonTags, Reconciler } = this.product;
+    const { DaemonTags, PullPodRunner, Reconciler, SharedNodes } = this.product;
     const proxy = (this.proxy = {});
     // A call takes time each way, and a proxy that was killed meanwhile never hears the answer.
     const pause = () =>
@@ -51,22 +51,27 @@ class World {
           await pause();
         }
       };
-    const store = {
-      load: async () => this.history,
-      save: (history) => this.proxy === proxy && (this.history = history),
-    };
-    const daemon = (proxy.tags = new DaemonTags(this.daemon.source(call), store));
-    const watch = this.cluster.watch(call, () => proxy.reconciler.clusterChanged());
+    const saved = (name) => ({
+      load: async () => structuredClone(this[name]),
+      save: (state) => this.proxy === proxy && (this[name] = state),
+    });
+    const daemon = (proxy.tags = new DaemonTags(this.daemon.source(call), saved('history')));
+    const changed = () => (shared?.runner.clusterChanged(), proxy.reconciler.clusterChanged());
+    const watch = this.cluster.watch(call, changed);
+    const shared = this.isShared
+      ? new SharedNodes(new PullPodRunner(watch, 'default', 'me', defaultTimeouts), saved('copies'), changed)
+      : undefined;
     proxy.reconciler = new Reconciler({
       kubectlContext: 'dev',
       daemon,
       watch,
+      shared,
       timeouts: defaultTimeouts,
       policy: () => this.policy,
     });
     proxy.reconciler.on('acted', (_, { text }) => this.note(`  proxy: ${text}`));
     proxy.reconciler.setNodes(
-      this.nodes.map((node) => ({
+      (shared ? [] : this.nodes).map((node) => ({
         id: node.name,
         name: node.name,
         addresses: [],
@@ -143,6 +148,7 @@ class World {
         1,
         () =>
           held &&
+          !this.isShared &&
           (node.tags.set(name, { image: held, byHand: true, importedAt: Date.now() }),
           `${name} ${node.name}`),
       ],
@@ -165,7 +171,7 @@ class World {
         4,
         () => {
           const pod = pick(
-            cluster.all('Pod').filter(({ status }) => status.containerStatuses[0].state.running),
+            cluster.all('Pod').filter(({ status }) => status.containerStatuses[0]?.state.running),
           );
           return pod && (cluster.crash(pod, 0, this.between(100, 20_000)), pod.metadata.name);
         },
@@ -221,10 +227,10 @@ const STEPS_IN_A_WORLD = 200;
 const STEPS_BETWEEN_RESTS = 20;
 
 /** Gives the first broken rule with the steps that led to it, and how often each act was seen. */
-export async function simulate(product, seed, steps) {
+export async function simulate(product, seed, steps, { isShared = false } = {}) {
   const counts = {};
   for (let done = 0; done < steps;) {
-    const world = new World(product, `${seed} ${done}`);
+    const world = new World(product, `${seed} ${done}`, isShared);
     try {
       world.startProxy();
       do {

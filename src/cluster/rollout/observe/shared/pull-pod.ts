@@ -20,7 +20,8 @@ export const modelSchema = z.object({
 export type PodModel = z.infer<typeof modelSchema>;
 
 export function modelOf(spec: PodSpec, item?: string): PodModel {
-  const container = [...spec.containers, ...spec.initContainers].find(({ name }) => name === item) ?? spec.containers[0];
+  const container =
+    [...spec.containers, ...spec.initContainers].find(({ name }) => name === item) ?? spec.containers[0];
   return {
     serviceAccountName: spec.serviceAccountName,
     imagePullSecrets: spec.imagePullSecrets,
@@ -42,7 +43,11 @@ export interface PullOrder {
  * The pods to try, until one is admitted. Each meets the "restricted" level. The first asks for next to nothing, and the
  * others for what a limit range or a policy has allowed the user's pod.
  */
-export function pullPods({ image, node, model }: PullOrder, owner: string, seconds: number): { name: string; pods: object[] } {
+export function pullPods(
+  { image, node, model }: PullOrder,
+  owner: string,
+  seconds: number,
+): { name: string; pods: object[] } {
   const name = `autoregistry-pull-${randomBytes(5).toString('hex')}`;
   const pod = (resources: unknown, serviceAccountName?: string): object => ({
     apiVersion: 'v1',
@@ -62,7 +67,11 @@ export function pullPods({ image, node, model }: PullOrder, owner: string, secon
       automountServiceAccountToken: false,
       enableServiceLinks: false,
       imagePullSecrets: model.imagePullSecrets,
-      securityContext: { runAsNonRoot: true, runAsUser: model.runAsUser || NOBODY, seccompProfile: { type: 'RuntimeDefault' } },
+      securityContext: {
+        runAsNonRoot: true,
+        runAsUser: model.runAsUser || NOBODY,
+        seccompProfile: { type: 'RuntimeDefault' },
+      },
       containers: [
         {
           name: 'pull',
@@ -70,7 +79,11 @@ export function pullPods({ image, node, model }: PullOrder, owner: string, secon
           imagePullPolicy: 'Always',
           command: [`/${name}`],
           resources,
-          securityContext: { allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } },
+          securityContext: {
+            allowPrivilegeEscalation: false,
+            readOnlyRootFilesystem: true,
+            capabilities: { drop: ['ALL'] },
+          },
         },
       ],
     },
@@ -82,8 +95,7 @@ export function pullPods({ image, node, model }: PullOrder, owner: string, secon
 
 export type PullOutcome =
   /** `digest` is unknown if no container could be made of the image. `at` is by the cluster's clock. */
-  | { is: 'pulled'; digest?: Digest; at: number }
-  | { is: 'failed' | 'refused'; cause: string };
+  { is: 'pulled'; digest?: Digest; at: number } | { is: 'failed' | 'refused'; cause: string };
 
 /** Undefined while it is still under way. */
 export function outcomeOf({ metadata, status }: Pod): PullOutcome | undefined {
@@ -91,9 +103,13 @@ export function outcomeOf({ metadata, status }: Pod): PullOutcome | undefined {
   const { reason = '', message = reason } = state?.waiting ?? {};
   const digest = /sha\d+:[0-9a-f]+$/.exec(imageID)?.[0];
   if (isDigest(digest) || /^(Create|Run)Container/.test(reason)) {
-    const times = [state?.terminated?.finishedAt, metadata.creationTimestamp].map((time) => Date.parse(time ?? '') || 0);
+    const times = [state?.terminated?.finishedAt, metadata.creationTimestamp].map(
+      (time) => Date.parse(time ?? '') || 0,
+    );
     return { is: 'pulled', digest: isDigest(digest) ? digest : undefined, at: Math.max(...times) };
   }
   if (/Image|Registry/.test(reason)) return { is: 'failed', cause: message };
-  return status.phase === 'Failed' ? { is: 'refused', cause: status.message ?? 'the node turned it away' } : undefined;
+  return status.phase === 'Failed'
+    ? { is: 'refused', cause: status.message ?? 'the node turned it away' }
+    : undefined;
 }

@@ -6,13 +6,13 @@ import { StateFile } from '../../../../content/store/disk/state-file.js';
 import { statusesOf } from '../../../kubernetes/objects.js';
 import type { NodeTag } from '../../../nodes/images.js';
 import type { NodeSnapshot, PodImage } from '../../snapshot.js';
-import type { PullPodRunner } from './pull-pod-runner.js';
+import type { PullPodRunner, PullResult } from './pull-pod-runner.js';
 import { modelOf, modelSchema } from './pull-pod.js';
 
 const copySchema = z.object({
   node: z.string(),
   image: z.string(),
-  /** Unknown for an image that was only used as a volume. */
+  /** Unknown for an image that was only used as a volume, and after a pull whose end we have not seen. */
   digest: z.custom<Digest>(isDigest).optional(),
   /** When the node was last seen to have that digest under the tag, by the cluster's clock. */
   at: z.number(),
@@ -26,7 +26,12 @@ const COPY_KEPT = 90 * 24 * 60 * 60_000;
 const MOST_COPIES = 5000;
 
 export const copiesFile = (dataDir: string, context: string, namespace: string, log: Log): CopiesFile =>
-  new StateFile(dataDir, join('node-tags', `${hashName(`${context} ${namespace}`)}.json`), z.array(copySchema), log);
+  new StateFile(
+    dataDir,
+    join('node-tags', `${hashName(`${context} ${namespace}`)}.json`),
+    z.array(copySchema),
+    log,
+  );
 
 /** When the container got its image. A volume's image comes before any container starts. */
 function startOf({ pod, status }: PodImage): number {
@@ -67,8 +72,12 @@ export class SharedNodes {
       const [node, image, at] = [use.pod.spec.nodeName!, use.onNode, startOf(use)];
       const known = this.copies.get(`${node} ${image}`);
       const digest = use.list === 'volumes' ? undefined : use.digest;
+      const model = modelOf(use.pod.spec, use.item);
       const isNews = known ? digest && at > known.at : at > 0 && (digest ?? use.list === 'volumes');
-      if (isNews) this.record({ ...known, node, image, digest, at, model: modelOf(use.pod.spec, use.item) });
+      if (isNews) this.record({ ...known, node, image, digest, at, model });
+      // Times are in whole seconds, so of two images in one second it is not known which came last.
+      else if (known?.digest && digest && at === known.at && digest !== known.digest)
+        this.record({ ...known, digest: undefined });
     }
   }
 
@@ -90,9 +99,10 @@ export class SharedNodes {
     }));
   }
 
-  /** How the namespace's pods pull, for an image that none has used. */
-  get anyModel(): Copy['model'] {
-    return [...this.copies.values()].at(-1)?.model ?? {};
+  /** Has some node pull an image that no pod has used: as a running pod does, or else where the scheduler says. */
+  pullAnywhere(image: string): Promise<PullResult> {
+    const { spec } = this.uses.findLast(({ status }) => status?.state.running)?.pod ?? {};
+    return this.runner.run({ image, node: spec?.nodeName, model: spec ? modelOf(spec) : {} });
   }
 
   /** Has a node pull a tag, whose build has this id. Gives the digest that it got. */
@@ -100,18 +110,37 @@ export class SharedNodes {
     const key = `${node} ${image}`;
     const use = this.uses.findLast(({ onNode }) => onNode === image);
     const model = use ? modelOf(use.pod.spec, use.item) : (this.copies.get(key)?.model ?? {});
+    const before = this.copies.get(key);
+    // If the proxy stops now, the pod may still move the tag.
+    const unknown = {
+      at: Date.parse(use?.pod.metadata.creationTimestamp ?? '') || 0,
+      ...before,
+      node,
+      image,
+      model,
+      digest: undefined,
+    };
+    this.record(unknown);
     const result = await this.runner.run({ image, node, model }, () => {
       this.nodes.set(node, { unresponsive: true });
       this.changed();
     });
     const unresponsive = result.is === 'failed' && Boolean(this.nodes.get(node)?.unresponsive);
     this.nodes.set(node, { unresponsive, refusesPullPods: result.is === 'refused' });
+    if (result.is === 'refused' && this.copies.get(key) === unknown) this.record(before, key);
     if (result.is === 'lost') this.forget(node);
     if (result.is === 'refused') throw new Error(`a pod to pull it on ${node} is refused (${result.cause})`);
     if (result.is !== 'pulled') throw new Error(`cannot pull it on ${node}: ${result.cause}`);
     const [{ digest = id }, known] = [result, this.copies.get(key)];
     const at = Math.max(result.at, known?.at ?? 0);
-    this.record({ node, image, digest, at, model, refreshed: known?.refreshed?.id === id ? known.refreshed : { id, at } });
+    this.record({
+      node,
+      image,
+      digest,
+      at,
+      model,
+      refreshed: known?.refreshed?.id === id ? known.refreshed : { id, at },
+    });
     return digest;
   }
 
@@ -120,11 +149,10 @@ export class SharedNodes {
     await this.file.saved();
   }
 
-  private record(copy: Copy): void {
-    const key = `${copy.node} ${copy.image}`;
+  private record(copy: Copy | undefined, key = `${copy?.node} ${copy?.image}`): void {
     // The map stays in the order of the last change, so the first entry is the one to give up.
     this.copies.delete(key);
-    this.copies.set(key, copy);
+    if (copy) this.copies.set(key, copy);
     if (this.copies.size > MOST_COPIES) this.copies.delete(this.copies.keys().next().value!);
     this.file.save([...this.copies.values()]);
   }
