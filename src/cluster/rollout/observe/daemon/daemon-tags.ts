@@ -136,9 +136,11 @@ export class DaemonTags extends Emitter<{ changed: []; moved: [] }> {
   private async inspectHeld(name: string, isDelivered = false): Promise<void> {
     const { seenAt } = this.tags.get(name) ?? {};
     const found = await this.source.find(name);
+    // Nothing is found of a tag that is gone just now, and it may come back with the same image.
+    const id = found?.id ?? (await this.source.idOf(name));
     const [tag, record] = [this.tags.get(name), this.history?.get(name)];
     if (!tag || !record || tag.seenAt !== seenAt) return;
-    if (found && found.id !== tag.id) return this.look([name]);
+    if (id !== tag.id) return this.look([name]);
     this.tags.set(name, { ...tag, inspected: true });
     if (found) {
       this.images.set(name, { ...found, delivered: found.delivered || isDelivered });
