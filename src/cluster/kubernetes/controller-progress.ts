@@ -25,11 +25,8 @@ export function podsOfOldTemplates(kind: string, controller: Controller | undefi
 }
 
 export const isUnstartedJob = ({ spec, status }: Controller): boolean =>
-  !spec.suspend &&
-  !status.succeeded &&
-  !status.failed &&
-  !status.conditions.some((one) => one.status === 'True');
+  !spec.suspend && !status.succeeded && !status.failed && status.conditions.length === 0;
 
 /** Why its last pod was refused. Only Deployments and ReplicaSets say so here, and the others in an event. */
 export const creationFailure = ({ status }: Controller): string | undefined =>
-  status.conditions.find(({ type, status }) => type === 'ReplicaFailure' && status === 'True')?.message;
+  status.conditions.find(({ type }) => type === 'ReplicaFailure')?.message;

@@ -83,7 +83,7 @@ export class KindWatch {
         const query = { ...this.selector, limit: String(PAGE_SIZE), continue: page.metadata?.continue ?? '' };
         page = await getJson<Page>(this.api, withQuery(path!, query));
         for (const item of page.items ?? []) {
-          const object = parseObject(this.kind, item);
+          const object = parseObject(this.kind, item, Boolean(this.namespace));
           objects.set(keyOf(object.metadata), object);
         }
       } while (page.metadata?.continue);
@@ -145,7 +145,7 @@ export class KindWatch {
     if (type === 'ERROR') throw new ApiError(object.code, object.message ?? 'the watch failed');
     this.resourceVersion = object.metadata?.resourceVersion ?? this.resourceVersion;
     if (type === 'BOOKMARK') return false;
-    const parsed = parseObject(this.kind, object);
+    const parsed = parseObject(this.kind, object, Boolean(this.namespace));
     if (type === 'DELETED') this.objects.delete(keyOf(parsed.metadata));
     else this.objects.set(keyOf(parsed.metadata), parsed);
     return true;

@@ -4,12 +4,14 @@ import { type PullPolicyOwners, pullPolicyOwners } from './field-owners.js';
 
 const text = z.string().optional();
 const count = z.number().optional();
+/** All empty lists are this one, since each object has several. */
+const NONE = Object.freeze([]) as never[];
 /** Go writes an empty list or an unset time as null. */
 const list = <Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[], unknown> =>
   z
     .array(item)
     .nullish()
-    .transform((items) => items ?? []);
+    .transform((items) => (items?.length ? items : NONE));
 const time = z
   .string()
   .nullish()
@@ -109,6 +111,8 @@ const template = z.object({
   spec: podSpec.prefault({ containers: [], initContainers: [], volumes: [], imagePullSecrets: [] }),
 });
 
+const READ_CONDITIONS = ['ReplicaFailure', 'Complete', 'Failed'];
+
 /** Any of the kinds that make pods. */
 export const controllerSchema = z.object({
   metadata,
@@ -144,7 +148,9 @@ export const controllerSchema = z.object({
       updatedNumberScheduled: count,
       succeeded: count,
       failed: count,
-      conditions,
+      conditions: conditions.transform((all) =>
+        all.filter(({ type, status }) => status === 'True' && READ_CONDITIONS.includes(type)),
+      ),
     })
     .prefault({ conditions: [] }),
 });
@@ -192,10 +198,11 @@ export const statusesOf = ({ status }: Pod): ContainerStatus[] => [
 export const ownerIn = ({ ownerReferences }: Metadata): { kind: string; name: string } | undefined =>
   ownerReferences.find(({ controller }) => controller);
 
-export function parseObject(kind: Kind, value: unknown): { metadata: Metadata } {
+/** Only on a shared cluster does it matter who owns a pull policy. */
+export function parseObject(kind: Kind, value: unknown, isShared = false): { metadata: Metadata } {
   const schema = kind === 'Pod' ? podSchema : kind === 'Namespace' ? namespaceSchema : controllerSchema;
   const { data, error } = schema.safeParse(value);
-  if (data && schema === controllerSchema)
+  if (data && isShared && schema === controllerSchema)
     return { ...data, pullPolicies: pullPolicyOwners(value) } as Controller;
   if (data) return data;
   const [{ path = [], message = '' } = {}] = error.issues;

@@ -10,6 +10,8 @@ export class SentRestarts {
     max: 20_000,
   });
 
+  private watchedUntil = 0;
+
   constructor(private readonly timeouts: Timeouts) {}
 
   readonly get = (uid: string): SentRestart | undefined => this.sent.get(uid);
@@ -17,18 +19,20 @@ export class SentRestarts {
   /** `time` is the restart's, as it was written in the workload. */
   add({ controller, pods }: Workload, marks: SentRestart['marks'], time: string): void {
     const { uid, resourceVersion } = controller!.metadata;
+    this.watchedUntil = Date.now() + this.timeouts.operatorRevert;
     this.sent.set(uid, {
       marks,
       resourceVersion,
       pods: pods.map(({ metadata }) => metadata.uid),
       sentAt: nextTick(),
       time,
-      watchedUntil: Date.now() + this.timeouts.operatorRevert,
+      watchedUntil: this.watchedUntil,
     });
   }
 
   /** An operator's revert looks just like `kubectl rollout undo`. Only its speed tells them apart. */
   noteReverts(workloads: Workload[]): void {
+    if (Date.now() >= this.watchedUntil) return;
     for (const workload of workloads) {
       const { uid = '', resourceVersion } = workload.controller?.metadata ?? {};
       const sent = this.sent.peek(uid);

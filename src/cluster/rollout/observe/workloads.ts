@@ -25,7 +25,11 @@ interface Group extends Owner {
   pods: Pod[];
 }
 
-const HASH_LABELS = { Deployment: 'pod-template-hash', Rollout: 'rollouts-pod-template-hash' };
+const HASH_LABELS = Object.entries({
+  Deployment: 'pod-template-hash',
+  Rollout: 'rollouts-pod-template-hash',
+});
+const PARENT_KINDS: Record<string, string> = { Job: 'CronJob', ReplicaSet: 'Rollout' };
 
 const isFinished = ({ status }: Pod): boolean => status.phase === 'Succeeded' || status.phase === 'Failed';
 
@@ -43,7 +47,7 @@ function jobOf({ metadata }: Pod, objects: ClusterObjects): Controller | undefin
 /** The workload that a Job or a ReplicaSet is only a part of. */
 function parentOf(kind: string, controller?: Controller): Owner | undefined {
   const owner = controller && ownerIn(controller.metadata);
-  return owner && owner.kind === { Job: 'CronJob', ReplicaSet: 'Rollout' }[kind] ? owner : undefined;
+  return owner && owner.kind === PARENT_KINDS[kind] ? owner : undefined;
 }
 
 /** The workload that a pod belongs to. For a Deployment, that is the ReplicaSet's name without its hash. */
@@ -52,7 +56,7 @@ function topOwnerOf({ metadata }: Pod, objects: ClusterObjects): Owner {
   // A static pod's owner is its node.
   if (!owner || owner.kind === 'Node') return { kind: 'Pod', name: metadata.name };
   if (owner.kind !== 'Job' && owner.kind !== 'ReplicaSet') return owner;
-  for (const [kind, label] of Object.entries(HASH_LABELS)) {
+  for (const [kind, label] of HASH_LABELS) {
     const suffix = `-${metadata.labels[label]}`;
     if (owner.kind === 'ReplicaSet' && owner.name.endsWith(suffix))
       return { kind, name: owner.name.slice(0, -suffix.length) };
@@ -88,6 +92,9 @@ function makersOf({ kind, controller, children, pods }: Group, objects: ClusterO
   return all.filter((job) => isUnstartedJob(job) && !pods.some((pod) => jobOf(pod, objects) === job));
 }
 
+const isSameItem = (a: ImageReference, b: ImageReference): boolean => a.list === b.list && a.item === b.item;
+const isSame = (a: ImageReference, b: ImageReference): boolean => isSameItem(a, b) && a.onNode === b.onNode;
+
 /**
  * A webhook may add or rename a pod's images, so the pods say what a workload uses. Its template counts only for pods
  * that are still to be made from it.
@@ -98,12 +105,14 @@ function referencesOf(
   pods: number,
   uses: ImageReference[],
 ): ImageReference[] {
-  const isSameItem = (a: ImageReference, b: ImageReference): boolean =>
-    a.list === b.list && a.item === b.item;
-  const isSame = (a: ImageReference, b: ImageReference): boolean => isSameItem(a, b) && a.onNode === b.onNode;
-  const used = [
-    ...new Map(uses.map((use) => [`${use.list} ${use.item} ${use.onNode} ${use.pullPolicy}`, use])).values(),
-  ];
+  const used =
+    pods > 1
+      ? [
+          ...new Map(
+            uses.map((use) => [`${use.list} ${use.item} ${use.onNode} ${use.pullPolicy}`, use]),
+          ).values(),
+        ]
+      : uses;
   if (pods > 0 && kind !== 'CronJob' && podsOfOldTemplates(kind, controller) === 0) return used;
   // If some pod has the template's name for a container, another name there is only an earlier template's.
   const inForce = declared.filter((reference) => used.some((use) => isSame(use, reference)));

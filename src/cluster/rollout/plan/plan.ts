@@ -63,7 +63,7 @@ export function plan(snapshot: Snapshot): Plan {
   const steps: Step[] = [
     ...snapshot.nodes.flatMap((node) => planNode(node, usagesByName, snapshot)),
     ...usages.flatMap(({ image, tag }) => (tag?.inspected === false ? inspection(image, tag) : [])),
-    ...(snapshot.api === 'watched' ? snapshot.workloads.flatMap(planRelease) : []),
+    ...(snapshot.isShared && snapshot.api === 'watched' ? snapshot.workloads.flatMap(planRelease) : []),
   ];
   const workloads: Assessment[] = [];
   // While the watch is lost, no workload or pod is changed, since it may have opted out meanwhile.

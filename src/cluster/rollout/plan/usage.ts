@@ -108,6 +108,7 @@ function usageOf(workload: Workload, { name: image, onNode }: ImageReference, sn
   const build = bypass && tag.build?.cause !== 'user' ? undefined : tag?.build;
   const uses = workload.podImages.filter((use) => use.onNode === onNode);
   const isRolling = podsOfOldTemplates(workload.kind, workload.controller) > 0;
+  // A reference that was read from a pod has that pod with it.
   const isInTemplate = workload.references.some(
     (reference) => reference.onNode === onNode && !('pod' in reference),
   );
@@ -123,13 +124,16 @@ function usageOf(workload: Workload, { name: image, onNode }: ImageReference, sn
 
 /** Lists each workload that uses one of the daemon's tags, or waits for an image. */
 export function usagesIn(snapshot: Snapshot): Usage[] {
-  return snapshot.workloads.flatMap((workload) => {
-    const { references, podImages } = workload;
-    const matters = ({ name, onNode }: ImageReference, index: number): boolean =>
-      (snapshot.tags.has(name) || podImages.some((use) => use.pullError && use.name === name)) &&
-      references.findIndex((other) => other.onNode === onNode) === index;
-    return references.filter(matters).map((reference) => usageOf(workload, reference, snapshot));
-  });
+  const usages: Usage[] = [];
+  for (const workload of snapshot.workloads)
+    for (const reference of workload.references) {
+      const { name, onNode } = reference;
+      const matters =
+        snapshot.tags.has(name) || workload.podImages.some((use) => use.pullError && use.name === name);
+      if (matters && workload.references.find((other) => other.onNode === onNode) === reference)
+        usages.push(usageOf(workload, reference, snapshot));
+    }
+  return usages;
 }
 
 /** The uses that take a node's copy of the tag, if it has one, and don't ask for a newer. */
