@@ -97,7 +97,7 @@ reporting(
     (await import('./cli/commands/rollout/rollout.js')).rollout(settings, image, options, defaultTimeouts),
 )
   .option('--dry-run', 'print the plan, with reasons, and change nothing')
-  .option('--wait', 'show progress, and fail if the new build does not become ready')
+  .option('--wait', 'exit 0 only once every workload that uses the build runs it and is ready')
   .option('--timeout <seconds>', 'how long --wait waits', '300');
 
 const wiring = (command: Command): Command =>

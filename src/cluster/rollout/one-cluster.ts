@@ -5,14 +5,13 @@ import type { Settings } from '../../base/settings/settings.js';
 import { type ClusterStatus, workloadName } from '../../base/status/workloads.js';
 import type { KubernetesApi } from '../kubernetes/api.js';
 import { ClusterWatch } from '../kubernetes/cluster-watch.js';
-import { subjectOf } from './apply/descriptions.js';
 import type { ClusterTarget } from './cluster-target.js';
 import { Diagnosis } from './diagnosis.js';
+import { failuresIn } from './failures.js';
 import type { DaemonTags } from './observe/daemon/daemon-tags.js';
 import { PullPodRunner } from './observe/shared/pull-pod-runner.js';
 import { copiesFile, SharedNodes } from './observe/shared/shared-nodes.js';
 import { plan, type Plan } from './plan/plan.js';
-import type { Step } from './plan/steps.js';
 import { Reconciler } from './reconciler.js';
 import { answerRequest, nodesAreSettled, type RolloutOrder, type RolloutResult } from './request.js';
 import type { Policy, Workload } from './snapshot.js';
@@ -182,36 +181,24 @@ export class ClusterRollouts {
     return { ...cluster, workloads };
   }
 
-  private report({ workloads, lookups, actions }: Plan): void {
-    const isLasting = ({ since }: { since: number }): boolean =>
-      since < Date.now() - this.parts.timeouts.clusterStart;
-    // Pull pods may be refused for good, which is no harm to workloads that pull by themselves.
-    const isHarmless = (step: Step): boolean =>
-      this.shared !== undefined &&
-      step.do === 'pull' &&
-      !workloads.some(
-        ({ usage, status }) => usage.onNode === step.image && status.state === 'outdated' && status.failed,
-      );
-    const failures = new Map<string, string>();
-    for (const step of [...lookups, ...actions]) {
-      const failure = this.reconciler.queue.failureOf(step.key);
-      if (failure && ('reason' in step || isLasting(failure)) && !isHarmless(step))
-        failures.set(subjectOf(step), failure.text);
-    }
-    const { problem } = this.watch;
-    if (problem && !problem.needsLogin && isLasting(problem) && this.policy.rollout !== 'off')
-      failures.set('Kubernetes', problem.text);
-    // It is no notice, since the cluster's own line has it.
-    const loginProblem = problem?.needsLogin ? problem.text : undefined;
-    if (loginProblem && loginProblem !== this.loginProblem)
-      this.parts.log.warn({ event: 'cluster-login', cluster: this.name }, `${this.name}: ${loginProblem}`);
-    this.loginProblem = loginProblem;
+  private report(planned: Plan): void {
+    const failures = failuresIn(planned, this.reconciler, Date.now() - this.parts.timeouts.clusterStart);
+    if (this.policy.rollout === 'off') failures.delete('Kubernetes');
     const texts = [...failures].map(
       ([subject, cause]) =>
         [subject, `${this.name} may go on running old builds: ${subject}: ${cause}`] as const,
     );
     this.parts.notices.replace(`rollouts ${this.name}`, new Map(texts));
+    this.reportLogin();
     this.reportHosts();
+  }
+
+  private reportLogin(): void {
+    const { problem } = this.watch;
+    const text = problem?.needsLogin ? problem.text : undefined;
+    if (text && text !== this.loginProblem)
+      this.parts.log.warn({ event: 'cluster-login', cluster: this.name }, `${this.name}: ${text}`);
+    this.loginProblem = text;
   }
 
   private reportHosts(): void {

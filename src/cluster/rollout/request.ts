@@ -9,7 +9,7 @@ import { concerns } from './plan/restart-decision.js';
 import { restartOf } from './plan/restart-marks.js';
 import type { Assessment } from './plan/states.js';
 import { type Action, isBlocked, keys, mainObstacle, type Step } from './plan/steps.js';
-import { compare } from './plan/usage.js';
+import { runsBuild } from './plan/usage.js';
 import type { Reconciler } from './reconciler.js';
 import type { PodImage, RolloutRequest, Snapshot } from './snapshot.js';
 
@@ -88,10 +88,8 @@ function isRestarting({ usage, status }: Assessment, snapshot: Snapshot): boolea
 
 function completedWith(image: string, snapshot: Snapshot): string[] {
   const build = snapshot.tags.get(image)?.build;
-  const ranBuild = ({ pod, name, digest }: PodImage): boolean =>
-    pod.status.phase === 'Succeeded' &&
-    name === image &&
-    Boolean(build && digest && compare([digest], build, snapshot) === 'current');
+  const ranBuild = (use: PodImage): boolean =>
+    use.pod.status.phase === 'Succeeded' && build !== undefined && runsBuild(use, image, build, snapshot);
   return snapshot.workloads.filter(({ ended }) => ended.some(ranBuild)).map(workloadName);
 }
 

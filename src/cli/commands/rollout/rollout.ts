@@ -5,13 +5,14 @@ import { UsageError } from '../../../base/errors.js';
 import { isDigest } from '../../../base/oci/digest.js';
 import { inFull, shorten } from '../../../base/oci/reference.js';
 import type { Settings } from '../../../base/settings/settings.js';
+import type { ClusterStatus } from '../../../base/status/workloads.js';
 import { printable } from '../../../base/text/terminal.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { RolloutResult } from '../../../cluster/rollout/request.js';
 import { print, report, type Reporting } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
 import { logLines, stateLine } from '../status/cluster-lines.js';
-import { labelOf, type Row, waitFor, withFix } from './wait.js';
+import { labelOf, type Row, type Wait, waitFor, withFix } from './wait.js';
 
 type Options = Reporting & { wait?: boolean; timeout?: string; dryRun?: boolean };
 
@@ -65,6 +66,29 @@ async function whyUnused(operations: Operations, image: string): Promise<string[
   return [`${nothingToDo([], image)}; check the name, with: autoregistry why ${image}`];
 }
 
+async function awaitBuild(
+  operations: Operations,
+  rows: Row[],
+  image: string | undefined,
+  wait: Pick<Wait, 'deadline' | 'seconds' | 'show'>,
+  timeouts: Timeouts,
+): Promise<{ rows: Row[]; problems: string[] }> {
+  // A workload that is behind an image which was only pulled does not use a build.
+  const passedOver = rows.filter((row) => !image && isLeftBehind(row) && !row.built);
+  const awaited = rows.filter((row) => !passedOver.includes(row));
+  // The wait itself tells of the others.
+  newsOf([...awaited.filter(({ restarted }) => restarted), ...passedOver]).forEach(wait.show);
+  if (rows.length === 0 && !image) wait.show(nothingToDo(rows));
+  const glance = (): Promise<ClusterStatus[]> => operations.glance();
+  const waited = await waitFor(awaited, { ...wait, glance, image: image && inFull(image) }, timeouts);
+  for (const row of waited.rows.filter(({ log }) => log?.length))
+    process.stderr.write(
+      `${[printable(`${labelOf(row)} ended its log with:`), ...logLines(row)].join('\n')}\n`,
+    );
+  const unused = image && waited.rows.length === 0 ? await whyUnused(operations, image) : [];
+  return { rows: [...waited.rows, ...passedOver], problems: [...waited.problems, ...unused] };
+}
+
 export async function rollout(
   settings: Settings,
   image: string | undefined,
@@ -98,33 +122,13 @@ export async function rollout(
   else {
     let rows = rowsIn(results);
     const show = (line: string): void => void (options.json || print(printable(line)));
-    if (!options.wait || problems.length > 0) {
+    if (options.wait && problems.length === 0) {
+      const waited = await awaitBuild(operations, rows, image, { deadline, seconds, show }, timeouts);
+      rows = waited.rows;
+      problems.push(...waited.problems);
+    } else {
       const lines = newsOf(rows);
       (lines.length + problems.length > 0 ? lines : [nothingToDo(rows, image)]).forEach(show);
-    } else {
-      // A workload that is behind an image which was only pulled does not use a build.
-      const passedOver = rows.filter((row) => !image && isLeftBehind(row) && !row.built);
-      const awaited = rows.filter((row) => !passedOver.includes(row));
-      // The wait itself tells of the others.
-      newsOf([...awaited.filter(({ restarted }) => restarted), ...passedOver]).forEach(show);
-      if (rows.length === 0 && !image) show(nothingToDo(rows));
-      const wait = {
-        glance: () => operations.glance(),
-        image: image && inFull(image),
-        deadline,
-        seconds,
-        show,
-      };
-      const waited = await waitFor(awaited, wait, timeouts);
-      rows = [...waited.rows, ...passedOver];
-      problems.push(
-        ...waited.problems,
-        ...(image && rows.length === 0 ? await whyUnused(operations, image) : []),
-      );
-      for (const row of rows.filter(({ log }) => log?.length))
-        process.stderr.write(
-          `${[printable(`${labelOf(row)} ended its log with:`), ...logLines(row)].join('\n')}\n`,
-        );
     }
     if (options.json) print(JSON.stringify(rows, undefined, 2));
   }

@@ -72,14 +72,14 @@ class Follower {
   }
 }
 
-interface Wait {
+export interface Wait {
   glance(): Promise<ClusterStatus[]>;
   /** The full name of the image that the command names. Workloads that begin to use it are followed too. */
   image?: string;
   /** When the time is up, and how many seconds it was. */
   deadline: number;
   seconds: number;
-  show(line: string): void;
+  show: (line: string) => void;
 }
 
 /** Waits until each workload is ready or has failed, or the time is up. Gives their last states, and the problems. */

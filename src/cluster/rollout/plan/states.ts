@@ -1,20 +1,14 @@
 import { shorten } from '../../../base/oci/reference.js';
 import type { WorkloadStatus } from '../../../base/status/workloads.js';
-import {
-  creationFailure,
-  isBehind,
-  podsOfOldTemplates,
-  REPLACING_KINDS,
-  wantedPods,
-} from '../../kubernetes/controller-progress.js';
-import type { DesiredImage, PodImage, Snapshot, Workload } from '../snapshot.js';
+import type { DesiredImage, PodImage, Snapshot } from '../snapshot.js';
 import { pullAlwaysAdvice, rolloutCommand } from './advice.js';
-import { type Crash, crashOf, refusal, type Trouble, troubleOf } from './pod-health.js';
+import type { Crash } from './pod-health.js';
 import { awaiting, copyObstacle, usesOn } from './readiness.js';
 import { maySetPullPolicy } from './restart-action.js';
 import type { Judged } from './restart-decision.js';
 import { type Action, keys, mainObstacle, type Obstacle } from './steps.js';
-import { type Advice, compare, usesOfCopies } from './usage.js';
+import { type Advice, usesOfCopies } from './usage.js';
+import { crashIn, startOfUnprobed, stoppingPod, troubleIn } from './workload-health.js';
 
 /** A workload's state, and what `Diagnosis` should fetch a log or events for. */
 export interface Assessment {
@@ -29,50 +23,6 @@ export interface Assessment {
 type Finding = Pick<WorkloadStatus, 'state'> &
   Partial<WorkloadStatus> &
   Pick<Assessment, 'crash' | 'lacksPod'> & { stuck?: PodImage };
-
-/** A container that is still running this long after its pod's grace period has lost its node. */
-const STOP_OVERDUE = 10_000;
-
-function missingPods({ kind, controller, pods, makers }: Workload): Trouble | undefined {
-  const missing = (text: string): Trouble => ({ text, failed: false, blocked: false, isMissing: true });
-  if (kind === 'Job' || kind === 'CronJob')
-    return makers[0] && missing(`job ${makers[0].metadata.name} has no pod yet`);
-  if (!controller || !REPLACING_KINDS.includes(kind)) return undefined;
-  const wanted = wantedPods(kind, controller);
-  const isShort = isBehind(kind, controller) || pods.length < wanted;
-  const [failure] =
-    isShort || podsOfOldTemplates(kind, controller) > 0
-      ? makers.flatMap((maker) => creationFailure(maker) ?? [])
-      : [];
-  if (failure) return refusal(failure);
-  return isShort ? missing(`${pods.length} of ${wanted} pods exist`) : undefined;
-}
-
-/**
- * Why some pod is not ready. Outdated pods are left out, since an old build's trouble says nothing about the new
- * one.
- */
-function troubleIn({ workload, outdated, lagging }: Judged): Trouble | undefined {
-  const old = new Set([...outdated.map(({ pod }) => pod), ...lagging]);
-  const troubles = workload.pods.flatMap((pod) => (old.has(pod) ? [] : (troubleOf(pod) ?? [])));
-  const all = troubles.concat(missingPods(workload) ?? []);
-  return all.find(({ blocked }) => blocked) ?? all[0];
-}
-
-function crashIn(
-  { workload, image, current }: Judged,
-  build: DesiredImage,
-  snapshot: Snapshot,
-): Crash | undefined {
-  const failed = workload.ended.filter(
-    ({ pod, name, digest }) =>
-      pod.status.phase === 'Failed' &&
-      name === image &&
-      digest &&
-      compare([digest], build, snapshot) === 'current',
-  );
-  return [...current, ...failed].map((use) => crashOf(use, build, snapshot.now)).find(Boolean);
-}
 
 /** What an action is waiting for, or how it has failed. */
 const progressOf = (action: Action, text: string, snapshot: Snapshot): Obstacle =>
@@ -109,22 +59,6 @@ function leftBehind(usage: Judged, advice: Advice, build: DesiredImage, snapshot
     advice.fix === rolloutCommand(usage.image) && (!snapshot.isShared || maySetPullPolicy(usage));
   if (!obstacle?.needsAlways || getsPast) return outdated(advice);
   return outdated(pullAlwaysAdvice(usage, `${advice.reason}, and ${obstacle.text}`));
-}
-
-/** An old pod that is shutting down may still answer requests, or take work from a queue. */
-function stoppingPod(
-  { workload, image }: Judged,
-  build: DesiredImage,
-  snapshot: Snapshot,
-): string | undefined {
-  const hasBuild = ({ name, digest }: PodImage): boolean =>
-    name === image && digest !== undefined && compare([digest], build, snapshot) === 'current';
-  return workload.terminating.find(
-    ({ pod, status }) =>
-      status?.state.running &&
-      snapshot.now < Date.parse(pod.metadata.deletionTimestamp!) + STOP_OVERDUE &&
-      !workload.terminating.some((other) => other.pod === pod && hasBuild(other)),
-  )?.pod.metadata.name;
 }
 
 /** `actions` are those for this workload and its pods. The first state that holds is the one shown. */
@@ -176,18 +110,6 @@ function find(usage: Judged, actions: Action[], snapshot: Snapshot): Finding {
     failed,
     detail: stopping ? `old pod ${stopping} is still stopping` : detail,
   };
-}
-
-/** The latest start of a container that has no probe. `rollout --wait` has to watch such a container for a while. */
-function startOfUnprobed({ current }: Judged): string | undefined {
-  const isProbed = ({ pod, item }: PodImage): boolean =>
-    [...pod.spec.containers, ...pod.spec.initContainers].some(
-      ({ name, readinessProbe, startupProbe }) => name === item && (readinessProbe ?? startupProbe),
-    );
-  return current
-    .flatMap((use) => (isProbed(use) ? [] : (use.status?.state.running?.startedAt ?? [])))
-    .sort()
-    .at(-1);
 }
 
 /** Gives a workload's state for one tag. Undefined if the daemon's tags make no difference to it. */

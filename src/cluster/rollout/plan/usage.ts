@@ -63,6 +63,14 @@ export function compare(
     : 'outdated';
 }
 
+/** For the pods that no `Usage` lists: those that have ended, or are being deleted. */
+export const runsBuild = (
+  { name, digest }: PodImage,
+  image: string,
+  build: DesiredImage,
+  snapshot: Snapshot,
+): boolean => name === image && digest !== undefined && compare([digest], build, snapshot) === 'current';
+
 /**
  * A volume is outdated if a container of its pod started before the build. A later start proves nothing, since the
  * image is pulled first, so then its `digest` decides. That is no help after a removal, which leaves a tag its last id.

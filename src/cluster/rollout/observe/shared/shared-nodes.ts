@@ -50,7 +50,7 @@ function startOf({ pod, status }: PodImage): number {
 export class SharedNodes {
   private copies = new Map<string, Copy>();
   private readonly nodes = new Map<string, Pick<NodeSnapshot, 'unresponsive' | 'refusesPullPods'>>();
-  /** For the images that pods wait for. */
+  /** Those of the pods that exist now, and have a node. */
   private uses: PodImage[] = [];
   readonly loaded: Promise<void>;
 
