@@ -29,11 +29,10 @@ await t.test('who owns a name', async (t) => {
   };
   for (const [name, owner] of Object.entries(owners)) t.equal(ownerIn(all, name), owner, name);
   t.equal(overlapIn(all), undefined);
-  t.same(patternsOf(all, 'alice').map(exampleOf), [
-    'ghcr.io/acme/api:dev-alice',
-    'dev.corp.example/alice/api:dev',
-    'app:alice',
-  ]);
+  t.same(
+    patternsOf(all, 'alice').map((pattern) => exampleOf(pattern)),
+    ['ghcr.io/acme/api:dev-alice', 'dev.corp.example/alice/api:dev', 'app:alice'],
+  );
   t.same(
     ['Carol', '*', 'a/b', 'a@b.c'].map((user) => patternsOf(all, user).length),
     [2, 0, 0, 0],

@@ -84,7 +84,7 @@ t.test('however it ends, the pod goes, and the record says what is known', async
 t.test('a node that takes no pod holds nothing up, and a stop leaves no pod', async (t) => {
   const { nodes, pods, pull } = await cluster({ timeouts: { pullPodTaken: 20 } });
   const pulling = t.rejects(pull(), /the proxy stopped/);
-  await waitFor('it to count as unresponsive', () => nodes.snapshots[0].unresponsive);
+  await waitFor('it to count as unresponsive', () => nodes.snapshots.some((node) => node.unresponsive));
   await Promise.all([nodes.stop(), pulling]);
   t.equal(pods.size, 0);
 });

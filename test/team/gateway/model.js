@@ -68,14 +68,15 @@ export async function modelOfGateway(t, { inRegistry }) {
       .filter((line) => line.user === user && line.state !== 'replaced')
       .at(-1)?.state;
   async function comeBack(owner) {
-    const before = owner.state;
+    const connections = () => gateway.events({ event: 'link', user: owner.user, state: 'connected' }).length;
+    const [before, connected] = [owner.state, connections()];
     owner.state = 'awake';
     if (before === 'asleep') {
       owner.wire.isSilent = false;
       owner.wire.cut();
     } else await owner.laptop.start();
-    // Until it has noticed that it is back, it rightly counts as away.
-    await waitFor('the link', () => linksOf(owner) === 'connected');
+    // Until it has noticed that it is back, it rightly counts as away. The old link may not have ended yet.
+    await waitFor('a new link', () => connections() > connected);
   }
 
   /** A pull while the laptop is awake. It leaves the gateway sure of the build. */

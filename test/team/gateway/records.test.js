@@ -110,10 +110,12 @@ await t.test('a build and a reconnect cost the same whatever else the user has b
   const usual = await build();
   for (let count = 0; count < 20; count++) await build(`${DEV}/alice/other:${count}`);
   for (let count = 0; count < 40; count++) await build();
-  const dropped = gateway.events({ event: 'build', result: 'dropped' }).length;
+  const drops = () => gateway.events({ event: 'build', result: 'dropped' }).length;
+  const dropped = drops();
   t.ok(dropped > 20, 'the quota is full');
   const full = await build();
-  t.ok(full <= usual + 5, `${full} requests, and ${usual} at first`);
+  // Builds differ a little in size, so one may drop two others, or none.
+  t.ok(full <= usual + 3 * (drops() - dropped), `${full} requests, and ${usual} at first`);
 
   // After a start, the sweep and the link each read the builds that are kept.
   const history = () => store.count(/GET .*replaced-builds/);
