@@ -1,5 +1,6 @@
 // The parts of Kubernetes' objects that rollouts read. Parsing drops the rest, so thousands fit in memory.
 import * as z from 'zod';
+import { type Digest, isDigest } from '../../base/oci/digest.js';
 import { type PullPolicyOwners, pullPolicyOwners } from './field-owners.js';
 
 const text = z.string().optional();
@@ -193,6 +194,12 @@ export const statusesOf = ({ status }: Pod): ContainerStatus[] => [
   ...status.initContainerStatuses,
   ...status.containerStatuses,
 ];
+
+/** The image that a container runs or ran. Each runtime puts something else before the digest. */
+export function digestIn(status?: ContainerStatus): Digest | undefined {
+  const digest = /sha\d+:[0-9a-f]+$/.exec(status?.imageID ?? '')?.[0];
+  return isDigest(digest) ? digest : undefined;
+}
 
 /** The owner that manages an object, as a Deployment does its ReplicaSets. */
 export const ownerIn = ({ ownerReferences }: Metadata): { kind: string; name: string } | undefined =>

@@ -11,7 +11,7 @@ import type { Assessment } from './plan/states.js';
 import { type Action, isBlocked, keys, mainObstacle, type Step } from './plan/steps.js';
 import { runsBuild } from './plan/usage.js';
 import type { Reconciler } from './reconciler.js';
-import type { PodImage, RolloutRequest, Snapshot } from './snapshot.js';
+import type { NodeSnapshot, PodImage, RolloutRequest, Snapshot } from './snapshot.js';
 
 export interface RolloutOrder {
   /** A full name, like `docker.io/library/myapp:dev`. */
@@ -40,16 +40,17 @@ type Answer = Pick<RolloutResult, 'actions' | 'problems' | 'completed'> & {
   workloads: (Assessment & { restarted: boolean })[];
 };
 
-function hasRun(steps: Step[], reconciler: Reconciler): boolean {
-  const silent = reconciler.observe().nodes.filter(({ unresponsive }) => unresponsive);
+/** An unresponsive node is not waited for. */
+function haveRun(steps: Step[], nodes: NodeSnapshot[], { queue }: Reconciler): boolean {
+  const silent = nodes.filter(({ unresponsive }) => unresponsive);
   return steps.every(
-    (step) =>
-      reconciler.queue.hasRun(step.key) || ('node' in step && silent.some(({ name }) => name === step.node)),
+    (step) => queue.hasRun(step.key) || ('node' in step && silent.some(({ name }) => name === step.node)),
   );
 }
 
-/** Whether the plan has the facts that it needs. An unresponsive node is not waited for, and neither is a running pull. */
-const lookupsAreDone = ({ lookups }: Plan, reconciler: Reconciler): boolean => hasRun(lookups, reconciler);
+/** Whether the plan has the facts that it needs. A running pull is not waited for. */
+const lookupsAreDone = ({ lookups }: Plan, reconciler: Reconciler): boolean =>
+  haveRun(lookups, reconciler.observe().nodes, reconciler);
 
 /**
  * Whether, beyond that, no node has an old copy that is about to go. A pod that is created then gets the build. Only a
@@ -64,7 +65,7 @@ export function nodesAreSettled(planned: Plan, reconciler: Reconciler, request?:
   const replacements = planned.actions.filter(
     (action) => isAbout(request ?? {}, action) && replacesCopy(action),
   );
-  return lookupsAreDone(planned, reconciler) && hasRun(replacements, reconciler);
+  return haveRun([...planned.lookups, ...replacements], nodes, reconciler);
 }
 
 function imagesOf(step: Step): string[] {

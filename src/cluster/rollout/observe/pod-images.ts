@@ -1,7 +1,13 @@
 import { memoized } from '../../../base/async/memoized.js';
-import { type Digest, isDigest } from '../../../base/oci/digest.js';
+import type { Digest } from '../../../base/oci/digest.js';
 import { formatImageName, parseImageName } from '../../../base/oci/reference.js';
-import { type ContainerStatus, type Pod, type PodSpec, statusesOf } from '../../kubernetes/objects.js';
+import {
+  type ContainerStatus,
+  digestIn,
+  type Pod,
+  type PodSpec,
+  statusesOf,
+} from '../../kubernetes/objects.js';
 import { nameOnNode } from '../../nodes/images.js';
 import type { DaemonTag, ImageReference, PodImage, Tick } from '../snapshot.js';
 import { nextTick } from './tick.js';
@@ -54,14 +60,13 @@ function usesIn(pod: Pod): Omit<PodImage, 'seenAt'>[] {
         pullError: statuses.map(pullErrorIn).find((error) => blames(error, reference)),
       };
     const status = statuses.find(({ name }) => name === reference.item);
-    const digest = /sha\d+:[0-9a-f]+$/.exec(status?.imageID ?? '')?.[0];
     const error = status && pullErrorIn(status);
     const isVolumes = !blames(error, reference) && volumes.some((volume) => blames(error, volume));
     return {
       ...reference,
       pod,
       status,
-      digest: isDigest(digest) ? digest : undefined,
+      digest: digestIn(status),
       pullError: isVolumes ? undefined : error,
     };
   });

@@ -24,15 +24,15 @@ export function blockingPod({ workload }: Usage, outdated: Pod[]): Pod | undefin
   return first && outdated.includes(first) && !(ordinalOf(first) < firstUpdated) ? first : undefined;
 }
 
-/** The pods that have outlived the workload's restart for this build, and that a deletion would bring onto it. */
+/** Of the outdated `pods`, those that have outlived the workload's restart for this build, and that a deletion would bring onto it. */
 export function survivors(
   usage: Usage,
+  pods: Pod[],
   build: DesiredImage,
   restart: RestartState,
   snapshot: Snapshot,
 ): { pods: Pod[]; reason: string } {
-  const { workload, image, onNode, outdated } = usage;
-  const pods = [...new Set(outdated.map(({ pod }) => pod))];
+  const { workload, image, onNode } = usage;
   const sent = sentFor(workload, image, build, snapshot);
   if (restart === 'undone' && sent?.wasReverted && hasOperator(workload))
     return {

@@ -102,7 +102,7 @@ function decideRestart(usage: Usage, build: DesiredImage, snapshot: Snapshot): R
     concerns(request, usage) &&
     (request.image !== undefined || (isUsersBuild && restart !== 'undone'));
   const sent = sentFor(workload, image, build, snapshot);
-  const doomed = survivors(usage, build, restart, snapshot);
+  const doomed = survivors(usage, pods, build, restart, snapshot);
   if (!isOptedOut && (byItself || sent) && doomed.pods.length > 0) {
     const pod = nextToDelete(usage, doomed.pods);
     return pod ? { do: 'delete', pod, reason: doomed.reason } : WAIT;

@@ -2,8 +2,8 @@
 // node's tag to the build. Its command does not exist, so nothing of the image runs.
 import { randomBytes } from 'node:crypto';
 import * as z from 'zod';
-import { type Digest, isDigest } from '../../../../base/oci/digest.js';
-import type { Pod, PodSpec } from '../../../kubernetes/objects.js';
+import type { Digest } from '../../../../base/oci/digest.js';
+import { digestIn, type Pod, type PodSpec } from '../../../kubernetes/objects.js';
 
 /** Its value says which proxy made the pod. */
 export const PULL_LABEL = 'autoregistry/pull';
@@ -99,14 +99,14 @@ export type PullOutcome =
 
 /** Undefined while it is still under way. */
 export function outcomeOf({ metadata, status }: Pod): PullOutcome | undefined {
-  const { imageID = '', state } = status.containerStatuses.find(({ name }) => name === 'pull') ?? {};
+  const container = status.containerStatuses.find(({ name }) => name === 'pull');
+  const [state, digest] = [container?.state, digestIn(container)];
   const { reason = '', message = reason } = state?.waiting ?? {};
-  const digest = /sha\d+:[0-9a-f]+$/.exec(imageID)?.[0];
-  if (isDigest(digest) || /^(Create|Run)Container/.test(reason)) {
+  if (digest || /^(Create|Run)Container/.test(reason)) {
     const times = [state?.terminated?.finishedAt, metadata.creationTimestamp].map(
       (time) => Date.parse(time ?? '') || 0,
     );
-    return { is: 'pulled', digest: isDigest(digest) ? digest : undefined, at: Math.max(...times) };
+    return { is: 'pulled', digest, at: Math.max(...times) };
   }
   if (/Image|Registry/.test(reason)) return { is: 'failed', cause: message };
   return status.phase === 'Failed'

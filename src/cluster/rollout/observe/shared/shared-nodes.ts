@@ -72,9 +72,8 @@ export class SharedNodes {
       const [node, image, at] = [use.pod.spec.nodeName!, use.onNode, startOf(use)];
       const known = this.copies.get(`${node} ${image}`);
       const digest = use.list === 'volumes' ? undefined : use.digest;
-      const model = modelOf(use.pod.spec, use.item);
       const isNews = known ? digest && at > known.at : at > 0 && (digest ?? use.list === 'volumes');
-      if (isNews) this.record({ ...known, node, image, digest, at, model });
+      if (isNews) this.record({ ...known, node, image, digest, at, model: modelOf(use.pod.spec, use.item) });
       // Times are in whole seconds, so of two images in one second it is not known which came last.
       else if (known?.digest && digest && at === known.at && digest !== known.digest)
         this.record({ ...known, digest: undefined });
