@@ -13,11 +13,11 @@ export function holds(t, name, arbitraries, predicate, numRuns = 300, options = 
       numRuns,
       ...options,
     });
+    // The cause goes first, since a long counterexample would push it out of a log that is cut.
+    const cause = String(result.errorInstance?.stack ?? '').replace(/\s*\n\s*/g, ' ');
     t.notOk(
       result.failed,
-      result.failed
-        ? fc.defaultReportMessage(result) + String(result.errorInstance?.stack)
-        : `${result.numRuns} cases`,
+      result.failed ? `${cause}\n${fc.defaultReportMessage(result)}` : `${result.numRuns} cases`,
     );
   });
 }

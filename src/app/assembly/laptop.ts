@@ -64,10 +64,7 @@ export function assembleLaptop(
     link.announce([event, engine]);
     rollouts.heard(event);
   });
-  cleanup.add(
-    () => link.close(),
-    () => rollouts.stop(),
-  );
+  cleanup.add(() => rollouts.stop());
 
   const applySettings = (): void => {
     link.applySettings();

@@ -146,6 +146,8 @@ export async function startServer(
   // Cleanup runs last to first: end a self-test, drain, stop the daemon's pushes while the port still answers them, close the port.
   cleanup.add(
     () => within(timeouts.shutdownStep, deliveries.close()),
+    // The gateway would take a delivery that is cut short for a build that has failed.
+    () => laptop.link.close(),
     async (deadline) => {
       if (!(await server.drain(deadline, () => deliveries.awaited > 0)))
         log.warn({ event: 'transfers-cut' }, 'stopping with transfers still under way');

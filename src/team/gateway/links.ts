@@ -226,10 +226,14 @@ export class Links {
     }
   }
 
-  /** A link that is recorded as open was lost with its holder: this gateway before its restart, or another replica. */
-  private absenceOf({ id, away }: LinkRow): NonNullable<LinkRow['away']> {
+  /**
+   * A link that is recorded as open, and not held, was lost with this gateway before its restart. If it is another
+   * replica's, or one that this process is still opening, it has only been missed since now.
+   */
+  private absenceOf({ id, away, holder }: LinkRow): NonNullable<LinkRow['away']> {
     if (away) return away;
-    const since = this.replicas ? (this.missedAt.get(id) ?? Date.now()) : this.startedAt;
+    const isFromEarlierRun = !this.replicas && holder.instance !== this.self().instance;
+    const since = isFromEarlierRun ? this.startedAt : (this.missedAt.get(id) ?? Date.now());
     this.missedAt.set(id, since);
     return { since, returnsBy: since + this.parts.timeouts.laptopSilence };
   }

@@ -2,11 +2,13 @@
 import '../../rig/isolate.js';
 import '../../rig/needs-kubernetes.js';
 import t from 'tap';
+import { waitFor as waitForBuild } from '../../../dist/cli/commands/rollout/wait.js';
 import { startDockerd } from '../../rig/dockerd.js';
 import { startCluster } from '../../rig/kubernetes.js';
 import { folder, run, waitFor } from '../../rig/processes.js';
 import { CLI, startProxy } from '../../rig/proxy.js';
 import { startArgoRollout, startOperator } from '../../rig/stand-ins/operators.js';
+import { testTimeouts } from '../../rig/timeouts.js';
 import { answered, expectWarnings, notice } from '../../rig/warnings.js';
 import { cronJob, job, pod, podSpec, probed, SERVER, workload } from '../../rig/workloads.js';
 
@@ -161,9 +163,15 @@ await test("a pod that is refused is shown with Kubernetes' reason", async (t) =
   );
   await build('refused:dev', 'B');
   t.match(await becomes('surge', 'waiting', /exceeded quota: one/), { blocked: true, failed: false });
+  // With --timeout, the time could be up before the proxy has answered at all.
+  const { glance } = await proxy.operations();
+  const late = { glance, image: 'docker.io/library/refused:dev', deadline: 0, seconds: 2, show: () => {} };
+  t.match((await waitForBuild([], late, testTimeouts)).problems, [
+    /surge is not ready after 2 s: its pod is refused: exceeded quota/,
+  ]);
   t.match(await proxy.cli('rollout', 'refused:dev', '--wait', '--timeout=2'), {
     code: 1,
-    stderr: /surge is not ready after 2 s: its pod is refused: exceeded quota/,
+    stderr: /after 2 s/,
   });
 
   await build('strict:dev', 'A');

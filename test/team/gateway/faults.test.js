@@ -1,9 +1,10 @@
 // The link breaks, and either side dies. A pull gets the newest build, or an error.
 import { writeFileSync } from 'node:fs';
 import t from 'tap';
+import { DELIVERY, startDaemonFaults } from '../../rig/faults.js';
 import { DEV, startLaptop } from '../../rig/gateway.js';
 import { image, push } from '../../rig/images.js';
-import { waitFor } from '../../rig/processes.js';
+import { gate, waitFor } from '../../rig/processes.js';
 import { ALICE, BOB, htpasswd } from '../../rig/registry.js';
 import { startDaemonStandIn } from '../../rig/stand-ins/daemon.js';
 import { answered, expectWarnings, fallback, notice } from '../../rig/warnings.js';
@@ -33,6 +34,26 @@ await t.test('a broken transfer resumes, and the pull waits for it', async (t) =
   wire.cut();
   t.equal(await pulling, second);
   t.ok(wire.bytes.up < 4.5e6, `${wire.bytes.up} bytes after the break`);
+});
+
+await t.test('a laptop that stops during a delivery has no build refused, and sends it later', async (t) => {
+  expectWarnings(t, 'transfers-cut');
+  const api = await startDaemonFaults(t, docker);
+  const options = { settings: { docker: { host: api.url } }, timeouts: { shutdownStep: 600_000 } };
+  const { name, gateway, laptop } = await startLinked(t, {}, { laptop: options });
+  const [begun, hasLeft] = [gate(), gate()];
+  api.on(DELIVERY, () => begun.open());
+  await docker.build(name, 'second');
+  await begun;
+  // The delivery can't end before its temporary tag is removed, so the laptop has to leave first.
+  api.on(/^DELETE/, (request, response, pass) => hasLeft.then(() => pass()));
+  const stopping = laptop.stop();
+  await gateway.logged({ event: 'link', state: 'stopping' }).finally(hasLeft.open);
+  await stopping;
+  api.heal();
+  await laptop.start();
+  await laptop.buildIs(name, 'sent');
+  t.same(gateway.events({ event: 'build', result: 'refused' }), []);
 });
 
 await t.test('on a thin uplink, a layer holds up neither the pings nor the other names', async (t) => {
