@@ -51,6 +51,8 @@ export const defaultTimeouts = {
   relayRetry: 10 * MINUTE,
   /** Docker Desktop lets its VM sleep only while no container runs. */
   relayIdle: 90 * SECOND,
+  /** While other containers run, it stays for a working day after its last use. */
+  relayKept: 10 * HOUR,
   /** A push sends its next request at once. If none comes for this long, the relay is stuck on another connection. */
   relayStall: 15 * SECOND,
 

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { defaultTimeouts } from '../../dist/base/timeouts.js';
 import { serverAt, startNode } from '../rig/containerd.js';
 import { buildRelayImage, context, startDockerd } from '../rig/dockerd.js';
 import { otherHost } from '../rig/network.js';
@@ -75,17 +76,14 @@ export async function topLayerChanged(t, set, { inVm } = {}) {
     { atMost: vm ? 1 : 0.6 },
   );
   if (vm) {
-    // A restart removes the relay, as a pause between edits does.
-    const restart = () => proxy.restart().then(() => proxy.logged('no-loopback'));
-    const afterPause = await alternate(5, { automatic: () => restart().then(automatic), push });
-    return reportRatio(
-      'The same, with the relay stopped',
-      afterPause.automatic,
-      'push, then pull',
-      afterPause.push,
-      'ms',
-      { atMost: 1 },
-    );
+    // As a cluster's node would, this keeps the VM awake.
+    await docker('run', '-d', '--network=none', 'base:1', '/bin/busybox', 'sleep', '86400');
+    const paused = (edit) => () => sleep(defaultTimeouts.relayIdle + 5000).then(edit);
+    const after = await alternate(6, { automatic: paused(automatic), push: paused(push) }, { warmUp: 0 });
+    reportRatio('The same after a pause', after.automatic, 'push, then pull', after.push, 'ms', {
+      atMost: 1,
+    });
+    return reportRatio('The same', after.automatic, 'with no pause', times.automatic, 'ms', { atMost: 1.1 });
   }
   const later = await alternate(7, {
     automatic: () =>

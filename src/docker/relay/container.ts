@@ -50,6 +50,14 @@ function specification(image: string, owner: string, port: number): Docker.Conta
   };
 }
 
+/** Another proxy's relay does not count, or two would keep each other running. */
+export async function othersRun(engine: Engine): Promise<boolean> {
+  const running = await engine.json<{ Labels?: Record<string, string> | null }[]>({
+    path: '/containers/json',
+  });
+  return running.some(({ Labels }) => Labels?.[LABEL] === undefined);
+}
+
 /** Removes this proxy's relays, such as one that a crash left. */
 export async function sweepRelays({ docker, timeouts }: Engine, owner: string): Promise<void> {
   for (const { Id } of await docker.listContainers({

@@ -4,7 +4,7 @@ import { messageOf } from '../../base/errors.js';
 import type { Settings } from '../../base/settings/settings.js';
 import type { Engine } from '../daemon/engine-api.js';
 import type { Transfer } from '../daemon/transfers.js';
-import { pullIfAbsent, sweepRelays } from './container.js';
+import { othersRun, pullIfAbsent, sweepRelays } from './container.js';
 import { type RelayParts, RunningRelay } from './running-relay.js';
 
 interface Parts extends RelayParts, Pick<Context, 'port' | 'activity'> {
@@ -12,7 +12,7 @@ interface Parts extends RelayParts, Pick<Context, 'port' | 'activity'> {
 }
 
 /**
- * Decides when a relay runs: while a daemon in a VM or on another host has builds to deliver. Such a daemon pushes
+ * Decides when a relay runs: while a daemon in a VM or on another host is in use for builds. Such a daemon pushes
  * without TLS only to its own loopback, where the proxy's port is not. The relay is a container that listens there, and
  * hands the requests to the proxy.
  */
@@ -119,7 +119,7 @@ export class Relay {
       const relay = await RunningRelay.start(engine, image, this.parts, this.closed.signal);
       [this.running, this.failed] = [relay, undefined];
       const text = `started the container ${relay.name}, since a delivery needs a relay on the daemon's own ${relay.host}`;
-      const undo = `it stops after ${timeouts.relayIdle / 1000} s without one; to never start it, set docker.relayImage: none`;
+      const undo = `it stops ${timeouts.relayIdle / 1000} s after the last one, or up to ${timeouts.relayKept / 3_600_000} h after it while other containers run; to never start it, set docker.relayImage: none`;
       log.info({ event: 'relay' }, `${text}; ${undo}`);
       activity.acted({ cluster: 'Docker', text, undo });
       // The delivery need not wait for the faster way, which can take seconds to find.
@@ -133,10 +133,20 @@ export class Relay {
     }
   }
 
-  private stopLater(): void {
+  /** It stays while other containers keep the VM awake anyway, so that an edit after a pause need not wait for it. */
+  private stopLater(usedAt = Date.now()): void {
+    const { relayIdle, relayKept } = this.parts.timeouts;
+    const stopUnlessFree = async (): Promise<void> => {
+      const { running } = this;
+      const mayStay = running?.isOpen && !running.engine.isRetired && Date.now() < usedAt + relayKept;
+      const stays = mayStay && (await othersRun(running.engine).catch(() => false));
+      if (this.idleTimer !== timer || this.closed.signal.aborted) return;
+      if (stays) this.stopLater(usedAt);
+      else await this.stopIfIdle();
+    };
     clearTimeout(this.idleTimer);
-    const delay = this.running?.engine.isRetired ? 0 : this.parts.timeouts.relayIdle;
-    this.idleTimer = setTimeout(() => void this.stopIfIdle(), delay).unref();
+    const timer = setTimeout(() => void stopUnlessFree(), this.running?.engine.isRetired ? 0 : relayIdle);
+    this.idleTimer = timer.unref();
   }
 
   private async stop(): Promise<void> {

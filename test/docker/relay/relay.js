@@ -155,6 +155,36 @@ export async function testRelay(t, set) {
       await proxy.stop();
     });
 
+    await t.test(
+      'it stays while another container runs, but not for ever, nor for another relay',
+      async (t) => {
+        const api = await startDaemonFaults(t, docker);
+        const sleeper = (...flags) =>
+          docker('run', '-d', '--network=none', ...flags, APP, '/bin/busybox', 'sleep', '999');
+        const ours = async () => (await docker('ps', '-q', '--filter', 'name=autoregistry-relay')) !== '';
+        const stops = () => waitFor('the relay to stop', async () => !(await ours()), 60, 300);
+        const [cluster, otherRelay] = [
+          await sleeper(),
+          await sleeper('--label', 'autoregistry.relay=another'),
+        ];
+        await proxy.start(settings({ host: api.url }), { relayIdle: 1000 });
+        await deliver('before the pause');
+        const looks = () => api.count(/^GET \/containers\/json$/);
+        const before = looks();
+        await waitFor('the idle time to pass three times', () => looks() >= before + 3);
+        t.same([await deliver('after it'), proxy.events('relay').length], [['after it', 'push'], 1]);
+        await docker('rm', '-f', cluster);
+        await t.resolves(stops(), 'the VM gets to sleep');
+
+        const busy = await sleeper();
+        await proxy.restart({}, { relayKept: 2000 });
+        t.same(await deliver('at the end of the day'), ['at the end of the day', 'push']);
+        await t.resolves(stops());
+        await docker('rm', '-f', busy, otherRelay);
+        await proxy.stop();
+      },
+    );
+
     await t.test("under Docker Desktop's container isolation, doctor names that", async (t) => {
       const api = await startDaemonFaults(t, docker);
       const message = "sysbox containers can't share a network namespace with the host";
