@@ -11,7 +11,7 @@ const areas = {
   cluster: ['rollout', 'kubernetes', 'wiring', 'nodes'],
   resolve: [],
   team: ['gateway', 'laptop', 'link'],
-  docker: ['supply', 'delivery', 'relay', 'daemon'],
+  docker: ['supply', 'history', 'delivery', 'relay', 'daemon'],
   content: ['cache', 'upstream', 'store'],
   base: ['tls', 'http', 'settings', 'status', 'net', 'oci', 'os', 'text', 'async'],
 };

@@ -24,6 +24,7 @@ Examples:
   autoregistry k3d create dev        or start it in the background, with a k3d cluster that uses it
   autoregistry attach dev            wire up a running k3d, kind or minikube cluster
   autoregistry status                see which workloads run which build
+  autoregistry undo myapp:dev        go back to the build before
   autoregistry why myapp:dev         see what a pull would get`,
   );
 
@@ -88,17 +89,39 @@ reporting(
 define(program, 'logs', "show the background proxy's log", ['logs -f'], async (settings, options) =>
   (await import('./cli/commands/service.js')).logs(settings, options),
 ).option('-f, --follow', 'go on printing new lines');
+const waiting = (command: Command): Command =>
+  command
+    .option('--wait', 'exit 0 only once every workload that uses the build runs it and is ready')
+    .option('--timeout <seconds>', 'how long --wait waits', '300');
+
+waiting(
+  reporting(
+    program,
+    'rollout [image]',
+    'restart the workloads that run an outdated build',
+    ['rollout', 'rollout myapp:dev --wait', 'rollout --dry-run'],
+    async (settings, options, ...[image]) =>
+      (await import('./cli/commands/rollout/rollout.js')).rollout(settings, image, options, defaultTimeouts),
+  ).option('--dry-run', 'print the plan, with reasons, and change nothing'),
+);
 reporting(
   program,
-  'rollout [image]',
-  'restart the workloads that run an outdated build',
-  ['rollout', 'rollout myapp:dev --wait', 'rollout --dry-run'],
+  'history [image]',
+  'list the builds that a tag has had, and how each fared',
+  ['history', 'history myapp:dev'],
   async (settings, options, ...[image]) =>
-    (await import('./cli/commands/rollout/rollout.js')).rollout(settings, image, options, defaultTimeouts),
-)
-  .option('--dry-run', 'print the plan, with reasons, and change nothing')
-  .option('--wait', 'exit 0 only once every workload that uses the build runs it and is ready')
-  .option('--timeout <seconds>', 'how long --wait waits', '300');
+    (await import('./cli/commands/history.js')).history(settings, image, options),
+);
+waiting(
+  reporting(
+    program,
+    'undo <image>',
+    'give a tag its earlier build again, in the daemon and so in the cluster',
+    ['undo myapp:dev --wait', 'undo myapp:dev --to 3'],
+    async (settings, options, image) =>
+      (await import('./cli/commands/history.js')).undo(settings, image, options, defaultTimeouts),
+  ).option('--to <number>', 'a build from history (default: the one before)'),
+);
 
 const wiring = (command: Command): Command =>
   command
@@ -210,12 +233,12 @@ reporting(program, 'images', 'list the store', ['images --json'], async (setting
 reporting(
   program,
   'prune',
-  'remove what no tag needs from the store',
+  'remove what no tag needs from the store, and old builds from nodes',
   ['prune --dry-run', 'prune --all'],
   async (settings, options) => (await import('./cli/commands/store.js')).prune(settings, options),
 )
   .option('--dry-run', 'only say what would go')
-  .option('--all', 'also tagged images, except those pushed by hand');
+  .option('--all', 'also tagged images and recent builds, except those pushed by hand');
 
 const ca = program.command('ca').description('the certificate authority');
 reporting(

@@ -22,6 +22,11 @@ export const limits = {
   /** A slow answer is redirected this often. Go follows nine redirects. */
   holdRedirects: 9,
 
+  tagsWithHistory: 200,
+  buildsPerTag: 50,
+  /** So many of a tag's builds stay in the store before any cached image. */
+  keptBuildsPerTag: 5,
+
   /** The manifests of one build, as a laptop sends them. */
   offerBytes: 16 * MiB,
   namesPerLaptop: 1000,

@@ -1,40 +1,30 @@
+import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { context, startDockerd } from '../rig/dockerd.js';
 import { startCluster } from '../rig/kubernetes.js';
-import { sleep, waitFor } from '../rig/processes.js';
+import { folder, sleep, waitFor } from '../rig/processes.js';
 import { startRegistry } from '../rig/registry.js';
 import { K3S_CERTS } from '../rig/stand-ins/node.js';
 import { answered, expectWarnings, notice } from '../rig/warnings.js';
 import { podSpec, SERVER, workload } from '../rig/workloads.js';
-import { idleShare, startMeasured, statusOf } from './fixtures.js';
+import { ENGINES } from './edit-loop.js';
+import { copyRealFiles, idleShare, startMeasured, statusOf } from './fixtures.js';
 import { alternate, milliseconds, reportRatio, reportValue } from './report.js';
 
 const APP = 'dev.registry.test/app:dev';
 const GATEWAY = '172.30.0.1';
 const ANNOTATED = { annotations: { 'autoregistry/rollout': 'true' } };
 
-async function startWired(t) {
-  const docker = await startDockerd(t, 'old');
+async function startWired(t, set = 'old') {
+  const docker = await startDockerd(t, set);
   const cluster = await startCluster(t, docker);
   const proxy = await startMeasured(t, {
     docker: { host: docker.host },
     registries: { 'dev.registry.test': { upstream: 'none' } },
   });
   await proxy.cli('attach', 'dev');
-  return { docker, cluster, proxy };
-}
-
-export async function onCluster(t) {
-  // The manual way's registry is not intercepted, and the last pods ask before their image is built.
-  expectWarnings(t, notice('unconfigured'), answered(404));
-  const { docker, cluster, proxy } = await startWired(t);
-  const registry = await startRegistry(t, { quiet: true, netns: { address: GATEWAY } });
-  const PUSHED = `localhost:${registry.port}/app:dev`;
-  await cluster.sh(
-    `mkdir ${K3S_CERTS}/localhost:${registry.port} && printf 'server = "http://${GATEWAY}:${registry.port}"\\n[host]' > ${K3S_CERTS}/localhost:${registry.port}/hosts.toml`,
-  );
-
   // A pod's log is read from this side, so that looking costs the cluster nothing.
   const logs = `/proc/${await docker('inspect', '-f', '{{.State.Pid}}', cluster.node)}/root/var/log/pods`;
   const printed = (app, mark) => () =>
@@ -44,6 +34,19 @@ export async function onCluster(t) {
         const path = `${logs}/${name}/main/0.log`;
         return existsSync(path) && readFileSync(path, 'utf8').includes(mark);
       });
+  return { docker, cluster, proxy, printed };
+}
+
+export async function onCluster(t) {
+  // The manual way's registry is not intercepted, and the last pods ask before their image is built.
+  expectWarnings(t, notice('unconfigured'), answered(404));
+  const { docker, cluster, proxy, printed } = await startWired(t);
+  const registry = await startRegistry(t, { quiet: true, netns: { address: GATEWAY } });
+  const PUSHED = `localhost:${registry.port}/app:dev`;
+  await cluster.sh(
+    `mkdir ${K3S_CERTS}/localhost:${registry.port} && printf 'server = "http://${GATEWAY}:${registry.port}"\\n[host]' > ${K3S_CERTS}/localhost:${registry.port}/hosts.toml`,
+  );
+
   /** From the end of the build until a pod has printed the build's mark. */
   async function deploy(app, name, steps) {
     const mark = randomUUID();
@@ -97,6 +100,49 @@ export async function onCluster(t) {
   for (const index of policies.keys())
     waits.push(await deploy(`late${index}`, `dev.registry.test/late:${index}`));
   reportValue('From a build to the start of a pod that waited for it', waits, 'ms', { atMost: 5000 });
+}
+
+export async function goingBack(t, set) {
+  const { docker, cluster, proxy, printed } = await startWired(t, set);
+  const base = context('base', { ...SERVER, steps: `${SERVER.steps}\nCOPY files /files` });
+  copyRealFiles(join(base, 'files'), 270e6);
+  await docker('build', '-q', '-t', 'base:1', base);
+  const runs = (mark) => waitFor(mark, printed('ours', mark), 120, 10);
+  async function build() {
+    const mark = randomUUID();
+    await docker('build', '-q', '-t', APP, folder({ Dockerfile: 'FROM base:1\nCOPY mark /mark\n', mark }));
+    return mark;
+  }
+  const first = await build();
+  await cluster.create(workload('ours', podSpec(APP), ANNOTATED));
+  await runs(first);
+
+  const times = { build: [], undo: [], sent: [] };
+  for (let round = 0; round < 9; round++) {
+    await sleep(5000);
+    const good = await build();
+    times.build.push(await milliseconds(() => runs(good)));
+    await sleep(5000);
+    await runs(await build());
+    await docker('image', 'prune', '-f');
+    // The earlier pod's log must not pass for the new one's.
+    await waitFor('the earlier pod to go', () => !printed('ours', good)(), 180, 200);
+    await sleep(3000);
+    let undoing;
+    times.undo.push(await milliseconds(() => ((undoing = proxy.cliJson('undo', APP)), runs(good))));
+    const { source, sent } = await undoing;
+    assert.equal(source, 'store');
+    times.sent.push(sent / 1000);
+  }
+  reportRatio(
+    `From undo to its running pod, ${ENGINES[set]}`,
+    times.undo,
+    "a build's rollout",
+    times.build,
+    'ms',
+    { atMost: 1.5 },
+  );
+  reportValue('Sent to the daemon', times.sent, 'kB', { atMost: 100 });
 }
 
 export async function manyWorkloads(t) {

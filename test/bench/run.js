@@ -50,6 +50,7 @@ const benchmarks = {
   ...onBothSets('edit', loop.topLayerChanged),
   ...onBothSets('vm', (t, set) => loop.topLayerChanged(t, set, { inVm: true })),
   cluster: cluster.onCluster,
+  ...onBothSets('undo', cluster.goingBack),
   workloads: cluster.manyWorkloads,
   ...onBothSets('first', loop.neverSeen),
   ...onBothSets('connect', connect.editOverLink),

@@ -122,6 +122,7 @@ export function watchClusters(
   const rollouts: Rollouts = new Rollouts({
     ...context,
     owner: ownerOf(settings),
+    history: stores.history,
     sourceAt: (url) => new CurrentBuilds(url, { ...resolvers, daemon, cache: stores.cache }),
     clustersRecognised: () => clusters.recognised(),
     policy: () => ({ ...settings.cluster, prewarm: settings.docker.prewarm }),

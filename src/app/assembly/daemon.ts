@@ -15,6 +15,8 @@ import type { PushParts } from '../../docker/delivery/push/push-image.js';
 import { PushRoute } from '../../docker/delivery/push/route.js';
 import { TemporaryTags } from '../../docker/delivery/push/temporary-tags.js';
 import { TransferMonitor } from '../../docker/delivery/transfer-monitor.js';
+import { HistoryRecorder } from '../../docker/history/recorder.js';
+import { Undo } from '../../docker/history/undo.js';
 import { Relay } from '../../docker/relay/relay.js';
 import { TokenIssuer } from '../../proxy/registry/auth/token-issuer.js';
 import { DeliveryEndpoint } from '../../proxy/registry/push/delivery-endpoint.js';
@@ -31,6 +33,8 @@ export interface DockerParts {
   monitor: TransferMonitor;
   deliveries: Deliveries;
   endpoint: DeliveryEndpoint;
+  recorder: HistoryRecorder;
+  undo: Undo;
 }
 
 /** The daemon's events are not followed until `watcher.run` is called. */
@@ -38,7 +42,7 @@ export function assembleDocker(
   context: Context,
   daemon: Daemon,
   inUse: DaemonsInUse,
-  { store, cache, uploads }: Stores,
+  { store, cache, uploads, history, storedBuilds }: Stores,
 ): DockerParts {
   const { settings, timeouts, notices, log, cleanup, port, secret } = context;
   const watcher = new EventWatcher(daemon, log);
@@ -58,13 +62,18 @@ export function assembleDocker(
   const push = { route, relay, expectedPushes, temporaryTags };
   const monitor = new TransferMonitor(context);
   const deliveries = new Deliveries({ ...context, store, push, monitor });
+  const recorder = new HistoryRecorder({ daemon, origins, history, cache, log });
+  const undo = new Undo({ ...context, daemon, origins, history, storedBuilds, store, recorder, monitor });
 
   daemon.on('found', (engine) => {
     if (engine.isPodman) settings.registries.addLocal(PODMAN_REGISTRY);
   });
   watcher.on('imageEvent', (event, engine) => origins.heard(engine, event));
+  watcher.on('imageEvent', (event, engine) => recorder.heard(engine, event));
+  deliveries.on('delivered', (image, row) => recorder.delivered(image, row));
   watcher.on('connected', (engine) => {
     origins.watching(engine);
+    recorder.connected(engine);
     route.prepare(engine).catch(logFailure(log, 'cannot prepare deliveries'));
     temporaryTags.sweep(engine).catch((error: unknown) => {
       // If the connection has ended, as when the proxy stops, the next one sweeps.
@@ -80,7 +89,8 @@ export function assembleDocker(
     );
   });
   cleanup.add(() => daemon.close());
+  cleanup.add(() => within(timeouts.shutdownStep, recorder.settled()));
   cleanup.add(() => within(timeouts.storeAnswer, inUse.saved()));
   cleanup.add(() => within(timeouts.shutdownStep, relay.close()));
-  return { daemon, inUse, watcher, origins, push, monitor, deliveries, endpoint };
+  return { daemon, inUse, watcher, origins, push, monitor, deliveries, endpoint, recorder, undo };
 }

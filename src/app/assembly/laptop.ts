@@ -35,6 +35,7 @@ export function assembleLaptop(
     ...context,
     owner: ownerOf(settings),
     historyName: ' shared',
+    history: stores.history,
     sourceAt: (url) => new SentBuilds(url, builds),
     clustersRecognised: () => Promise.resolve(),
     policy: () => ({ ...settings.cluster, prewarm: false }),

@@ -1,14 +1,16 @@
+import { within } from '../../base/async/deadline.js';
 import type { Context } from '../../base/context.js';
 import { formatImageName } from '../../base/oci/reference.js';
 import type { Authority } from '../../base/tls/authority.js';
 import { overBudgetNotice } from '../../content/store/cleanup/over-budget.js';
 import { verifyStore } from '../../content/store/cleanup/verify-store.js';
 import { listImages, recentBuilds } from '../../content/store/image-list.js';
+import { listHistory } from '../../docker/history/listing.js';
 import { Explainer } from '../../resolve/advice/why.js';
 import { fillStore } from '../../resolve/fill-store.js';
 import { checkSurroundings } from '../checks/surroundings.js';
 import { NOT_RUNNING } from '../control/description.js';
-import { type Operations, requireImageName } from '../control/operations.js';
+import { type Operations, requireImageName, requireTag } from '../control/operations.js';
 import type { DockerParts } from './daemon.js';
 import type { ImageSources } from './image-sources.js';
 import type { RunningProxy } from './server.js';
@@ -22,7 +24,7 @@ export function offlineOperations(
   { settings, timeouts }: Context,
   { docker, upstreams, stores, resolvers, gateway }: ImageSources,
 ): Operations {
-  const { store, cache, collector } = stores;
+  const { store, cache, collector, storedBuilds } = stores;
   const explainer = new Explainer({
     ...resolvers,
     settings,
@@ -35,6 +37,12 @@ export function offlineOperations(
     why: (name) => explainer.explain(requireImageName(name)),
     images: async () => gateway.laptops.withOwners(await listImages(store)),
     builds: async () => gateway.laptops.withOwners(await recentBuilds(cache)()),
+    history: (image) => listHistory({ ...docker, ...stores }, image && formatImageName(requireTag(image))),
+    undo: ({ image, to }) => docker.undo.run(requireTag(image), to),
+    async storeUsage() {
+      if (store.evictor) await within(timeouts.storeAnswer, store.evictor.load());
+      return storedBuilds.usage();
+    },
     prune: (request) => collector.prune(request),
     pull: ({ image, platform }) => fillStore(forFilling, requireImageName(image), platform),
     async remove(name) {
@@ -81,6 +89,10 @@ export function servingOperations(
     about: () => Promise.resolve(describe()),
     why: async (image) => linkReports.why(await offline.why(image)),
     images: async () => linkReports.images(await offline.images()),
+    prune: async (request) => ({
+      ...(await offline.prune(request)),
+      nodes: await rollouts.prune(request.dryRun),
+    }),
     reloadCa() {
       authority.reload();
       clusters.rewire();

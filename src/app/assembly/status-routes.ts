@@ -14,6 +14,8 @@ import { StatusRoutes } from '../../proxy/listener/status-routes.js';
 import type { ProxyDescription } from '../control/description.js';
 import type { ImageSources } from './image-sources.js';
 
+const PAGE = { tags: 8, buildsOfEach: 5 };
+
 async function checkStore({ backend }: ImageStore, timeouts: Timeouts): Promise<void> {
   if ((await within(timeouts.storeAnswer, backend.check(), backend.progress)) === LATE)
     throw new Error('the store does not answer');
@@ -28,7 +30,7 @@ interface Parts {
 
 export function assembleStatusRoutes(
   { timeouts, activity, notices, instance }: Context,
-  { stores: { store, cache }, docker: { watcher }, gateway: { laptops } }: ImageSources,
+  { stores: { store, cache, history }, docker: { watcher }, gateway: { laptops } }: ImageSources,
   { authority, tracker, describe, rollouts }: Parts,
 ): StatusRoutes {
   const builds = recentBuilds(cache);
@@ -48,6 +50,7 @@ export function assembleStatusRoutes(
         registries: describe().registries,
         store: { size: store.evictor?.size, maxSize: store.evictor?.maxSize },
         builds: await laptops.withOwners(await builds()),
+        history: history.latest(PAGE.tags, PAGE.buildsOfEach),
         clusters: mayUse ? [] : await rollouts.glance(),
         notices: notices.all(),
         setUp: setUpCommands(describe()),

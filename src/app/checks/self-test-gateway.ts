@@ -8,6 +8,7 @@ import type { ConnectSettings } from '../../base/settings/schema.js';
 import type { BuildSource } from '../../cluster/rollout/observe/daemon/build-source.js';
 import type { ClusterRollouts } from '../../cluster/rollout/one-cluster.js';
 import type { Engine } from '../../docker/daemon/engine-api.js';
+import { SELF_TEST_WORD } from '../../docker/daemon/images/names.js';
 import type { Check } from './check.js';
 import { buildTestImage, removeTestImages } from './self-test-image.js';
 import { Run } from './self-test-run.js';
@@ -27,8 +28,8 @@ const NAME = 'gateway self-test';
 /** An agreed name that the user has no image under. */
 async function freeName({ connect, source }: Parts): Promise<string | undefined> {
   for (const pattern of connect.names) {
-    const name = inFull(exampleOf(pattern, 'autoregistry-self-test'));
-    if (name.includes('autoregistry-self-test') && !(await source.idOf(name))) return name;
+    const name = inFull(exampleOf(pattern, SELF_TEST_WORD));
+    if (name.includes(SELF_TEST_WORD) && !(await source.idOf(name))) return name;
   }
   return undefined;
 }

@@ -1,12 +1,16 @@
 import { UsageError } from '../../base/errors.js';
-import type { Digest } from '../../base/oci/digest.js';
+import { type Digest, isDigest } from '../../base/oci/digest.js';
 import { type ImageName, parseImageName } from '../../base/oci/reference.js';
 import type { BuildListing } from '../../base/status/snapshot.js';
 import type { ClusterStatus } from '../../base/status/workloads.js';
+import type { PrunedNode } from '../../cluster/rollout/prune.js';
 import type { RolloutResult } from '../../cluster/rollout/request.js';
 import type { Detachment, Outcomes } from '../../cluster/wiring/all-clusters.js';
 import type { Attachment } from '../../cluster/wiring/target.js';
 import type { PruneReport, PruneRequest } from '../../content/store/cleanup/garbage-collector.js';
+import type { StoreUsage } from '../../content/store/history/stored-builds.js';
+import type { ListedBuild } from '../../docker/history/listing.js';
+import type { Undone } from '../../docker/history/undo.js';
 import type { ListedImage } from '../../resolve/advice/link-reports.js';
 import type { Explanation } from '../../resolve/advice/why.js';
 import type { FilledImage, FillRequest } from '../../resolve/fill-store.js';
@@ -28,7 +32,12 @@ export interface Operations {
   why(image: string): Promise<Explanation>;
   images(): Promise<ListedImage[]>;
   builds(): Promise<BuildListing[]>;
-  prune(request: PruneRequest): Promise<PruneReport>;
+  history(image?: string): Promise<ListedBuild[]>;
+  undo(request: { image: string; to?: number }): Promise<Undone>;
+  /** Nothing with `store.registry`, or while a large store is still being counted. */
+  storeUsage(): Promise<StoreUsage | undefined>;
+  /** `nodes` is set by a running proxy. */
+  prune(request: PruneRequest): Promise<PruneReport & { nodes?: PrunedNode[] }>;
   pull(request: FillRequest): Promise<FilledImage>;
   remove(image: string): Promise<PruneReport>;
   checkStore(verify: boolean): Promise<StoreHealth>;
@@ -63,5 +72,11 @@ export interface Operations {
 export function requireImageName(text: string): ImageName {
   const image = parseImageName(text);
   if (!image) throw new UsageError(`"${text}" is not an image name like myapp:dev or ghcr.io/acme/app:1.2`);
+  return image;
+}
+
+export function requireTag(text: string): ImageName {
+  const image = requireImageName(text);
+  if (isDigest(image.reference)) throw new UsageError('name the image by its tag: a digest never moves');
   return image;
 }

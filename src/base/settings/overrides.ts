@@ -43,6 +43,7 @@ const VARIABLES: Record<string, (text: string) => unknown> = {
   'store.keepReplaced': asText,
   'store.registry': asText,
   'cluster.refreshNodes': asText,
+  'cluster.removeOldBuilds': asText,
   'access.clients': splitList,
   'access.users': asText,
   'access.hostnames': splitList,

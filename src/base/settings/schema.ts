@@ -179,6 +179,9 @@ export const settingsSchema = z.strictObject({
   cluster: z
     .strictObject({
       refreshNodes: yesOrNo.default(true).describe('Drop outdated tags from the nodes of wired clusters.'),
+      removeOldBuilds: yesOrNo
+        .default(true)
+        .describe('Remove replaced builds from the nodes of wired clusters.'),
       rollout: z
         .preprocess((value) => (value === false ? 'off' : value), oneOf('annotated', 'all', 'off'))
         .default('annotated')

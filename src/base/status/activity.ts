@@ -19,6 +19,9 @@ export interface ActRecord {
   /** What was done, and why. */
   text: string;
   undo: string;
+  /** The tag that it was about, and the id of the build that the tag had then. */
+  image?: string;
+  id?: string;
 }
 
 export interface Task {

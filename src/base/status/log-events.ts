@@ -28,6 +28,7 @@ export type LogEvent =
   | 'warm-up'
   | 'warm-up-failure'
   | 'publish'
+  | 'undo'
   // Upstream
   | 'overdue'
   | 'no-credentials'
@@ -45,6 +46,8 @@ export type LogEvent =
   | 'release'
   | 'cluster-login'
   | 'refresh'
+  | 'remove'
+  | 'crash'
   // Laptops and gateways
   | 'link'
   | 'send'

@@ -11,9 +11,10 @@ const hashOf = (text: string): string => `'sha256-${createHash('sha256').update(
  */
 export function buildPage(): { html: string; policy: string } {
   const style = read('page/style.css');
-  // The page has no module loader, so the two modules that its script imports are put in front of it.
-  const script =
-    read('format.js') + read('workloads.js') + read('page/script.js').replace(/^import .*$/gm, '');
+  // The page has no module loader, so the modules that its script imports are put in front of it.
+  const script = ['builds', 'format', 'workloads', 'page/elements', 'page/history', 'page/script']
+    .map((name) => read(`${name}.js`).replace(/^import .*$|^export \{[^}]*\};$/gm, ''))
+    .join('');
   return {
     html: read('page/index.html')
       .replace('</style>', () => `${style}</style>`)

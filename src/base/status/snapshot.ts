@@ -1,4 +1,5 @@
 import type { Activity, ActRecord, PullRecord, Task } from './activity.js';
+import type { PastBuild } from './builds.js';
 import type { Ownership } from './format.js';
 import type { LogEntry } from './log.js';
 import type { Notice } from './notices.js';
@@ -24,6 +25,8 @@ export interface Snapshot {
   tasks: Task[];
   pulls: PullRecord[];
   builds: BuildListing[];
+  /** The latest builds of the tags that moved last. */
+  history: PastBuild[];
   clusters: ClusterStatus[];
   acts: ActRecord[];
   notices: Notice[];
@@ -33,7 +36,7 @@ export interface Snapshot {
 
 type Given = Pick<
   Snapshot,
-  'version' | 'daemon' | 'registries' | 'store' | 'builds' | 'clusters' | 'notices' | 'setUp'
+  'version' | 'daemon' | 'registries' | 'store' | 'builds' | 'history' | 'clusters' | 'notices' | 'setUp'
 >;
 
 /** A user with repository rules sees only their own repositories, and no log lines. */
@@ -50,6 +53,7 @@ export function takeSnapshot(
     tasks: [...activity.tasks].filter(({ name }) => isVisible(name)).slice(0, 50),
     pulls: activity.recentPulls.filter(({ image }) => isVisible(image)),
     builds: given.builds.filter(({ image }) => isVisible(image)),
+    history: given.history.filter(({ image }) => isVisible(image)),
     notices: given.notices.filter(({ image }) => (image ? isVisible(image) : !mayUse)),
     acts: mayUse ? [] : activity.recentActs,
     problems: mayUse ? [] : activity.recentProblems,

@@ -1,18 +1,20 @@
 import { type Operations, requireImageName } from '../../app/control/operations.js';
 import { messageOf } from '../../base/errors.js';
 import { shortDigest } from '../../base/oci/digest.js';
+import { shorten } from '../../base/oci/reference.js';
 import type { Settings } from '../../base/settings/settings.js';
 import { describeOwnership, formatBytes, SOURCE_LABELS } from '../../base/status/format.js';
 import { printable } from '../../base/text/terminal.js';
 import { print, report, type Reporting, table, warn } from './output.js';
 import { withOperations } from './running-proxy.js';
 import { describeSent } from './status/link-rows.js';
+import { askUsage, describeUsage } from './status/store-usage.js';
 
 const PARTITIONS = { ...SOURCE_LABELS, private: "cache, with a client's login" };
 
 export async function images(settings: Settings, options: Reporting): Promise<void> {
-  const [stored, proxy] = await withOperations(settings, (operations) =>
-    Promise.all([operations.images(), operations.about()]),
+  const [stored, proxy, usage] = await withOperations(settings, (operations) =>
+    Promise.all([operations.images(), operations.about(), askUsage(operations)]),
   );
   const notes = stored.map(({ owner, gateway }) =>
     owner ? describeOwnership(owner, Date.now()) : gateway && describeSent(gateway),
@@ -37,6 +39,7 @@ export async function images(settings: Settings, options: Reporting): Promise<vo
         ? table([['IMAGE', 'SOURCE', 'DIGEST', 'SIZE', 'UPDATED'].concat(heading), ...rows])
         : `The store has no images yet. They arrive with the first ${arrival}.`,
       ...unlisted,
+      ...(usage && rows.length > 0 ? [`\nIn all, ${describeUsage(usage)}.`] : []),
     ].join('\n'),
   );
 }
@@ -47,12 +50,22 @@ export async function prune(
 ): Promise<void> {
   const request = { dryRun: Boolean(options.dryRun), all: Boolean(options.all) };
   const result = await withOperations(settings, (operations) => operations.prune(request));
-  report(
-    options,
-    result,
-    () =>
-      `${result.dryRun ? 'Would remove' : 'Removed'} ${result.blobs} blobs, ${formatBytes(result.bytes)}.`,
+  const [verb, { nodes = [] }] = [result.dryRun ? 'Would remove' : 'Removed', result];
+  const ofNodes = nodes.flatMap(({ node, builds }) =>
+    builds.map(
+      ({ image, digest }) => `${verb} the build ${shortDigest(digest)} of ${shorten(image)} from ${node}.`,
+    ),
   );
+  const none = nodes.length > 0 && nodes.every(({ builds, problem }) => builds.length === 0 && !problem);
+  report(options, result, () =>
+    [
+      `${verb} ${result.blobs} blobs, ${formatBytes(result.bytes)}.`,
+      ...(none ? ['No node has an old build to remove.'] : ofNodes),
+    ]
+      .map(printable)
+      .join('\n'),
+  );
+  for (const { node, problem } of nodes) if (problem) warn(`${node} may keep old builds: ${problem}`);
 }
 
 /** One image's failure doesn't keep the others from being done. */

@@ -20,6 +20,8 @@ export interface NodeTag {
 export interface NodeListing {
   /** By the name that `nameOnNode` gives. */
   tags: Map<string, NodeTag>;
+  /** The `REPOSITORY@DIGEST` names that pulls have left, by their digest. They stay when the tag moves on. */
+  pulled?: Map<Digest, string[]>;
   /**
    * The start times of the pulls that are under way. A pull from before a build may still put the old image under
    * the tag.
@@ -84,11 +86,22 @@ function engineTags(rows: string[][]): NodeListing['tags'] {
   return tags;
 }
 
+function pulledImages(runtime: Runtime, rows: string[][]): NodeListing['pulled'] {
+  const pulled = new Map<Digest, string[]>();
+  for (const [first = '', second] of rows) {
+    const name = runtime === 'containerd' ? first : `${first.replace(/:[^:/]+$/, '')}@${second}`;
+    const digest = name.split('@')[1];
+    if (isDigest(digest)) pulled.set(digest, [...new Set([...(pulled.get(digest) ?? []), name])]);
+  }
+  return pulled;
+}
+
 export function parseNodeListing(runtime: Runtime, output: string): NodeListing {
   const rows = output.split('\n').map((line) => line.trim().split(/\s+/));
   const tags = runtime === 'containerd' ? containerdTags(rows) : engineTags(rows);
   const pulls = [...output.matchAll(EXPIRING_LEASE)].map(([, time]) => Date.parse(time!));
-  return { tags, pulls, hostsChecksum: rows.find(([first]) => first === 'checksum')?.[1] };
+  const hostsChecksum = rows.find(([first]) => first === 'checksum')?.[1];
+  return { tags, pulled: pulledImages(runtime, rows), pulls, hostsChecksum };
 }
 
 /** The images of one node, through its runtime's own command line. */
@@ -132,6 +145,11 @@ export class NodeImages {
 
   async drop({ text }: NodeTag): Promise<void> {
     await this.run('drop', text);
+  }
+
+  /** Removes an image that has only these names. False if the node has found another name for it, or a pin. */
+  async remove(digest: Digest, names: string[]): Promise<boolean> {
+    return (await this.run('remove', digest, ...names)).trim() !== '';
   }
 
   /** Removes a repository's images under all their names. Only for images that no pod uses. */

@@ -6,6 +6,7 @@ import type { ClusterTarget } from './cluster-target.js';
 import type { BuildSource } from './observe/daemon/build-source.js';
 import { DaemonTags } from './observe/daemon/daemon-tags.js';
 import { ClusterRollouts, type RolloutParts } from './one-cluster.js';
+import type { PrunedNode } from './prune.js';
 import type { RolloutOrder, RolloutResult } from './request.js';
 
 interface Parts extends RolloutParts {
@@ -91,6 +92,11 @@ export class Rollouts {
     return Promise.all(this.all.map((cluster) => cluster.status(this.parts.timeouts.clusterStatus)));
   }
 
+  async prune(dryRun: boolean): Promise<PrunedNode[]> {
+    await this.lookNow();
+    return (await Promise.all(this.all.map((cluster) => cluster.prune(dryRun)))).flat();
+  }
+
   glance(): Promise<ClusterStatus[]> {
     return Promise.all(this.all.map((cluster) => cluster.glance(this.parts.timeouts.clusterGlance)));
   }
@@ -107,7 +113,7 @@ export class Rollouts {
   }
 }
 
-export type RolloutReports = Pick<Rollouts, 'rollout' | 'status' | 'glance'>;
+export type RolloutReports = Pick<Rollouts, 'rollout' | 'status' | 'prune' | 'glance'>;
 
 /** Answers for the clusters of several `Rollouts` at once. */
 export function together(...all: Rollouts[]): RolloutReports {
@@ -116,6 +122,7 @@ export function together(...all: Rollouts[]): RolloutReports {
   return {
     rollout: (order) => ofEach((rollouts) => rollouts.rollout(order)),
     status: () => ofEach((rollouts) => rollouts.status()),
+    prune: (dryRun) => ofEach((rollouts) => rollouts.prune(dryRun)),
     glance: () => ofEach((rollouts) => rollouts.glance()),
   };
 }

@@ -22,6 +22,8 @@ export function failuresIn(
   const failures = new Map<string, string>();
   for (const step of [...lookups, ...actions]) {
     const failure = queue.failureOf(step.key);
+    // An old build that stays on a node only takes space. `prune` says why.
+    if (step.do === 'remove') continue;
     if (failure && ('reason' in step || failure.since < lastingSince) && !isHarmless(step))
       failures.set(subjectOf(step), failure.text);
   }

@@ -1,10 +1,14 @@
+import { LRUCache } from 'lru-cache';
 import { activeTimeoutSignal, LATE, within } from '../../base/async/deadline.js';
 import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
+import { shorten } from '../../base/oci/reference.js';
 import type { Settings } from '../../base/settings/settings.js';
 import { type ClusterStatus, workloadName } from '../../base/status/workloads.js';
+import type { BuildHistory } from '../../content/store/history/build-history.js';
 import type { KubernetesApi } from '../kubernetes/api.js';
 import { ClusterWatch } from '../kubernetes/cluster-watch.js';
+import { tagOf } from './apply/descriptions.js';
 import type { ClusterTarget } from './cluster-target.js';
 import { Diagnosis } from './diagnosis.js';
 import { failuresIn } from './failures.js';
@@ -12,6 +16,7 @@ import type { DaemonTags } from './observe/daemon/daemon-tags.js';
 import { PullPodRunner } from './observe/shared/pull-pod-runner.js';
 import { copiesFile, SharedNodes } from './observe/shared/shared-nodes.js';
 import { plan, type Plan } from './plan/plan.js';
+import { type PrunedNode, pruneNodes } from './prune.js';
 import { Reconciler } from './reconciler.js';
 import { answerRequest, nodesAreSettled, type RolloutOrder, type RolloutResult } from './request.js';
 import type { Policy, Workload } from './snapshot.js';
@@ -20,6 +25,7 @@ export interface RolloutParts extends Pick<Context, 'timeouts' | 'activity' | 'n
   settings: Pick<Settings, 'dataDir'>;
   /** Tells this proxy's pods from another's. */
   owner: string;
+  history: BuildHistory;
   policy(): Policy;
   /** Called for each registry host that a workload names, to warn if it is not intercepted. */
   sawHost(host: string): void;
@@ -34,6 +40,7 @@ export class ClusterRollouts {
   private readonly diagnosis: Diagnosis;
   private readonly stopped = new AbortController();
   private loginProblem?: string;
+  private readonly loggedCrashes = new LRUCache<string, true>({ max: 1000 });
   private seenHosts = new Set<string>();
   private seenWorkloads?: Workload[];
 
@@ -65,6 +72,7 @@ export class ClusterRollouts {
       kubectlContext,
       shared: this.shared,
       daemon,
+      history: parts.history,
       watch: this.watch,
       timeouts: parts.timeouts,
       policy: () => this.policy,
@@ -76,9 +84,10 @@ export class ClusterRollouts {
         `internal error in the rollouts of ${name}: ${messageOf(error)}`,
       ),
     );
-    this.reconciler.on('acted', (_, { text, undo, fields }) => {
+    this.reconciler.on('acted', (action, { text, undo, fields }) => {
+      const image = tagOf(action);
       parts.log.info({ ...fields, cluster: name }, `${text}; ${undo}`);
-      parts.activity.acted({ cluster: name, text, undo });
+      parts.activity.acted({ cluster: name, text, undo, image, id: daemon.tags.get(image ?? '')?.id });
     });
     this.rewired(target);
   }
@@ -151,6 +160,14 @@ export class ClusterRollouts {
     };
   }
 
+  /** A shared cluster's nodes are not ours to clean. */
+  async prune(dryRun: boolean): Promise<PrunedNode[]> {
+    if (this.shared) return [];
+    const { clusterStatus } = this.parts.timeouts;
+    await within(clusterStatus, this.reconnect());
+    return pruneNodes(this.reconciler, dryRun, clusterStatus);
+  }
+
   /**
    * The cluster's status for a command. It waits a while for lookups and for nodes' tags, so that no workload is shown as
    * still being inspected, and its advice works at once.
@@ -189,8 +206,23 @@ export class ClusterRollouts {
         [subject, `${this.name} may go on running old builds: ${subject}: ${cause}`] as const,
     );
     this.parts.notices.replace(`rollouts ${this.name}`, new Map(texts));
+    this.reportCrashes(planned);
     this.reportLogin();
     this.reportHosts();
+  }
+
+  /** One line for each workload and build. */
+  private reportCrashes({ workloads }: Plan): void {
+    for (const { status, usage } of workloads.filter(({ crash }) => crash)) {
+      const [workload, { image, detail, exitCode, fix }] = [workloadName(status), status];
+      const key = `${workload} ${image} ${usage.build?.fingerprint} ${usage.build?.movedAt}`;
+      if (this.loggedCrashes.get(key)) continue;
+      this.loggedCrashes.set(key, true);
+      this.parts.log.info(
+        { event: 'crash', cluster: this.name, workload, image, exitCode },
+        `${shorten(image)} crashes in ${workload}: ${detail}${fix ? `; to go back: ${fix}` : ''}`,
+      );
+    }
   }
 
   private reportLogin(): void {

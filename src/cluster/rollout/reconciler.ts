@@ -1,5 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import type { Timeouts } from '../../base/timeouts.js';
+import type { BuildHistory } from '../../content/store/history/build-history.js';
 import type { Watch } from '../kubernetes/cluster-watch.js';
 import { type Act, describeDone } from './apply/descriptions.js';
 import { perform } from './apply/perform.js';
@@ -8,6 +9,7 @@ import { ClusterObserver } from './observe/cluster-observer.js';
 import type { DaemonTags } from './observe/daemon/daemon-tags.js';
 import type { ObservedNode } from './observe/node-observer.js';
 import type { SharedNodes } from './observe/shared/shared-nodes.js';
+import { outcomesIn } from './plan/outcomes.js';
 import { type Plan, plan } from './plan/plan.js';
 import { type Action, isBlocked, keys, type Step } from './plan/steps.js';
 import type { Policy, RolloutRequest, Snapshot } from './snapshot.js';
@@ -17,6 +19,7 @@ export interface ReconcilerParts {
   /** Set for a shared cluster. */
   shared?: SharedNodes;
   daemon: DaemonTags;
+  history: BuildHistory;
   /** Its owner must call `clusterChanged` when it changes. */
   watch: Watch;
   timeouts: Timeouts;
@@ -34,6 +37,7 @@ const LANES: Record<Step['do'], Lane> = {
   drop: lane(Infinity, MINUTE / 4),
   pull: lane(Infinity, 5 * MINUTE),
   restore: lane(Infinity, 5 * MINUTE),
+  remove: lane(2, 5 * MINUTE),
   restart: lane(32, 5 * MINUTE),
   release: lane(32, 5 * MINUTE),
   wake: lane(32, 5 * MINUTE),
@@ -68,6 +72,7 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
       parts.shared,
     );
     parts.daemon.on('changed', this.lookAgain);
+    parts.history.on('changed', this.clusterChanged);
   }
 
   setNodes(nodes: ObservedNode[]): void {
@@ -75,9 +80,7 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
     this.lookAgain();
   }
 
-  clusterChanged(): void {
-    this.lookAgain(GATHER_CHANGES);
-  }
+  readonly clusterChanged = (): void => this.lookAgain(GATHER_CHANGES);
 
   nodeFailure(name: string): string | undefined {
     return this.queue.failureOf(keys.list(name))?.text;
@@ -88,6 +91,7 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
       ...this.cluster.observe(),
       kubectlContext: this.parts.kubectlContext,
       policy: this.parts.policy(),
+      history: this.parts.history,
       requests,
       failureOf: (key) => this.queue.failureOf(key)?.text,
     };
@@ -112,13 +116,16 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
     this.stopped = true;
     clearTimeout(this.next?.timer);
     this.parts.daemon.off('changed', this.lookAgain);
+    this.parts.history.off('changed', this.clusterChanged);
     this.queue.sync([]);
   }
 
   private reconcile(): void {
     this.next = undefined;
     try {
-      const planned = plan(this.observe());
+      const snapshot = this.observe();
+      for (const [image, outcomes] of outcomesIn(snapshot)) this.parts.history.fared(image, outcomes);
+      const planned = plan(snapshot);
       this.queue.sync([
         ...planned.lookups.map((lookup) => jobFor(lookup, () => this.cluster.lookUp(lookup))),
         ...planned.actions.map((action) => jobFor(action, () => this.apply(action))),
@@ -130,14 +137,17 @@ export class Reconciler extends EventEmitter<{ planned: [Plan]; acted: [Action, 
     }
   }
 
-  private async apply(action: Action): Promise<void> {
-    const { kubectlContext, shared } = this.parts;
-    if ((await perform(action, this.cluster)) && action.do !== 'deliver')
-      this.emit('acted', action, describeDone(action, { kubectlContext, isShared: shared !== undefined }));
+  /** Says whether the action has changed anything. */
+  async apply(action: Action): Promise<boolean> {
+    const { history, shared } = this.parts;
+    const isChanged = await perform(action, this.cluster);
+    if (isChanged && action.do !== 'deliver')
+      this.emit('acted', action, describeDone(action, { history, isShared: shared !== undefined }));
+    return isChanged;
   }
 }
 
-function jobFor(step: Step, run: () => Promise<void>): Job {
+function jobFor(step: Step, run: Job['run']): Job {
   const { key, version } = step;
   return {
     key,

@@ -2,6 +2,7 @@
 // and the workloads. `plan/` turns a snapshot into states and actions, with no I/O. `apply/` carries those out.
 // An event only makes `reconciler.ts` look again. This file is what the plan gets to see.
 import type { Digest } from '../../base/oci/digest.js';
+import type { BuildHistory } from '../../content/store/history/build-history.js';
 import type { Cause } from '../../docker/daemon/origins/tag-history.js';
 import type { ContainerStatus, Controller, Pod, PodTemplate } from '../kubernetes/objects.js';
 import type { NodeListing } from '../nodes/images.js';
@@ -119,6 +120,7 @@ export type RolloutPolicy = 'annotated' | 'all' | 'off';
 export interface Policy {
   rollout: RolloutPolicy;
   refreshNodes: boolean;
+  removeOldBuilds: boolean;
   prewarm: boolean;
 }
 
@@ -148,10 +150,13 @@ export interface Snapshot {
   isShared?: boolean;
   policy: Policy;
   tags: ReadonlyMap<string, DaemonTag>;
+  history: Pick<BuildHistory, 'replaced' | 'wayBack'>;
   nodes: NodeSnapshot[];
   /** With `lost`, the workloads are the last that were known. */
   api: 'connecting' | 'watched' | 'lost';
   workloads: Workload[];
+  /** Whether any container has this image, or any pod or template names it by its digest. */
+  isInUse(digest: Digest): boolean;
   /** The manifests and configs that a digest leads to. Undefined until that has been looked up. */
   partsOf(digest: Digest): Digest[] | undefined;
   /** Takes the controller's uid. */

@@ -63,6 +63,22 @@ export async function save({ engine, id }: LocalImage, { signal }: Transfer): Pr
   }
 }
 
+/** `docker load`. */
+export async function load({ docker }: Engine, archive: Readable, { signal }: Transfer): Promise<void> {
+  // If the archive fails, the daemon would wait for its end.
+  const broken = new AbortController();
+  archive.on('error', (error) => broken.abort(error));
+  try {
+    const options = { quiet: true, abortSignal: AbortSignal.any([signal, broken.signal]) };
+    const report = await docker.loadImage(archive, options);
+    await followProgress(report as Readable, { signal, progress: () => undefined });
+  } catch (error) {
+    throw broken.signal.reason ?? error;
+  } finally {
+    archive.destroy();
+  }
+}
+
 /** `docker pull`. */
 export async function pull(engine: Engine, name: string, transfer: Transfer, login?: Login): Promise<void> {
   const stream = await engine.stream({
@@ -75,7 +91,7 @@ export async function pull(engine: Engine, name: string, transfer: Transfer, log
   await followProgress(stream, transfer);
 }
 
-/** Reads the daemon's report of a push, a pull or a build to its end. */
+/** Reads the daemon's report of a push, a pull, a load or a build to its end. */
 export async function followProgress(stream: Readable, transfer: Transfer): Promise<Digest | undefined> {
   const sent = new Map<string, number>();
   let digest: string | undefined;

@@ -1,5 +1,6 @@
 import type { Readable } from 'node:stream';
 import { inTime } from '../../base/async/deadline.js';
+import { Emitter } from '../../base/async/emitter.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import type { Context } from '../../base/context.js';
 import { messageOf } from '../../base/errors.js';
@@ -39,7 +40,7 @@ interface Parts extends Pick<Context, 'timeouts' | 'activity' | 'log'> {
  * Brings an image from the daemon into the store, by a push or an export. It chooses the method, and all who ask for
  * the same image share one delivery. docs/how-it-works.md explains the choice.
  */
-export class Deliveries {
+export class Deliveries extends Emitter<{ delivered: [LocalImage, DeliveryRow] }> {
   /** How many deliveries a client may be waiting for. Shutdown keeps the port open for those. */
   awaited = 0;
   private readonly flights = new SingleFlight<DeliveryRow>();
@@ -47,6 +48,7 @@ export class Deliveries {
   private closed = false;
 
   constructor(private readonly parts: Parts) {
+    super();
     this.pullBack = new PullBack(parts, (image) => this.deliverBy('push', image));
   }
 
@@ -164,6 +166,7 @@ export class Deliveries {
       const { row, size } = await recordDelivery(store, way, image, root);
       const ms = Math.round(performance.now() - started);
       activity.delivered(method, ms);
+      this.notify('delivered', image, row);
       log.info(
         { event: 'delivery', image: image.name, id: image.id, digest: row.digest, method, ms },
         `delivered ${image.name} (${shortDigest(image.id)}, ${formatBytes(size)}) by ${method} in ${formatDuration(ms)}`,

@@ -7,7 +7,9 @@ import { formatBytes } from '../../base/status/format.js';
 import type { LocalImage } from '../daemon/images/inspect.js';
 import type { Transfer } from '../daemon/transfers.js';
 
-/** Watches transfers from the daemon: shows their progress, and ends those that hang. */
+type Moving = Pick<LocalImage, 'engine' | 'name' | 'size'>;
+
+/** Watches transfers from and to the daemon: shows their progress, and ends those that hang. */
 export class TransferMonitor {
   private readonly running = new Set<AbortController>();
   private readonly slots = pLimit(limits.daemonTransfers);
@@ -15,11 +17,11 @@ export class TransferMonitor {
 
   constructor(private readonly parts: Pick<Context, 'timeouts' | 'activity' | 'log'>) {}
 
-  run<T>(image: LocalImage, work: (transfer: Transfer) => Promise<T>): Promise<T> {
+  run<T>(image: Moving, work: (transfer: Transfer) => Promise<T>): Promise<T> {
     return this.slots(() => this.watch(image, work));
   }
 
-  private async watch<T>(image: LocalImage, work: (transfer: Transfer) => Promise<T>): Promise<T> {
+  private async watch<T>(image: Moving, work: (transfer: Transfer) => Promise<T>): Promise<T> {
     const { name } = image;
     if (this.stopped) throw new Error('autoregistry is shutting down');
     const { deliveryCheck, silentDelivery, silentHungDelivery } = this.parts.timeouts;

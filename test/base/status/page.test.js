@@ -85,6 +85,7 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
   t.equal(Math.round(100 * (await page.locator('progress').evaluate((bar) => bar.position))), 63);
   await shows('#pulls', 'local build');
   await shows('#builds', 'ghcr.io/acme/api:dev');
+  await shows('#history', '1, current');
   await shows('#saved', '12 MB');
   await shows('#size', `${Math.round(proxy.storedBytes() / 1e6)} MB of 20 GB`);
   await shows('#problems', 'manifest unknown: docker.io/library/web:dve');
@@ -129,10 +130,19 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
         ],
       },
     ];
+    const { json } = await proxy.direct('/api/status');
+    const { image, id } = Object.assign(json.history[0], { commit: '<img src=commit>' });
     const acts = [
       { time: new Date(), cluster: 'k3d-dev', text: 'restarted <img src=a>', undo: 'to undo: <img src=b>' },
+      ...['pulled', 'dropped <img src=c>'].map((text) => ({
+        time: new Date(),
+        cluster: 'k3d-dev',
+        text,
+        undo: '',
+        image,
+        id,
+      })),
     ];
-    const { json } = await proxy.direct('/api/status');
     json.builds[0].owner = {
       user: '<img src=owner>',
       built: new Date(Date.now() - 3 * 3600_000),
@@ -145,6 +155,12 @@ await t.test('the status page', { skip: !executablePath && 'Chromium is not on t
   await shows('#clusters pre', '<img src=log> last line');
   await shows('#clusters code', 'run <img src=fix>');
   await shows('#acts', 'to undo: <img src=b>');
+  await shows('#history', '2 changes');
+  await page.locator('#history').getByText('2 changes').click();
+  await page.waitForResponse(/api\/status/);
+  await page.waitForResponse(/api\/status/);
+  await shows('#history', 'dropped <img src=c>');
+  t.equal(await page.locator('#acts tbody tr').count(), 1, "a build's acts are in its row alone");
   await shows('#builds', /<img src=owner>, built 3 h\w* ago, away since \d/);
   await shows('#builds', 'build it with <img src=flag>');
   await page.unrouteAll({ behavior: 'wait' });

@@ -80,8 +80,10 @@ await test("the README's first example", async (t) => {
   });
   t.ok(terminal.stdout.split('\x1b[H\x1b[JProxy').length > 2, 'a terminal is redrawn');
   t.match((await proxy.direct('/api/status')).json.acts[0], {
+    image: 'docker.io/library/myapp:dev',
+    id: await docker.id('myapp:dev'),
     text: 'restarted default/deployment/myapp for the new build of myapp:dev',
-    undo: 'to undo: kubectl --context k3d-dev rollout undo deployment/myapp',
+    undo: 'to go back: autoregistry undo myapp:dev',
   });
   const { metadata } = JSON.parse(
     await cluster.kubectl('get', '--raw', '/apis/apps/v1/namespaces/default/deployments/myapp'),
@@ -189,12 +191,19 @@ await test('a crash is shown with its log as text, and an undo stands until the 
   await build('web:dev', 'bad', BAD);
   t.match(await proxy.cli('rollout', '--wait'), {
     code: 1,
-    stderr: /\n {4}\| starting\n {4}\| {2}\[2J<b>no such module\n.*exit code 7/,
+    stderr:
+      /\n {4}\| starting\n {4}\| {2}\[2J<b>no such module\n.*exit code 7; run: autoregistry undo web:dev$/m,
   });
   const shown = await waitFor('the log', async () =>
-    /web:dev +crashing: .*exit code 7\n {4}\| starting\n.*\n/.exec((await proxy.cli('status')).stdout),
+    /web:dev +crashing: .*exit code 7; run: autoregistry undo web:dev\n {4}\| starting\n.*\n/.exec(
+      (await proxy.cli('status')).stdout,
+    ),
   );
   t.notMatch(shown[0], '\x1b');
+  t.same(
+    proxy.events('crash').map(({ msg }) => msg.replace(/: pod .*;/, ';')),
+    ['web:dev crashes in default/deployment/web; to go back: autoregistry undo web:dev'],
+  );
   await cluster.kubectl('rollout', 'undo', 'deployment/web');
   await becomes('web', 'outdated', /was undone/);
   await proxy.restart();
@@ -208,8 +217,69 @@ await test('a crash is shown with its log as text, and an undo stands until the 
   t.match(await proxy.cli('rollout', '--wait'), {
     code: 1,
     stdout: /no probe/,
-    stderr: /\| gone\n.*exit code 1/,
+    stderr: /\| gone\n.*exit code 1; run: autoregistry undo web:dev --to 1$/m,
   });
+  t.match(await proxy.cliJson('history', 'web:dev'), [
+    { number: 3, outcome: 'crashed', current: true },
+    { number: 2, outcome: 'crashed' },
+    { number: 1, outcome: 'ran', kept: 'store' },
+  ]);
+  t.match(await proxy.cliJson('undo', 'web:dev', '--to', '1', '--wait'), {
+    to: 1,
+    source: 'store',
+    workloads: [{ name: 'web', ready: true }],
+  });
+  t.equal(await cluster.marks('web'), 'good');
+});
+
+await test('old builds leave the node, but for those in use, pinned or imported', async (t) => {
+  const ctr = (words) => cluster.sh(`ctr -n k8s.io images ${words}`);
+  const ids = [];
+  const onNode = async () => {
+    const names = await ctr('ls -q');
+    return ids.flatMap((id, index) => (names.includes(`pile@${id}`) ? index : [])).join();
+  };
+  let held;
+  const holds = (wanted) =>
+    waitFor(
+      () => `the node to hold ${wanted}, not ${held}`,
+      async () => (held = await onNode()) === wanted,
+      90,
+      500,
+    );
+  async function deploy() {
+    ids.push(await build('pile:dev', `pile${ids.length}`));
+    if (ids.length === 1)
+      await cluster.create(workload('pile', podSpec('pile:dev')), pod('stays', podSpec('pile:dev')));
+    await cluster.runs('pile', `pile${ids.length - 1}`);
+  }
+  await deploy();
+  await cluster.runs('stays', 'pile0');
+  await deploy();
+  await ctr(`label docker.io/library/pile@${ids[1]} io.cri-containerd.pinned=pinned`);
+  for (let count = 0; count < 3; count++) await deploy();
+  await holds('0,1,3,4');
+  t.match(
+    (await proxy.logged({ event: 'remove', digest: ids[2] })).msg,
+    /^removed the build .* set cluster.removeOldBuilds/,
+  );
+  t.equal(await ctr(`ls -q target.digest==${ids[2]}`), '', 'under all its names');
+  await ctr(`label --replace-all docker.io/library/pile@${ids[1]} io.cri-containerd.image=managed`);
+
+  await proxy.configure({ cluster: { removeOldBuilds: false } });
+  await deploy();
+  const lines = (verb) =>
+    [1, 3].map((index) => `${verb} the build ${ids[index].slice(7, 19)} of pile:dev from ${cluster.node}.`);
+  const pruned = async (...flags) =>
+    (await proxy.cli('prune', ...flags)).stdout.split('\n').filter((line) => line.includes('pile'));
+  t.same((await pruned('--dry-run')).sort(), lines('Would remove').sort());
+  t.equal(await onNode(), '0,1,3,4,5');
+  t.same((await pruned()).sort(), lines('Removed').sort());
+  t.equal(await onNode(), '0,4,5');
+  await proxy.configure({ cluster: {} });
+
+  await proxy.cli('undo', 'pile:dev', '--to', '4');
+  await t.resolves(cluster.runs('pile', 'pile3'), 'a removed build comes back');
 });
 
 await test('a slow delivery, a stopped node and a refused patch delay nothing else', async (t) => {

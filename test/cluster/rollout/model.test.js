@@ -15,6 +15,7 @@ async function load(project) {
     'reconciler.js',
     'observe/daemon/daemon-tags.js',
     'plan/plan.js',
+    '../../content/store/history/build-history.js',
     'observe/shared/shared-nodes.js',
     'observe/shared/pull-pod-runner.js',
   ];
@@ -40,6 +41,8 @@ const GUARDS = {
   'an opt-out covers pods': ['false', /which is opted out/],
   'a successor is not deleted': ['true', /no tag of its has moved/],
   '`Never` keeps a tag': ['false', /which a pod never pulls/],
+  'the build before stays': ['build !== builds.at(-1)', /which two builds have not replaced/],
+  'an image in use stays': ['false', /which a container uses/],
   'nodes come before a restart': ['[]', /never got its build/],
   'a change names what it saw': ['() => ({})', /restarted|deleted|woke/],
 };
@@ -48,7 +51,12 @@ t.same([...guards.keys()].sort(), Object.keys(GUARDS).sort(), 'every guard in th
 
 for (const [title, [constant, complaint]] of Object.entries(GUARDS)) {
   await t.test(`it fails without this guard: ${title}`, async (t) => {
-    const { broken = 'nothing', step } = await simulate(await load(withoutGuard(title, constant)), 1, 10_000);
+    const { broken = 'nothing', step } = await simulate(
+      await load(withoutGuard(title, constant)),
+      1,
+      10_000,
+      { rule: complaint },
+    );
     t.match(broken, complaint, `at step ${step}: ${broken}`);
   });
 }

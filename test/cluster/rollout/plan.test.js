@@ -3,6 +3,7 @@ import t from 'tap';
 import { noObjects, parseObject } from '../../../dist/cluster/kubernetes/objects.js';
 import { digestOf } from '../../../dist/base/oci/digest.js';
 import { describePlanned } from '../../../dist/cluster/rollout/apply/descriptions.js';
+import { digestsInUse } from '../../../dist/cluster/rollout/observe/digests-in-use.js';
 import { PodImages } from '../../../dist/cluster/rollout/observe/pod-images.js';
 import { workloadsIn } from '../../../dist/cluster/rollout/observe/workloads.js';
 import { plan } from '../../../dist/cluster/rollout/plan/plan.js';
@@ -117,8 +118,10 @@ function planned(
   }
   const { workloads, actions, lookups } = plan({
     kubectlContext: 'dev',
-    policy: { rollout: 'annotated', refreshNodes: true, prewarm: true, ...policy },
+    policy: { rollout: 'annotated', refreshNodes: true, removeOldBuilds: true, prewarm: true, ...policy },
     tags: new Map([[APP, { id: NEW, seenAt: 0, inspected: true, build: { ...BUILD, ...build } }]]),
+    history: { replaced: new Map(), wayBack: () => undefined },
+    isInUse: (digest) => digestsInUse(objects).has(digest),
     nodes: [node('a', NEW)],
     api: 'watched',
     workloads: workloadsIn(objects, seen),
@@ -613,4 +616,50 @@ t.test('a node is known by its address, and a registry that is not intercepted i
   });
   t.equal(planned(deployment(IN, running(NEW)), around('user')).states, 'current', 'pushed by hand');
   t.equal(planned(deployment(IN), around('pull')).states, '');
+});
+
+t.test('which old builds leave a node', async (t) => {
+  const REPOSITORY = 'docker.io/library/app';
+  const history = { replaced: new Map([[OLD, { names: [APP], digests: [OLD] }]]), wayBack: () => undefined };
+  const holding = (repositories, tags = []) => {
+    const { listing, ...rest } = node('a', NEW);
+    const pulled = new Map([[OLD, repositories.map((repository) => `${repository}@${OLD}`)]]);
+    return {
+      nodes: [{ ...rest, listing: { ...listing, pulled, tags: new Map([...listing.tags, ...tags]) } }],
+    };
+  };
+  const current = deployment(IN, running(NEW, 1));
+  const byDigest = { containers: containers('Never', `app@${OLD}`) };
+  const ended = pod(
+    'done',
+    undefined,
+    { imageID: `app@${OLD}`, state: exit(0, -9, -8) },
+    { status: { phase: 'Succeeded' } },
+  );
+  const starting = deployment(IN, { state: { waiting: {} } });
+  for (const [title, items, more, isRemoved] of [
+    ['replaced twice', current, {}, true],
+    ['with no workload', [], {}, true],
+    ["under Podman's name", current, holding(['localhost/app']), true],
+    ["under Docker Hub's other name", current, holding(['registry-1.docker.io/library/app']), true],
+    ['the setting is off', current, { policy: { removeOldBuilds: false } }, false],
+    ['nodes are not refreshed', current, { policy: { refreshNodes: false } }, false],
+    ['a pod runs it', deployment(OUT), {}, false],
+    ['a pod has ended with it', [...current, ended], {}, false],
+    ['a CronJob names its digest', [controller('CronJob', {}, {}, byDigest)], {}, false],
+    ['a rollout is under way', starting, {}, false],
+    ['pods are not known', current, { api: 'lost' }, false],
+    [
+      'another tag has it',
+      current,
+      holding([REPOSITORY], [[`${REPOSITORY}:kept`, { digests: [OLD] }]]),
+      false,
+    ],
+    ['it was imported too', current, holding([REPOSITORY, 'import-2030-01-01']), false],
+    ['it was pulled from another repository', current, holding(['ghcr.io/acme/app']), false],
+    ['we did not deliver it', current, { history: { ...history, replaced: new Map() } }, false],
+  ]) {
+    const { steps } = planned(items, { history, ...holding([REPOSITORY]), ...more });
+    t.equal(/^remove the build \w{12} of app:dev from a$/.test(steps), isRemoved, `${title}: ${steps}`);
+  }
 });

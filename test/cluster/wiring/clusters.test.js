@@ -1,7 +1,10 @@
 import '../../rig/isolate.js';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import Docker from 'dockerode';
 import t from 'tap';
+import { findNodes } from '../../../dist/cluster/nodes/discovery.js';
+import { NodeImages } from '../../../dist/cluster/nodes/images.js';
 import { startDockerd } from '../../rig/dockerd.js';
 import { startDaemonFaults } from '../../rig/faults.js';
 import { image } from '../../rig/images.js';
@@ -10,6 +13,7 @@ import { startProxy } from '../../rig/proxy.js';
 import { startRegistry } from '../../rig/registry.js';
 import { K3S_CERTS, prepareStandIns, startStandIn } from '../../rig/stand-ins/node.js';
 import { expectWarnings } from '../../rig/warnings.js';
+import { testTimeouts } from '../../rig/timeouts.js';
 
 const docker = await startDockerd(t, 'old');
 await prepareStandIns(docker);
@@ -280,6 +284,25 @@ await t.test('minikube, on containerd and on Docker, and a node on the host netw
     ),
   );
   t.match(await checkOf('node mini-m02'), { status: 'ok' });
+  // These nodes have no Kubernetes, so the proxy removes nothing from them by itself.
+  const nodes = await findNodes({
+    docker: new Docker({ socketPath: docker.socket }),
+    timeouts: testTimeouts,
+  });
+  const images = new NodeImages(
+    nodes.find(({ name }) => name === second.name),
+    { runtime: 'docker' },
+  );
+  const { tags, pulled } = await images.list();
+  const [old, ...others] = [...pulled].filter(
+    ([digest]) => !tags.get('docker.io/library/app:dev').digests.includes(digest),
+  );
+  t.same(
+    [await images.remove(...old), others],
+    [true, []],
+    'Docker lists the replaced build, and removes it',
+  );
+  t.equal(await second.sh('docker images -q'), id.slice(7, 19));
   const onDocker = await second.sh('docker images -a');
   t.match(await proxy.cli('doctor', '--live'), { stdout: /ok +node mini-m02: pulled the right digest/ });
   t.equal((await second.sh('docker images -a')).split('\n').length, onDocker.split('\n').length);

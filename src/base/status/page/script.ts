@@ -1,44 +1,10 @@
-// Runs in the browser. Everything from the server goes in as text, never as markup.
+// Runs in the browser.
 import { describeNodes, describeState, mostUrgentFirst, workloadName } from '../workloads.js';
 import { describeOwnership, formatBytes, formatDuration, SOURCE_LABELS } from '../format.js';
 import type { WorkloadStatus } from '../workloads.js';
 import type { Snapshot } from '../snapshot.js';
-
-type Tags = HTMLElementTagNameMap;
-
-const byId = (id: string): HTMLElement => document.getElementById(id)!;
-const clock = (time: string): string => new Date(time).toLocaleTimeString();
-const shown = new Map<string, string>();
-
-function make<Tag extends keyof Tags>(
-  tag: Tag,
-  properties: Partial<Tags[Tag]>,
-  ...children: (Node | string)[]
-): Tags[Tag] {
-  const element = Object.assign(document.createElement(tag), properties);
-  element.append(...children);
-  return element;
-}
-
-const cell = (className: string, content: Node | string): Node => make('td', { className }, content);
-
-/** Redrawing what has not changed would lose the focus and the selection. */
-function changed(id: string, value: unknown): boolean {
-  const [before, now] = [shown.get(id), JSON.stringify(value)];
-  shown.set(id, now);
-  return before !== now;
-}
-
-function fill<Item>(id: string, items: Item[], cells: (item: Item) => Node[]): void {
-  if (!changed(id, items)) return;
-  const section = byId(id);
-  section.querySelector('table')!.hidden = items.length === 0;
-  const empty = section.querySelector<HTMLElement>('.empty');
-  // A section without an "empty" message is hidden when it has no rows.
-  if (empty) empty.hidden = items.length > 0;
-  else section.hidden = items.length === 0;
-  section.querySelector('tbody')!.replaceChildren(...items.map((item) => make('tr', {}, ...cells(item))));
-}
+import { byId, cell, changed, clock, fill, make } from './elements.js';
+import { drawHistory } from './history.js';
 
 function bar({ name, bytes, total }: Snapshot['tasks'][number]): Node {
   const amount = total && bytes ? { max: total, value: Math.min(bytes, total) } : {};
@@ -137,7 +103,8 @@ function draw(status: Snapshot): void {
     cell('wrap name', workload.image.replace(/^docker\.io\/library\//, '')),
     stateCell(workload),
   ]);
-  fill('acts', status.acts.slice(0, 10), (act) => [
+  const otherActs = drawHistory(status);
+  fill('acts', otherActs.slice(0, 10), (act) => [
     cell('soft optional', clock(act.time)),
     cell('soft optional', act.cluster),
     make('td', { className: 'wide' }, act.text, make('div', { className: 'soft' }, act.undo)),

@@ -1,8 +1,7 @@
 import { NOT_RUNNING } from '../../../app/control/description.js';
-import { type Operations, requireImageName } from '../../../app/control/operations.js';
+import { type Operations, requireTag } from '../../../app/control/operations.js';
 import { LATE, withinWallClock } from '../../../base/async/deadline.js';
 import { UsageError } from '../../../base/errors.js';
-import { isDigest } from '../../../base/oci/digest.js';
 import { inFull, shorten } from '../../../base/oci/reference.js';
 import type { Settings } from '../../../base/settings/settings.js';
 import type { ClusterStatus } from '../../../base/status/workloads.js';
@@ -89,18 +88,23 @@ async function awaitBuild(
   return { rows: [...waited.rows, ...passedOver], problems: [...waited.problems, ...unused] };
 }
 
+export function secondsIn({ timeout }: Options): number {
+  if (!(Number(timeout) > 0)) throw new UsageError('--timeout takes a number of seconds');
+  return Number(timeout);
+}
+
+/** `asJson` gives what `--json` prints, for a command that ends in a rollout. */
 export async function rollout(
   settings: Settings,
   image: string | undefined,
   options: Options,
   timeouts: Timeouts,
+  asJson = (rows: Row[]): unknown => rows,
 ): Promise<void> {
-  const seconds = Number(options.timeout);
-  if (!(seconds > 0)) throw new UsageError('--timeout takes a number of seconds');
+  const seconds = secondsIn(options);
   if (options.dryRun && options.wait)
     throw new UsageError('--dry-run changes nothing to wait for; leave out --wait');
-  if (image !== undefined && isDigest(requireImageName(image).reference))
-    throw new UsageError('name the image by its tag: a digest never moves');
+  if (image !== undefined) requireTag(image);
   const operations = await runningProxy(settings);
   if (!operations) throw new Error(NOT_RUNNING);
   const deadline = Date.now() + seconds * 1000;
@@ -130,7 +134,7 @@ export async function rollout(
       const lines = newsOf(rows);
       (lines.length + problems.length > 0 ? lines : [nothingToDo(rows, image)]).forEach(show);
     }
-    if (options.json) print(JSON.stringify(rows, undefined, 2));
+    if (options.json) print(JSON.stringify(asJson(rows), undefined, 2));
   }
   if (problems.length > 0) throw new Error(problems.join('; '));
 }

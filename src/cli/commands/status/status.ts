@@ -3,16 +3,19 @@ import type { Settings } from '../../../base/settings/settings.js';
 import { describeOwnership, formatBytes } from '../../../base/status/format.js';
 import type { BuildListing } from '../../../base/status/snapshot.js';
 import type { ClusterStatus } from '../../../base/status/workloads.js';
+import type { StoreUsage } from '../../../content/store/history/stored-builds.js';
 import { report, type Reporting, table } from '../output.js';
 import { runningProxy } from '../running-proxy.js';
 import { clusterLines } from './cluster-lines.js';
 import { laptopRows, linkRows } from './link-rows.js';
+import { askUsage, describeUsage } from './store-usage.js';
 
 const RECENT_BUILDS = 5;
 
 type Running = Pick<ProxyDescription, 'pid' | 'port' | 'daemon' | 'delivery' | 'link' | 'laptops'> & {
   running: true;
   version: string;
+  store?: StoreUsage;
   builds: BuildListing[];
   clusters: ClusterStatus[];
   notices: string[];
@@ -25,7 +28,7 @@ export interface StatusReport {
 }
 
 function asText(value: Running & { manager?: string }, proxy: ProxyDescription): string {
-  const { version, manager, daemon, delivery, link, laptops, builds, notices, clusters } = value;
+  const { version, manager, daemon, delivery, link, laptops, store, builds, notices, clusters } = value;
   const noClusters = proxy.version
     ? 'No running cluster uses it. Make one with: autoregistry k3d create dev'
     : 'It is too old to say more. Replace it with: autoregistry up';
@@ -39,6 +42,7 @@ function asText(value: Running & { manager?: string }, proxy: ProxyDescription):
       ...(delivery ? [['Delivery', delivery]] : []),
       ...(link ? linkRows(link) : []),
       ...(laptops ? laptopRows(laptops) : []),
+      ...(store ? [['Store', describeUsage(store)]] : []),
       ...builds.map(({ image, size, updated, owner }, index) => [
         index ? '' : 'Builds',
         `${image}, ${formatBytes(size)}, ${owner ? describeOwnership(owner, Date.now()) : new Date(updated).toLocaleString()}`,
@@ -76,8 +80,8 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
     return { value, text: `${state}; ${outage?.text ?? 'start it with: autoregistry up'}` };
   }
   const { version = '0.1.0', pid, port, daemon, delivery, link, laptops, notices = [] } = proxy;
-  const [clusters, builds] = proxy.version
-    ? await Promise.all([operations[ask](), operations.builds()])
+  const [clusters, builds, store] = proxy.version
+    ? await Promise.all([operations[ask](), operations.builds(), askUsage(operations)])
     : [[], []];
   const value = {
     running: true as const,
@@ -89,6 +93,7 @@ export async function readStatus(settings: Settings, ask: 'clusters' | 'glance')
     delivery,
     link,
     laptops,
+    store,
     builds: builds.slice(0, RECENT_BUILDS),
     clusters,
     notices,

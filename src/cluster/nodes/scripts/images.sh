@@ -1,6 +1,6 @@
 #!/bin/sh
 # images.sh RUNTIME list CONFIG_PATH | target NAME | read DIGEST | drop NAME | tag SOURCE NAME | pull NAME CONFIG_PATH [LABEL...]
-#   | purge REPOSITORY
+#   | remove DIGEST NAME... | purge REPOSITORY
 set -e
 runtime=$1 verb=$2
 shift 2
@@ -16,6 +16,17 @@ pull_with_ctr() {
   HTTPS_PROXY=${CONTAINERD_HTTPS_PROXY:-${HTTPS_PROXY:-}} images pull ${local_pull:+"$local_pull"} ${2:+--hosts-dir "$2"} "$1"
   # CRI would add this name, and without it the image would pass for an imported one.
   images tag "$1" "${1%:*}@$(target_of "$1")" 2>/dev/null || true
+}
+
+# CRI also names an image by its config's digest. Any name beyond that and those given, or a pin, keeps the image.
+remove_with_ctr() {
+  rows=$(images ls "target.digest==$1")
+  shift
+  names=$(printf '%s\n' "$rows" | awk -v given=" $* " '
+    NR > 1 { names = names " " $1; if ($NF ~ /pinned/ || ($1 !~ /^sha256:/ && !index(given, " " $1 " "))) stays = 1 }
+    END { if (!stays) print names }')
+  # shellcheck disable=SC2086 # Names have no spaces.
+  [ -z "$names" ] || images rm $names
 }
 
 case $runtime-$verb in
@@ -36,6 +47,9 @@ containerd-pull)
   shift 2
   [ $# -eq 0 ] || images label "$name" "$@"
   ;;
+containerd-remove) remove_with_ctr "$@" ;;
+docker-remove) shift && docker rmi "$@" ;;
+crio-remove) crictl rmi "$2" ;;
 containerd-purge)
   # CRI also names an image by its config's digest, so every name with the same target goes.
   names=$(images ls "name~=\"^$1[:@]\"")

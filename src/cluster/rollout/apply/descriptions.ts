@@ -1,8 +1,7 @@
-import { shorten } from '../../../base/oci/reference.js';
+import { shortDigest } from '../../../base/oci/digest.js';
+import { inFull, shorten } from '../../../base/oci/reference.js';
 import { workloadName } from '../../../base/status/workloads.js';
-import { kubectl } from '../../kubernetes/kubectl-command.js';
 import type { Pod } from '../../kubernetes/objects.js';
-import { hasOperator, nameForKubectl } from '../plan/advice.js';
 import type { Action, Step } from '../plan/steps.js';
 import { ROLLOUT_ANNOTATION, type Snapshot } from '../snapshot.js';
 
@@ -11,13 +10,17 @@ export interface Act {
   text: string;
   undo: string;
   /** For the JSON log. */
-  fields: { event: 'refresh' | 'rollout' | 'release' | 'unstick' } & Record<string, unknown>;
+  fields: { event: 'refresh' | 'remove' | 'rollout' | 'release' | 'unstick' } & Record<string, unknown>;
 }
 
 const podName = ({ metadata }: Pod): string => `pod ${metadata.namespace}/${metadata.name}`;
 const OPT_OUT = `to prevent it, annotate its workload with ${ROLLOUT_ANNOTATION}=false`;
-const goBack = (image: string): string =>
-  `to go back, give the daemon the image that you want: docker tag IMAGE ${shorten(image)}`;
+
+/** The full name of the tag that an action is for. */
+export function tagOf(action: Action): string | undefined {
+  if ('images' in action) return action.images[0];
+  return 'image' in action ? inFull(action.image) : 'use' in action ? action.use.name : undefined;
+}
 
 /** What a step is about, for a message on its failure. */
 export function subjectOf(step: Step): string {
@@ -38,6 +41,8 @@ export function describePlanned(action: Action): string {
       return `pull ${shorten(action.image)} on ${action.node}`;
     case 'restore':
       return `put the earlier ${shorten(action.image)} back on ${action.node}`;
+    case 'remove':
+      return `remove the build ${shortDigest(action.digest)} of ${shorten(action.image)} from ${action.node}`;
     case 'release':
       return `release the pull policy of ${subjectOf(action)}`;
     case 'restart':
@@ -49,12 +54,14 @@ export function describePlanned(action: Action): string {
 
 export function describeDone(
   action: Exclude<Action, { do: 'deliver' }>,
-  cluster: Pick<Snapshot, 'kubectlContext' | 'isShared'>,
+  cluster: Pick<Snapshot, 'history' | 'isShared'>,
 ): Act {
   const { reason } = action;
+  const wayBack = cluster.history.wayBack(tagOf(action) ?? '');
+  const goBack = (otherwise: string): string => (wayBack ? `to go back: ${wayBack}` : otherwise);
   const onNode = (text: string, image: string, node: string): Act => ({
     text: `${text}: ${reason}`,
-    undo: goBack(image),
+    undo: goBack(`a node gets what the daemon has as ${shorten(image)}`),
     fields: { event: 'refresh', action: action.do, image, node },
   });
   switch (action.do) {
@@ -71,14 +78,19 @@ export function describeDone(
         ...onNode(`put the earlier ${action.image} back on ${action.node}`, action.image, action.node),
         undo: 'it is dropped again once that pod has started',
       };
+    case 'remove': {
+      const { image, node, digest } = action;
+      return {
+        text: `removed the build ${shortDigest(digest)} of ${shorten(image)} from ${node}: ${reason}`,
+        undo: 'to keep such builds, set cluster.removeOldBuilds: false',
+        fields: { event: 'remove', image, node, digest },
+      };
+    }
     case 'restart': {
       const { workload, images } = action;
       return {
         text: `restarted ${workloadName(workload)}${action.pullAlways.length > 0 ? ' with imagePullPolicy: Always' : ''} for ${reason}`,
-        undo:
-          workload.kind === 'Rollout' || hasOperator(workload)
-            ? goBack(images[0]!)
-            : `to undo: ${kubectl(cluster, workload, 'rollout', 'undo', nameForKubectl(workload))}`,
+        undo: goBack(OPT_OUT),
         fields: { event: 'rollout', workload: workloadName(workload), images: images.map(shorten) },
       };
     }

@@ -33,6 +33,7 @@ export async function perform(action: Action, cluster: ClusterObserver): Promise
   if (action.do === 'deliver') await cluster.daemon.deliver(action.image);
   else if (action.do === 'drop') await cluster.node(action.node).drop(action.image);
   else if (action.do === 'pull') await pull(action, cluster);
+  else if (action.do === 'remove') return cluster.node(action.node).remove(action.digest);
   else if (action.do === 'restore') await cluster.node(action.node).tag(action.source, action.image);
   else return action.do === 'restart' ? restart(action, cluster) : change(cluster.watch.api!, action);
   return true;

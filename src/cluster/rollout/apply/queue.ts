@@ -7,7 +7,7 @@ export interface Job {
   /** The job is still wanted, so its last failure is remembered, but it must not start now. */
   blocked: boolean;
   lane: Lane;
-  run(): Promise<void>;
+  run(): Promise<unknown>;
 }
 
 /** A limit on how many jobs of one kind run at once. Each kind has its own, so that none can crowd another out. */

@@ -7,6 +7,7 @@ import type { ClusterObjects } from '../../kubernetes/objects.js';
 import type { Lookup } from '../plan/steps.js';
 import type { Snapshot, Workload } from '../snapshot.js';
 import type { DaemonTags } from './daemon/daemon-tags.js';
+import { digestsInUse } from './digests-in-use.js';
 import { NodeObserver, type ObservedNode } from './node-observer.js';
 import { PodImages } from './pod-images.js';
 import { SentRestarts } from './sent-restarts.js';
@@ -57,7 +58,7 @@ export class ClusterObserver {
     return this.nodes.get(name)!;
   }
 
-  observe(): Omit<Snapshot, 'kubectlContext' | 'policy' | 'requests' | 'failureOf'> {
+  observe(): Omit<Snapshot, 'kubectlContext' | 'policy' | 'history' | 'requests' | 'failureOf'> {
     const { objects, api, problem } = this.watch;
     if (this.grouped?.objects !== objects) {
       this.grouped = { objects, workloads: workloadsIn(objects, this.podImages) };
@@ -72,6 +73,7 @@ export class ClusterObserver {
       nodes: (api && this.shared?.snapshots) ?? [...this.nodes.values()].map(({ snapshot }) => snapshot),
       api: api ? 'watched' : this.isConnecting && !problem ? 'connecting' : 'lost',
       workloads: this.grouped.workloads,
+      isInUse: (digest) => digestsInUse(objects).has(digest),
       partsOf: (digest) => this.parts.get(digest),
       sentRestart: this.sentRestarts.get,
       now: Date.now(),

@@ -1,5 +1,6 @@
 import { setActiveTimeout } from '../../../base/async/deadline.js';
 import { ReadWriteLock } from '../../../base/async/read-write-lock.js';
+import type { Digest } from '../../../base/oci/digest.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { NodeImages, NodeListing } from '../../nodes/images.js';
 import type { NodeSnapshot, Tick } from '../snapshot.js';
@@ -13,7 +14,7 @@ export interface ObservedNode {
   /** That of its hosts.toml files, as they were last wired. */
   hostsChecksum?: string;
   mendWiring(): Promise<void>;
-  images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'targetOf' | 'drop' | 'tag' | 'pull'>;
+  images: Pick<NodeImages, 'canDrop' | 'list' | 'manifest' | 'targetOf' | 'drop' | 'remove' | 'tag' | 'pull'>;
 }
 
 /**
@@ -69,6 +70,15 @@ export class NodeObserver {
       const held = this.listing?.tags.get(name);
       if (held) await this.timed(this.node.images.drop(held));
       this.listing?.tags.delete(name);
+    });
+  }
+
+  remove(digest: Digest): Promise<boolean> {
+    return this.lock.shared(async () => {
+      const names = this.listing?.pulled?.get(digest);
+      const isRemoved = names !== undefined && (await this.node.images.remove(digest, names));
+      this.listing?.pulled?.delete(digest);
+      return isRemoved;
     });
   }
 

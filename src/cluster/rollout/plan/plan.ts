@@ -1,5 +1,6 @@
 import type { Snapshot } from '../snapshot.js';
 import { planNode } from './node-tags.js';
+import { planRemovals } from './old-builds.js';
 import { planRelease, planRestart } from './restart-action.js';
 import { judge } from './restart-decision.js';
 import { assess, type Assessment } from './states.js';
@@ -55,6 +56,14 @@ function planDeliveries(usages: Usage[], steps: Step[], snapshot: Snapshot): Act
   });
 }
 
+/** Removals wait until the tag's rollouts have ended, so that they slow none, and meet no pod that is just starting. */
+function planCleanUp(workloads: Assessment[], snapshot: Snapshot): Action[] {
+  if (!snapshot.policy.refreshNodes || !snapshot.policy.removeOldBuilds) return [];
+  const isUnderWay = (image: string): boolean =>
+    workloads.some(({ status }) => status.image === image && status.state === 'updating');
+  return planRemovals(snapshot).filter(({ image }) => !isUnderWay(image));
+}
+
 /** Each workload's state, and what to do next. The loop, `status`, `why`, the page and `rollout` all call this. */
 export function plan(snapshot: Snapshot): Plan {
   const usages = judge(usagesIn(snapshot), snapshot);
@@ -76,7 +85,7 @@ export function plan(snapshot: Snapshot): Plan {
     steps.push(...actions, ...own.flatMap((usage) => planIdentifying(usage, snapshot)));
     workloads.push(...own.flatMap((usage) => assess(usage, actions, snapshot) ?? []));
   }
-  const all = [...planDeliveries(live, steps, snapshot), ...steps];
+  const all = [...planDeliveries(live, steps, snapshot), ...steps, ...planCleanUp(workloads, snapshot)];
   // Of the steps that share a key, one that can run now goes first.
   const unique = [...groupBy(all, ({ key }) => key).values()].map(
     (same) => same.find((step) => !isBlocked(step)) ?? same[0]!,

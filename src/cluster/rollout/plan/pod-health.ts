@@ -37,7 +37,7 @@ function mustKeepRunning({ pod, list, item }: PodImage): boolean {
 }
 
 /** How a container that runs the build last died. Undefined if it has not, or has recovered since. */
-export function crashOf(use: PodImage, build: DesiredImage, now: number): Crash | undefined {
+export function crashOf(use: PodImage, build: Pick<DesiredImage, 'since'>, now: number): Crash | undefined {
   const { state, lastState } = use.status ?? {};
   const run = state?.terminated ?? lastState?.terminated;
   // The reason `Unknown` means that the container went down with its node, which is no crash.

@@ -84,7 +84,8 @@ function find(usage: Judged, actions: Action[], snapshot: Snapshot): Finding {
   const crash = crashIn(usage, build, snapshot);
   if (crash) {
     const detail = `pod ${crash.use.pod.metadata.name}, container ${crash.use.item}: ${crash.text}`;
-    return { state: 'crashing', failed: true, detail, exitCode: crash.exitCode, crash };
+    const fix = build.cause === 'removal' ? undefined : snapshot.history.wayBack(image);
+    return { state: 'crashing', failed: true, detail, fix, exitCode: crash.exitCode, crash };
   }
   if (decision?.do === 'leave') return leftBehind(usage, decision, build, snapshot);
   if (unidentified[0]?.digest)

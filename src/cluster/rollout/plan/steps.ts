@@ -31,6 +31,7 @@ export type Action = Keyed & { reason: string; waitsFor?: Obstacle[] } & (
     | { do: 'deliver'; image: string }
     | { do: 'drop'; node: string; image: string }
     | { do: 'pull'; node: string; image: string; build: DesiredImage }
+    | { do: 'remove'; node: string; image: string; digest: Digest }
     | { do: 'restore'; node: string; image: string; source: string }
     | {
         do: 'restart';
@@ -62,6 +63,7 @@ export const keys = {
   /** Dropping and pulling a tag on a node share a key, so that they never run at the same time. */
   nodeTag: (node: string, image: string): string => `refresh ${node} ${image}`,
   restore: (node: string, image: string): string => `restore ${node} ${image}`,
+  remove: (node: string, digest: Digest): string => `remove ${node} ${digest}`,
   restart: ({ namespace, kind, name }: Workload): string => `restart ${namespace}/${kind}/${name}`,
   release: ({ namespace, kind, name }: Workload): string => `release ${namespace}/${kind}/${name}`,
   pod: ({ metadata }: Pod): string => `pod ${metadata.uid}`,

@@ -25,7 +25,10 @@ function missingPods({ kind, controller, pods, makers }: Workload): Trouble | un
       ? makers.flatMap((maker) => creationFailure(maker) ?? [])
       : [];
   if (failure) return refusal(failure);
-  return isShort ? missing(`${pods.length} of ${wanted} pods exist`) : undefined;
+  if (!isShort) return undefined;
+  return missing(
+    pods.length < wanted ? `${pods.length} of ${wanted} pods exist` : 'its controller has yet to act',
+  );
 }
 
 /**

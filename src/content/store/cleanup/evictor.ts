@@ -21,7 +21,7 @@ const holderOf = ({ user, image }: LaptopTagRow): string => `${user} ${image}`;
 const digestsOf = ({ current, incoming }: LaptopTagRow): Digest[] =>
   contentOfBuilds(current, incoming).map(({ digest }) => digest);
 
-/** Keeps the disk store under its size by removing the least recently used blobs. */
+/** Keeps the disk store under its size by removing the least recently used blobs. Those of recent builds go last. */
 export class Evictor {
   /** Least recently used first. */
   private blobs = new Map<Digest, StoredBlob>();
@@ -52,6 +52,7 @@ export class Evictor {
     private readonly catalog: Pick<Catalog, 'pins' | 'laptopTags'>,
     private readonly timeouts: Timeouts,
     private readonly log: Log,
+    private readonly recentBuilds: () => Promise<Set<Digest>> = () => Promise.resolve(new Set()),
   ) {
     this.timer = setInterval(() => void this.upkeep(), timeouts.storeUpkeep).unref();
   }
@@ -199,17 +200,21 @@ export class Evictor {
     if (blob && !this.leased().has(digest)) await this.evict([blob]);
   }
 
-  /** The least recently used blobs that have to go for the store to fit. Pinned and held ones are skipped. */
-  private victims(): StoredBlob[] {
+  private get excess(): number {
+    return this.total + Math.min(this.backend.records.size, this.maxSize * RECORDS_SHARE) - this.maxSize;
+  }
+
+  /** The blobs that have to go for the store to fit. Pinned and held ones are skipped. */
+  private victims(last: Set<Digest>): StoredBlob[] {
     const victims: StoredBlob[] = [];
-    let excess =
-      this.total + Math.min(this.backend.records.size, this.maxSize * RECORDS_SHARE) - this.maxSize;
-    for (const blob of excess > 0 ? this.unheld() : []) {
-      if (excess <= 0) break;
-      if (this.isPinned(blob.digest)) continue;
-      victims.push(blob);
-      excess -= blob.size;
-    }
+    let { excess } = this;
+    for (const isLast of [false, true])
+      for (const blob of this.unheld()) {
+        if (excess <= 0) return victims;
+        if (this.isPinned(blob.digest) || last.has(blob.digest) !== isLast) continue;
+        victims.push(blob);
+        excess -= blob.size;
+      }
     return victims;
   }
 
@@ -249,7 +254,7 @@ export class Evictor {
   trim(): Promise<void> {
     return this.oneAtATime(async () => {
       await this.load();
-      if (this.loaded) await this.evict(this.victims());
+      if (this.loaded && this.excess > 0) await this.evict(this.victims(await this.recentBuilds()));
     }).catch(logStoreFailure(this.log, 'cannot trim the store'));
   }
 

@@ -5,6 +5,7 @@ import { type Log, logStoreFailure } from '../../../base/status/log.js';
 import type { Notices } from '../../../base/status/notices.js';
 import type { Timeouts } from '../../../base/timeouts.js';
 import type { StoredBlob } from '../backend.js';
+import type { StoredBuilds } from '../history/stored-builds.js';
 import type { ImageStore } from '../image-store.js';
 import { PARTITIONS } from '../rows.js';
 import { overBudgetNotice } from './over-budget.js';
@@ -23,6 +24,11 @@ export interface PruneReport {
   bytes: number;
 }
 
+interface RemovedImage {
+  name: string;
+  content: Set<Digest>;
+}
+
 const HOUR = 60 * 60 * 1000;
 /** The part of the store's blobs that may go before their records are swept. */
 const SWEEP_AFTER = 0.1;
@@ -37,13 +43,14 @@ export class GarbageCollector {
 
   constructor(
     private readonly store: ImageStore,
+    private readonly builds: StoredBuilds,
     private readonly keepReplaced: () => number | undefined,
     private readonly timeouts: Timeouts,
     /** Undefined with `store.registry`, where that registry's own rules remove content. */
     private readonly staleRecords?: StaleRecords,
   ) {}
 
-  /** Removes what no tag needs: superseded builds, old versions, deleted images. */
+  /** Removes what no tag needs: builds before its last five, old versions, deleted images. */
   prune({ dryRun, all }: PruneRequest): Promise<PruneReport> {
     return this.collect(
       dryRun,
@@ -54,16 +61,16 @@ export class GarbageCollector {
   }
 
   /**
-   * Removes the pushed images that `store.keepReplaced` has let go, and the content in `removed`. It leaves all
-   * else.
+   * Removes the pushed images that `store.keepReplaced` has let go, and the content of a `removed` image. It leaves
+   * all else.
    */
-  collectReleased(removed?: Set<Digest>): Promise<PruneReport> {
+  collectReleased(removed?: RemovedImage): Promise<PruneReport> {
     return this.collect(false, true, ({ digest }, { released }) => released.has(digest), removed);
   }
 
   /**
-   * `autoregistry rm`: drops a tag or a digest of any partition, and the content that nothing else needs. `content` is
-   * that of the laptops' builds which have gone with it. Undefined if there is none.
+   * `autoregistry rm`: drops a tag with its earlier builds, or a digest, and the content that nothing else needs.
+   * `content` is that of the laptops' builds which have gone with it. Undefined if there is none.
    */
   async remove(
     { repository, reference }: ImageName,
@@ -71,7 +78,8 @@ export class GarbageCollector {
   ): Promise<PruneReport | undefined> {
     const { store } = this;
     const { tags, tagRecords, manifests, blobs } = store.catalog;
-    const removed = new Set(content);
+    const name = formatImageName({ repository, reference });
+    const removed = new Set([...content, ...(await this.builds.content([name]))]);
     await store.pushes.exclusive(async () => {
       for (const partition of PARTITIONS) {
         const rows = await tags[partition].all(repository.name);
@@ -95,8 +103,10 @@ export class GarbageCollector {
       }
     });
     if (removed.size === 0) return undefined;
-    store.evictor?.endLease(formatImageName({ repository, reference }));
-    return store.evictor ? this.collectReleased(removed) : { dryRun: false, blobs: 0, bytes: 0 };
+    store.evictor?.endLease(name);
+    return store.evictor
+      ? this.collectReleased({ name, content: removed })
+      : { dryRun: false, blobs: 0, bytes: 0 };
   }
 
   /**
@@ -141,7 +151,7 @@ export class GarbageCollector {
     dryRun: boolean,
     spareTagged: boolean,
     mayGo: (blob: StoredBlob, pushed: PushedContent) => boolean,
-    removed?: Set<Digest>,
+    removed?: RemovedImage,
   ): Promise<PruneReport> {
     const { store } = this;
     const { catalog, evictor } = store;
@@ -153,7 +163,7 @@ export class GarbageCollector {
       // skips.
       const stored = [...evictor.unheld()];
       const pushed = await store.pushes.exclusive(async () => {
-        const account = await markPushed(store, evictor, this.keepReplaced(), removed);
+        const account = await markPushed(store, evictor, this.keepReplaced(), removed?.content);
         if (dryRun) return account;
         // Manifests first, so that a crash leaves no image without its blobs.
         for (const row of account.dead.manifests) await catalog.manifests.pushed.drop(row);
@@ -162,8 +172,11 @@ export class GarbageCollector {
         return account;
       });
       const candidates = stored.filter((blob) => !pushed.live.has(blob.digest) && mayGo(blob, pushed));
-      const tagged = spareTagged && candidates.length > 0 ? await markTagged(store) : new Set();
-      const victims = candidates.filter(({ digest }) => !tagged.has(digest));
+      const spared =
+        spareTagged && candidates.length > 0
+          ? [await markTagged(store), await this.builds.kept(removed?.name)]
+          : [];
+      const victims = candidates.filter(({ digest }) => !spared.some((content) => content.has(digest)));
       const gone = dryRun ? victims : await evictor.evict(victims);
       if (!dryRun && gone.length > 0) await this.staleRecords?.remove();
       return { dryRun, blobs: gone.length, bytes: gone.reduce((sum, blob) => sum + blob.size, 0) };

@@ -15,6 +15,7 @@ export interface LocalImage {
   /** When it last got a tag, as far as the daemon says. */
   tagged: number;
   diffIds: Digest[];
+  labels: Record<string, string | undefined>;
   /** Names the manifests of its index that the daemon has content for. Empty on daemons that don't list them. */
   parts: string;
   /**
@@ -46,6 +47,7 @@ export interface Inspection {
   RepoTags?: string[] | null;
   RepoDigests?: string[] | null;
   Size?: number;
+  Config?: { Labels?: Record<string, string> | null } | null;
   RootFS?: { Layers?: string[] | null };
   Metadata?: { LastTagTime?: string };
   Descriptor?: { annotations?: Record<string, string> } | null;
@@ -90,6 +92,7 @@ export async function inspect(engine: Engine, name: string): Promise<LocalImage 
     // Reproducible builds may be dated to the year 1, as is a tag that was never set.
     tagged: Math.max(0, Date.parse(Metadata?.LastTagTime ?? '') || 0, Date.parse(found.Created ?? '') || 0),
     diffIds: (found.RootFS?.Layers ?? []).filter(isDigest),
+    labels: found.Config?.Labels ?? {},
     parts: manifests
       .flatMap(({ ID, Available }) => (Available ? [ID.slice(7, 19)] : []))
       .sort()

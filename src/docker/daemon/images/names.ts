@@ -26,6 +26,9 @@ export const PODMAN_PREFIX = `${PODMAN_REGISTRY}/`;
 /** The repository of the images that `doctor --live` builds. */
 export const SELF_TEST_REPOSITORY = 'autoregistry/self-test';
 
+/** What stands for the `*` in an agreed name, in the images that `doctor --live` sends to a gateway. */
+export const SELF_TEST_WORD = 'autoregistry-self-test';
+
 /** Whether the proxy itself made the name. Such names start no rollout, and are in no hint. */
 export const isProxysOwn = (image?: ImageName): boolean =>
   [DELIVERY_REPOSITORY, SELF_TEST_REPOSITORY].includes(image?.repository.path ?? '');
@@ -115,6 +118,13 @@ export async function namesIn(
   return found.filter(
     ({ repository, reference }) => repository.name === name && (tag === '*' || reference === tag),
   );
+}
+
+/** `docker tag`. `name` is as the daemon is to write it, with its tag. */
+export function tagImage(engine: Engine, id: string, name: string): Promise<unknown> {
+  const colon = name.lastIndexOf(':');
+  const query = { repo: name.slice(0, colon), tag: name.slice(colon + 1) };
+  return engine.json({ method: 'POST', path: `/images/${id}/tag`, query });
 }
 
 /** Reads an image id. Podman writes ids without `sha256:`. */

@@ -63,7 +63,7 @@ export class ImageOrigins {
 
   private async known(id: Digest): Promise<Arrival | undefined> {
     if (this.seen.has(id)) return this.seen.get(id);
-    for (const origin of ['pulled', 'built', 'loaded'] as const) {
+    for (const origin of ['pulled', 'built', 'loaded', 'unknown'] as const) {
       const row = await this.rows.get(origin, id);
       if (row) return { origin, names: row.names };
     }
@@ -78,6 +78,11 @@ export class ImageOrigins {
     this.seen.set(id, { origin, ...names });
     await this.rows.put({ subject: origin, name: id, ...names });
     return { origin, ...names };
+  }
+
+  /** The proxy is about to load an image that the daemon had before. That load must not change what it counts as. */
+  async comesBack(id: Digest, origin: ImageOrigin): Promise<void> {
+    await this.oneAtATime(() => this.note(id, { origin }));
   }
 
   /** From memory and the inspection, with no call to the daemon or the store. */

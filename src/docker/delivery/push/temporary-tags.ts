@@ -5,7 +5,7 @@ import type { Digest } from '../../../base/oci/digest.js';
 import type { Log } from '../../../base/status/log.js';
 import { type Engine, statusOf } from '../../daemon/engine-api.js';
 import { inspect, type LocalImage } from '../../daemon/images/inspect.js';
-import { DELIVERY_REPOSITORY, listImages } from '../../daemon/images/names.js';
+import { DELIVERY_REPOSITORY, listImages, tagImage } from '../../daemon/images/names.js';
 import { jsonLines } from '../../daemon/json-lines.js';
 
 const TEMPORARY = new RegExp(`^(?:127\\.0\\.0\\.1|\\[::1\\]):\\d+/${DELIVERY_REPOSITORY}[:@]`);
@@ -19,12 +19,6 @@ function remove(engine: Engine, name: string, force = false): Promise<unknown> {
     path: `/images/${name}`,
     query: { noprune: '1', force: force ? '1' : '0' },
   });
-}
-
-function tag(engine: Engine, id: string, name: string): Promise<unknown> {
-  const colon = name.lastIndexOf(':');
-  const query = { repo: name.slice(0, colon), tag: name.slice(colon + 1) };
-  return engine.json({ method: 'POST', path: `/images/${id}/tag`, query });
 }
 
 async function importEmptyImage({ docker }: Engine): Promise<string> {
@@ -68,7 +62,7 @@ export class TemporaryTags {
    */
   async whileTagged<T>(image: LocalImage, name: string, work: () => Promise<T>): Promise<T> {
     const { engine, id } = image;
-    const working = tag(engine, id, name).then(work);
+    const working = tagImage(engine, id, name).then(work);
     const removal = this.removingAfter(engine, name, () => working, image);
     const result = await working.catch(() => removal);
     this.removals.set(removal, id);
@@ -119,7 +113,7 @@ export class TemporaryTags {
     if (isLastName && !name.endsWith(OWN_IMAGE) && !(await wasRemoved())) {
       if (isClassic) return this.untagUnderChild(image, name);
       // Moving the name to an empty image leaves the user's image in place. The empty one is removed below.
-      await tag(engine, await importEmptyImage(engine), name);
+      await tagImage(engine, await importEmptyImage(engine), name);
     }
     await remove(engine, name).catch((error: unknown) => {
       if (statusOf(error) === 409) return remove(engine, name, true);

@@ -87,8 +87,20 @@ export class SimulatedDaemon {
     await this.world.sleep(this.world.chance(0.1) ? 20_000 : 150);
     if (this.undeliverable.has(name)) throw new Error('daemon push failed');
     this.delivered.add(image.id);
+    this.world.proxy?.history.delivered(image.id, [image.id]);
     this.lastGiven.set(name, image);
     return image;
+  }
+
+  /** As `HistoryRecorder` does after an event. */
+  record(history) {
+    for (const [name, { image, by }] of this.tags) {
+      const { id, content } = image;
+      if (history.of(name).at(-1)?.id === id || (by === 'pull' && history.of(name).length === 0)) continue;
+      const origin = content.startsWith('release') ? 'pulled' : 'built';
+      const delivered = this.delivered.has(id) ? [id] : [];
+      history.moved(name, { id, content, origin, delivered, time: Date.now(), layers: [], steps: [] });
+    }
   }
 
   read(name) {

@@ -2,6 +2,8 @@
 export class SimulatedNode {
   /** By name: the image, and whether it was imported. */
   tags = new Map();
+  /** By id: the names under which it was pulled, which stay when their tags move on. */
+  pulled = new Map();
   pulls = new Set();
   frozen = false;
   /** When it was last frozen. */
@@ -36,6 +38,7 @@ export class SimulatedNode {
       const image = await this.world.daemon.pull(name);
       await this.world.sleep(this.world.between(50, 1500));
       this.tags.set(name, { image, byHand: this.tags.get(name)?.byHand ?? false });
+      this.pulled.set(image.id, [...new Set([...(this.pulled.get(image.id) ?? []), name])]);
       return image;
     } finally {
       this.pulls.delete(lease);
@@ -53,6 +56,9 @@ export class SimulatedNode {
       canDrop: true,
       list: onNode(() => ({
         tags: new Map([...this.tags].map(listed)),
+        pulled: new Map(
+          [...this.pulled].map(([id, names]) => [id, names.map((name) => name.replace(/:\w+$/, `@${id}`))]),
+        ),
         pulls: [...this.pulls].map(({ start }) => start),
       })),
       manifest: onNode(() => undefined),
@@ -61,9 +67,20 @@ export class SimulatedNode {
         this.world.rules.drop(this, text);
         this.tags.delete(text);
       }),
+      remove: onNode((id) => {
+        if (!this.pulled.has(id) || [...this.tags.values()].some(({ image }) => image.id === id))
+          return false;
+        this.world.rules.remove(this, this.world.daemon.images.get(id));
+        return this.pulled.delete(id);
+      }),
       pull: onNode((name) => this.pull(name)),
       tag: onNode((source, name) => {
-        this.tags.set(name, { image: this.world.daemon.images.get(source.split('@')[1]), byHand: false });
+        const id = source.split('@')[1];
+        this.world.rules.require(
+          !this.world.rules.wasRemoved(this, id),
+          `${name} can't be put back on ${this.name}`,
+        );
+        this.tags.set(name, { image: this.world.daemon.images.get(id), byHand: false });
       }),
     };
   }

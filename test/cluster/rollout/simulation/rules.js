@@ -11,10 +11,17 @@ const containersOf = (owner) => (owner.spec.template?.spec ?? owner.spec).contai
 
 export class Rules {
   broken = [];
+  removed = new Set();
 
   constructor(world, isShared) {
     this.world = world;
-    this.counts = { restart: 0, delete: 0, wake: 0, [isShared ? 'pull' : 'drop']: 0 };
+    this.counts = {
+      restart: 0,
+      delete: 0,
+      wake: 0,
+      [isShared ? 'pull' : 'drop']: 0,
+      ...(!isShared && { remove: 0 }),
+    };
   }
 
   require(condition, text) {
@@ -112,6 +119,28 @@ export class Rules {
     // A proxy that has never reached Kubernetes can't know of such pods. It pulls the image for them once it does.
     const isBlind = cluster.down || Date.now() - cluster.downAt < REACTION;
     this.require(isBlind || !cluster.all('Pod').some(needsIt), `dropped ${name}, which a pod never pulls`);
+  }
+
+  wasRemoved = (node, id) => this.removed.has(`${node.name} ${id}`) && !node.pulled.has(id);
+
+  remove(node, { id, content }) {
+    this.counts.remove++;
+    this.removed.add(`${node.name} ${id}`);
+    const { daemon, cluster } = this.world;
+    const text = `removed ${content} from ${node.name}`;
+    this.require(
+      daemon.delivered.has(id) && !content.startsWith('release'),
+      `${text}, which is not our build`,
+    );
+    for (const name of node.pulled.get(id)) {
+      const moves = daemon.moves.filter((move) => move.name === name && move.content);
+      const later = moves.length - 1 - moves.findIndex((move) => move.content === content);
+      this.require(later >= 2, `${text}, which two builds have not replaced`);
+    }
+    // A container that started within the watch's lag has its files, and needs the image no more.
+    const usesIt = (run) => run?.image.id === id && Date.now() - run.since > LONGEST_WATCH_LAG + REACTION;
+    const isUsed = cluster.all('Pod').some((pod) => pod.node === node && pod.runs.some(usesIt));
+    this.require(!isUsed, `${text}, which a container uses`);
   }
 
   /** Whether the pods of an opted-in workload must be on the daemon's image by now. */

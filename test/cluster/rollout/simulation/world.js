@@ -27,7 +27,12 @@ class World {
     this.chance = (share) => random() < share;
     this.between = (least, most) => least + Math.floor(random() * (most - least));
     this.pick = (items) => items[this.between(0, items.length)];
-    this.policy = { rollout: this.pick(['annotated', 'all']), refreshNodes: true, prewarm: !isShared };
+    this.policy = {
+      rollout: this.pick(['annotated', 'all']),
+      refreshNodes: true,
+      removeOldBuilds: true,
+      prewarm: !isShared,
+    };
     Object.assign(this, useVirtualClock());
   }
 
@@ -35,7 +40,7 @@ class World {
   controllers = () => this.cluster.all('Deployment', 'StatefulSet');
 
   startProxy() {
-    const { DaemonTags, PullPodRunner, Reconciler, SharedNodes } = this.product;
+    const { BuildHistory, DaemonTags, PullPodRunner, Reconciler, SharedNodes } = this.product;
     const proxy = (this.proxy = {});
     // A call takes time each way, and a proxy that was killed meanwhile never hears the answer.
     const pause = () =>
@@ -56,6 +61,7 @@ class World {
       save: (state) => this.proxy === proxy && (this[name] = state),
     });
     const daemon = (proxy.tags = new DaemonTags(this.daemon.source(call), saved('history')));
+    const history = (proxy.history = new BuildHistory(saved('builds'), structuredClone(this.builds)));
     const changed = () => (shared?.runner.clusterChanged(), proxy.reconciler.clusterChanged());
     const watch = this.cluster.watch(call, changed);
     const shared = this.isShared
@@ -64,6 +70,7 @@ class World {
     proxy.reconciler = new Reconciler({
       kubectlContext: 'dev',
       daemon,
+      history,
       watch,
       shared,
       timeouts: defaultTimeouts,
@@ -79,7 +86,8 @@ class World {
         images: node.images(call),
       })),
     );
-    this.daemon.listener = (event) => daemon.heard(event);
+    this.daemon.listener = (event) => (daemon.heard(event), this.daemon.record(history));
+    this.daemon.record(history);
     void daemon.look();
   }
 
@@ -137,6 +145,14 @@ class World {
       build: [10, () => set(fresh(chance(0.2) ? 'crash' : 'good'), 'tag')],
       rebuild: [2, () => set(held && daemon.newImage(held.content), 'tag')],
       tag: [3, () => set(earlier(), 'tag')],
+      goBack: [
+        2,
+        () => {
+          const [{ after } = {}, ...others] = this.proxy?.history.of(name).toReversed() ?? [];
+          const { number, id } = others.find((build) => build.number === after) ?? {};
+          return id && (this.proxy.history.returned(name, number, id), set(daemon.images.get(id), 'tag'));
+        },
+      ],
       load: [1, () => set(fresh('good'), 'load')],
       push: [1, () => held && (daemon.publish(name, held), name)],
       pull: [
@@ -211,6 +227,7 @@ class World {
     await this.advance(MINUTE);
     // An event that was lost leaves nothing to wake the proxy. Any command does.
     void this.proxy.tags.look();
+    this.daemon.record(this.proxy.history);
     await this.advance(30 * MINUTE);
     const { workloads, actions } = this.product.plan(this.proxy.reconciler.observe());
     this.rules.atRest(workloads.map(({ status }) => status));
@@ -227,7 +244,7 @@ const STEPS_IN_A_WORLD = 200;
 const STEPS_BETWEEN_RESTS = 20;
 
 /** Gives the first broken rule with the steps that led to it, and how often each act was seen. */
-export async function simulate(product, seed, steps, { isShared = false } = {}) {
+export async function simulate(product, seed, steps, { isShared = false, rule = /./ } = {}) {
   const counts = {};
   for (let done = 0; done < steps;) {
     const world = new World(product, `${seed} ${done}`, isShared);
@@ -236,7 +253,7 @@ export async function simulate(product, seed, steps, { isShared = false } = {}) 
       do {
         await world.step();
         if (++done % STEPS_BETWEEN_RESTS === 0) await world.comeToRest();
-        const [broken] = world.rules.broken;
+        const broken = world.rules.broken.find((text) => rule.test(text));
         if (broken) return { broken, step: done, trace: world.trace.join('\n'), counts };
       } while (done % STEPS_IN_A_WORLD !== 0);
     } finally {
