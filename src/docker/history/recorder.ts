@@ -95,7 +95,8 @@ export class HistoryRecorder {
 
   private async take(engine: Engine, { action, id, names, time, mayMoveAny }: ImageEvent): Promise<void> {
     const { history } = this.parts;
-    if (!history.isNews(engine.address.url, time)) return;
+    if (time <= history.lastHeard(engine.address.url)) return;
+    history.heard(engine.address.url, time);
     if (!id && mayMoveAny) return this.lookAtAll(engine);
     if (!id || action === 'pull') {
       // A pull begins no history, but it has its place in one.

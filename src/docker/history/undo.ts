@@ -55,9 +55,9 @@ export class Undo {
     const name = formatImageName(image);
     const engine = await daemon.engine().catch(failWith('undo needs the Docker daemon'));
     // The tag is read first, so that any build which the history lacks shows as a move.
-    const since = (await pastEvents(engine))?.at(-1)?.time ?? 0;
     const current = await daemon.images.find(engine, image);
     await recorder.catchUp(engine, name);
+    const since = history.lastHeard(engine.address.url);
     const [target, from] = [targetIn(name, history.of(name), to), history.of(name).at(-1)!.number];
     const { id, source, sent } = await this.fetch(engine, name, target, current);
     const undone = { image: name, from, to: target.number, id, source, sent };

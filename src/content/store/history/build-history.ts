@@ -23,7 +23,7 @@ import {
 const stateSchema = z.object({
   /** By full name. The tag that moved last comes last. */
   tags: z.record(z.string(), z.array(buildSchema)),
-  /** For each daemon's URL, the time of the last of its events that is accounted for. */
+  /** By a daemon's URL. */
   heardUntil: z.record(z.string(), z.number()),
 });
 type State = z.infer<typeof stateSchema>;
@@ -121,11 +121,13 @@ export class BuildHistory extends Emitter<{ changed: [] }> {
     return this.knownReplaced;
   }
 
-  /** Whether an event of this daemon is later than all before it. From now on it is not. */
-  isNews(daemonUrl: string, time: number): boolean {
-    if (time <= (this.heardUntil[daemonUrl] ?? 0)) return false;
+  /** The time of the last of this daemon's events that is accounted for. */
+  lastHeard(daemonUrl: string): number {
+    return this.heardUntil[daemonUrl] ?? 0;
+  }
+
+  heard(daemonUrl: string, time: number): void {
     this.heardUntil[daemonUrl] = time;
-    return true;
   }
 
   moved(name: string, build: NewBuild): void {
