@@ -55,9 +55,14 @@ export class ImageOrigins {
       if (pulled && !event.mayMoveAny) this.explained.set(time, true);
       return this.explained.has(time);
     }
-    if (id && action === 'load')
-      await this.note(id, { origin: 'loaded', names: await namesFromLoad(engine, id, time) });
-    else if (id) await this.note(id, { origin: 'built' });
+    if (id && action === 'load') {
+      // Only an image that first came by a load keeps its names, and to find them takes three calls.
+      const { origin = 'loaded' } = (await this.known(id)) ?? {};
+      await this.note(id, {
+        origin,
+        names: origin === 'loaded' ? await namesFromLoad(engine, id, time) : [],
+      });
+    } else if (id) await this.note(id, { origin: 'built' });
     return id !== undefined;
   }
 

@@ -115,6 +115,7 @@ export class SimulatedDaemon {
     return {
       ids: call(() => new Map([...this.tags.keys()].map((name) => [name, this.read(name).id]))),
       idOf: call((name) => this.read(name)?.id),
+      namesOf: call((id) => [...this.tags].flatMap(([name, { image }]) => (image.id === id ? name : []))),
       pastEvents: call(() => this.events),
       find: call((name) => {
         const image = this.read(name);

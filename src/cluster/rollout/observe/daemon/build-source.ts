@@ -16,6 +16,8 @@ export interface BuildSource {
   /** The image id of each of the daemon's tags. */
   ids(): Promise<Map<string, Digest>>;
   idOf(name: string): Promise<Digest | undefined>;
+  /** The tags of an image that was loaded. Undefined if the daemon may have loaded others without a word. */
+  namesOf(id: Digest): Promise<string[] | undefined>;
   /** The events that the daemon still remembers, oldest first. */
   pastEvents(): Promise<ImageEvent[]>;
   /** Inspects a tag. Undefined if its registry is intercepted, and a pull would not get the daemon's image. */

@@ -6,7 +6,8 @@ import type { ImageStore } from '../../../../content/store/image-store.js';
 import type { BuildDetails } from '../../../../content/supplier.js';
 import type { Daemon } from '../../../../docker/daemon/daemon.js';
 import type { Engine } from '../../../../docker/daemon/engine-api.js';
-import { asImageId, listUsersNames } from '../../../../docker/daemon/images/names.js';
+import { inspect } from '../../../../docker/daemon/images/inspect.js';
+import { asImageId, fullNames, isProxysOwn, listUsersNames } from '../../../../docker/daemon/images/names.js';
 import { type ImageEvent, pastEvents } from '../../../../docker/daemon/origins/events.js';
 import { knownDigests } from '../../../../docker/delivery/records.js';
 import { detailsOf } from '../../../../docker/supply/daemon-suppliers.js';
@@ -65,6 +66,13 @@ export class CurrentBuilds<Parts extends BuildParts = BuildParts> implements Bui
 
   async idOf(name: string): Promise<Digest | undefined> {
     return (await this.parts.daemon.images.find(await this.engine(), parseImageName(name)!))?.id;
+  }
+
+  async namesOf(id: Digest): Promise<string[] | undefined> {
+    const engine = await this.engine();
+    if (engine.isPodman) return undefined;
+    const names = fullNames(engine, (await inspect(engine, id))?.tags ?? []);
+    return names.filter((name) => !name.includes('@') && !isProxysOwn(parseImageName(name)));
   }
 
   async pastEvents(): Promise<ImageEvent[]> {

@@ -19,6 +19,9 @@ import type { BuildSource, HeldImage } from './build-source.js';
 
 const MOST_EVENTS = 1000;
 
+/** It names an image, and not the tags that came with it. */
+const isLoad = (event: ImageEvent): boolean => event.mayMoveAny && setsTags(event) && event.id !== undefined;
+
 const fingerprintOf = (digests: Digest[]): string => hashName(digests.join()).slice(0, 12);
 
 /** Keeps track of one daemon's tags, for all of its clusters. It calls the daemon only while some cluster listens. */
@@ -48,7 +51,9 @@ export class DaemonTags extends Emitter<{ changed: []; moved: [] }> {
     if (setsTags(event)) this.due.events = [...this.due.events.slice(-MOST_EVENTS), event];
     const holders = [...this.tags].filter(([, { id }]) => event.action === 'remove' && id === event.id);
     // Listing every image takes seconds on a large containerd store, so only the tags that the event concerns are read.
-    void this.look(event.mayMoveAny ? undefined : [...event.names, ...holders.map(([name]) => name)]);
+    void this.look(
+      event.mayMoveAny && !isLoad(event) ? undefined : [...event.names, ...holders.map(([name]) => name)],
+    );
   }
 
   /** Reads all tags again, since events may have been missed or the settings may have changed what a pull gets. */
@@ -76,13 +81,14 @@ export class DaemonTags extends Emitter<{ changed: []; moved: [] }> {
 
   private async lookOnce(): Promise<void> {
     const { names, events, replay } = this.due;
-    if (this.listenerCount('changed') === 0 || (names !== 'all' && names.size === 0)) return;
+    const loads = events.filter(isLoad);
+    if (this.listenerCount('changed') === 0 || (names !== 'all' && names.size + loads.length === 0)) return;
     this.retry.cancel();
     this.due = { names: new Set(), events: [], replay: false };
     try {
       this.history ??= await this.file.load().then((saved) => saved && new Map(Object.entries(saved)));
       const past = replay ? await this.source.pastEvents() : [];
-      const ids = await this.readIds(names);
+      const ids = await this.readIds(await this.withNamesOf(loads, names));
       const all = [...past, ...events].sort((a, b) => a.time - b.time);
       this.record(updateHistory(this.history, ids, all, Date.now()));
       this.problem = undefined;
@@ -93,6 +99,12 @@ export class DaemonTags extends Emitter<{ changed: []; moved: [] }> {
       this.retry.failed();
     }
     this.notify('changed');
+  }
+
+  private async withNamesOf(loads: ImageEvent[], names: Set<string> | 'all'): Promise<Set<string> | 'all'> {
+    if (names === 'all') return names;
+    const loaded = await Promise.all(loads.map(({ id }) => this.source.namesOf(id!)));
+    return loaded.includes(undefined) ? 'all' : new Set([...names, ...loaded.flatMap((some) => some ?? [])]);
   }
 
   private async readIds(names: Set<string> | 'all'): Promise<Map<string, Digest | undefined>> {
