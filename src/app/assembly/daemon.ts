@@ -1,7 +1,7 @@
 import { realpathSync } from 'node:fs';
 import { within } from '../../base/async/deadline.js';
 import type { Context } from '../../base/context.js';
-import { messageOf } from '../../base/errors.js';
+import { codeOf, messageOf } from '../../base/errors.js';
 import { hashName } from '../../base/oci/digest.js';
 import { logFailure } from '../../base/status/log.js';
 import type { Daemon } from '../../docker/daemon/daemon.js';
@@ -76,8 +76,8 @@ export function assembleDocker(
     recorder.connected(engine);
     route.prepare(engine).catch(logFailure(log, 'cannot prepare deliveries'));
     temporaryTags.sweep(engine).catch((error: unknown) => {
-      // If the connection has ended, as when the proxy stops, the next one sweeps.
-      if (!engine.isRetired)
+      // If the connection has ended, as when the proxy or the daemon stops, the next one sweeps.
+      if (!engine.isRetired && !codeOf(error))
         log.warn({ event: 'tag-left' }, `cannot sweep temporary tags: ${messageOf(error)}`);
     });
   });

@@ -288,7 +288,8 @@ async function compare(t, work, { auth, fault, doesBetter, build, cost = 1 }) {
     const requests = places.map(requestsAt);
     requests.forEach(({ length }, side) => (totals[side] += length));
     const counts = requests.map((each) => countOf(each, line, auth));
-    const extra = auth === 'bearer' && line === work[0] ? ANONYMOUS_TRY : 0;
+    const isFirstToAsk = totals[1] === requests[1].length;
+    const extra = auth === 'bearer' && isFirstToAsk ? ANONYMOUS_TRY : 0;
     if (!doesBetter)
       t.ok(counts[1] <= counts[0] * cost + extra, `${line} costs upstream no more`, {
         direct: requests[0].join(', '),

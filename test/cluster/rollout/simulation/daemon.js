@@ -9,6 +9,7 @@ export class SimulatedDaemon {
   /** Every move of a tag to other content, oldest first. */
   moves = [];
   lastSet = new Map();
+  lastPulled = new Map();
   upstream = new Map();
   /** By name: the ids that its registry has ever had. */
   published = new Set();
@@ -54,7 +55,10 @@ export class SimulatedDaemon {
       mayMoveAny: action === 'load',
     };
     this.events = [...this.events.slice(1 - REMEMBERED_EVENTS), event];
-    this.announce(event);
+    const isLost = !this.announce(event);
+    // The event of a pull just before is then all that the proxy has to go by.
+    if (isLost && !isNoOp && Date.now() - this.lastPulled.get(name) < 2000) this.tags.get(name).by = 'pull';
+    if (action === 'pull') this.lastPulled.set(name, Date.now());
   }
 
   remove(name) {
@@ -65,13 +69,14 @@ export class SimulatedDaemon {
     this.announce({ action: 'remove', id: held.image.id, names: [] });
   }
 
-  /** An event may be lost, late, or come twice. */
+  /** An event may be lost, late, or come twice. False if it is lost. */
   announce(event) {
     const { chance, between } = this.world;
-    if (chance(0.1)) return;
+    if (chance(0.1)) return false;
     const { listener } = this;
     for (const delay of [between(0, 40), ...(chance(0.2) ? [between(0, 30_000)] : [])])
       setTimeout(() => listener === this.listener && listener?.(event), delay);
+    return true;
   }
 
   /** What a pull would get, were the proxy running and all well. */
