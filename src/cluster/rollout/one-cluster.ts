@@ -107,7 +107,9 @@ export class ClusterRollouts {
       this.watch.disconnect();
     }
     this.reconciler.setNodes(target.nodes.flatMap(({ observed }) => observed ?? []));
-    this.tagsMoved();
+    // A check of the wiring is no reason to ask Kubernetes again, if it was reached.
+    if (this.watch.api && target.route === before.route) this.recheckHosts();
+    else this.tagsMoved();
   }
 
   /**
@@ -115,9 +117,13 @@ export class ClusterRollouts {
    * may now have builds for them.
    */
   tagsMoved(): void {
-    [this.seenHosts, this.seenWorkloads] = [new Set(), undefined];
+    this.recheckHosts();
     const { refreshNodes, rollout } = this.policy;
     if (refreshNodes || rollout !== 'off') void this.watch.refresh();
+  }
+
+  private recheckHosts(): void {
+    [this.seenHosts, this.seenWorkloads] = [new Set(), undefined];
   }
 
   /** A build is reason enough to ask for a login that has failed. */

@@ -55,6 +55,8 @@ export interface NodeSnapshot {
   listing?: NodeListing;
   /** When the reading of `listing` began. */
   readAt: Tick;
+  /** The tags that we are pulling there. */
+  pulling?: ReadonlySet<string>;
   /** Its runtime fails, or is slow to answer. */
   unresponsive: boolean;
   /** On a shared cluster: the last pod that was to pull there was refused. */

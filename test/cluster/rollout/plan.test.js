@@ -413,6 +413,15 @@ t.test('a restart waits for what it depends on, and for nothing else', async (t)
     [`${RESTART} after a is pulling an image`, RESTART, RESTART],
     'a pull counts if it began before the build, and is not long dead',
   );
+  const ownPull = node('a', undefined, {
+    listing: { tags: new Map(), pulls: [BUILT - 2000] },
+    pulling: new Set([APP]),
+  });
+  t.equal(
+    planned(deployment(IN), { nodes: [ownPull] }).steps,
+    `${RESTART} after a is pulling an image`,
+    'so does our own',
+  );
   const failed = planned(deployment(IN), {
     build: { delivered: false },
     failures: { deliver: 'no space left' },

@@ -26,6 +26,7 @@ export class NodeObserver {
   /** A listing from before this is out of date. */
   private rewiredAt: Tick = 0;
   private unresponsive = false;
+  private readonly pulling = new Set<string>();
   /** A listing never runs beside a drop, since it could put the dropped tag back into the list. */
   private readonly lock = new ReadWriteLock();
 
@@ -51,6 +52,7 @@ export class NodeObserver {
       listing,
       readAt: readAt > this.rewiredAt ? readAt : 0,
       unresponsive,
+      pulling: this.pulling,
     };
   }
 
@@ -83,8 +85,13 @@ export class NodeObserver {
   }
 
   async pull(name: string): Promise<void> {
-    await this.node.images.pull(name, this.listing?.tags.get(name));
-    await this.read();
+    this.pulling.add(name);
+    try {
+      await this.node.images.pull(name, this.listing?.tags.get(name));
+      await this.read();
+    } finally {
+      this.pulling.delete(name);
+    }
   }
 
   async tag(source: string, name: string): Promise<void> {

@@ -62,14 +62,14 @@ export function nodeObstacle(
   if (node.readAt < listingNeededAfter(usage, usesOn(node, [...outdated, ...waiting], snapshot), snapshot))
     return listing;
   // A pull that began before this build could still put the older image back under the tag, so the restart waits for
-  // it.
+  // it. It may be a pod's, or our own.
   const unstarted = [
     ...starting,
     ...workload.terminating.filter(({ name, status }) => name === image && !status?.imageID),
   ];
   if (
     pullsOn(node, snapshot).some((start) => start <= build.since) &&
-    usesOn(node, unstarted, snapshot).length > 0
+    (usesOn(node, unstarted, snapshot).length > 0 || node.pulling?.has(usage.onNode))
   )
     return { text: `${node.name} is pulling an image` };
   return copyObstacle(node, usage, build, snapshot);
