@@ -72,8 +72,8 @@ export class BuildHistory extends Emitter<{ changed: [] }> {
     return this.tags.get(this.keyOf(name)) ?? [];
   }
 
-  /** Newest first. */
-  list(names = this.names): PastBuild[] {
+  /** Newest first. Within a millisecond, the tag that moved last comes first. */
+  list(names = this.names.reverse()): PastBuild[] {
     const listOf = (name: string): PastBuild[] =>
       this.of(name)
         .map(({ number, id, time, changed, commit, outcome }, index, all): PastBuild => ({
