@@ -42,6 +42,7 @@ const rootsOf = ({ digest, imageId, manifests }: DeliveryRow): Digest[] =>
 export class HistoryRecorder {
   /** Whoever else changes the history does so in its turn too. */
   readonly inTurn = pLimit(1);
+  private readonly latestEvents = new Set<string>();
 
   constructor(private readonly parts: Parts) {}
 
@@ -93,10 +94,19 @@ export class HistoryRecorder {
     for (const event of (await pastEvents(engine)) ?? []) if (setsTags(event)) await this.take(engine, event);
   }
 
-  private async take(engine: Engine, { action, id, names, time, mayMoveAny }: ImageEvent): Promise<void> {
-    const { history } = this.parts;
-    if (time <= history.lastHeard(engine.address.url)) return;
-    history.heard(engine.address.url, time);
+  /** An event comes again in each replay. Its time alone does not tell, since a coarse clock gives several the same. */
+  private isNews({ address: { url } }: Engine, event: ImageEvent): boolean {
+    const [{ history }, key] = [this.parts, JSON.stringify(event)];
+    if (event.time > history.lastHeard(url)) this.latestEvents.clear();
+    if (event.time < history.lastHeard(url) || this.latestEvents.has(key)) return false;
+    this.latestEvents.add(key);
+    history.heard(url, event.time);
+    return true;
+  }
+
+  private async take(engine: Engine, event: ImageEvent): Promise<void> {
+    const [{ history }, { action, id, names, time, mayMoveAny }] = [this.parts, event];
+    if (!this.isNews(engine, event)) return;
     if (!id && mayMoveAny) return this.lookAtAll(engine);
     if (!id || action === 'pull') {
       // A pull begins no history, but it has its place in one.

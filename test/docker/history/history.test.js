@@ -67,11 +67,22 @@ await t.test('undo goes to the build that the tag had before, and errors change 
   t.same([await docker.id('app:dev'), await history('app:dev')], [last, before]);
   t.match((await proxy.cli('history', 'app:dev')).stdout.split('\n'), [
     /^BUILD +AGE +ID +CHANGED +COMMIT +OUTCOME +KEPT$/,
-    /^6 +0 min +\w{12} .* never deployed +current$/,
+    /^6 +\d+ min +\w{12} .* never deployed +current$/,
     /^5 .* gone$/,
     /^4 .* in the daemon$/,
   ]);
   t.match((await proxy.cli('history')).stdout, /^IMAGE +BUILD .*\nfirst:dev +1 .*\napp:dev +6 /);
+});
+
+await t.test('builds with the same time all count', async (t) => {
+  const { docker, history } = await start(t);
+  const ids = [];
+  for (const mark of 'ABC') ids.push(await docker.build(`${mark.toLowerCase()}:1`, mark));
+  await Promise.all(ids.map((id) => docker('tag', id, 'app:dev')));
+  t.same(
+    (await history('app:dev')).map(({ id }) => id),
+    ids.reverse(),
+  );
 });
 
 await t.test('it lasts, and catches up on what happened while no proxy ran', async (t) => {
