@@ -190,6 +190,9 @@ export const KINDS: Kind[] = ['Pod', 'Namespace', ...CONTROLLER_KINDS];
 export const noObjects = (): ClusterObjects =>
   Object.fromEntries(KINDS.map((kind) => [kind, new Map()])) as ClusterObjects;
 
+export const templateOf = (controller?: Controller): PodTemplate | undefined =>
+  controller?.spec.template ?? controller?.spec.jobTemplate?.spec.template;
+
 export const statusesOf = ({ status }: Pod): ContainerStatus[] => [
   ...status.initContainerStatuses,
   ...status.containerStatuses,

@@ -12,18 +12,18 @@ export function failuresIn(
   { cluster, queue }: Reconciler,
   lastingSince: number,
 ): Map<string, string> {
-  // Pull pods may be refused for good, which is no harm to workloads that pull by themselves.
+  // Pull pods may be refused for good, which is no harm to workloads that pull by themselves. An old build that
+  // stays on a node only takes space, and `prune` says why.
   const isHarmless = (step: Step): boolean =>
-    cluster.shared !== undefined &&
-    step.do === 'pull' &&
-    !workloads.some(
-      ({ usage, status }) => usage.onNode === step.image && status.state === 'outdated' && status.failed,
-    );
+    step.do === 'remove' ||
+    (cluster.shared !== undefined &&
+      step.do === 'pull' &&
+      !workloads.some(
+        ({ usage, status }) => usage.onNode === step.image && status.state === 'outdated' && status.failed,
+      ));
   const failures = new Map<string, string>();
   for (const step of [...lookups, ...actions]) {
     const failure = queue.failureOf(step.key);
-    // An old build that stays on a node only takes space. `prune` says why.
-    if (step.do === 'remove') continue;
     if (failure && ('reason' in step || failure.since < lastingSince) && !isHarmless(step))
       failures.set(subjectOf(step), failure.text);
   }

@@ -8,7 +8,6 @@ import { type ClusterStatus, workloadName } from '../../base/status/workloads.js
 import type { BuildHistory } from '../../content/store/history/build-history.js';
 import type { KubernetesApi } from '../kubernetes/api.js';
 import { ClusterWatch } from '../kubernetes/cluster-watch.js';
-import { tagOf } from './apply/descriptions.js';
 import type { ClusterTarget } from './cluster-target.js';
 import { Diagnosis } from './diagnosis.js';
 import { failuresIn } from './failures.js';
@@ -16,6 +15,7 @@ import type { DaemonTags } from './observe/daemon/daemon-tags.js';
 import { PullPodRunner } from './observe/shared/pull-pod-runner.js';
 import { copiesFile, SharedNodes } from './observe/shared/shared-nodes.js';
 import { plan, type Plan } from './plan/plan.js';
+import { imagesOf } from './plan/steps.js';
 import { type PrunedNode, pruneNodes } from './prune.js';
 import { Reconciler } from './reconciler.js';
 import { answerRequest, nodesAreSettled, type RolloutOrder, type RolloutResult } from './request.js';
@@ -85,7 +85,7 @@ export class ClusterRollouts {
       ),
     );
     this.reconciler.on('acted', (action, { text, undo, fields }) => {
-      const image = tagOf(action);
+      const [image] = imagesOf(action);
       parts.log.info({ ...fields, cluster: name }, `${text}; ${undo}`);
       parts.activity.acted({ cluster: name, text, undo, image, id: daemon.tags.get(image ?? '')?.id });
     });

@@ -1,6 +1,5 @@
 // While `autoregistry rollout` runs, its request is part of the snapshot. The usual plan then restarts what it asks
 // for.
-import { inFull } from '../../base/oci/reference.js';
 import { workloadName, type WorkloadStatus } from '../../base/status/workloads.js';
 import { describePlanned, subjectOf } from './apply/descriptions.js';
 import { nextTick } from './observe/tick.js';
@@ -8,7 +7,7 @@ import { type Plan, plan } from './plan/plan.js';
 import { concerns } from './plan/restart-decision.js';
 import { restartOf } from './plan/restart-marks.js';
 import type { Assessment } from './plan/states.js';
-import { type Action, isBlocked, keys, mainObstacle, type Step } from './plan/steps.js';
+import { type Action, imagesOf, isBlocked, keys, mainObstacle, type Step } from './plan/steps.js';
 import { runsBuild } from './plan/usage.js';
 import type { Reconciler } from './reconciler.js';
 import type { NodeSnapshot, PodImage, RolloutRequest, Snapshot } from './snapshot.js';
@@ -66,11 +65,6 @@ export function nodesAreSettled(planned: Plan, reconciler: Reconciler, request?:
     (action) => isAbout(request ?? {}, action) && replacesCopy(action),
   );
   return haveRun([...planned.lookups, ...replacements], nodes, reconciler);
-}
-
-function imagesOf(step: Step): string[] {
-  if ('images' in step) return step.images;
-  return 'image' in step ? [inFull(step.image)] : 'use' in step ? [step.use.name] : [];
 }
 
 const isAbout = ({ image }: RolloutOrder, step: Step): boolean => !image || imagesOf(step).includes(image);

@@ -1,5 +1,5 @@
 import { limits } from '../../base/limits.js';
-import type { Digest } from '../../base/oci/digest.js';
+import { type Digest, shortDigest } from '../../base/oci/digest.js';
 import { diffIdsOf, type Manifest } from '../../base/oci/manifest.js';
 import type { StoredBuild } from '../../content/store/history/stored-builds.js';
 import { digestsIn, type ImageStore } from '../../content/store/image-store.js';
@@ -84,7 +84,7 @@ export async function loadBuild(
       ),
     );
     const loaded = await inspect(engine, id);
-    const isWhole = loaded && (!loaded.parts || loaded.parts.includes(image.digest.slice(7, 19)));
+    const isWhole = loaded && (!loaded.parts || loaded.parts.includes(shortDigest(image.digest)));
     if (!isWhole) throw new Error('the daemon lacks some of it after the load');
   };
   const held = await heldLayers(store, image, order);

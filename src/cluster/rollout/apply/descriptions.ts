@@ -1,8 +1,8 @@
 import { shortDigest } from '../../../base/oci/digest.js';
-import { inFull, shorten } from '../../../base/oci/reference.js';
+import { shorten } from '../../../base/oci/reference.js';
 import { workloadName } from '../../../base/status/workloads.js';
 import type { Pod } from '../../kubernetes/objects.js';
-import type { Action, Step } from '../plan/steps.js';
+import { type Action, imagesOf, type Step } from '../plan/steps.js';
 import { ROLLOUT_ANNOTATION, type Snapshot } from '../snapshot.js';
 
 /** An action that was carried out, for the log and the page. */
@@ -15,12 +15,6 @@ export interface Act {
 
 const podName = ({ metadata }: Pod): string => `pod ${metadata.namespace}/${metadata.name}`;
 const OPT_OUT = `to prevent it, annotate its workload with ${ROLLOUT_ANNOTATION}=false`;
-
-/** The full name of the tag that an action is for. */
-export function tagOf(action: Action): string | undefined {
-  if ('images' in action) return action.images[0];
-  return 'image' in action ? inFull(action.image) : 'use' in action ? action.use.name : undefined;
-}
 
 /** What a step is about, for a message on its failure. */
 export function subjectOf(step: Step): string {
@@ -57,7 +51,7 @@ export function describeDone(
   cluster: Pick<Snapshot, 'history' | 'isShared'>,
 ): Act {
   const { reason } = action;
-  const wayBack = cluster.history.wayBack(tagOf(action) ?? '');
+  const wayBack = cluster.history.wayBack(imagesOf(action)[0] ?? '');
   const goBack = (otherwise: string): string => (wayBack ? `to go back: ${wayBack}` : otherwise);
   const onNode = (text: string, image: string, node: string): Act => ({
     text: `${text}: ${reason}`,

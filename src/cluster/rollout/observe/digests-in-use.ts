@@ -6,6 +6,7 @@ import {
   digestIn,
   type PodSpec,
   statusesOf,
+  templateOf,
 } from '../../kubernetes/objects.js';
 
 function digestsNamedIn(spec?: PodSpec): Digest[] {
@@ -25,8 +26,8 @@ export const digestsInUse = memoized((objects: ClusterObjects): Set<Digest> => {
       (status) => digestIn(status) ?? [],
     ),
   ]);
-  const ofTemplates = CONTROLLER_KINDS.flatMap((kind) => [...objects[kind].values()]).flatMap(({ spec }) =>
-    digestsNamedIn((spec.template ?? spec.jobTemplate?.spec.template)?.spec),
+  const ofTemplates = CONTROLLER_KINDS.flatMap((kind) => [...objects[kind].values()]).flatMap((controller) =>
+    digestsNamedIn(templateOf(controller)?.spec),
   );
   return new Set([...ofPods, ...ofTemplates]);
 });

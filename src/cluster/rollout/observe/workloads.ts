@@ -7,6 +7,7 @@ import {
   type Metadata,
   ownerIn,
   type Pod,
+  templateOf,
 } from '../../kubernetes/objects.js';
 import { type ImageReference, ROLLOUT_ANNOTATION, type Workload } from '../snapshot.js';
 import { isPullPod } from './shared/pull-pod.js';
@@ -121,9 +122,9 @@ function referencesOf(
 
 /** An opt-out on the workload, its template or a pod wins. Otherwise the workload's value beats its namespace's. */
 function choiceOf({ namespace, controller, pods }: Group, objects: ClusterObjects): boolean | undefined {
-  const { template, jobTemplate } = controller?.spec ?? {};
+  const { jobTemplate } = controller?.spec ?? {};
   const below = [
-    (template ?? jobTemplate?.spec.template)?.metadata,
+    templateOf(controller)?.metadata,
     jobTemplate?.metadata,
     ...pods.flatMap((pod) => [pod.metadata, jobOf(pod, objects)?.metadata]),
   ];
@@ -144,7 +145,7 @@ export function workloadsIn(objects: ClusterObjects, podImages: PodImages): Work
   const imagesOf = (pods: Pod[]): Workload['podImages'] => pods.flatMap((pod) => podImages.of(pod));
   return groupsIn(objects).map((group) => {
     const { kind, namespace, name, controller } = group;
-    const template = controller?.spec.template ?? controller?.spec.jobTemplate?.spec.template;
+    const template = templateOf(controller);
     const unfinished = group.pods.filter((pod) => !isFinished(pod));
     const pods = unfinished.filter(({ metadata }) => !metadata.deletionTimestamp);
     const newest = newestOf(group.pods.filter(({ metadata }) => !metadata.deletionTimestamp));

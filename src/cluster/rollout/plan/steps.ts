@@ -1,4 +1,5 @@
 import type { Digest } from '../../../base/oci/digest.js';
+import { inFull } from '../../../base/oci/reference.js';
 import type { Pod } from '../../kubernetes/objects.js';
 import type { DaemonTag, DesiredImage, ImageReference, PodImage, Workload } from '../snapshot.js';
 
@@ -49,6 +50,12 @@ export type Action = Keyed & { reason: string; waitsFor?: Obstacle[] } & (
 export type Step = Lookup | Action;
 
 export const isBlocked = (step: Step): boolean => 'waitsFor' in step && Boolean(step.waitsFor?.length);
+
+/** The full names of the tags that a step is for. */
+export function imagesOf(step: Step): string[] {
+  if ('images' in step) return step.images;
+  return 'image' in step ? [inFull(step.image)] : 'use' in step ? [step.use.name] : [];
+}
 
 /** The obstacle to tell the user about. */
 export const mainObstacle = ({ waitsFor = [] }: Action): Obstacle | undefined =>
